@@ -1,0 +1,2 @@
+// Package pb holds the protobuf messages of the control protocol. Run `make generate` after changing one.
+package pb
