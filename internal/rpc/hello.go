@@ -1,0 +1,108 @@
+package rpc
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"net"
+	"syscall"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/plaitfs/plait/internal/wire"
+	"github.com/plaitfs/plait/internal/wire/pb"
+)
+
+const (
+	helloTimeout = 10 * time.Second
+	// A peer that acknowledges nothing for this long is taken for gone.
+	peerTimeout = 30 * time.Second
+)
+
+var keepAlive = net.KeepAliveConfig{Enable: true, Idle: 10 * time.Second, Interval: 5 * time.Second, Count: 4}
+
+func setPeerTimeout(_, _ string, raw syscall.RawConn) error {
+	var err error
+	controlErr := raw.Control(func(fd uintptr) {
+		err = unix.SetsockoptInt(int(fd), unix.IPPROTO_TCP, unix.TCP_USER_TIMEOUT, int(peerTimeout.Milliseconds()))
+	})
+	return errors.Join(controlErr, err)
+}
+
+// DialStrand opens a strand to an I/O server with a ticket from it.
+func DialStrand(ctx context.Context, address string, ticket []byte) (*net.TCPConn, error) {
+	return dial(ctx, address, func(socket net.Conn) error { return greet(socket, ticket) })
+}
+
+// dial connects, and runs the first exchange within the time allowed for it.
+func dial(ctx context.Context, address string, exchange func(net.Conn) error) (*net.TCPConn, error) {
+	ctx, cancel := context.WithTimeout(ctx, helloTimeout)
+	defer cancel()
+	dialer := net.Dialer{KeepAliveConfig: keepAlive, Control: setPeerTimeout}
+	socket, err := dialer.DialContext(ctx, "tcp", address)
+	if err != nil {
+		return nil, err
+	}
+	stop := context.AfterFunc(ctx, func() { _ = socket.Close() })
+	err = exchange(socket)
+	if !stop() {
+		err = fmt.Errorf("%s does not answer", address)
+	}
+	if err != nil {
+		_ = socket.Close()
+		return nil, err
+	}
+	return socket.(*net.TCPConn), nil
+}
+
+// greet is the dialler's half of the first exchange.
+func greet(conn io.ReadWriter, ticket []byte) error {
+	hello := &pb.Hello{MinVersion: wire.Version, MaxVersion: wire.Version, Ticket: ticket}
+	frame, err := encode(wire.Frame{Op: wire.OpHello}, hello, nil)
+	if err != nil {
+		return err
+	}
+	if _, err := conn.Write(frame); err != nil {
+		return err
+	}
+	reply, err := receive(conn, wire.MaxHello)
+	if err != nil {
+		return err
+	}
+	if err := reply.decode(hello); err != nil {
+		return err
+	}
+	return agree(hello)
+}
+
+// welcome is the listener's half. It answers with what admit says of the ticket.
+func welcome(conn io.ReadWriter, admit func(ticket []byte) error) error {
+	request, err := receive(conn, wire.MaxHello)
+	if err != nil {
+		return err
+	}
+	var hello pb.Hello
+	if request.Op != wire.OpHello || request.Reply || request.decode(&hello) != nil {
+		return fmt.Errorf("%w: no hello", wire.ErrMalformed)
+	}
+	refusal := agree(&hello)
+	if refusal == nil {
+		refusal = admit(hello.Ticket)
+	}
+	agreed := &pb.Hello{MinVersion: wire.Version, MaxVersion: wire.Version}
+	frame, err := encode(wire.Frame{Op: wire.OpHello, Reply: true, Tag: request.Tag}, agreed, refusal)
+	if err == nil {
+		_, err = conn.Write(frame)
+	}
+	return errors.Join(refusal, err)
+}
+
+func agree(peer *pb.Hello) error {
+	if peer.MinVersion > wire.Version || peer.MaxVersion < wire.Version {
+		return wire.Errorf(wire.Refused, "one side speaks protocol versions %d to %d and the other %d: upgrade the older one",
+			peer.MinVersion, peer.MaxVersion, wire.Version)
+	}
+	return nil
+}

@@ -1,0 +1,115 @@
+package rpc
+
+import (
+	"context"
+	"errors"
+	"math/rand/v2"
+	"net"
+	"time"
+
+	"google.golang.org/protobuf/proto"
+
+	"github.com/plaitfs/plait/internal/keys"
+	"github.com/plaitfs/plait/internal/wire"
+)
+
+// Link is a control connection that is dialled when needed, and again when it breaks.
+type Link struct {
+	dial   func(context.Context) (*Conn, error)
+	closed context.Context
+	close  context.CancelFunc
+	// conn holds the connection, or nil, whenever nobody is dialling.
+	conn chan *Conn
+}
+
+// NewLink returns a link that gets its connections from dial.
+func NewLink(dial func(context.Context) (*Conn, error)) *Link {
+	l := &Link{dial: dial, conn: make(chan *Conn, 1)}
+	l.closed, l.close = context.WithCancel(context.Background())
+	l.conn <- nil
+	return l
+}
+
+// DialAny connects to the first of the addresses that answers.
+func DialAny(ctx context.Context, addresses []string, key *keys.Key) (*Conn, error) {
+	err := errors.New("no server is named")
+	for _, address := range addresses {
+		var conn *Conn
+		if conn, err = Dial(ctx, address, key); err == nil || errors.Is(err, wire.Refused) {
+			return conn, err
+		}
+	}
+	return nil, err
+}
+
+// Conn returns the live connection, after one try at dialling if there is none.
+func (l *Link) Conn(ctx context.Context) (*Conn, error) {
+	var conn *Conn
+	select {
+	case conn = <-l.conn:
+	case <-ctx.Done():
+		return nil, ctx.Err()
+	}
+	defer func() { l.conn <- conn }()
+	if l.closed.Err() != nil {
+		return nil, net.ErrClosed
+	}
+	if conn != nil {
+		select {
+		case <-conn.broken:
+		default:
+			return conn, nil
+		}
+	}
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	defer context.AfterFunc(l.closed, cancel)()
+	conn, err := l.dial(ctx)
+	return conn, err
+}
+
+// Close ends the link, and fails its calls.
+func (l *Link) Close() {
+	l.close()
+	conn := <-l.conn
+	if conn != nil {
+		conn.Close()
+	}
+	l.conn <- nil
+}
+
+func (l *Link) call(ctx context.Context, op wire.Op, request, reply proto.Message) error {
+	var backoff Backoff
+	for {
+		conn, err := l.Conn(ctx)
+		if err == nil {
+			err = conn.call(ctx, op, request, reply)
+			if !errors.Is(err, ErrBroken) && !errors.Is(err, wire.Again) {
+				return err
+			}
+		}
+		if l.closed.Err() != nil {
+			return net.ErrClosed
+		}
+		if errors.Is(err, wire.Refused) {
+			return err
+		}
+		if err := backoff.Wait(ctx); err != nil {
+			return err
+		}
+	}
+}
+
+// Backoff paces the tries of one request: each wait is longer, up to half a second.
+type Backoff struct{ delay time.Duration }
+
+// Wait sleeps until the next try is due, or the context ends.
+func (b *Backoff) Wait(ctx context.Context) error {
+	b.delay = min(max(2*b.delay, 2*time.Millisecond), 500*time.Millisecond)
+	select {
+	case <-time.After(b.delay/2 + rand.N(b.delay/2)):
+		return nil
+	case <-ctx.Done():
+		return ctx.Err()
+	}
+}

@@ -1,0 +1,221 @@
+package rpc
+
+import (
+	"bytes"
+	"container/list"
+	"context"
+	"crypto/tls"
+	"errors"
+	"io"
+	"log/slog"
+	"net"
+	"sync"
+	"syscall"
+	"time"
+
+	"google.golang.org/protobuf/proto"
+
+	"github.com/plaitfs/plait/internal/keys"
+	"github.com/plaitfs/plait/internal/wire"
+)
+
+const (
+	tlsHandshakeByte = 0x16
+	maxStrangers     = 1024
+	// Handlers may wait for a server that is away, so a connection with this many is told to come
+	// again rather than left unread: its other requests must still get through in time.
+	maxRunning = 1024
+)
+
+type handler struct {
+	privileged bool
+	run        func(context.Context, received) (proto.Message, error)
+}
+
+// Admitter checks a strand's ticket. It returns what serves the strand, which is always called,
+// or why it is refused.
+type Admitter func(ticket []byte, socket *net.TCPConn) (serve func(), err error)
+
+// Server answers on a node's port.
+type Server struct {
+	tls      *tls.Config
+	log      *slog.Logger
+	handlers map[wire.Op]handler
+	admit    Admitter
+
+	strangers struct {
+		sync.Mutex
+		list.List // of the sockets that have not said hello, oldest first
+	}
+}
+
+// NewServer returns a server with no handlers. Add them before calling Serve.
+func NewServer(key *keys.Key, log *slog.Logger) *Server {
+	return &Server{tls: key.TLS(), log: log, handlers: map[wire.Op]handler{}}
+}
+
+// Handle has run answer a method. Its context ends with the caller's connection.
+func Handle[Request, Reply any, RequestP message[Request], ReplyP message[Reply]](
+	s *Server, method wire.Method[Request, Reply], run func(context.Context, *Request) (*Reply, error),
+) {
+	s.handlers[method.Op] = handler{method.Privileged, func(ctx context.Context, r received) (proto.Message, error) {
+		request := new(Request)
+		if err := r.decode(RequestP(request)); err != nil {
+			return nil, wire.Errorf(syscall.EINVAL, "%v", err)
+		}
+		reply, err := run(ctx, request)
+		return ReplyP(reply), err
+	}}
+}
+
+// HandleStrands has admit decide on every strand.
+func (s *Server) HandleStrands(admit Admitter) { s.admit = admit }
+
+// Listen opens a node's port.
+func Listen(ctx context.Context, address string) (net.Listener, error) {
+	config := net.ListenConfig{KeepAliveConfig: keepAlive, Control: setPeerTimeout}
+	config.SetMultipathTCP(false)
+	return config.Listen(ctx, "tcp", address)
+}
+
+// Serve answers until ctx ends, and returns when every handler has.
+func (s *Server) Serve(ctx context.Context, listener net.Listener) {
+	var connections sync.WaitGroup
+	defer connections.Wait()
+	defer context.AfterFunc(ctx, func() { _ = listener.Close() })()
+	for {
+		socket, err := listener.Accept()
+		if errors.Is(err, net.ErrClosed) {
+			return
+		}
+		if err != nil {
+			s.log.Warn("cannot accept a connection", "error", err)
+			time.Sleep(100 * time.Millisecond)
+			continue
+		}
+		known := s.addStranger(socket)
+		connections.Go(func() {
+			defer known()
+			defer func() { _ = socket.Close() }()
+			defer context.AfterFunc(ctx, func() { _ = socket.Close() })()
+			if err := s.serveSocket(ctx, socket.(*net.TCPConn), known); err != nil {
+				s.log.Debug("dropped a connection", "peer", socket.RemoteAddr(), "error", err)
+			}
+		})
+	}
+}
+
+// addStranger limits the time and the number of sockets that have proved nothing. Calling known lifts both.
+func (s *Server) addStranger(socket net.Conn) (known func()) {
+	timer := time.AfterFunc(helloTimeout, func() { _ = socket.Close() })
+	s.strangers.Lock()
+	defer s.strangers.Unlock()
+	if s.strangers.Len() >= maxStrangers {
+		_ = s.strangers.Remove(s.strangers.Front()).(net.Conn).Close()
+	}
+	element := s.strangers.PushBack(socket)
+	return func() {
+		timer.Stop()
+		s.strangers.Lock()
+		defer s.strangers.Unlock()
+		s.strangers.Remove(element)
+	}
+}
+
+// sniffed is a socket whose first byte was looked at.
+type sniffed struct {
+	net.Conn
+	in io.Reader
+}
+
+func (s sniffed) Read(p []byte) (int, error) { return s.in.Read(p) }
+
+func (s *Server) serveSocket(ctx context.Context, socket *net.TCPConn, known func()) error {
+	first := make([]byte, 1)
+	if _, err := io.ReadFull(socket, first); err != nil {
+		return err
+	}
+	conn := sniffed{socket, io.MultiReader(bytes.NewReader(first), socket)}
+	if first[0] != tlsHandshakeByte {
+		return s.serveStrand(conn, socket, known)
+	}
+	secure := tls.Server(conn, s.tls)
+	if err := welcome(secure, func([]byte) error { return nil }); err != nil {
+		return err
+	}
+	known()
+	return s.serveControl(ctx, secure, socket)
+}
+
+func (s *Server) serveStrand(conn io.ReadWriter, socket *net.TCPConn, known func()) error {
+	var serve func()
+	err := welcome(conn, func(ticket []byte) (err error) {
+		if s.admit == nil {
+			return wire.Errorf(wire.Refused, "this node is no I/O server")
+		}
+		serve, err = s.admit(ticket, socket)
+		return err
+	})
+	if serve != nil {
+		known()
+		serve()
+	}
+	return err
+}
+
+func (s *Server) serveControl(ctx context.Context, secure *tls.Conn, socket net.Conn) error {
+	privileged := keys.Privileged(secure.ConnectionState().PeerCertificates[0])
+	ctx, cancel := context.WithCancel(ctx)
+	var handlers sync.WaitGroup
+	defer handlers.Wait()
+	defer func() { _ = socket.Close() }() // frees handlers that are blocked in a reply
+	defer cancel()
+
+	answer := func(request wire.Frame, reply proto.Message, failure error) {
+		header := wire.Frame{Op: request.Op, Reply: true, Tag: request.Tag}
+		frame, err := encode(header, reply, failure)
+		if err != nil {
+			frame, err = encode(header, nil, err)
+		}
+		if err == nil && ctx.Err() == nil { // a handler that was cut short has no answer: the caller must ask again
+			_, err = secure.Write(frame)
+		}
+		if err != nil {
+			_ = socket.Close()
+		}
+	}
+	running := make(chan struct{}, maxRunning)
+	for in := NewPatientReader(secure); ; {
+		if err := in.AwaitFrame(); err != nil {
+			return err
+		}
+		request, err := receive(in, wire.MaxControl)
+		if err != nil {
+			return err
+		}
+		if request.Reply || request.Status != 0 {
+			return wire.ErrMalformed
+		}
+		select {
+		case running <- struct{}{}:
+			handlers.Go(func() {
+				reply, err := s.dispatch(ctx, request, privileged)
+				answer(request.Frame, reply, err)
+				<-running
+			})
+		default:
+			answer(request.Frame, nil, wire.Again)
+		}
+	}
+}
+
+func (s *Server) dispatch(ctx context.Context, request received, privileged bool) (proto.Message, error) {
+	h, ok := s.handlers[request.Op]
+	if !ok {
+		return nil, wire.Errorf(wire.Refused, "this node does not serve operation %d: check its address and its role", request.Op)
+	}
+	if h.privileged && !privileged {
+		return nil, wire.Errorf(wire.Refused, "wrong key: this needs the cluster's %s", keys.ServerFile)
+	}
+	return h.run(ctx, request)
+}
