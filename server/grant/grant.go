@@ -1,0 +1,58 @@
+package grant
+
+import (
+	"crypto/hmac"
+	"crypto/sha256"
+	"encoding/binary"
+	"time"
+
+	"github.com/plaitfs/plait/internal/wire"
+)
+
+// Lifetime is how long I/O servers honour a grant.
+const Lifetime = 24 * time.Hour
+
+// A grant is its rights, its time of issue, and the leading bytes of an HMAC.
+const (
+	clockOffset = 1
+	macOffset   = clockOffset + 8
+
+	rightWrite = 1
+)
+
+// Terms is what a grant allows, beyond reading.
+type Terms struct {
+	Write  bool
+	Issued int64 // on the cluster's clock, in Unix nanoseconds
+}
+
+// Sign fills access.Grant, over the other fields of access.
+func Sign(key []byte, access *wire.Access, write bool, clock int64) {
+	access.Grant[0] = 0
+	if write {
+		access.Grant[0] = rightWrite
+	}
+	binary.LittleEndian.PutUint64(access.Grant[clockOffset:], uint64(clock))
+	copy(access.Grant[macOffset:], mac(key, access))
+}
+
+// Verify returns the terms of access.Grant, if it was signed with key for exactly this access.
+func Verify(key []byte, access *wire.Access) (terms Terms, ok bool) {
+	if !hmac.Equal(access.Grant[macOffset:], mac(key, access)) {
+		return Terms{}, false
+	}
+	issued := binary.LittleEndian.Uint64(access.Grant[clockOffset:])
+	return Terms{Write: access.Grant[0]&rightWrite != 0, Issued: int64(issued)}, true
+}
+
+func mac(key []byte, access *wire.Access) []byte {
+	text := append(make([]byte, 0, 2*sha256.Size), access.Grant[:macOffset]...)
+	for _, field := range [...]uint64{access.Session, access.Inode, access.Epoch} {
+		text = binary.LittleEndian.AppendUint64(text, field)
+	}
+	text = binary.LittleEndian.AppendUint32(text, access.Generation)
+	text = binary.LittleEndian.AppendUint32(text, access.TruncateGeneration)
+	hash := hmac.New(sha256.New, key)
+	hash.Write(text)
+	return hash.Sum(text[:0])[:wire.GrantSize-macOffset]
+}
