@@ -1,0 +1,74 @@
+package store
+
+import (
+	"errors"
+
+	"github.com/cockroachdb/pebble/v2"
+	"google.golang.org/protobuf/proto"
+
+	"github.com/plaitfs/plait/internal/kv"
+	"github.com/plaitfs/plait/server/record"
+)
+
+const catalogMemory = 16 << 20
+
+var (
+	storeKey    = kv.Key("S")
+	fenceKeys   = kv.Key("F")
+	segmentKeys = kv.Key("G")
+)
+
+func fenceKey(inode uint64) kv.Key { return fenceKeys.Uint(inode) }
+
+func segmentKey(id segmentID) kv.Key {
+	return segmentKeys.Uint(id.inode).Uint(uint64(id.datafile)).Uint(id.index)
+}
+
+// catalog holds the server's records. Changes become durable in the order in which they were made, and
+// at the latest when sync returns; so callers order them under their own locks, and share one sync.
+type catalog struct{ db *pebble.DB }
+
+func (c catalog) get(key kv.Key, into proto.Message) (found bool, err error) {
+	return kv.Get(c.db, key, into)
+}
+
+func (c catalog) put(key kv.Key, value proto.Message) error {
+	batch := c.db.NewBatch()
+	err := kv.Put(batch, key, value)
+	if err == nil {
+		err = batch.Commit(pebble.NoSync)
+	}
+	return errors.Join(err, batch.Close())
+}
+
+func (c catalog) putDurably(key kv.Key, value proto.Message) error {
+	if err := c.put(key, value); err != nil {
+		return err
+	}
+	return c.sync()
+}
+
+func (c catalog) delete(key kv.Key) error { return c.db.Delete(key, pebble.NoSync) }
+func (c catalog) sync() error             { return c.db.LogData(nil, pebble.Sync) }
+
+// segmentsOf lists the segments of an inode that have a record.
+func (c catalog) segmentsOf(inode uint64) ([]segmentID, error) {
+	var ids []segmentID
+	err := kv.Scan(c.db, segmentKeys.Uint(inode), nil, func(rest kv.Key, _ *record.Segment) bool {
+		ids = append(ids, segmentID{inode, uint32(rest.FirstUint()), rest[8:].FirstUint()})
+		return true
+	})
+	return ids, err
+}
+
+// fencesBefore lists up to limit inodes, from start on, whose fences are older than clock.
+func (c catalog) fencesBefore(clock int64, start uint64, limit int) ([]uint64, error) {
+	var inodes []uint64
+	err := kv.Scan(c.db, fenceKeys, kv.Key(nil).Uint(start), func(rest kv.Key, fence *record.Fence) bool {
+		if fence.Clock < clock {
+			inodes = append(inodes, rest.FirstUint())
+		}
+		return len(inodes) < limit
+	})
+	return inodes, err
+}

@@ -1,0 +1,13 @@
+// Package store is the I/O server: it keeps the segments of datafiles on a local disk, and serves them
+// on strands. docs/wire.md gives its protocol and docs/disk.md its files.
+//
+// A write is confirmed from the page cache, under the server's boot id, and is durable once a sync has
+// been confirmed under the same one. A read returns checksums that a client made, or an error: a block
+// that has rotted and a segment that has gone missing are both wire.Damaged. The server starts after
+// any crash with no repair step; see segment for why a torn write is never taken for rot.
+//
+// Three things keep a late write out: a redial ends the older strand of its slot, each slot remembers
+// the sequence numbers that it applied, and a truncation or a removal leaves a fence on the inode.
+//
+// Locks are taken in this order: inode.gate, cache.shrinking, segment.syncing, segment.mu, cache.mu.
+package store

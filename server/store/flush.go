@@ -1,0 +1,159 @@
+package store
+
+import (
+	"errors"
+	"io/fs"
+	"time"
+
+	"golang.org/x/sync/errgroup"
+
+	"github.com/plaitfs/plait/server/record"
+)
+
+const (
+	// A segment that was reopened this recently is left open by a sync, since the next write would only
+	// reopen it; one that has not changed for this long is sealed by the sweeper.
+	quietPeriod = 5 * time.Second
+	// For this many segments at once, one sync of the file system is cheaper than three for each.
+	manySegments  = 128
+	parallelSyncs = 8
+)
+
+// flushMode says who wants a flush.
+type flushMode int
+
+const (
+	forClient flushMode = iota // waits for its own segments alone, and may soon write again
+	forGood                    // seals all that it can
+)
+
+// mark is a segment's state before a flush: what the flush will have made durable.
+type mark struct {
+	segment       *segment
+	file          file
+	changes, cuts uint64
+	length        int64
+	dirty, isNew  bool
+}
+
+// flush makes segments durable, then records them, and seals those that did not change meanwhile.
+// The caller is a user of each.
+func (v *volume) flush(segments []*segment, mode flushMode) error {
+	var marks []mark
+	var failures error
+	for _, s := range segments {
+		m, needed, err := s.mark()
+		if needed {
+			marks = append(marks, m)
+		}
+		failures = errors.Join(failures, v.state.lostIf(err))
+	}
+	if err := v.syncMarked(marks, mode); err != nil {
+		return errors.Join(failures, err)
+	}
+	recorded := false
+	for _, m := range marks {
+		changed, err := m.segment.settle(m, mode)
+		recorded, failures = recorded || changed, errors.Join(failures, err)
+	}
+	if recorded {
+		failures = errors.Join(failures, v.catalog.sync())
+	}
+	return failures
+}
+
+func (v *volume) syncMarked(marks []mark, mode flushMode) error {
+	if mode == forGood && len(marks) >= manySegments {
+		if err := v.disk.SyncAll(string(v.dir)); err != nil {
+			return v.state.lostIf(err)
+		}
+		for _, m := range marks {
+			// A writeback that failed before the syncfs began is known to its file alone.
+			if err := m.segment.sync(m.file.AwaitWriteback); err != nil {
+				return err
+			}
+		}
+		return nil
+	}
+	var group errgroup.Group
+	group.SetLimit(parallelSyncs)
+	dirs := map[string]bool{}
+	for _, m := range marks {
+		switch inode := m.segment.id.inode; {
+		case m.isNew:
+			dirs[v.dir.inode(inode)], dirs[v.dir.bucket(inode)] = true, true
+			group.Go(func() error { return m.segment.sync(m.file.Sync) })
+		case m.dirty:
+			group.Go(func() error { return m.segment.sync(m.file.SyncData) })
+		}
+	}
+	err := group.Wait()
+	for dir := range dirs {
+		err = errors.Join(err, v.state.lostIf(v.syncDirIfThere(dir)))
+	}
+	return err
+}
+
+// syncDirIfThere allows for a directory that a removal has taken.
+func (v *volume) syncDirIfThere(dir string) error {
+	if err := v.disk.SyncDir(dir); !errors.Is(err, fs.ErrNotExist) {
+		return err
+	}
+	return nil
+}
+
+func (s *segment) sync(call func() error) error {
+	s.syncing.Lock()
+	defer s.syncing.Unlock()
+	return s.volume.state.lostIf(call())
+}
+
+// unsettled reports whether a flush has anything to do. The caller has locked the segment.
+func (s *segment) unsettled() bool {
+	return s.mu.file != nil && !s.mu.gone && s.mu.sealed != allRanges
+}
+
+// quiet reports whether the segment is unsettled, and has not changed since before.
+func (s *segment) quiet(before time.Time) bool {
+	s.mu.RLock()
+	defer s.mu.RUnlock()
+	return s.unsettled() && !s.mu.changedAt.After(before)
+}
+
+func (s *segment) mark() (m mark, needed bool, err error) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if !s.unsettled() {
+		return m, false, nil
+	}
+	if err := s.reconcile(); err != nil {
+		return m, false, err
+	}
+	s.mu.unstarted = backlog{}
+	return mark{
+		segment: s, file: s.mu.file, changes: s.mu.changes, cuts: s.mu.cuts, length: s.mu.length,
+		dirty: s.mu.changes != s.mu.flushedChanges, isNew: !s.mu.recorded,
+	}, true, nil
+}
+
+// settle has the record promise what is now durable, and reports whether that changed it.
+func (s *segment) settle(m mark, mode flushMode) (changed bool, err error) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.mu.gone || s.mu.cuts != m.cuts {
+		return false, nil
+	}
+	s.mu.flushedChanges = max(s.mu.flushedChanges, m.changes)
+	sealed, length := s.mu.sealed, max(s.mu.recordedLength, m.length)
+	if s.mu.changes == m.changes && (mode == forGood || time.Since(s.mu.reopenedAt) > quietPeriod) {
+		sealed, s.mu.reopenings = allRanges, 0
+	}
+	if s.mu.recorded && sealed == s.mu.sealed && length == s.mu.recordedLength {
+		return false, nil
+	}
+	if err := s.volume.catalog.put(segmentKey(s.id), &record.Segment{Sealed: uint64(sealed), Length: uint32(length)}); err != nil {
+		return false, err
+	}
+	s.mu.recorded, s.mu.sealed, s.mu.recordedLength = true, sealed, length
+	return true, nil
+}

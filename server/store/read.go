@@ -1,0 +1,90 @@
+package store
+
+import "github.com/plaitfs/plait/internal/wire"
+
+// sendfileMinimum is the size from which an extent is sent straight from the page cache.
+const sendfileMinimum = 32 << 10
+
+func copied(request *wire.Request, e wire.Extent) bool {
+	return request.Stable || e.Length < sendfileMinimum
+}
+
+// measureRead returns the most that a read can need for its checksums, and for the bytes that are copied.
+func measureRead(request *wire.Request) (sumBytes, copiedBytes int) {
+	for _, e := range request.Extents {
+		sumBytes += e.PieceCount() * wire.SumSize
+		if copied(request, e) {
+			copiedBytes += e.Length
+		}
+	}
+	return sumBytes, copiedBytes
+}
+
+// readMemory allows for the reply's buffer, and for the blocks of one extent while they are verified.
+func readMemory(request *wire.Request) int {
+	sumBytes, copiedBytes := measureRead(request)
+	return wire.BufferSize(sumBytes+copiedBytes) + wire.BufferSize(copiedBytes+wire.BlockSize)
+}
+
+// reading is the reply to a read, while it is gathered and sent.
+type reading struct {
+	counts     []int
+	sums, data []byte
+	parts      []part
+	inUse      []*segment // those that parts are sent from
+}
+
+func (t *strand) read(request *wire.Request, issued int64) error {
+	s, memory := t.server, int64(readMemory(request))
+	if err := s.buffers.Acquire(t.ended, memory); err != nil {
+		return err
+	}
+	defer s.buffers.Release(memory)
+	sumBytes, copiedBytes := measureRead(request)
+	buf := wire.NewBuffer(sumBytes + copiedBytes)
+	defer buf.Free()
+	r := reading{sums: buf.Bytes[:0:sumBytes], data: buf.Bytes[sumBytes:sumBytes]}
+	defer func() { s.cache.release(r.inUse...) }()
+
+	err := s.within(request, issued, func(n *inode) error {
+		for _, e := range request.Extents {
+			if err := r.gather(s.cache, n, request, e); err != nil {
+				return err
+			}
+		}
+		return nil
+	})
+	reply := t.reply(request, s.state.bootID(), err)
+	if err != nil {
+		return t.out.send(reply, nil, nil)
+	}
+	reply.Counts, reply.Payload = r.counts, len(r.sums)
+	for _, count := range r.counts {
+		reply.Payload += count
+	}
+	return t.out.send(reply, r.sums, r.parts)
+}
+
+func (r *reading) gather(c *cache, n *inode, request *wire.Request, e wire.Extent) error {
+	id, local := locate(request, e)
+	seg, err := c.acquire(n, id)
+	if err != nil {
+		return err
+	}
+	var p part
+	if copied(request, e) {
+		start := len(r.data)
+		p.length, err = seg.copyOut(local, &r.sums, &r.data)
+		p.bytes = r.data[start:]
+		c.release(seg)
+	} else {
+		p.length, p.file, err = seg.describe(local, &r.sums)
+		p.offset = tableSize + local.Offset
+		r.inUse = append(r.inUse, seg)
+	}
+	r.counts = append(r.counts, p.length)
+	if p.length > 0 {
+		r.parts = append(r.parts, p)
+	}
+	return err
+}

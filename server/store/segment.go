@@ -1,0 +1,253 @@
+package store
+
+import (
+	"container/list"
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"google.golang.org/protobuf/proto"
+
+	"github.com/plaitfs/plait/internal/wire"
+	"github.com/plaitfs/plait/server/record"
+)
+
+const identityVersion = 1
+
+// segment is the live handle of a segment, whether or not it has a file yet.
+//
+// A block and its checksum reach the disk separately, so a crash can part them. The catalog therefore
+// says which ranges are sealed. A range is sealed only after both are durable, and is durably reopened
+// before either changes. So a mismatch in a sealed range is rot, and one that load finds in an open
+// range is a torn write, whose bytes are kept and summed afresh. A file with no record is open throughout.
+//
+// The record's length is likewise raised only after the data is durable, and is durably lowered before
+// the file is cut. So a recorded file that is missing or shorter has been damaged.
+type segment struct {
+	id     segmentID
+	inode  *inode
+	volume *volume
+
+	// Guarded by cache.mu. The file stays open while there are users.
+	users int
+	place *list.Element // nil once the segment has left the cache
+
+	loaded atomic.Bool
+	// syncing is held from an fsync until its failure has changed the boot id: the kernel reports a
+	// failure once, and a second fsync must not be confirmed meanwhile.
+	syncing sync.Mutex
+
+	mu struct {
+		sync.RWMutex
+		file   file // nil for a hole
+		length int64
+		gone   bool // truncated away or removed: it must not be recorded again
+
+		recorded       bool
+		recordedLength int64
+		sealed         ranges
+		torn           ranges // where checksums may not match their data
+
+		changes, flushedChanges uint64
+		cuts                    uint64
+		changedAt, reopenedAt   time.Time
+		reopenings              int // since it was last sealed
+		unstarted               backlog
+	}
+}
+
+// volume is what all segments share.
+type volume struct {
+	disk    disk
+	dir     dataDir
+	catalog catalog
+	state   *state
+	space   *space
+}
+
+func (s *segment) path() string { return s.volume.dir.segment(s.id) }
+
+func (s *segment) damaged(format string, args ...any) error {
+	return wire.Errorf(wire.Damaged, "%s: %s", s.path(), fmt.Sprintf(format, args...))
+}
+
+// load finds the segment's record and file. A failure is not remembered, so a file that is put back serves again.
+func (s *segment) load() error {
+	if s.loaded.Load() {
+		return nil
+	}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.loaded.Load() {
+		return nil
+	}
+	var stored record.Segment
+	recorded, err := s.volume.catalog.get(segmentKey(s.id), &stored)
+	if err != nil {
+		return err
+	}
+	f, err := s.volume.disk.Open(s.path(), 0)
+	switch {
+	case errors.Is(err, fs.ErrNotExist) && recorded:
+		return s.damaged("the file is missing")
+	case errors.Is(err, fs.ErrNotExist):
+	case err != nil:
+		return err
+	default:
+		s.mu.file, s.mu.recorded = f, recorded
+		if err := s.adopt(&stored); err != nil {
+			s.mu.file, s.mu.recorded = nil, false
+			return errors.Join(err, f.Close())
+		}
+	}
+	s.loaded.Store(true)
+	return nil
+}
+
+// adopt checks a file that was found on disk, and reconciles what a crash left open.
+func (s *segment) adopt(stored *record.Segment) error {
+	if stored.Tier != 0 || len(stored.PastEpochs) != 0 {
+		return fmt.Errorf("%s was written by a newer version of Plait", s.path())
+	}
+	if err := s.checkIdentity(); err != nil {
+		return err
+	}
+	length, err := s.measure()
+	if err != nil {
+		return err
+	}
+	if length < int64(stored.Length) || length > wire.SegmentSize {
+		return s.damaged("the file holds %d bytes of data, and %d were synced", length, stored.Length)
+	}
+	s.mu.length, s.mu.recordedLength = length, int64(stored.Length)
+	s.mu.sealed, s.mu.torn = ranges(stored.Sealed), ^ranges(stored.Sealed)
+	if s.mu.torn != 0 {
+		s.mu.changes++ // what a killed server wrote may still be in the page cache alone
+	}
+	return s.reconcile()
+}
+
+func (s *segment) measure() (length int64, err error) {
+	info, err := s.mu.file.Stat()
+	if err != nil {
+		return 0, err
+	}
+	return max(info.Size()-tableSize, 0), nil
+}
+
+func (s *segment) identity() *record.Identity {
+	return &record.Identity{
+		Version: identityVersion, FileSystem: s.volume.state.membership().FileSystem,
+		Inode: s.id.inode, Datafile: s.id.datafile, Segment: s.id.index,
+	}
+}
+
+func (s *segment) setIdentity(f file) error {
+	value, err := proto.Marshal(s.identity())
+	if err != nil {
+		return err
+	}
+	return f.SetIdentity(value)
+}
+
+func (s *segment) checkIdentity() error {
+	value, err := s.mu.file.Identity()
+	if err != nil {
+		return err
+	}
+	if value == nil { // a crash came first, or the file was copied without it
+		return s.setIdentity(s.mu.file)
+	}
+	var found record.Identity
+	if proto.Unmarshal(value, &found) != nil || !proto.Equal(&found, s.identity()) {
+		return s.damaged("the file belongs to another segment")
+	}
+	return nil
+}
+
+func (s *segment) create() error {
+	if err := s.volume.disk.Mkdir(s.volume.dir.inode(s.id.inode)); err != nil {
+		return err
+	}
+	f, err := s.volume.disk.Open(s.path(), os.O_CREATE)
+	if err != nil {
+		return err
+	}
+	if err := s.setIdentity(f); err != nil {
+		return errors.Join(err, f.Close())
+	}
+	s.mu.file, s.mu.length, s.mu.sealed = f, 0, 0
+	return nil
+}
+
+// reconcile makes the checksums of the torn ranges match their data.
+func (s *segment) reconcile() error {
+	if s.mu.torn == 0 {
+		return nil
+	}
+	length, err := s.measure()
+	if err != nil {
+		return err
+	}
+	s.mu.length = length
+	buf := wire.NewBuffer(rangeSize)
+	defer buf.Free()
+	for start := int64(0); start < wire.SegmentSize; start += rangeSize {
+		e := wire.Extent{Offset: start, Length: rangeSize}
+		if s.mu.torn&rangesOf(e) == 0 {
+			continue
+		}
+		if err := s.reconcileRange(e, buf.Bytes); err != nil {
+			return err
+		}
+		s.mu.torn &^= rangesOf(e)
+	}
+	return nil
+}
+
+func (s *segment) reconcileRange(e wire.Extent, scratch []byte) error {
+	table, buf, err := s.readEntries(e)
+	if err != nil {
+		return err
+	}
+	defer buf.Free()
+	present := wire.Extent{Offset: e.Offset, Length: int(min(max(s.mu.length-e.Offset, 0), rangeSize))}.PieceCount()
+	if err := readPadded(s.mu.file, scratch[:present*wire.BlockSize], tableSize+e.Offset); err != nil {
+		return err
+	}
+	changed := false
+	for i := range e.PieceCount() {
+		if i >= present {
+			changed = changed || table.written(i)
+			clear(table[i*entrySize:][:entrySize])
+		} else if sum := wire.Sum(scratch[i*wire.BlockSize:][:wire.BlockSize]); sum != table.sum(i) {
+			changed = true
+			table.set(i, sum, table.epoch(i))
+		}
+	}
+	if changed {
+		_, err = s.mu.file.WriteAt(table, entryOffset(e.Offset))
+	}
+	return err
+}
+
+// readEntries returns the entries of the blocks that e touches, in a buffer that the caller frees.
+func (s *segment) readEntries(e wire.Extent) (entries, *wire.Buffer, error) {
+	buf := wire.NewBuffer(e.PieceCount() * entrySize)
+	if err := readPadded(s.mu.file, buf.Bytes, entryOffset(e.Offset)); err != nil {
+		buf.Free()
+		return nil, nil, err
+	}
+	return buf.Bytes, buf, nil
+}
+
+// close is called once the segment has left the cache and has no users.
+func (s *segment) close() {
+	if s.mu.file != nil {
+		_ = s.mu.file.Close() // it was flushed, or its bytes are not wanted
+	}
+}

@@ -1,0 +1,116 @@
+package store
+
+import (
+	"context"
+	"errors"
+	"log/slog"
+	"path/filepath"
+	"sync"
+	"sync/atomic"
+	"syscall"
+	"time"
+
+	"github.com/cockroachdb/pebble/v2/vfs"
+	"golang.org/x/sync/semaphore"
+
+	"github.com/plaitfs/plait/internal/keys"
+	"github.com/plaitfs/plait/internal/kv"
+	"github.com/plaitfs/plait/internal/rpc"
+	"github.com/plaitfs/plait/internal/wire"
+)
+
+// bufferBudget bounds the memory that the requests of all strands hold at once.
+const bufferBudget = 96 << 20
+
+// Config describes an I/O server.
+type Config struct {
+	Dir     string // the node's directory, which the caller has locked
+	UUID    []byte
+	Name    string
+	Address string   // at which the node listens
+	Meta    []string // the addresses of the metadata servers
+	Key     *keys.Key
+	Log     *slog.Logger
+}
+
+// Server is an I/O server.
+type Server struct {
+	config Config
+	*volume
+	cache      *cache
+	slots      *slots
+	buffers    *semaphore.Weighted
+	writebacks chan writeback
+	reportedAt atomic.Int64 // the second in which a request's failure was last logged
+}
+
+// Open opens or makes the server's files in config.Dir.
+func Open(config Config) (*Server, error) { return open(config, localDisk{}, vfs.Default) }
+
+func open(config Config, disk disk, catalogFS vfs.FS) (*Server, error) {
+	v := &volume{disk: disk, dir: dataDir(filepath.Join(config.Dir, "data"))}
+	err := v.dir.prepare(disk)
+	if err != nil {
+		return nil, err
+	}
+	if v.space, err = newSpace(disk, string(v.dir)); err != nil {
+		return nil, err
+	}
+	if v.catalog.db, err = kv.Open(catalogFS, filepath.Join(config.Dir, "catalog"), catalogMemory, config.Log); err != nil {
+		return nil, err
+	}
+	if v.state, err = loadState(v.catalog, disk.PageCache(string(v.dir)), config.Log); err != nil {
+		return nil, errors.Join(err, v.catalog.db.Close())
+	}
+	return &Server{
+		config: config, volume: v, cache: newCache(v), slots: newSlots(),
+		buffers: semaphore.NewWeighted(bufferBudget), writebacks: make(chan writeback, 16),
+	}, nil
+}
+
+// Register has the server answer on a node's port. It answers wire.Again until it has joined the cluster.
+func (s *Server) Register(node *rpc.Server) {
+	rpc.Handle(node, wire.Ticket, s.ticket)
+	rpc.Handle(node, wire.Order, s.order)
+	node.HandleStrands(s.admit)
+}
+
+// Run sends heartbeats and does the background work. It calls joined once, when the server can serve.
+// It returns nil when ctx ends, or an error that is wire.Refused if the cluster will not have the server.
+func (s *Server) Run(ctx context.Context, joined func()) error {
+	var workers sync.WaitGroup
+	defer workers.Wait()
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	return s.heartbeats(ctx, func() {
+		workers.Go(func() { s.startWritebacks(ctx) })
+		workers.Go(func() { s.every(ctx, quietPeriod, s.sweep) })
+		workers.Go(func() { s.every(ctx, time.Minute, s.recoverAll) })
+		workers.Go(func() { s.every(ctx, fenceInterval, s.dropOldFences) })
+		joined()
+	})
+}
+
+// Close makes all that was written durable. Run, and Serve of the node's port, must have returned.
+func (s *Server) Close() error {
+	for len(s.writebacks) > 0 {
+		s.cache.release((<-s.writebacks).segment)
+	}
+	err := s.cache.evict(0)
+	if err == nil {
+		err = s.state.save(true)
+	}
+	return errors.Join(err, s.catalog.db.Close())
+}
+
+// report logs err, at most once a second, unless it is only the sender's business. It returns err.
+func (s *Server) report(err error) error {
+	switch status, _ := wire.StatusOf(err); status {
+	case 0, wire.Outdated, wire.Status(syscall.ESTALE):
+	default:
+		if now := time.Now().Unix(); s.reportedAt.Swap(now) != now {
+			s.config.Log.Error("a request failed", "error", err)
+		}
+	}
+	return err
+}

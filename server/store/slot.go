@@ -1,0 +1,154 @@
+package store
+
+import (
+	"context"
+	"crypto/rand"
+	"net"
+	"sync"
+	"syscall"
+	"time"
+
+	"github.com/plaitfs/plait/internal/wire"
+	"github.com/plaitfs/plait/internal/wire/pb"
+)
+
+const (
+	ticketLifetime = 30 * time.Second
+	// A slot outlives its strand for this long, so that a write that is sent again is still known.
+	slotLifetime = 15 * time.Minute
+	maxSlots     = 1 << 16
+	historySize  = 1024
+)
+
+type slotID struct {
+	client uint64
+	index  uint32
+}
+
+// slot is the place of one strand of a client, through all its redials.
+type slot struct {
+	// Guarded by slots.mu.
+	ticket   string // only the latest works, so a stalled dial cannot push out the one that replaced it
+	strand   *strand
+	issuedAt time.Time
+	activeAt time.Time
+
+	history history // belongs to the strand that is being served
+}
+
+// history remembers the latest writes that a slot applied, and the boot id that confirmed each.
+type history struct {
+	ring []struct{ sequence, boot uint64 } // grown on demand: most strands write little or nothing
+}
+
+func (h *history) find(sequence uint64) (boot uint64, found bool) {
+	i := int(sequence % historySize)
+	if i >= len(h.ring) || h.ring[i].sequence != sequence {
+		return 0, false
+	}
+	return h.ring[i].boot, true
+}
+
+func (h *history) add(sequence, boot uint64) {
+	i := int(sequence % historySize)
+	if missing := i + 1 - len(h.ring); missing > 0 {
+		h.ring = append(h.ring, make([]struct{ sequence, boot uint64 }, missing)...)
+	}
+	h.ring[i].sequence, h.ring[i].boot = sequence, boot
+}
+
+// slots holds every client's slots, and their tickets.
+type slots struct {
+	mu struct {
+		sync.Mutex
+		byID     map[slotID]*slot
+		byTicket map[string]*slot
+	}
+}
+
+func newSlots() *slots {
+	t := new(slots)
+	t.mu.byID, t.mu.byTicket = map[slotID]*slot{}, map[string]*slot{}
+	return t
+}
+
+func (t *slots) issue(id slotID, now time.Time) (ticket []byte, err error) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	s := t.mu.byID[id]
+	if s == nil {
+		if len(t.mu.byID) >= maxSlots {
+			return nil, wire.Again
+		}
+		s = new(slot)
+		t.mu.byID[id] = s
+	}
+	delete(t.mu.byTicket, s.ticket)
+	s.ticket, s.issuedAt, s.activeAt = rand.Text(), now, now
+	t.mu.byTicket[s.ticket] = s
+	return []byte(s.ticket), nil
+}
+
+// redeem gives a ticket's slot to next, and returns the strand that had it.
+func (t *slots) redeem(ticket []byte, next *strand, now time.Time) (previous *strand, err error) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	s := t.mu.byTicket[string(ticket)]
+	delete(t.mu.byTicket, string(ticket))
+	if s == nil || now.Sub(s.issuedAt) > ticketLifetime {
+		return nil, wire.Errorf(syscall.EACCES, "the ticket is unknown, used or too old")
+	}
+	previous, s.strand, next.slot = s.strand, next, s
+	return previous, nil
+}
+
+func (t *slots) vacate(ended *strand, now time.Time) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if s := ended.slot; s.strand == ended {
+		s.strand, s.activeAt = nil, now
+	}
+}
+
+func (t *slots) expire(now time.Time) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	for id, s := range t.mu.byID {
+		idle := now.Sub(s.activeAt)
+		if s.strand == nil && (idle > slotLifetime || idle > ticketLifetime && s.history.ring == nil) {
+			delete(t.mu.byID, id)
+			delete(t.mu.byTicket, s.ticket)
+		}
+	}
+}
+
+func (s *Server) ticket(_ context.Context, request *pb.TicketRequest) (*pb.TicketReply, error) {
+	if err := s.state.addressed(request.Server); err != nil {
+		return nil, err
+	}
+	if request.Slot >= wire.MaxSlots {
+		return nil, wire.Errorf(syscall.EINVAL, "slot %d: a client has %d", request.Slot, wire.MaxSlots)
+	}
+	ticket, err := s.slots.issue(slotID{request.Client, request.Slot}, time.Now())
+	return &pb.TicketReply{Ticket: ticket}, err
+}
+
+// admit returns only when nothing that the slot's older strand carried can take effect any more.
+func (s *Server) admit(ticket []byte, socket *net.TCPConn) (serve func(), err error) {
+	if s.state.membership() == nil {
+		return nil, wire.Again
+	}
+	next, err := newStrand(s, socket)
+	if err != nil {
+		return nil, err
+	}
+	previous, err := s.slots.redeem(ticket, next, time.Now())
+	if err != nil {
+		return nil, err
+	}
+	if previous != nil {
+		previous.end()
+		<-previous.done
+	}
+	return next.serve, nil
+}

@@ -1,0 +1,127 @@
+package store
+
+import (
+	"bytes"
+	"errors"
+	"log/slog"
+	"math/rand/v2"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/plaitfs/plait/internal/wire"
+	"github.com/plaitfs/plait/internal/wire/pb"
+	"github.com/plaitfs/plait/server/grant"
+	"github.com/plaitfs/plait/server/record"
+)
+
+// state is what the server knows of itself and of its cluster, and the record that keeps it.
+type state struct {
+	catalog catalog
+	log     *slog.Logger
+
+	boot   atomic.Uint64
+	floor  atomic.Int64 // grants issued before this time are outdated
+	joined atomic.Pointer[pb.HeartbeatReply]
+	// recovering is set until every segment that an unclean stop left open has been loaded.
+	recovering atomic.Bool
+
+	mu struct {
+		sync.Mutex
+		fileSystem, pageCache []byte
+		lostAt                time.Time // of the latest failure that may have lost a write
+	}
+}
+
+// loadState keeps the boot id only where no confirmed write can have been lost: the last server flushed
+// all before it stopped, or it left its writes in the page cache that this one sees.
+func loadState(c catalog, pageCache []byte, log *slog.Logger) (*state, error) {
+	var stored record.Store
+	found, err := c.get(storeKey, &stored)
+	if err != nil {
+		return nil, err
+	}
+	s := &state{catalog: c, log: log}
+	s.mu.fileSystem, s.mu.pageCache = stored.FileSystem, pageCache
+	s.floor.Store(stored.GrantFloor)
+	s.recovering.Store(!stored.Clean)
+	s.boot.Store(newBootID())
+	if stored.Clean || pageCache != nil && bytes.Equal(pageCache, stored.PageCache) {
+		s.boot.Store(stored.BootId)
+	} else if found {
+		log.Warn("the server did not stop cleanly: writes that were not synced may be lost")
+	}
+	return s, s.save(false)
+}
+
+func newBootID() uint64 { return rand.Uint64() | 1 }
+
+func (s *state) bootID() uint64 { return s.boot.Load() }
+
+// membership returns the latest heartbeat's reply, or nil before the first.
+func (s *state) membership() *pb.HeartbeatReply { return s.joined.Load() }
+
+func (s *state) fileSystem() []byte {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.mu.fileSystem
+}
+
+// save makes the state durable. When stopping, the caller has flushed every cached segment.
+func (s *state) save(stopping bool) error {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.catalog.putDurably(storeKey, &record.Store{
+		FileSystem: s.mu.fileSystem, GrantFloor: s.floor.Load(), BootId: s.bootID(), PageCache: s.mu.pageCache,
+		Clean: stopping && !s.recovering.Load() && s.mu.lostAt.IsZero(),
+	})
+}
+
+// lostIf changes the boot id if err, the result of a sync, is a failure. It returns err.
+func (s *state) lostIf(err error) error {
+	if err == nil {
+		return nil
+	}
+	s.log.Error("cannot sync: writes that were not synced may be lost", "error", err)
+	s.mu.Lock()
+	s.mu.lostAt = time.Now()
+	s.boot.Store(newBootID())
+	s.mu.Unlock()
+	return errors.Join(err, s.save(false))
+}
+
+// changedAt returns when a failure last changed the boot id.
+func (s *state) changedAt() time.Time {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.mu.lostAt
+}
+
+// join takes in a heartbeat's reply. The first one binds the server to its file system, durably.
+func (s *state) join(reply *pb.HeartbeatReply) error {
+	switch known := s.fileSystem(); {
+	case len(known) == 0:
+		s.mu.Lock()
+		s.mu.fileSystem = reply.FileSystem
+		s.mu.Unlock()
+	case !bytes.Equal(known, reply.FileSystem):
+		return wire.Errorf(wire.Refused, "this I/O server holds the data of another file system: give it an empty directory")
+	}
+	if s.membership() == nil {
+		if err := s.save(false); err != nil {
+			return err
+		}
+	}
+	s.floor.Store(max(s.floor.Load(), reply.Clock-grant.Lifetime.Nanoseconds()))
+	s.joined.Store(reply)
+	return nil
+}
+
+// addressed answers a control request that names a server. Another id means that its sender has an old
+// address, which a new server has taken over.
+func (s *state) addressed(server uint32) error {
+	if joined := s.membership(); joined == nil || joined.Id != server {
+		return wire.Again
+	}
+	return nil
+}
