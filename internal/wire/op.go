@@ -39,6 +39,9 @@ var (
 	Order  = Method[pb.Order, pb.Empty]{Op: 65, Privileged: true}
 )
 
+// RootInode is the number of the root directory.
+const RootInode = 1
+
 // Limits of control requests.
 const (
 	MaxName    = 255

@@ -1,0 +1,157 @@
+package namespace
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"slices"
+	"syscall"
+	"time"
+
+	"github.com/cockroachdb/pebble/v2"
+	"google.golang.org/protobuf/proto"
+
+	"github.com/plaitfs/plait/internal/kv"
+	"github.com/plaitfs/plait/internal/layout"
+	"github.com/plaitfs/plait/internal/wire"
+	"github.com/plaitfs/plait/internal/wire/pb"
+	"github.com/plaitfs/plait/server/record"
+)
+
+// Result is what a command yields.
+type Result struct {
+	Outcomes []*pb.Outcome // of a batch's changes
+	Member   uint32        // the id of a server that joined
+	Err      error         // why the command was refused as a whole
+}
+
+// txn applies one command. Each change makes all its checks before its first write.
+type txn struct {
+	*View
+	batch    *pebble.Batch
+	counters *record.Shard
+	now      *pb.Time
+	// loaded gives a change one copy of each inode, however many ways it reaches it.
+	loaded map[uint64]*pb.Inode
+}
+
+// Apply carries out an encoded record.Command on an indexed batch. An error means that the store failed
+// or that the command is from a newer version; the batch must then be dropped.
+func (s Shard) Apply(batch *pebble.Batch, encoded []byte) (result Result, err error) {
+	var command record.Command
+	if err := proto.Unmarshal(encoded, &command); err != nil {
+		return result, err
+	}
+	t := &txn{View: s.View(batch), batch: batch, loaded: map[uint64]*pb.Inode{}}
+	t.counters = cmp.Or(t.Counters(), &record.Shard{Epoch: 1, NextInode: uint64(s)<<shardShift + wire.RootInode + 1})
+	t.counters.Clock = max(t.counters.Clock+1, command.Time)
+	t.now = pb.NewTime(time.Unix(0, t.counters.Clock))
+	switch kind := command.Kind.(type) {
+	case *record.Command_Format:
+		t.format(kind.Format)
+	case *record.Command_Batch:
+		result.Outcomes, result.Err = t.applyBatch(kind.Batch)
+	case *record.Command_BeginSession:
+		t.beginSession(kind.BeginSession)
+	case *record.Command_EndSession:
+		t.endSession(kind.EndSession)
+	case *record.Command_Join:
+		result.Member = t.join(kind.Join)
+	case *record.Command_FreeOrphans:
+		t.freeOrphans(kind.FreeOrphans.GetInodes())
+	case *record.Command_Truncated:
+		t.truncated(kind.Truncated)
+	case *record.Command_Removed:
+		for _, inode := range kind.Removed.GetInodes() {
+			t.delete(t.key(keyRemoval, uint64(kind.Removed.GetServer()), inode))
+		}
+	default:
+		return result, errors.New("a command of a kind that this version does not know: upgrade plait")
+	}
+	t.put(t.key(keyShard), t.counters)
+	if t.err != nil {
+		return Result{}, fmt.Errorf("shard %d: %w", s, t.err)
+	}
+	return result, nil
+}
+
+func (t *txn) put(key kv.Key, value proto.Message) { t.note(kv.Put(t.batch, key, value)) }
+func (t *txn) delete(key kv.Key)                   { t.note(t.batch.Delete(key, nil)) }
+func (t *txn) mark(key kv.Key)                     { t.put(key, &record.Mark{Epoch: t.counters.Epoch}) }
+
+func (t *txn) load(number uint64) (*pb.Inode, error) {
+	if inode, ok := t.loaded[number]; ok {
+		return inode, nil
+	}
+	inode, err := t.Inode(number)
+	if err == nil {
+		t.loaded[number] = inode
+	}
+	return inode, err
+}
+
+// save stores an inode that has changed.
+func (t *txn) save(inode *pb.Inode) {
+	inode.Attr.Ctime = t.now
+	inode.Attr.Version++
+	inode.Epoch = t.counters.Epoch
+	t.put(t.key(keyInode, inode.Attr.Inode), inode)
+}
+
+func (t *txn) free(number uint64) {
+	t.delete(t.key(keyInode, number))
+	t.counters.Inodes--
+}
+
+func (t *txn) format(fileSystem *record.FileSystem) {
+	if t.FileSystem() != nil {
+		return
+	}
+	t.put(t.key(keyFileSystem), fileSystem)
+	t.counters.Inodes++
+	t.save(&pb.Inode{NextPosition: firstPosition, Attr: &pb.Attr{
+		Inode: wire.RootInode, Mode: syscall.S_IFDIR | 0o755, Links: 2,
+		Uid: fileSystem.GetRootUid(), Gid: fileSystem.GetRootGid(), Atime: t.now, Mtime: t.now,
+	}})
+}
+
+// join adds an I/O server to the map, or notes its new name and address.
+func (t *txn) join(joining *record.Member) uint32 {
+	members := t.Members()
+	index := slices.IndexFunc(members, func(m *record.Member) bool { return slices.Equal(m.Uuid, joining.Uuid) })
+	if index >= 0 {
+		joining.Id, members[index] = members[index].Id, joining
+	} else {
+		joining.Id = 1
+		if len(members) > 0 {
+			joining.Id = members[len(members)-1].Id + 1
+		}
+		members = append(members, joining)
+	}
+	t.put(t.key(keyMap), &record.Map{Members: members})
+	return joining.Id
+}
+
+func (t *txn) servers() (ids []uint32) {
+	for _, member := range t.Members() {
+		ids = append(ids, member.Id)
+	}
+	return ids
+}
+
+// freeOrphans is the committed record that lets I/O servers drop data.
+func (t *txn) freeOrphans(orphans []uint64) {
+	for _, number := range orphans {
+		inode, err := t.Inode(number)
+		if err != nil || inode.Attr.Links > 0 {
+			continue
+		}
+		// A file whose layout has just changed may still have bytes in the old one.
+		for _, server := range slices.Concat(layout.Servers(inode.Layout), layout.Servers(t.Truncation(number).GetLayout())) {
+			t.mark(t.key(keyRemoval, uint64(server), number))
+		}
+		t.delete(t.key(keyTruncation, number))
+		t.delete(t.key(keyOrphan, number))
+		t.free(number)
+	}
+}

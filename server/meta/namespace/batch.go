@@ -1,0 +1,104 @@
+package namespace
+
+import (
+	"syscall"
+
+	"github.com/plaitfs/plait/internal/wire"
+	"github.com/plaitfs/plait/internal/wire/pb"
+	"github.com/plaitfs/plait/server/record"
+)
+
+const (
+	inodesPerGrant = 4096
+	grantsKept     = 8
+)
+
+func (t *txn) beginSession(id uint64) {
+	if key := t.key(keySession, id); get[record.Session](t.View, key) == nil {
+		t.put(key, &record.Session{})
+	}
+}
+
+func (t *txn) endSession(id uint64) {
+	session := get[record.Session](t.View, t.key(keySession, id))
+	for _, sequence := range t.numbers(t.key(keyOutcomes, id), session.GetFloor(), -1) {
+		t.delete(t.key(keyOutcomes, id, sequence))
+	}
+	t.delete(t.key(keySession, id))
+}
+
+// applyBatch applies a batch the first time that it sees it, and gives the same outcomes every time.
+func (t *txn) applyBatch(batch *pb.Batch) ([]*pb.Outcome, error) {
+	session := get[record.Session](t.View, t.key(keySession, batch.GetSession()))
+	if session == nil {
+		return nil, wire.Expired
+	}
+	if batch.Sequence < max(session.Floor, batch.Floor) {
+		return nil, wire.Errorf(syscall.ECANCELED, "the session gave up batch %d", batch.Sequence)
+	}
+	key := t.key(keyOutcomes, batch.Session, batch.Sequence)
+	if earlier := get[pb.Outcomes](t.View, key); earlier != nil {
+		return earlier.Outcomes, nil
+	}
+	t.raiseFloor(batch.Session, session, batch.Floor)
+	outcomes := make([]*pb.Outcome, len(batch.Changes))
+	for i, change := range batch.Changes {
+		clear(t.loaded)
+		outcomes[i] = t.applyChange(session, change)
+	}
+	t.put(key, &pb.Outcomes{Outcomes: outcomes})
+	t.put(t.key(keySession, batch.Session), session)
+	return outcomes, nil
+}
+
+// raiseFloor forgets the outcomes that the session will not ask for again.
+func (t *txn) raiseFloor(id uint64, session *record.Session, floor uint64) {
+	if floor == session.Floor+1 { // one call at a time, which needs no scan
+		t.delete(t.key(keyOutcomes, id, session.Floor))
+	} else if floor > session.Floor {
+		for _, sequence := range t.numbers(t.key(keyOutcomes, id), session.Floor, -1) {
+			if sequence < floor {
+				t.delete(t.key(keyOutcomes, id, sequence))
+			}
+		}
+	}
+	session.Floor = max(session.Floor, floor)
+}
+
+func (t *txn) applyChange(session *record.Session, change *pb.Change) *pb.Outcome {
+	var inode *pb.Inode
+	var err error
+	switch kind := change.GetKind().(type) {
+	case *pb.Change_GrantInodes:
+		return &pb.Outcome{Granted: t.grantInodes(session)}
+	case *pb.Change_Make:
+		inode, err = t.make(session, kind.Make)
+	case *pb.Change_Link:
+		inode, err = t.link(kind.Link)
+	case *pb.Change_Remove:
+		err = t.remove(kind.Remove)
+	case *pb.Change_Rename:
+		err = t.rename(kind.Rename)
+	case *pb.Change_SetAttr:
+		inode, err = t.setAttr(kind.SetAttr)
+	case *pb.Change_Commit:
+		inode, err = t.commit(kind.Commit)
+	case *pb.Change_SetStriping:
+		inode, err = t.setStriping(kind.SetStriping)
+	default:
+		err = wire.Errorf(syscall.EOPNOTSUPP, "the metadata server does not know this kind of change: upgrade it")
+	}
+	status, reason := wire.StatusOf(err)
+	return &pb.Outcome{Status: uint32(status), Reason: reason, Attr: inode.GetAttr()}
+}
+
+func (t *txn) grantInodes(session *record.Session) *pb.InodeRange {
+	first := t.counters.NextInode
+	t.counters.NextInode += inodesPerGrant
+	if n := len(session.Granted); n > 0 && session.Granted[n-1].First+session.Granted[n-1].Count == first {
+		session.Granted[n-1].Count += inodesPerGrant
+	} else {
+		session.Granted = append(session.Granted[max(0, n+1-grantsKept):], &pb.InodeRange{First: first, Count: inodesPerGrant})
+	}
+	return &pb.InodeRange{First: first, Count: inodesPerGrant}
+}

@@ -1,0 +1,191 @@
+package namespace
+
+import (
+	"cmp"
+	"syscall"
+
+	"github.com/cockroachdb/pebble/v2"
+	"google.golang.org/protobuf/proto"
+
+	"github.com/plaitfs/plait/internal/kv"
+	"github.com/plaitfs/plait/internal/wire"
+	"github.com/plaitfs/plait/internal/wire/pb"
+	"github.com/plaitfs/plait/server/record"
+)
+
+// The kinds of record under a shard's prefix, and the rest of each key.
+const (
+	keyFileSystem = 'F'
+	keyShard      = 'S'
+	keyMap        = 'M'
+	keyInode      = 'i' // inode
+	keyName       = 'n' // directory, name
+	keyPosition   = 'p' // directory, position
+	keyParent     = 'u' // inode, directory, name
+	keyOrphan     = 'o' // inode
+	keyTruncation = 't' // inode
+	keyRemoval    = 'r' // server, inode
+	keySession    = 'c' // session
+	keyOutcomes   = 'd' // session, sequence
+)
+
+const (
+	shardShift = 48
+	// Positions 0 and 1 of a directory are "." and "..".
+	firstPosition = 2
+)
+
+// Shard is the number of a part of the namespace.
+type Shard uint16
+
+// View reads a shard. When the store fails, its methods report nothing found and Err says why.
+type View struct {
+	from   pebble.Reader
+	prefix kv.Key
+	err    error
+}
+
+// View returns a reader of the shard's records in from.
+func (s Shard) View(from pebble.Reader) *View {
+	return &View{from: from, prefix: kv.Key{'s'}.Uint(uint64(s))}
+}
+
+// Err returns the first failure of the store. No answer of the view counts unless it is nil.
+func (v *View) Err() error { return v.err }
+
+func (v *View) note(err error) { v.err = cmp.Or(v.err, err) }
+
+func (v *View) key(kind byte, numbers ...uint64) kv.Key {
+	key := v.prefix.Byte(kind)
+	for _, number := range numbers {
+		key = key.Uint(number)
+	}
+	return key
+}
+
+// get returns the record at key, or nil.
+func get[R any, P interface {
+	*R
+	proto.Message
+}](v *View, key kv.Key) *R {
+	into := new(R)
+	found, err := kv.Get(v.from, key, P(into))
+	v.note(err)
+	if !found || err != nil {
+		return nil
+	}
+	return into
+}
+
+// FileSystem returns the file system's identity, or nil before it is formatted.
+func (v *View) FileSystem() *record.FileSystem {
+	return get[record.FileSystem](v, v.key(keyFileSystem))
+}
+
+// Counters returns the shard's clock, epoch and count of inodes.
+func (v *View) Counters() *record.Shard { return get[record.Shard](v, v.key(keyShard)) }
+
+// Members returns the cluster's I/O servers.
+func (v *View) Members() []*record.Member { return get[record.Map](v, v.key(keyMap)).GetMembers() }
+
+// Inode returns an inode, or ESTALE.
+func (v *View) Inode(number uint64) (*pb.Inode, error) {
+	if inode := get[pb.Inode](v, v.key(keyInode, number)); inode != nil {
+		return inode, nil
+	}
+	return nil, syscall.ESTALE
+}
+
+// Lookup returns the attributes of what a name stands for.
+func (v *View) Lookup(name *pb.Name) (*pb.Attr, error) {
+	if err := checkName(name.GetName()); err != nil {
+		return nil, err
+	}
+	if entry := v.entry(name); entry != nil {
+		inode, err := v.Inode(entry.Inode)
+		return inode.GetAttr(), err
+	}
+	dir, err := v.Inode(name.GetDir())
+	if err == nil && !isDir(dir) {
+		return nil, syscall.ENOTDIR
+	}
+	return nil, syscall.ENOENT
+}
+
+func (v *View) entry(name *pb.Name) *record.Entry {
+	return get[record.Entry](v, v.key(keyName, name.GetDir()).Bytes(name.GetName()))
+}
+
+// parent returns the directory that holds dir. The root is its own parent.
+func (v *View) parent(dir uint64) uint64 {
+	v.note(kv.Scan(v.from, v.key(keyParent, dir), nil, func(rest kv.Key, _ *record.Mark) bool {
+		dir = rest.FirstUint()
+		return false
+	}))
+	return dir
+}
+
+// ReadDir lists a directory from a position on. An entry keeps its position for as long as it has its name.
+func (v *View) ReadDir(request *pb.ReadDirRequest) (*pb.ReadDirReply, error) {
+	dir, err := v.Inode(request.Dir)
+	if err != nil {
+		return nil, syscall.ENOENT
+	}
+	if !isDir(dir) {
+		return nil, syscall.ENOTDIR
+	}
+	limit := int(min(max(request.Limit, 1), wire.MaxReadDir))
+	reply := &pb.ReadDirReply{End: true}
+	add := func(_ kv.Key, entry *record.Entry) bool {
+		if len(reply.Entries) == limit {
+			reply.End = false
+			return false
+		}
+		inode, missing := v.Inode(entry.Inode)
+		err = cmp.Or(err, missing)
+		reply.Entries = append(reply.Entries, &pb.DirEntry{Name: entry.Name, Position: entry.Position, Attr: inode.GetAttr()})
+		return true
+	}
+	if request.Position == 0 {
+		add(nil, &record.Entry{Name: []byte("."), Inode: request.Dir})
+	}
+	if request.Position <= 1 {
+		add(nil, &record.Entry{Name: []byte(".."), Inode: v.parent(request.Dir), Position: 1})
+	}
+	v.note(kv.Scan(v.from, v.key(keyPosition, request.Dir), kv.Key{}.Uint(request.Position), add))
+	return reply, err
+}
+
+// Truncation returns the truncation of an inode that I/O servers have yet to confirm, or nil.
+func (v *View) Truncation(inode uint64) *pb.Truncation {
+	return get[pb.Truncation](v, v.key(keyTruncation, inode))
+}
+
+// Truncating returns up to limit inodes that have a Truncation.
+func (v *View) Truncating(limit int) []uint64 { return v.numbers(v.key(keyTruncation), 0, limit) }
+
+// Orphans returns up to limit files that have no name, from the inode start on.
+func (v *View) Orphans(start uint64, limit int) []uint64 {
+	return v.numbers(v.key(keyOrphan), start, limit)
+}
+
+// Removals returns up to limit freed inodes whose data an I/O server has yet to drop.
+func (v *View) Removals(server uint32, limit int) []uint64 {
+	return v.numbers(v.key(keyRemoval, uint64(server)), 0, limit)
+}
+
+// Sessions returns the sessions that have begun and not ended.
+func (v *View) Sessions() []uint64 { return v.numbers(v.key(keySession), 0, -1) }
+
+// numbers returns the numbers that follow prefix in keys, from start on. A negative limit is none.
+func (v *View) numbers(prefix kv.Key, start uint64, limit int) (numbers []uint64) {
+	v.note(kv.Scan(v.from, prefix, kv.Key{}.Uint(start), func(rest kv.Key, _ *pb.Empty) bool {
+		numbers = append(numbers, rest.FirstUint())
+		return len(numbers) != limit
+	}))
+	return numbers
+}
+
+func fileType(inode *pb.Inode) uint32 { return inode.GetAttr().GetMode() & syscall.S_IFMT }
+func isDir(inode *pb.Inode) bool      { return fileType(inode) == syscall.S_IFDIR }
+func isRegular(inode *pb.Inode) bool  { return fileType(inode) == syscall.S_IFREG }
