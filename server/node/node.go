@@ -1,0 +1,100 @@
+// Package node runs one server process: its directory, its port, and the roles that share them.
+package node
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"net"
+	"syscall"
+
+	"golang.org/x/sync/errgroup"
+
+	"github.com/plaitfs/plait/internal/keys"
+	"github.com/plaitfs/plait/internal/rpc"
+	"github.com/plaitfs/plait/server/meta"
+	"github.com/plaitfs/plait/server/store"
+)
+
+// Config describes a node.
+type Config struct {
+	Dir    string
+	Name   string // for people
+	Listen string // HOST:PORT; port 0 picks a free one
+	Meta   bool   // serve the namespace
+	IO     bool   // serve file data
+	// MetaAddresses is where an I/O server finds the namespace. With none, it is on this node.
+	MetaAddresses []string
+	Key           *keys.Key
+	Log           *slog.Logger
+}
+
+// Run serves until ctx ends or a role fails. It calls ready once every role serves.
+func Run(ctx context.Context, config Config, ready func(address string)) (err error) {
+	if !config.Key.Privileged() {
+		return fmt.Errorf("wrong key: a server needs the cluster's %s as its server_key", keys.ServerFile)
+	}
+	if err := Check(config.Dir); err != nil {
+		return err
+	}
+	listener, err := listen(ctx, config)
+	if err != nil {
+		return err
+	}
+	defer func() { _ = listener.Close() }()
+	dir, err := openDir(config.Dir)
+	if err != nil {
+		return err
+	}
+	defer func() { err = errors.Join(err, dir.close()) }()
+
+	address := listener.Addr().String()
+	port := rpc.NewServer(config.Key, config.Log)
+	roles := []func(context.Context) error{func(ctx context.Context) error {
+		port.Serve(ctx, listener)
+		return nil
+	}}
+	if config.Meta {
+		names, openErr := meta.Open(ctx, meta.Config{Dir: config.Dir, Key: config.Key, Log: config.Log})
+		if openErr != nil {
+			return openErr
+		}
+		defer func() { err = errors.Join(err, names.Close()) }()
+		names.Register(port)
+		roles = append(roles, names.Run)
+	}
+	if config.IO {
+		if len(config.MetaAddresses) == 0 {
+			config.MetaAddresses = []string{address}
+		}
+		data, openErr := store.Open(store.Config{
+			Dir: config.Dir, UUID: []byte(dir.id), Name: config.Name, Address: address,
+			Meta: config.MetaAddresses, Key: config.Key, Log: config.Log,
+		})
+		if openErr != nil {
+			return openErr
+		}
+		defer func() { err = errors.Join(err, data.Close()) }()
+		data.Register(port)
+		roles = append(roles, func(ctx context.Context) error { return data.Run(ctx, func() { ready(address) }) })
+	} else {
+		ready(address)
+	}
+	group, ctx := errgroup.WithContext(ctx)
+	for _, role := range roles {
+		group.Go(func() error { return role(ctx) })
+	}
+	return group.Wait()
+}
+
+func listen(ctx context.Context, config Config) (net.Listener, error) {
+	listener, err := rpc.Listen(ctx, config.Listen)
+	if errors.Is(err, syscall.EADDRINUSE) {
+		return nil, fmt.Errorf("%s is in use: stop what listens there, or choose another port", config.Listen)
+	}
+	if err != nil {
+		return nil, fmt.Errorf("%w; name an address of this machine with --listen", err)
+	}
+	return listener, nil
+}
