@@ -83,6 +83,9 @@ func explainRefusal(address string, err error) error {
 // LocalAddr returns this end's address.
 func (c *Conn) LocalAddr() net.Addr { return c.socket.LocalAddr() }
 
+// RemoteAddr returns the node's address.
+func (c *Conn) RemoteAddr() net.Addr { return c.socket.RemoteAddr() }
+
 // Close ends the connection, and fails its calls.
 func (c *Conn) Close() {
 	c.breaking.Do(func() {

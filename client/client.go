@@ -1,0 +1,154 @@
+package client
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"io/fs"
+	"log/slog"
+	"net"
+	"os"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"syscall"
+	"time"
+
+	"golang.org/x/sync/semaphore"
+
+	"github.com/plaitfs/plait/internal/keys"
+	"github.com/plaitfs/plait/internal/settings"
+	"github.com/plaitfs/plait/internal/wire"
+)
+
+const detachTimeout = 2 * time.Second
+
+// Config says which cluster to connect to, and how.
+type Config struct {
+	// File is the cluster's plait.toml. It defaults to $PLAIT_CONFIG, then to /etc/plait/plait.toml.
+	File string
+	// Meta replaces the file's addresses of metadata servers.
+	Meta []string
+	// Root is the directory that the client sees as "/".
+	Root string
+	// Strands is the number of connections to each I/O server. Zero stands for DefaultStrands.
+	Strands int
+	Policy  Policy
+	// Log is told of outages and of lost writes. By default nobody is.
+	Log *slog.Logger
+}
+
+// Client is a session with a cluster.
+type Client struct {
+	config    Config
+	root      uint64
+	session   *session
+	servers   *servers
+	files     openFiles
+	buffered  *semaphore.Weighted // bytes written and not yet confirmed
+	pathOpens atomic.Uint32       // stands in for a thread's id, which a goroutine does not have
+
+	lifetime   context.Context
+	stop       context.CancelFunc
+	background sync.WaitGroup
+}
+
+// Connect begins a session. Unlike later calls, it fails at once if no metadata server answers.
+func Connect(ctx context.Context, config Config) (*Client, error) {
+	config.Strands = cmp.Or(config.Strands, DefaultStrands())
+	config.Log = cmp.Or(config.Log, slog.New(slog.DiscardHandler))
+	if config.Strands < 1 || config.Strands > MaxStrands {
+		return nil, wire.Errorf(syscall.EINVAL, "%d strands: use 1 to %d", config.Strands, MaxStrands)
+	}
+	if _, err := ParsePolicy(config.Policy.String()); err != nil {
+		return nil, err
+	}
+	key, err := config.load()
+	if err != nil {
+		return nil, err
+	}
+	c := &Client{config: config, root: wire.RootInode, buffered: semaphore.NewWeighted(maxBuffered)}
+	c.lifetime, c.stop = context.WithCancel(context.Background())
+	c.files.byInode = map[uint64]*openFile{}
+	c.session = newSession(config.Meta, key, config.Log)
+	c.servers = newServers(c, key)
+	if _, err := c.session.link.Conn(ctx); err != nil {
+		c.shutDown()
+		if errors.Is(err, wire.Refused) {
+			return nil, err
+		}
+		return nil, fmt.Errorf("cannot reach the metadata server at %s: %w; check that it runs, and its address",
+			strings.Join(config.Meta, ", "), err)
+	}
+	c.background.Go(func() { c.session.keepAlive(c.lifetime) })
+	c.background.Go(c.sweep)
+	c.background.Go(c.syncOld)
+	if err := c.enterRoot(ctx); err != nil {
+		return nil, errors.Join(err, c.Close(ctx))
+	}
+	return c, nil
+}
+
+// load fills in the addresses from the settings, and returns the key.
+func (config *Config) load() (*keys.Key, error) {
+	file, err := settings.Load(config.File)
+	if err != nil {
+		return nil, err
+	}
+	if len(config.Meta) == 0 {
+		config.Meta = file.Meta
+	}
+	if config.Meta, err = settings.Addresses(config.Meta); err != nil {
+		return nil, err
+	}
+	if _, err := os.Stat(file.ClientKey); errors.Is(err, fs.ErrNotExist) { // a server's machine needs no second key
+		if key, err := keys.Load(file.ServerKey); err == nil {
+			return key, nil
+		}
+	}
+	return keys.Load(file.ClientKey)
+}
+
+func (c *Client) enterRoot(ctx context.Context) error {
+	root, err := c.resolve(ctx, c.config.Root, follow)
+	if err == nil && !root.isDir() {
+		err = syscall.ENOTDIR
+	}
+	if err != nil {
+		return fmt.Errorf("cannot use %q of the file system as the root: %w; name a directory that exists", c.config.Root, err)
+	}
+	c.root = root.Inode
+	return nil
+}
+
+// Config returns the client's configuration, with the defaults filled in.
+func (c *Client) Config() Config { return c.config }
+
+// Sync does what [File.Sync] does, for all that this client has written, to closed files too.
+func (c *Client) Sync(ctx context.Context) error {
+	return forEach(c.allFiles(), func(file *openFile) error {
+		return cmp.Or(file.commit(ctx), file.syncWritten(ctx), file.unreportedFailure())
+	})
+}
+
+// Close flushes every file, within ctx, and ends the session. Calls that still wait fail with net.ErrClosed.
+func (c *Client) Close(ctx context.Context) error {
+	if c.lifetime.Err() != nil {
+		return net.ErrClosed
+	}
+	err := forEach(c.allFiles(), func(file *openFile) error { return cmp.Or(file.commit(ctx), file.unreportedFailure()) })
+	c.stop()
+	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), detachTimeout)
+	defer cancel()
+	c.session.detach(ctx)
+	c.shutDown()
+	return err
+}
+
+func (c *Client) shutDown() {
+	c.stop()
+	c.session.link.Close()
+	c.servers.close()
+	c.background.Wait()
+}

@@ -1,0 +1,149 @@
+package client
+
+import (
+	"context"
+	"errors"
+	"slices"
+	"syscall"
+	"time"
+
+	"github.com/plaitfs/plait/internal/wire/pb"
+)
+
+// batch is the writes between two commits. Its size is committed only when all its chunks have landed,
+// so no other client sees zeros where bytes are still on their way. It is guarded by its file's mutex.
+type batch struct {
+	chunks int // filling or flying
+	reach  int64
+	mtime  time.Time
+	sealed bool
+	landed chan struct{} // closed once it is sealed and has no chunk left
+
+	// end is how far the writes reach that were confirmed under truncateGeneration.
+	end                int64
+	truncateGeneration uint32
+}
+
+// confirm counts a write. One under an older generation counts for nothing, since a truncation came after it.
+func (b *batch) confirm(end int64, truncateGeneration uint32) {
+	if truncateGeneration > b.truncateGeneration {
+		b.end, b.truncateGeneration = 0, truncateGeneration
+	}
+	if truncateGeneration == b.truncateGeneration {
+		b.end = max(b.end, end)
+	}
+}
+
+func (b *batch) land() {
+	if b.chunks--; b.chunks == 0 && b.sealed {
+		close(b.landed)
+	}
+}
+
+// openBatch needs f.mu.
+func (f *openFile) openBatch() *batch {
+	if n := len(f.mu.batches); n == 0 || f.mu.batches[n-1].sealed {
+		f.mu.batches = append(f.mu.batches, &batch{landed: make(chan struct{})})
+	}
+	return f.mu.batches[len(f.mu.batches)-1]
+}
+
+// seal ends the open batch, and returns all that are not committed.
+func (f *openFile) seal() []*batch {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	for _, c := range f.mu.filling {
+		f.launch(c)
+	}
+	if n := len(f.mu.batches); n > 0 && !f.mu.batches[n-1].sealed {
+		last := f.mu.batches[n-1]
+		if last.sealed = true; last.chunks == 0 {
+			close(last.landed)
+		}
+	}
+	return slices.Clone(f.mu.batches)
+}
+
+// commit waits for the writes so far, and has the metadata server record their size and time.
+// It fails only if it gave up waiting. What the servers refused is noted as the file's failure.
+func (f *openFile) commit(ctx context.Context) error {
+	if err := f.committing.take(ctx); err != nil {
+		return err
+	}
+	defer f.committing.give()
+	batches := f.seal()
+	if len(batches) == 0 {
+		return nil
+	}
+	var all batch
+	for _, b := range batches {
+		if err := await(ctx, b.landed); err != nil {
+			return err
+		}
+		all.confirm(b.end, b.truncateGeneration)
+		all.mtime = b.mtime
+	}
+	var err error
+	if all.end > 0 {
+		if _, err = f.client.Inodes().Commit(ctx, f.inode, all.truncateGeneration, all.end, all.mtime); err != nil && ctx.Err() != nil {
+			return ctx.Err()
+		}
+	}
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if err != nil {
+		f.fail(err)
+	}
+	f.mu.batches, f.mu.written = slices.Delete(f.mu.batches, 0, len(batches)), time.Now()
+	return nil
+}
+
+// Commit records writes that I/O servers have confirmed to a caller with its own strands: they reach end, and
+// were made under that generation.
+func (n *Inodes) Commit(ctx context.Context, inode uint64, truncateGeneration uint32, end int64, mtime time.Time) (Attr, error) {
+	commit := &pb.Commit{Inode: inode, TruncateGeneration: truncateGeneration, End: end, Mtime: pb.NewTime(mtime)}
+	return n.change(ctx, &pb.Change{Kind: &pb.Change_Commit{Commit: commit}})
+}
+
+// failure is the latest loss of writes. Each descriptor that was open then reports it once; if none does,
+// the next to be opened does.
+type failure struct {
+	err        error
+	count      uint64
+	unreported bool
+}
+
+// fail needs f.mu.
+func (f *openFile) fail(err error) {
+	if !f.mu.failure.unreported {
+		f.client.config.Log.Error("writes to a file were lost", "inode", f.inode, "error", err)
+	}
+	// Nobody can open a file again that is gone for good, so nobody is left to tell.
+	f.mu.failure = failure{err: err, count: f.mu.failure.count + 1, unreported: !errors.Is(err, syscall.ESTALE)}
+}
+
+// failureSince returns the failure, if the descriptor that keeps seen has not reported it.
+func (f *openFile) failureSince(seen *uint64) error {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if *seen == f.mu.failure.count {
+		return nil
+	}
+	*seen, f.mu.failure.unreported = f.mu.failure.count, false
+	return f.mu.failure.err
+}
+
+// failuresSeen returns what a new descriptor starts with.
+func (f *openFile) failuresSeen() uint64 {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if f.mu.failure.unreported {
+		return f.mu.failure.count - 1
+	}
+	return f.mu.failure.count
+}
+
+func (f *openFile) unreportedFailure() error {
+	seen := f.failuresSeen()
+	return f.failureSince(&seen)
+}

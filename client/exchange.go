@@ -1,0 +1,94 @@
+package client
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"syscall"
+
+	"github.com/plaitfs/plait/internal/layout"
+	"github.com/plaitfs/plait/internal/rpc"
+	"github.com/plaitfs/plait/internal/wire"
+)
+
+// maxGarbled is how often bytes may fail their checksums in a row before the call does.
+const maxGarbled = 3
+
+// transfer is what a file asks of one datafile, however many requests that takes.
+type transfer struct {
+	op       wire.Op
+	thread   uint32
+	stripes  layout.Stripes // by which the extents were cut
+	datafile int
+	extents  []wire.Extent
+	data     []byte
+	into     [][]byte
+}
+
+// receipt says where, and under what, a transfer succeeded.
+type receipt struct {
+	server             uint32
+	bootID             uint64
+	truncateGeneration uint32
+}
+
+func (t *transfer) sums() []byte {
+	if t.op != wire.OpWrite {
+		return nil
+	}
+	_, sumBytes := wire.Measure(t.extents)
+	sums, data := make([]byte, 0, sumBytes), t.data
+	for _, extent := range t.extents {
+		sums, data = wire.AppendSums(sums, extent.Offset, data[:extent.Length]), data[extent.Length:]
+	}
+	return sums
+}
+
+// exchange carries out a transfer, and deals with every status that another try can cure.
+func (f *openFile) exchange(ctx context.Context, t *transfer) (receipt, error) {
+	var backoff rpc.Backoff
+	var refused *grant
+	for garbled := 0; ; {
+		current, err := f.currentGrant(ctx, t.op == wire.OpWrite, refused)
+		if err != nil {
+			return receipt{}, err
+		}
+		if current.stripes != t.stripes {
+			return receipt{}, wire.Errorf(syscall.ESTALE, "the file's layout was replaced")
+		}
+		server := current.datafiles[t.datafile][0]
+		r := &request{data: t.data, into: t.into, sums: t.sums(), Request: wire.Request{
+			Op: t.op, Access: current.Access, Datafile: uint32(t.datafile), Extents: t.extents,
+			Stable: t.op == wire.OpRead && garbled > 0,
+		}}
+		if err := f.client.servers.pick(server, t.op, t.thread).do(ctx, r); err != nil {
+			return receipt{}, err
+		}
+		err = r.reply.Status.Err("")
+		if err == nil && !r.intact() {
+			err = wire.Garbled
+		}
+		switch {
+		case err == nil:
+			return receipt{server, r.reply.BootID, current.TruncateGeneration}, nil
+		case errors.Is(err, wire.Garbled) && garbled < maxGarbled:
+			garbled++
+			continue
+		case errors.Is(err, wire.Outdated):
+			again := refused != nil
+			if refused = current; !again {
+				continue
+			}
+		case errors.Is(err, wire.Again):
+		default:
+			if Errno(err) == syscall.EIO {
+				f.client.config.Log.Error("an I/O server failed a request", "server", server, "inode", f.inode, "error", err)
+				err = wire.Errorf(syscall.EIO, "%v", err)
+			}
+			return receipt{}, fmt.Errorf("I/O server %d: %w", server, err)
+		}
+		if err := backoff.Wait(ctx); err != nil {
+			return receipt{}, err
+		}
+	}
+}

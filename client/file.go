@@ -1,0 +1,259 @@
+package client
+
+import (
+	"cmp"
+	"context"
+	"io"
+	"io/fs"
+	"math"
+	"path"
+	"sync"
+	"sync/atomic"
+	"syscall"
+)
+
+// File is an open regular file. Its methods do what those of os.File do.
+type File struct {
+	ctx context.Context
+	*descriptor
+}
+
+// descriptor is what the views of a File share.
+type descriptor struct {
+	shared  *openFile
+	options OpenOptions
+	closed  atomic.Bool
+	seen    uint64 // failures reported, guarded by the shared file's mutex
+
+	// These are set by OpenFile.
+	name                       string
+	appends, syncs, unreadable bool
+
+	position struct {
+		sync.Mutex
+		offset int64
+	}
+}
+
+// Range is a part of a file, and the memory that its bytes come from or go to.
+type Range struct {
+	Offset int64
+	Data   []byte
+}
+
+func newFile(shared *openFile, options OpenOptions) *File {
+	return &File{context.Background(), &descriptor{shared: shared, options: options, seen: shared.failuresSeen()}}
+}
+
+// WithContext returns a view of the same open file, whose calls give up when ctx ends.
+func (f *File) WithContext(ctx context.Context) *File { return &File{ctx, f.descriptor} }
+
+func (f *File) wrap(op string, err error) error { return pathError(op, f.name, err) }
+
+func (f *File) check(allowed bool, ranges []Range) error {
+	switch {
+	case f.closed.Load():
+		return fs.ErrClosed
+	case !allowed:
+		return syscall.EBADF
+	}
+	for _, r := range ranges {
+		if r.Offset < 0 {
+			return syscall.EINVAL
+		}
+	}
+	return f.ctx.Err()
+}
+
+// ReadList fills many ranges with one request to each I/O server for every 4 MiB or 4,096 pieces. It returns
+// how many bytes each range got, which is fewer than it has room for only at the end of the file.
+func (f *File) ReadList(ranges []Range) ([]int, error) {
+	if err := f.check(!f.unreadable, ranges); err != nil {
+		return nil, f.wrap("read", err)
+	}
+	size, err := f.shared.read(f.ctx, f.options.Thread, ranges)
+	if err != nil {
+		return nil, f.wrap("read", err)
+	}
+	counts := make([]int, len(ranges))
+	for i, r := range ranges {
+		counts[i] = r.within(size)
+	}
+	return counts, nil
+}
+
+// ReadAt implements io.ReaderAt. The larger p is, the more servers work on it at once.
+func (f *File) ReadAt(p []byte, offset int64) (int, error) {
+	counts, err := f.ReadList([]Range{{offset, p}})
+	if err != nil {
+		return 0, err
+	}
+	if counts[0] < len(p) {
+		err = io.EOF
+	}
+	return counts[0], err
+}
+
+// Read implements io.Reader.
+func (f *File) Read(p []byte) (int, error) {
+	f.position.Lock()
+	defer f.position.Unlock()
+	n, err := f.ReadAt(p, f.position.offset)
+	f.position.offset += int64(n)
+	if n > 0 {
+		err = nil
+	}
+	return n, err
+}
+
+// WriteList writes many ranges, in order, with one request to each I/O server for every 4 MiB or 4,096 pieces.
+// It is not atomic.
+func (f *File) WriteList(ranges []Range) error {
+	if err := f.check(f.options.Write, ranges); err != nil {
+		return f.wrap("write", err)
+	}
+	_, _, err := f.write(ranges)
+	return err
+}
+
+// WriteAt implements io.WriterAt.
+func (f *File) WriteAt(p []byte, offset int64) (int, error) {
+	ranges := []Range{{offset, p}}
+	if err := f.check(f.options.Write, ranges); err != nil {
+		return 0, f.wrap("write", err)
+	}
+	n, _, err := f.write(ranges)
+	return n, err
+}
+
+// Write implements io.Writer.
+func (f *File) Write(p []byte) (int, error) {
+	if err := f.check(f.options.Write, nil); err != nil {
+		return 0, f.wrap("write", err)
+	}
+	f.position.Lock()
+	defer f.position.Unlock()
+	offset := f.position.offset
+	if f.appends {
+		offset = atEnd
+	}
+	n, next, err := f.write([]Range{{offset, p}})
+	if n > 0 {
+		f.position.offset = next
+	}
+	return n, err
+}
+
+func (f *File) write(ranges []Range) (n int, next int64, err error) {
+	if err := f.shared.failureSince(&f.seen); err != nil {
+		return 0, 0, f.wrap("write", err)
+	}
+	n, next, err = f.shared.write(f.ctx, f.options.Thread, ranges)
+	switch {
+	case err != nil:
+	case f.syncs:
+		return n, next, f.Sync()
+	case f.options.WriteThrough && len(ranges) == 1:
+		err = cmp.Or(f.shared.drain(f.ctx, next-int64(n), next), f.shared.failureSince(&f.seen))
+	case f.options.WriteThrough:
+		err = cmp.Or(f.shared.drain(f.ctx, 0, math.MaxInt64), f.shared.failureSince(&f.seen))
+	}
+	return n, next, f.wrap("write", err)
+}
+
+// Seek implements io.Seeker.
+func (f *File) Seek(offset int64, whence int) (int64, error) {
+	if err := f.check(true, nil); err != nil {
+		return 0, f.wrap("seek", err)
+	}
+	f.position.Lock()
+	defer f.position.Unlock()
+	switch whence {
+	case io.SeekStart:
+	case io.SeekCurrent:
+		offset += f.position.offset
+	case io.SeekEnd:
+		info, err := f.Stat()
+		if err != nil {
+			return 0, err
+		}
+		offset += info.Size()
+	default:
+		offset = -1
+	}
+	if offset < 0 {
+		return 0, f.wrap("seek", syscall.EINVAL)
+	}
+	f.position.offset = offset
+	return offset, nil
+}
+
+// Stat describes the file.
+func (f *File) Stat() (fs.FileInfo, error) {
+	if err := f.check(true, nil); err != nil {
+		return nil, f.wrap("stat", err)
+	}
+	attr, err := f.shared.client.Inodes().GetAttr(f.ctx, f.shared.inode)
+	if err != nil {
+		return nil, f.wrap("stat", err)
+	}
+	return fileInfo{path.Base(f.name), attr}, nil
+}
+
+// Truncate sets the file's size.
+func (f *File) Truncate(size int64) error {
+	err := f.check(f.options.Write, nil)
+	if err == nil {
+		_, err = f.shared.client.Inodes().SetAttr(f.ctx, f.shared.inode, AttrChange{Size: &size})
+	}
+	return f.wrap("truncate", err)
+}
+
+// Flush returns once every client can read the writes so far. They are not durable yet.
+func (f *File) Flush() error {
+	if err := f.check(true, nil); err != nil {
+		return f.wrap("flush", err)
+	}
+	return f.wrap("flush", f.flush())
+}
+
+func (f *File) flush() error {
+	if !f.options.Write || !f.shared.uncommitted() {
+		return f.writeFailure()
+	}
+	if err := f.shared.commit(f.ctx); err != nil {
+		return err
+	}
+	return f.writeFailure()
+}
+
+func (f *File) writeFailure() error {
+	if !f.options.Write {
+		return nil
+	}
+	return f.shared.failureSince(&f.seen)
+}
+
+// Sync returns once the file's bytes and size are on the servers' disks, or says that some were lost.
+func (f *File) Sync() error {
+	err := f.check(true, nil)
+	if err == nil {
+		err = f.shared.commit(f.ctx)
+	}
+	if err == nil {
+		err = f.shared.syncAll(f.ctx, f.options.Thread)
+	}
+	if err == nil {
+		err = f.shared.failureSince(&f.seen)
+	}
+	return f.wrap("sync", err)
+}
+
+// Close flushes and closes the file. If the context ends first, the writes go on in the background.
+func (f *File) Close() error {
+	if f.closed.Swap(true) {
+		return f.wrap("close", fs.ErrClosed)
+	}
+	defer f.shared.done()
+	return f.wrap("close", f.flush())
+}
