@@ -1,0 +1,150 @@
+// SPDX-License-Identifier: GPL-2.0
+/*
+ * I/Os. Each is on a list of its inode from birth to end, so that a task can wait for those that
+ * came before it, and be killed meanwhile. The page cache's own waits allow no such thing.
+ */
+
+#include <linux/slab.h>
+
+#include "io.h"
+
+/* Returns an I/O with room for capacity pages, which must be submitted even if it stays empty. */
+struct plait_io *plait_io_new(struct inode *inode, struct plait_handle *handle,
+			      enum plait_wire_op op, loff_t pos, unsigned int capacity)
+{
+	struct plait_inode *pi = plait_inode(inode);
+	struct plait_io *io = kzalloc(struct_size(io, pages, capacity), GFP_NOFS | __GFP_NOFAIL);
+
+	io->inode = inode;
+	io->handle = plait_handle_get(handle);
+	io->op = op;
+	io->pos = pos;
+	io->capacity = capacity;
+	atomic_set(&io->pending, 1);
+	plait_mount_begin(handle->mount);
+
+	spin_lock(&pi->lock);
+	io->ticket = ++pi->tickets;
+	io->confirmed = pi->confirmed;
+	if (op == PLAIT_WIRE_SYNC)
+		INIT_LIST_HEAD(&io->link);
+	else
+		list_add_tail(&io->link, op == PLAIT_WIRE_READ ? &pi->reads : &pi->writes);
+	spin_unlock(&pi->lock);
+	return io;
+}
+
+/* How many more bytes an I/O can take. */
+size_t plait_io_room(const struct plait_io *io)
+{
+	if (io->count == io->capacity)
+		return 0;
+	return PLAIT_IO_SIZE - (io->pos & (PLAIT_IO_SIZE - 1)) - io->length;
+}
+
+void plait_io_add(struct plait_io *io, struct page *page, size_t offset, size_t length)
+{
+	io->pages[io->count++] = (struct bio_vec){
+		.bv_page = page, .bv_offset = offset, .bv_len = length,
+	};
+	io->length += length;
+}
+
+static void start_stripes(struct plait_io *io)
+{
+	unsigned int shift = io->handle->stripe_shift;
+	size_t skip, length;
+
+	for (skip = 0; skip < io->length; skip += length) {
+		u64 pos = io->pos + skip;
+		u64 within = pos & (BIT_ULL(shift) - 1);
+		u64 round = pos >> shift;
+		unsigned int datafile = do_div(round, io->handle->width);
+
+		length = min_t(u64, io->length - skip, BIT_ULL(shift) - within);
+		plait_request_start(io, datafile, (round << shift) + within, skip, length);
+	}
+}
+
+void plait_io_submit(struct plait_io *io)
+{
+	unsigned int datafile;
+
+	if (io->op == PLAIT_WIRE_SYNC)
+		for (datafile = 0; datafile < io->handle->width; datafile++)
+			plait_request_start(io, datafile, 0, 0, 0);
+	else
+		start_stripes(io);
+	plait_io_put(io, 0);
+}
+
+/* Ends one request's share in an I/O. The first error stands for them all. */
+void plait_io_put(struct plait_io *io, int error)
+{
+	struct plait_inode *pi = plait_inode(io->inode);
+	struct plait_mount *mount = io->handle->mount;
+	struct plait_batch *batch = io->batch;
+
+	if (error)
+		cmpxchg(&io->error, 0, error);
+	if (!atomic_dec_and_test(&io->pending))
+		return;
+	if (io->done)
+		io->done(io);
+	plait_handle_put(io->handle);
+
+	spin_lock(&pi->lock);
+	list_del(&io->link);
+	wake_up_all(&pi->wait);
+	spin_unlock(&pi->lock);
+
+	if (batch)
+		plait_batch_put_io(batch);
+	else
+		kfree(io);
+	plait_mount_end(mount);
+}
+
+static bool ended_up_to(struct plait_inode *pi, struct list_head *ios, u64 ticket)
+{
+	struct plait_io *oldest;
+	bool ended;
+
+	spin_lock(&pi->lock);
+	oldest = list_first_entry_or_null(ios, struct plait_io, link);
+	ended = !oldest || oldest->ticket > ticket;
+	spin_unlock(&pi->lock);
+	return ended;
+}
+
+static int wait_for(struct plait_inode *pi, struct list_head *ios, unsigned int newest_spared)
+{
+	long left;
+	u64 ticket;
+
+	spin_lock(&pi->lock);
+	ticket = pi->tickets - min_t(u64, pi->tickets, newest_spared);
+	spin_unlock(&pi->lock);
+	left = wait_event_killable_timeout(pi->wait, ended_up_to(pi, ios, ticket),
+					   plait_patience());
+	return left > 0 ? 0 : -EINTR;
+}
+
+int plait_wait_reads(struct inode *inode)
+{
+	return wait_for(plait_inode(inode), &plait_inode(inode)->reads, 0);
+}
+
+int plait_wait_writes(struct inode *inode, unsigned int newest_spared)
+{
+	return wait_for(plait_inode(inode), &plait_inode(inode)->writes, newest_spared);
+}
+
+/* For eviction: an I/O touches its inode for a moment after it has let go of its folios. */
+void plait_wait_idle(struct inode *inode)
+{
+	struct plait_inode *pi = plait_inode(inode);
+
+	wait_event(pi->wait, ended_up_to(pi, &pi->reads, U64_MAX) &&
+		   ended_up_to(pi, &pi->writes, U64_MAX));
+}

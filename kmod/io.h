@@ -1,0 +1,203 @@
+/* SPDX-License-Identifier: GPL-2.0 */
+/*
+ * The data path. An I/O is a run of a file's bytes and the pages that hold them. It is cut at
+ * stripes into requests, and its handle's policy puts each request on a strand.
+ */
+#ifndef PLAIT_IO_H
+#define PLAIT_IO_H
+
+#include <linux/bvec.h>
+#include <linux/uio.h>
+
+#include "inode.h"
+#include "wire.h"
+
+/* No I/O crosses a multiple of this, so that a stream gives every strand its turn. */
+#define PLAIT_IO_SIZE	SZ_256K
+#define PLAIT_IO_PAGES	(PLAIT_IO_SIZE / PAGE_SIZE)
+#define PLAIT_IO_BLOCKS	(PLAIT_IO_SIZE / PLAIT_BLOCK_SIZE)
+
+/*
+ * A strand is a slot at a server, and outlives its sockets. Its sender alone dials and drops
+ * them, and stops the receiver first, so both use the socket without the lock. Neither runs while
+ * the strand is idle.
+ */
+struct plait_strand {
+	struct plait_server *server;
+	unsigned int index;
+
+	struct work_struct sender;
+	u64 last_tag;
+	u64 last_sequence;
+	__le32 sums_out[PLAIT_IO_BLOCKS];
+
+	struct work_struct receiver;
+	__le32 sums_in[PLAIT_IO_BLOCKS];
+
+	struct mutex lock;		/* guards all below */
+	struct socket *socket;
+	bool broken;			/* the socket is shut down, and waits to be dropped */
+	unsigned int offences;		/* sockets in a row that ended in a malformed reply */
+	struct list_head queued;
+	struct list_head sent;		/* in the order of sending */
+	u64 sockets;
+	u64 requests;
+	u64 bytes_read;
+	u64 bytes_written;
+};
+
+struct plait_server {
+	struct plait_mount *mount;
+	u32 id;
+	struct plait_strand strands[];
+};
+
+/* How a descriptor reaches one datafile. */
+struct plait_route {
+	struct plait_strand *own;	/* for TtoS */
+	unsigned int turn;		/* for TtoM */
+};
+
+/* An open file. Its descriptor, the folios that it dirtied and its I/Os hold references. */
+struct plait_handle {
+	struct kref ref;
+	struct plait_mount *mount;
+	struct list_head link;		/* under the mount's lock */
+	u64 id;
+	u64 inode;
+	bool writable;
+	pid_t opener;
+	unsigned int stripe_shift;
+	unsigned int width;
+	int read_error;			/* why a fill failed; the page cache says only EIO */
+	loff_t run_start;		/* sequential writes not yet sent; under i_rwsem */
+	loff_t run_end;
+	struct mutex refreshing;	/* makes many outdated requests share one upcall */
+
+	spinlock_t lock;		/* guards all below */
+	u64 refreshes;
+	struct plait_access access;
+	struct plait_route routes[];
+};
+
+struct plait_io {
+	struct inode *inode;		/* no reference: eviction waits for its I/Os */
+	struct plait_handle *handle;
+	enum plait_wire_op op;
+	loff_t pos;
+	size_t length;
+	void (*done)(struct plait_io *io);	/* runs in a worker, and must not wait for I/O */
+	struct plait_batch *batch;	/* if set, it frees the I/O */
+	struct list_head batch_link;
+
+	struct list_head link;		/* in the inode's reads or writes */
+	u64 ticket;
+	u64 confirmed;			/* the inode's count when the I/O began */
+	atomic_t pending;
+	int error;
+
+	unsigned int count;
+	unsigned int capacity;
+	struct bio_vec pages[];
+};
+
+struct plait_request {
+	struct plait_io *io;
+	size_t skip;			/* bytes of the I/O that come before */
+	size_t length;
+	unsigned int datafile;
+	u64 offset;			/* in the datafile */
+
+	struct plait_strand *strand;
+	struct plait_access access;
+	u64 refreshes;			/* the handle's count when access was copied */
+	struct list_head link;
+	u64 tag;
+	u64 sequence;
+	atomic_t users;			/* the reply can come before the sender is done */
+
+	u32 status;
+	u64 boot_id;
+	size_t moved;
+	unsigned int retries;
+	unsigned int garbles;
+	void *bounce;			/* after a mismatch: a copy that no program can change */
+	struct delayed_work retry;
+};
+
+/* I/Os that one call waits for. It outlives a caller that is killed. */
+struct plait_batch {
+	struct kref ref;
+	struct inode *inode;		/* with a reference */
+	struct list_head ios;
+	atomic_t pending;
+	struct work_struct work;
+	loff_t pos;
+	size_t length;
+	bool wrote;			/* to the file */
+	bool filled_user_pages;
+	struct kiocb *iocb;		/* set if nobody waits */
+	int error;
+	struct completion ended;
+};
+
+/* The kernel's own buffers have no pages to hold on to, and go through the cache. */
+static inline bool plait_is_direct(const struct kiocb *iocb, const struct iov_iter *iter)
+{
+	return iocb->ki_flags & IOCB_DIRECT && !iov_iter_is_kvec(iter);
+}
+
+/* handle.c */
+struct plait_handle *plait_handle_open(struct inode *inode, bool writable);
+struct plait_handle *plait_handle_find_writer(struct inode *inode);
+struct plait_handle *plait_handle_get(struct plait_handle *handle);
+void plait_handle_put(struct plait_handle *handle);
+int plait_handle_refresh(struct plait_handle *handle, struct inode *inode, u64 refreshes);
+void plait_handle_route(struct plait_handle *handle, struct plait_request *request);
+
+/* io.c */
+struct plait_io *plait_io_new(struct inode *inode, struct plait_handle *handle,
+			      enum plait_wire_op op, loff_t pos, unsigned int capacity);
+void plait_io_add(struct plait_io *io, struct page *page, size_t offset, size_t length);
+size_t plait_io_room(const struct plait_io *io);
+void plait_io_submit(struct plait_io *io);
+void plait_io_put(struct plait_io *io, int error);
+int plait_wait_reads(struct inode *inode);
+int plait_wait_writes(struct inode *inode, unsigned int newest_spared);
+void plait_wait_idle(struct inode *inode);
+
+/* request.c */
+void plait_request_start(struct plait_io *io, unsigned int datafile, u64 offset, size_t skip,
+			 size_t length);
+void plait_request_bytes(const struct plait_request *request, int direction, struct iov_iter *iter);
+void plait_request_answered(struct plait_request *request);
+void plait_request_end(struct plait_request *request, int error);
+
+/* strand.c */
+struct plait_server *plait_server_get(struct plait_mount *mount, u32 id);
+void plait_servers_abort(struct plait_mount *mount);
+void plait_strand_queue(struct plait_request *request);
+int plait_strand_attach(struct plait_mount *mount, const struct plait_socket *given);
+int plait_strand_stats(struct plait_mount *mount, struct plait_strand_stats *stats);
+
+/* frame.c */
+int plait_send_request(struct plait_strand *strand, struct plait_request *request);
+int plait_receive_head(struct plait_strand *strand, struct plait_wire_reply *reply);
+int plait_receive_rest(struct plait_strand *strand, const struct plait_wire_reply *reply,
+		       struct plait_request *request);
+
+/* batch.c */
+struct plait_batch *plait_batch_new(struct inode *inode);
+void plait_batch_submit(struct plait_batch *batch, struct plait_io *io);
+void plait_batch_put_io(struct plait_batch *batch);
+void plait_batch_detach(struct plait_batch *batch, struct kiocb *iocb);
+int plait_batch_wait(struct plait_batch *batch);
+
+/* direct.c */
+struct plait_batch *plait_direct_start(struct kiocb *iocb, struct iov_iter *iter);
+ssize_t plait_direct_finish(struct plait_batch *batch, struct kiocb *iocb, struct iov_iter *iter);
+
+/* commit.c */
+void plait_confirm(const struct plait_request *request);
+
+#endif

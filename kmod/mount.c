@@ -1,0 +1,176 @@
+// SPDX-License-Identifier: GPL-2.0
+/* The life of a mount, and its counters. */
+
+#include <linux/slab.h>
+
+#include "io.h"
+
+struct plait_mount *plait_mount_new(void)
+{
+	struct plait_mount *mount = kzalloc(sizeof(*mount), GFP_KERNEL);
+	int i;
+
+	if (!mount)
+		return NULL;
+	mount->cpus = alloc_percpu(struct plait_cpu);
+	if (!mount->cpus) {
+		kfree(mount);
+		return NULL;
+	}
+	for_each_possible_cpu(i) {
+		struct plait_cpu *cpu = per_cpu_ptr(mount->cpus, i);
+
+		spin_lock_init(&cpu->lock);
+		INIT_LIST_HEAD(&cpu->queued);
+		INIT_LIST_HEAD(&cpu->sent);
+	}
+	kref_init(&mount->ref);
+	init_waitqueue_head(&mount->readers);
+	init_waitqueue_head(&mount->idle);
+	mutex_init(&mount->setup);
+	xa_init(&mount->servers);
+	spin_lock_init(&mount->lock);
+	INIT_LIST_HEAD(&mount->handles);
+	INIT_LIST_HEAD(&mount->uncommitted);
+	INIT_DELAYED_WORK(&mount->committer, plait_committer);
+	return mount;
+}
+
+static int make_queues(struct plait_mount *mount)
+{
+	static const char * const names[PLAIT_QUEUES] = { "aio", "chore", "retry", "send", "recv" };
+	int i;
+
+	for (i = 0; i < PLAIT_QUEUES; i++) {
+		if (!mount->queues[i])
+			mount->queues[i] = alloc_workqueue("plait-%s", WQ_UNBOUND | WQ_MEM_RECLAIM,
+							   WQ_MAX_ACTIVE, names[i]);
+		if (!mount->queues[i])
+			return -ENOMEM;
+	}
+	return 0;
+}
+
+/* Claims the mount for a superblock. That works once, after the hello. */
+int plait_mount_start(struct plait_mount *mount, unsigned int strands, enum plait_policy policy)
+{
+	int err = -EINVAL;
+
+	mutex_lock(&mount->setup);
+	if (mount->root && !mount->strands && !mount->aborted)
+		err = make_queues(mount);
+	if (!err) {
+		mount->strands = strands;
+		mount->policy = policy;
+	}
+	mutex_unlock(&mount->setup);
+	return err;
+}
+
+/* Fails all that waits for the daemon or a server, now and from now on. */
+void plait_mount_abort(struct plait_mount *mount)
+{
+	mutex_lock(&mount->setup);
+	WRITE_ONCE(mount->aborted, true);
+	plait_calls_abort(mount);
+	plait_servers_abort(mount);
+	mutex_unlock(&mount->setup);
+}
+
+/* These two bracket work that uses an inode after its caller may have gone. */
+void plait_mount_begin(struct plait_mount *mount)
+{
+	atomic_inc(&mount->busy);
+}
+
+void plait_mount_end(struct plait_mount *mount)
+{
+	if (atomic_dec_and_test(&mount->busy))
+		wake_up_all(&mount->idle);
+}
+
+/*
+ * Lets the work in progress end, or fails it if the task is killed, which may be the daemon's own.
+ * Closing a file has started its writeback, so no folio is normally dirty by now.
+ */
+void plait_mount_quiesce(struct super_block *sb)
+{
+	struct plait_mount *mount = sb->s_fs_info;
+
+	mod_delayed_work(mount->queues[PLAIT_CHORES], &mount->committer, 0);
+	wait_event_killable_timeout(mount->idle, !atomic_read(&mount->busy), plait_patience());
+	plait_mount_abort(mount);
+	sync_filesystem(sb);
+	wait_event(mount->idle, !atomic_read(&mount->busy));
+	cancel_delayed_work_sync(&mount->committer);
+}
+
+static void free_mount(struct kref *ref)
+{
+	struct plait_mount *mount = container_of(ref, struct plait_mount, ref);
+	struct plait_server *server;
+	unsigned long id;
+	int i;
+
+	/* The abort has told each sender to stop its receiver and drop its socket. */
+	for (i = 0; i < PLAIT_QUEUES && mount->queues[i]; i++)
+		destroy_workqueue(mount->queues[i]);
+	xa_for_each(&mount->servers, id, server)
+		kvfree(server);
+	xa_destroy(&mount->servers);
+	free_percpu(mount->cpus);
+	kfree(mount);
+}
+
+void plait_mount_put(struct plait_mount *mount)
+{
+	kref_put(&mount->ref, free_mount);
+}
+
+/*
+ * How long this task may wait for the daemon or a server, in jiffies. No signal reaches a task
+ * that is closing its files on the way out, so it gives up and leaves the rest to the workers.
+ */
+long plait_patience(void)
+{
+	if (!(current->flags & PF_EXITING))
+		return MAX_SCHEDULE_TIMEOUT;
+	return current->flags & PF_SIGNALED ? HZ : 30 * HZ;
+}
+
+/* Counts an operation that began at start, by ktime_get_ns(), and passes its result on. */
+long plait_count(struct plait_mount *mount, enum plait_op op, u64 start, long result)
+{
+	struct plait_cpu *cpu = raw_cpu_ptr(mount->cpus);
+	struct plait_op_stats *stats = &cpu->stats[op];
+	u64 took = ktime_get_ns() - start;
+
+	spin_lock(&cpu->lock);
+	stats->count++;
+	stats->errors += result < 0 && result != -EIOCBQUEUED;
+	stats->total_nanos += took;
+	stats->max_nanos = max(stats->max_nanos, took);
+	spin_unlock(&cpu->lock);
+	return result;
+}
+
+int plait_op_stats(struct plait_mount *mount, struct plait_op_stats *sum)
+{
+	u32 op = sum->op;
+	int i;
+
+	if (op >= PLAIT_OP_LIMIT)
+		return -ENOENT;
+	*sum = (struct plait_op_stats){ .op = op };
+	for_each_possible_cpu(i) {
+		struct plait_cpu *cpu = per_cpu_ptr(mount->cpus, i);
+
+		spin_lock(&cpu->lock);
+		sum->count += cpu->stats[op].count;
+		sum->errors += cpu->stats[op].errors;
+		sum->total_nanos += cpu->stats[op].total_nanos;
+		sum->max_nanos = max(sum->max_nanos, cpu->stats[op].max_nanos);
+		spin_unlock(&cpu->lock);
+	}
+	return 0;
+}

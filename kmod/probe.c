@@ -1,0 +1,28 @@
+// SPDX-License-Identifier: GPL-2.0
+/* Compile tests, which Kbuild tries one at a time. This file is no part of the module. */
+
+#include <linux/fs.h>
+#include <linux/writeback.h>
+#include <net/sock.h>
+
+static inline void probe(struct inode *inode, struct sock *sk, writepage_t writepage)
+{
+#ifdef PROBE_MNT_IDMAP
+	generic_permission(&nop_mnt_idmap, inode, 0);
+#endif
+#ifdef PROBE_FILLATTR_MASK
+	generic_fillattr(NULL, 0, inode, NULL);
+#endif
+#ifdef PROBE_TIME_SETTERS
+	inode_set_mtime_to_ts(inode, inode_set_ctime_current(inode));
+#endif
+#ifdef PROBE_FILEMAP_SPLICE_READ
+	filemap_splice_read(NULL, NULL, NULL, 0, 0);
+#endif
+#ifdef PROBE_WRITEPAGE_FOLIO
+	writepage((struct folio *)NULL, NULL, NULL);
+#endif
+#ifdef PROBE_SK_USE_TASK_FRAG
+	sk->sk_use_task_frag = false;
+#endif
+}

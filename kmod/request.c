@@ -1,0 +1,144 @@
+// SPDX-License-Identifier: GPL-2.0
+/* What becomes of a request, by the status of its reply. */
+
+#include <linux/sched/mm.h>
+#include <linux/slab.h>
+#include <linux/uio.h>
+
+#include "io.h"
+
+#define MAX_WRITE_GARBLES	3
+#define MAX_PAUSE_MS		256
+
+/* The part of its I/O's pages that a request moves. direction is READ to fill them. */
+void plait_request_bytes(const struct plait_request *request, int direction, struct iov_iter *iter)
+{
+	const struct plait_io *io = request->io;
+
+	iov_iter_bvec(iter, direction, io->pages, io->count, request->skip + request->length);
+	iov_iter_advance(iter, request->skip);
+}
+
+void plait_request_end(struct plait_request *request, int error)
+{
+	struct plait_io *io = request->io;
+
+	kvfree(request->bounce);
+	kfree(request);
+	plait_io_put(io, error);
+}
+
+/* The first retry goes at once, and later ones after a pause that doubles. */
+static void retry_later(struct plait_request *request)
+{
+	unsigned int pause = (1U << min_t(unsigned int, request->retries, ilog2(MAX_PAUSE_MS))) - 1;
+
+	request->retries++;
+	request->sequence = 0; /* it was refused, so it cannot be a repeat */
+	queue_delayed_work(request->io->handle->mount->queues[PLAIT_RETRIES], &request->retry,
+			   msecs_to_jiffies(pause));
+}
+
+/* Sends a request, unless it is known that a truncation has outdated its access. */
+static void dispatch(struct plait_request *request)
+{
+	struct plait_io *io = request->io;
+	u32 known = READ_ONCE(plait_inode(io->inode)->truncate_generation);
+
+	plait_handle_route(io->handle, request);
+	if (request->access.truncate_generation < known) {
+		request->status = PLAIT_OUTDATED;
+		retry_later(request);
+	} else {
+		plait_strand_queue(request);
+	}
+}
+
+/* A program may be changing the pages of a direct I/O, so checksums are now taken of a copy. */
+static int bounce(struct plait_request *request)
+{
+	struct iov_iter iter;
+
+	if (!request->bounce)
+		request->bounce = kvmalloc(request->length, GFP_KERNEL);
+	if (!request->bounce)
+		return -ENOMEM;
+	if (request->io->op != PLAIT_WIRE_WRITE)
+		return 0;
+	plait_request_bytes(request, WRITE, &iter);
+	return copy_from_iter_full(request->bounce, request->length, &iter) ? 0 : -EIO;
+}
+
+static void retry(struct work_struct *work)
+{
+	struct plait_request *request = container_of(work, struct plait_request, retry.work);
+	unsigned int flags = memalloc_noio_save();
+	struct plait_io *io = request->io;
+	int err = 0;
+
+	if (request->status == PLAIT_OUTDATED)
+		err = plait_handle_refresh(io->handle, io->inode, request->refreshes);
+	else if (request->status == PLAIT_GARBLED)
+		err = bounce(request);
+
+	if (err)
+		plait_request_end(request, err);
+	else if (request->status == PLAIT_OUTDATED)
+		dispatch(request);
+	else
+		plait_strand_queue(request);
+	memalloc_noio_restore(flags);
+}
+
+void plait_request_start(struct plait_io *io, unsigned int datafile, u64 offset, size_t skip,
+			 size_t length)
+{
+	struct plait_request *request = kzalloc(sizeof(*request), GFP_NOFS | __GFP_NOFAIL);
+
+	request->io = io;
+	request->datafile = datafile;
+	request->offset = offset;
+	request->skip = skip;
+	request->length = length;
+	INIT_DELAYED_WORK(&request->retry, retry);
+	atomic_inc(&io->pending);
+	dispatch(request);
+}
+
+/* A read gets one more try, with the stable flag. */
+static unsigned int garbles_allowed(enum plait_wire_op op)
+{
+	if (op == PLAIT_WIRE_SYNC)
+		return 0;
+	return op == PLAIT_WIRE_WRITE ? MAX_WRITE_GARBLES : 1;
+}
+
+void plait_request_answered(struct plait_request *request)
+{
+	switch (request->status) {
+	case 0:
+		if (request->io->op != PLAIT_WIRE_READ)
+			plait_confirm(request);
+		plait_request_end(request, 0);
+		break;
+	case PLAIT_GARBLED:
+		if (request->garbles++ < garbles_allowed(request->io->op))
+			retry_later(request);
+		else
+			plait_request_end(request, -EIO);
+		break;
+	case PLAIT_OUTDATED:
+	case PLAIT_AGAIN:
+		retry_later(request);
+		break;
+	case EACCES:
+	case EINVAL:
+	case ENOSPC:
+	case EDQUOT:
+	case ESTALE:
+		plait_request_end(request, -(int)request->status);
+		break;
+	default:
+		plait_request_end(request, -EIO);
+	}
+}

@@ -1,0 +1,185 @@
+/* SPDX-License-Identifier: GPL-2.0 WITH Linux-syscall-note */
+/*
+ * What plait.ko and its daemon say to each other over /dev/plait. docs/module.md explains it.
+ *
+ * Integers are in the host's order. No struct has hidden padding, and messages follow each other
+ * without any.
+ */
+#ifndef _UAPI_PLAIT_H
+#define _UAPI_PLAIT_H
+
+#include <linux/ioctl.h>
+#include <linux/types.h>
+
+#define PLAIT_ABI_VERSION	1
+
+#define PLAIT_MAX_STRANDS	64
+#define PLAIT_MAX_WIDTH		256
+#define PLAIT_MAX_NAME		255
+#define PLAIT_MAX_TEXT		4095
+#define PLAIT_MAX_BODY		32768	/* of a reply */
+#define PLAIT_MIN_READ		8192	/* holds any one upcall */
+
+/* The fields of struct plait_upcall that each operation uses, and the body of its reply. */
+enum plait_op {
+	PLAIT_OP_LOOKUP = 1,	/* inode, name: plait_attr */
+	PLAIT_OP_GETATTR,	/* inode: plait_attr */
+	PLAIT_OP_SETATTR,	/* inode, flags and the fields that they name: plait_attr */
+	PLAIT_OP_MAKE,		/* inode, name, mode, uid, gid, device, text (target): plait_attr */
+	PLAIT_OP_LINK,		/* inode, name, other (the file): plait_attr */
+	PLAIT_OP_UNLINK,	/* inode, name */
+	PLAIT_OP_RMDIR,		/* inode, name */
+	PLAIT_OP_RENAME,	/* inode, name, other, text (the new name), flags of renameat2 */
+	PLAIT_OP_READLINK,	/* inode: the target */
+	PLAIT_OP_READDIR,	/* inode, offset: any number of plait_dirent, none at the end */
+	PLAIT_OP_STATFS,	/* plait_usage */
+	PLAIT_OP_OPEN,		/* inode, handle, flags: plait_opened */
+	PLAIT_OP_REFRESH,	/* inode, handle: plait_opened */
+	PLAIT_OP_COMMIT,	/* inode, truncate_generation, offset, mtime: plait_attr */
+	PLAIT_OP_DIAL,		/* server, strand; answered after PLAIT_IOC_STRAND */
+	PLAIT_OP_RELEASE,	/* handle; follows every open, even a failed one; takes no reply */
+	PLAIT_OP_CANCEL,	/* other (the id of an upcall that nobody awaits); takes no reply */
+
+	/* These are counted, and never sent. */
+	PLAIT_OP_READ,
+	PLAIT_OP_WRITE,
+	PLAIT_OP_FLUSH,
+	PLAIT_OP_FSYNC,
+	PLAIT_OP_LIMIT
+};
+
+#define PLAIT_SET_MODE		0x01
+#define PLAIT_SET_UID		0x02
+#define PLAIT_SET_GID		0x04
+#define PLAIT_SET_SIZE		0x08	/* to offset */
+#define PLAIT_SET_ATIME		0x10
+#define PLAIT_SET_MTIME		0x20
+
+#define PLAIT_OPEN_WRITE	0x01
+
+struct plait_time {
+	__s64 seconds;
+	__u32 nanos;
+	__u32 zero;
+};
+
+/* Followed by the name and the text, with no terminators. */
+struct plait_upcall {
+	__u32 size;		/* with the name and the text */
+	__u32 op;
+	__u64 id;		/* never used again */
+	__u64 inode;
+	__u64 other;
+	__u64 handle;		/* chosen by the module, so it means the same to the next daemon */
+	__u64 offset;
+	struct plait_time atime;
+	struct plait_time mtime;
+	__u32 flags;
+	__u32 mode;
+	__u32 uid;
+	__u32 gid;
+	__u32 device;
+	__u32 truncate_generation;
+	__u32 server;
+	__u32 strand;
+	__u32 name_size;
+	__u32 text_size;
+};
+
+/* Followed by the body. */
+struct plait_reply {
+	__u32 size;		/* with the body */
+	__u32 error;		/* 0, or a positive errno */
+	__u64 id;
+};
+
+struct plait_attr {
+	__u64 inode;
+	__u64 version;		/* grows by one with each change */
+	__u64 size;
+	__u64 blocks;		/* of 512 bytes */
+	struct plait_time atime;
+	struct plait_time mtime;
+	struct plait_time ctime;
+	__u32 mode;
+	__u32 links;
+	__u32 uid;
+	__u32 gid;
+	__u32 device;
+	__u32 truncate_generation;
+};
+
+/* What the module copies into each data request. */
+struct plait_access {
+	__u64 session;
+	__u64 epoch;
+	__u32 generation;
+	__u32 truncate_generation;
+	__u8 grant[32];
+};
+
+/* Followed by a __u32 for each datafile: the server to ask for it. */
+struct plait_opened {
+	struct plait_attr attr;
+	struct plait_access access;
+	__u32 stripe_size;
+	__u32 width;
+};
+
+/* Followed by the name. */
+struct plait_dirent {
+	__u64 inode;
+	__u64 next;		/* the position after this entry */
+	__u32 mode;
+	__u32 name_size;
+};
+
+struct plait_usage {
+	__u64 total_bytes;
+	__u64 free_bytes;
+	__u64 available_bytes;
+	__u64 files;
+	__u64 free_files;
+};
+
+/* This struct and its ioctl stay the same in every version. */
+struct plait_hello {
+	__u32 version;		/* in: the daemon's; out: the module's */
+	__u32 zero;
+	__u64 root;		/* the inode to show at the mount point */
+};
+
+struct plait_socket {
+	__u32 server;
+	__u32 strand;
+	__s32 fd;		/* an admitted stream socket; the module takes its own reference */
+	__u32 zero;
+};
+
+struct plait_op_stats {
+	__u32 op;		/* in */
+	__u32 zero;
+	__u64 count;
+	__u64 errors;
+	__u64 total_nanos;
+	__u64 max_nanos;
+};
+
+struct plait_strand_stats {
+	__u32 position;		/* in: counts from 0 over all strands; ENOENT past the last */
+	__u32 server;
+	__u32 strand;
+	__u32 connected;
+	__u64 requests;
+	__u64 bytes_read;
+	__u64 bytes_written;
+	__u64 redials;
+};
+
+#define PLAIT_IOC_TYPE		0xb9
+#define PLAIT_IOC_HELLO		_IOWR(PLAIT_IOC_TYPE, 0x40, struct plait_hello)
+#define PLAIT_IOC_STRAND	_IOWR(PLAIT_IOC_TYPE, 0x41, struct plait_socket)
+#define PLAIT_IOC_OP_STATS	_IOWR(PLAIT_IOC_TYPE, 0x42, struct plait_op_stats)
+#define PLAIT_IOC_STRAND_STATS	_IOWR(PLAIT_IOC_TYPE, 0x43, struct plait_strand_stats)
+
+#endif
