@@ -92,7 +92,7 @@ func FuzzParse(f *testing.F) {
 }
 
 var addresses = map[string]string{
-	"host": "host:7411", " host.example:1 ": "host.example:1", "192.0.2.1": "192.0.2.1:7411",
+	"host": "host:7411", "\thost.example:1\n": "host.example:1", "192.0.2.1": "192.0.2.1:7411",
 	"::1": "[::1]:7411", "[::1]": "[::1]:7411", "[fe80::1%eth0]:9": "[fe80::1%eth0]:9",
 	"": "", ":1": "", "host:": "", "host:65536": "", "host:-1": "", "host:http": "", "a/b": "", "-a": "", "[[::1]]": "",
 }

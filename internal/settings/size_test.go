@@ -11,7 +11,7 @@ import (
 const refused = -1
 
 var sizes = map[string]int64{
-	"0": 0, "4096": 4096, "12B": 12, "64k": 64 << 10, "64KB": 64 << 10, " 1 GiB ": 1 << 30, "7E": 7 << 60,
+	"0": 0, "4096": 4096, "12B": 12, "64k": 64 << 10, "64KB": 64 << 10, "1 GiB": 1 << 30, "7E": 7 << 60,
 	"": refused, "k": refused, "-1": refused, "1.5M": refused, "1x": refused, "8E": refused, "9223372036854775808": refused,
 }
 

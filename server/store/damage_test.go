@@ -2,6 +2,7 @@ package store
 
 import (
 	"os"
+	"sync/atomic"
 	"syscall"
 	"testing"
 	"time"
@@ -140,10 +141,10 @@ func TestTheBootIDChangesOnlyWhenAWriteMayBeLost(t *testing.T) {
 			r := newRig(t)
 			access := r.access(1, 0)
 			must(t, r.writeAt(access, 0, fill('a', 100)))
-			before := r.testStrand.boot
+			before := r.boot
 			c.event(r)
 			must(t, r.syncFile(access))
-			if changed := r.testStrand.boot != before; changed != c.lost {
+			if changed := r.boot != before; changed != c.lost {
 				t.Fatalf("the boot id changed: %v, want %v", changed, c.lost)
 			}
 			if !c.lost { // then the sync has vouched for the write
@@ -160,14 +161,40 @@ func TestAFailedSyncIsReportedAndARepeatKeepsItsBootID(t *testing.T) {
 	write := r.newWrite(access, wire.Extent{Length: 10})
 	_, err := r.exchange(write, encodeWrite(write, fill('a', 10)))
 	must(t, err)
-	first := r.testStrand.boot
+	first := r.boot
 	r.disk.failNext("sync", syscall.EIO)
 	wantError(t, r.syncFile(access), syscall.EIO)
-	if r.testStrand.boot == first {
+	if r.boot == first {
 		t.Fatal("the boot id stayed the same")
 	}
 	_, err = r.exchange(write, encodeWrite(write, fill('a', 10)))
-	if err != nil || r.testStrand.boot != first {
+	if err != nil || r.boot != first {
 		t.Fatalf("a write that may be lost was confirmed under the new boot id, or failed: %v", err)
 	}
+}
+
+func TestASyncCoversWhatAKilledServerWroteBeforeTheWalkGetsThere(t *testing.T) {
+	r := newRig(t)
+	walkedFirst, access := r.access(buckets, 0), r.access(1, 0)
+	must(t, r.writeAt(walkedFirst, 0, fill('a', 100)))
+	must(t, r.writeAt(access, 0, fill('b', 100)))
+	r.kill()
+	server, err := open(r.meta.config(r.disk.root), r.disk, r.disk.catalog)
+	must(t, err)
+	var stalled atomic.Bool
+	resume := make(chan struct{})
+	r.disk.intercept(func(call string) error {
+		if call == "open" && !stalled.Swap(true) {
+			<-resume
+		}
+		return nil
+	})
+	r.serve(server)
+	eventually(t, "the walk has stalled", stalled.Load)
+	err = r.syncFile(access)
+	left := r.disk.image(keepNothing)
+	close(resume)
+	must(t, err)
+	r.kill()
+	startRig(t, r.meta, left.restore(t)).expect(access, 0, fill('b', 100))
 }
