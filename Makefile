@@ -1,12 +1,100 @@
 export PATH := $(or $(XDG_CACHE_HOME),$(HOME)/.cache)/plait/bin:$(PATH)
 
+PREFIX ?= /usr/local
+# mount(8) looks for its helpers in /sbin, whatever the prefix.
+HELPERS ?= /sbin
+KERNELS := 6.1 6.12
+FUZZTIME ?= 30s
+
 PROTOS := $(wildcard internal/wire/pb/*.proto server/record/*.proto)
 PROTOC = protoc --plugin=protoc-gen-go=$$(go tool -n protoc-gen-go) --go_opt=paths=source_relative
+SCRIPTS = $(shell grep -rlE '^\#!.*sh$$' .ci scripts vagrant --exclude-dir=.vagrant) scripts/common.sh
+UNITS = $(shell go list ./... | grep -v '/test$$')
+GUESTS := $(KERNELS:%=test-guest-%)
 
-.PHONY: build generate
+MAKEFLAGS += --no-print-directory
+
+.PHONY: build generate up down install
+.PHONY: test lint lint-go lint-generated lint-scripts lint-module test-unit test-fuse test-guest $(GUESTS) build/e2e.test
+.PHONY: soak fuzz
 
 build:
 	CGO_ENABLED=0 go build -o bin/plait ./tools/plait
 
 generate:
 	$(PROTOC) --go_out=. $(PROTOS)
+
+up:
+	@scripts/install-deps run
+	@$(MAKE) build
+	@scripts/load-module
+	@mkdir -p mnt
+	@bin/plait up mnt
+	@echo
+	@echo 'Try:'
+	@echo '  cp -r docs mnt/ && ls -l mnt/docs       use it like any directory'
+	@echo '  bin/plait layout get mnt/docs/wire.md   see where a file is'
+	@echo '  bin/plait stats mnt                     see calls, and bytes by strand'
+	@echo '  make down                               unmount and stop; the data stays in .plait'
+
+down: build
+	bin/plait down
+
+install:
+	@test -x bin/plait || { echo 'bin/plait is missing: run make build first' >&2; exit 1; }
+	install -D bin/plait $(DESTDIR)$(PREFIX)/bin/plait
+	install -d $(DESTDIR)$(HELPERS)
+	ln -sf $(PREFIX)/bin/plait $(DESTDIR)$(HELPERS)/mount.plait
+
+# The layers run in turn, since each can keep every core busy. A guest cannot, so CI runs both at once.
+test:
+	scripts/install-deps test
+	$(MAKE) lint
+	$(MAKE) test-unit
+	$(MAKE) test-fuse
+	$(MAKE) $(if $(CI),-j2 --output-sync) test-guest
+
+lint: lint-go lint-generated lint-scripts lint-module
+
+lint-go:
+	golangci-lint run ./...
+
+lint-generated:
+	rm -rf build/generated && mkdir -p build/generated
+	$(PROTOC) --go_out=build/generated $(PROTOS)
+	@for file in $(PROTOS:.proto=.pb.go); do \
+		diff -I '^//.*protoc  *v' $$file build/generated/$$file || { echo "$$file is stale: run make generate" >&2; exit 1; }; \
+	done
+
+lint-scripts:
+	shellcheck -x $(SCRIPTS)
+
+lint-module:
+	scripts/checkpatch
+	for kernel in $(KERNELS); do scripts/build-module --check --kernel $$kernel || exit; done
+
+test-unit:
+	go test -race -timeout 10m $(UNITS)
+
+build/e2e.test:
+	CGO_ENABLED=0 go test -c -o $@ ./test
+
+test-fuse: build build/e2e.test
+	build/e2e.test -test.v -test.timeout 30m $(TESTFLAGS)
+
+test-guest: $(GUESTS)
+
+$(GUESTS): test-guest-%: build build/e2e.test
+	vagrant/run --kernel $* build/e2e.test -test.v $(TESTFLAGS)
+
+soak: export PLAIT_SOAK = 1
+soak: export PLAIT_GUEST_TIMEOUT = 7200
+soak:
+	scripts/install-deps test
+	RAPID_CHECKS=2000 go test -race -count 1 -timeout 2h $(UNITS)
+	$(MAKE) fuzz
+	$(MAKE) test-fuse
+	$(MAKE) test-guest
+
+fuzz:
+	scripts/fuzz $(FUZZTIME) $(UNITS)
