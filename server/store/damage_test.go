@@ -198,3 +198,26 @@ func TestASyncCoversWhatAKilledServerWroteBeforeTheWalkGetsThere(t *testing.T) {
 	r.kill()
 	startRig(t, r.meta, left.restore(t)).expect(access, 0, fill('b', 100))
 }
+
+func TestASyncPromisesNothingOfWhatChangedWhileItRan(t *testing.T) {
+	for name, change := range map[string]func(r *rig, other *testStrand) error{
+		"a write":      func(r *rig, other *testStrand) error { return other.writeAt(r.access(1, 0), 50, fill('b', 10)) },
+		"a truncation": func(r *rig, _ *testStrand) error { return r.truncateTo(1, 1, 50) },
+	} {
+		t.Run(name, func(t *testing.T) {
+			r := newRig(t)
+			other := r.dial(1)
+			must(t, r.writeAt(r.access(1, 0), 0, fill('a', 100)))
+			var changed atomic.Bool
+			r.disk.intercept(func(call string) error {
+				if call == "sync dir" && !changed.Swap(true) { // the file has been synced, and is not yet recorded
+					return change(r, other)
+				}
+				return nil
+			})
+			must(t, r.syncFile(r.access(1, 0)))
+			r.powerCycle(func(offset int64) bool { return offset >= tableSize })
+			r.expect(r.access(1, 1), 0, fill('a', 50))
+		})
+	}
+}
