@@ -1,0 +1,38 @@
+package kdev
+
+import (
+	"bytes"
+	"syscall"
+	"testing"
+
+	"github.com/plaitfs/plait/daemon/kdev/abi"
+)
+
+type writerFunc func([]byte) (int, error)
+
+func (w writerFunc) Write(p []byte) (int, error) { return w(p) }
+
+func TestRepliesThatComeDuringAWriteShareTheNext(t *testing.T) {
+	var r replies
+	var writes [][]byte
+	send := func(id uint64, errno syscall.Errno, body string) {
+		if err := r.send(id, errno, []byte(body)); err != nil {
+			t.Fatal(err)
+		}
+	}
+	r.device = writerFunc(func(p []byte) (int, error) {
+		if len(writes) == 0 {
+			send(2, syscall.ENOENT, "")
+			send(3, 0, "third")
+		}
+		writes = append(writes, bytes.Clone(p))
+		return len(p), nil
+	})
+	send(1, 0, "first")
+
+	first := abi.AppendReply(nil, 1, 0, []byte("first"))
+	rest := abi.AppendReply(abi.AppendReply(nil, 2, syscall.ENOENT, nil), 3, 0, []byte("third"))
+	if len(writes) != 2 || !bytes.Equal(writes[0], first) || !bytes.Equal(writes[1], rest) {
+		t.Fatalf("got the writes %q", writes)
+	}
+}
