@@ -257,3 +257,15 @@ func (f *File) Close() error {
 	defer f.shared.done()
 	return f.wrap("close", f.flush())
 }
+
+// Release is Close for a caller who could pass no error on: a lost write stays for the next descriptor to report.
+func (f *File) Release() error {
+	if f.closed.Swap(true) {
+		return f.wrap("close", fs.ErrClosed)
+	}
+	defer f.shared.done()
+	if !f.options.Write {
+		return nil
+	}
+	return f.wrap("close", f.shared.commit(f.ctx))
+}

@@ -1,0 +1,86 @@
+package fuse
+
+import (
+	"bytes"
+	"context"
+	"fmt"
+	"os"
+	"regexp"
+	"strconv"
+	"time"
+
+	"github.com/hanwen/go-fuse/v2/fuse"
+	"golang.org/x/sys/unix"
+
+	"github.com/plaitfs/plait/client"
+)
+
+const (
+	// A call that takes this long has its caller looked at, and again as often.
+	watchInterval = 100 * time.Millisecond
+	// No signal reaches a process that is closing its files on the way out, so its wait has a limit.
+	// Its writes go on in the background.
+	exitPatience = 30 * time.Second
+)
+
+// call serves one request of a thread, and counts it.
+func (fs *fileSystem) call(op string, thread uint32, serve func(context.Context) error) fuse.Status {
+	start := time.Now()
+	ctx, cancel := context.WithCancel(context.Background())
+	defer cancel()
+	defer time.AfterFunc(watchInterval, func() {
+		for ctx.Err() == nil {
+			if state := stateOf(thread); state == killed || (state == exiting && time.Since(start) > exitPatience) || fs.aborted() {
+				cancel()
+			}
+			time.Sleep(watchInterval)
+		}
+	}).Stop()
+	err := serve(ctx)
+	fs.calls.Record(op, start, err != nil)
+	return fuse.Status(client.Errno(err))
+}
+
+type threadState int
+
+const (
+	alive threadState = iota // or unknown
+	exiting
+	killed
+)
+
+func stateOf(thread uint32) threadState {
+	stat, _ := os.ReadFile(fmt.Sprintf("/proc/%d/stat", thread))
+	status, _ := os.ReadFile(fmt.Sprintf("/proc/%d/status", thread))
+	return parseState(stat, status)
+}
+
+var pendingPattern = regexp.MustCompile(`(?m)^(?:SigPnd|ShdPnd):\s*([0-9a-f]{16})$`)
+
+// parseState reads a thread's files in /proc, whose fields proc(5) numbers.
+func parseState(stat, status []byte) threadState {
+	const (
+		firstAfterName = 3
+		flagsField     = 9
+		exitCodeField  = 52
+		flagExiting    = 0x4
+	)
+	fields := bytes.Fields(stat[bytes.LastIndexByte(stat, ')')+1:])
+	if len(fields) > exitCodeField-firstAfterName {
+		flags, _ := strconv.ParseUint(string(fields[flagsField-firstAfterName]), 10, 64)
+		code, _ := strconv.ParseUint(string(fields[exitCodeField-firstAfterName]), 10, 32)
+		if flags&flagExiting != 0 {
+			if unix.WaitStatus(code).Signaled() {
+				return killed
+			}
+			return exiting
+		}
+	}
+	// The kernel turns a signal that will end the process into a SIGKILL for each thread.
+	for _, match := range pendingPattern.FindAllSubmatch(status, -1) {
+		if pending, _ := strconv.ParseUint(string(match[1]), 16, 64); pending&(1<<(unix.SIGKILL-1)) != 0 {
+			return killed
+		}
+	}
+	return alive
+}

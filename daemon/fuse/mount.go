@@ -1,0 +1,134 @@
+package fuse
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"os"
+	"path/filepath"
+	"strconv"
+	"strings"
+	"sync"
+	"sync/atomic"
+
+	"github.com/hanwen/go-fuse/v2/fuse"
+	"golang.org/x/sys/unix"
+
+	"github.com/plaitfs/plait/client"
+	"github.com/plaitfs/plait/daemon"
+)
+
+const (
+	device     = "/dev/fuse"
+	maxRequest = 1 << 20
+	// readAhead keeps several requests, and so several servers, at work for one reader.
+	readAhead     = 4 << 20
+	maxBackground = 64
+)
+
+type fileSystem struct {
+	fuse.RawFileSystem // answers ENOSYS
+
+	client    *client.Client
+	inodes    *client.Inodes
+	server    *fuse.Server
+	deviceFD  int
+	unmounted chan struct{}
+
+	files     sync.Map // *client.File, by handle
+	lastFile  atomic.Uint64
+	calls     daemon.Recorder
+	dataBytes atomic.Uint64
+}
+
+// Mount mounts a client, and returns once the mount works.
+func Mount(ctx context.Context, c *client.Client, m daemon.Mount) (daemon.FrontEnd, error) {
+	if err := unix.Access(device, unix.R_OK|unix.W_OK); err != nil {
+		return nil, fmt.Errorf("cannot use %s: %w; load the fuse module, and let this user open it", device, err)
+	}
+	if err := c.DialStrands(ctx); err != nil {
+		return nil, err
+	}
+	fs := &fileSystem{RawFileSystem: fuse.NewDefaultRawFileSystem(), client: c, inodes: c.Inodes(), unmounted: make(chan struct{})}
+	var err error
+	if fs.server, err = fuse.NewServer(fs, m.Dir, options(m)); err != nil {
+		return nil, fmt.Errorf("cannot mount %s through FUSE (%s): a user who is not root needs fusermount3, and must own the directory",
+			m.Dir, strings.TrimSpace(err.Error()))
+	}
+	fs.deviceFD = findDevice()
+	go func() {
+		defer close(fs.unmounted)
+		fs.server.Serve()
+	}()
+	if err := raiseReadAhead(m.Dir); err != nil {
+		m.Log.Info("reads will be slower: only root can raise the kernel's read-ahead", "error", err)
+	}
+	return fs, nil
+}
+
+func options(m daemon.Mount) *fuse.MountOptions {
+	root := os.Geteuid() == 0
+	o := &fuse.MountOptions{
+		Name: "plait", FsName: m.Source, Options: []string{"default_permissions"}, AllowOther: root,
+		DirectMountStrict: root, DirectMountFlags: m.Flags | unix.MS_MGC_VAL, // go-fuse takes 0 for its defaults
+		MaxWrite: maxRequest, MaxBackground: maxBackground, CongestionThreshold: maxBackground,
+		DisableSplice: true, DisableXAttrs: true, DisableReadDirPlus: true,
+		ExtraCapabilities:    fuse.CAP_ASYNC_DIO,
+		DisabledCapabilities: fuse.CAP_AUTO_INVAL_DATA | fuse.CAP_PASSTHROUGH, // the first asks for attributes before each read
+		Logger:               slog.NewLogLogger(m.Log.Handler(), slog.LevelWarn),
+	}
+	if !root {
+		for flag, name := range map[uintptr]string{unix.MS_RDONLY: "ro", unix.MS_NOEXEC: "noexec", unix.MS_SYNCHRONOUS: "sync"} {
+			if m.Flags&flag != 0 {
+				o.Options = append(o.Options, name)
+			}
+		}
+	}
+	return o
+}
+
+func raiseReadAhead(dir string) error {
+	mounted, _, err := daemon.Find(dir)
+	if err != nil {
+		return err
+	}
+	return os.WriteFile(filepath.Join("/sys/class/bdi", mounted.Device, "read_ahead_kb"), []byte(strconv.Itoa(readAhead>>10)), 0)
+}
+
+// findDevice returns the descriptor that go-fuse keeps to itself, or -1. A process serves one mount.
+func findDevice() int {
+	entries, _ := os.ReadDir("/proc/self/fd")
+	for _, entry := range entries {
+		if target, _ := os.Readlink("/proc/self/fd/" + entry.Name()); target == device {
+			fd, _ := strconv.Atoi(entry.Name())
+			return fd
+		}
+	}
+	return -1
+}
+
+// aborted reports whether the kernel has ended the connection, as it does for umount -f.
+func (fs *fileSystem) aborted() bool {
+	polled := []unix.PollFd{{Fd: int32(fs.deviceFD)}}
+	_, err := unix.Poll(polled, 0)
+	return err == nil && polled[0].Revents&unix.POLLERR != 0
+}
+
+func (fs *fileSystem) Wait() error {
+	<-fs.unmounted
+	return nil
+}
+
+func (fs *fileSystem) Unmount() error {
+	if err := fs.server.Unmount(); err != nil {
+		return errors.New(strings.TrimSpace(err.Error()))
+	}
+	return nil
+}
+
+// Activity counts each call as an upcall too: in FUSE they are the same.
+func (fs *fileSystem) Activity() (daemon.Activity, error) {
+	calls := fs.calls.Snapshot()
+	return daemon.Activity{Calls: calls, Upcalls: calls, UpcallDataBytes: fs.dataBytes.Load(), Strands: fs.client.StrandStats()}, nil
+}

@@ -1,0 +1,104 @@
+package fuse
+
+import (
+	"context"
+	"syscall"
+
+	"github.com/hanwen/go-fuse/v2/fuse"
+
+	"github.com/plaitfs/plait/client"
+)
+
+// minDirentSize is what an entry with a short name takes in a reply.
+const minDirentSize = 32
+
+// inode converts a node id. The kernel knows the root as node 1, whichever directory is mounted.
+func (fs *fileSystem) inode(node uint64) uint64 {
+	if node == fuse.FUSE_ROOT_ID {
+		return fs.inodes.Root()
+	}
+	return node
+}
+
+// entry serves a request whose answer is a name's inode.
+func (fs *fileSystem) entry(op string, h *fuse.InHeader, out *fuse.EntryOut, find func(context.Context) (client.Attr, error)) fuse.Status {
+	return fs.call(op, h.Pid, func(ctx context.Context) error {
+		attr, err := find(ctx)
+		out.NodeId, out.Attr = attr.Inode, convert(attr)
+		return err
+	})
+}
+
+func (fs *fileSystem) Lookup(_ <-chan struct{}, h *fuse.InHeader, name string, out *fuse.EntryOut) fuse.Status {
+	return fs.entry("lookup", h, out, func(ctx context.Context) (client.Attr, error) {
+		return fs.inodes.Lookup(ctx, fs.inode(h.NodeId), name)
+	})
+}
+
+func (fs *fileSystem) make(op string, h *fuse.InHeader, name string, what client.NewInode, out *fuse.EntryOut) fuse.Status {
+	what.UID, what.GID = h.Uid, h.Gid
+	return fs.entry(op, h, out, func(ctx context.Context) (client.Attr, error) {
+		return fs.inodes.Make(ctx, fs.inode(h.NodeId), name, what)
+	})
+}
+
+func (fs *fileSystem) Mknod(_ <-chan struct{}, in *fuse.MknodIn, name string, out *fuse.EntryOut) fuse.Status {
+	return fs.make("mknod", &in.InHeader, name, client.NewInode{Mode: in.Mode, Device: in.Rdev}, out)
+}
+
+func (fs *fileSystem) Mkdir(_ <-chan struct{}, in *fuse.MkdirIn, name string, out *fuse.EntryOut) fuse.Status {
+	return fs.make("mkdir", &in.InHeader, name, client.NewInode{Mode: syscall.S_IFDIR | in.Mode}, out)
+}
+
+func (fs *fileSystem) Symlink(_ <-chan struct{}, h *fuse.InHeader, target, name string, out *fuse.EntryOut) fuse.Status {
+	return fs.make("symlink", h, name, client.NewInode{Mode: syscall.S_IFLNK | 0o777, Target: target}, out)
+}
+
+func (fs *fileSystem) Link(_ <-chan struct{}, in *fuse.LinkIn, name string, out *fuse.EntryOut) fuse.Status {
+	return fs.entry("link", &in.InHeader, out, func(ctx context.Context) (client.Attr, error) {
+		return fs.inodes.Link(ctx, fs.inode(in.Oldnodeid), fs.inode(in.NodeId), name)
+	})
+}
+
+func (fs *fileSystem) Readlink(_ <-chan struct{}, h *fuse.InHeader) ([]byte, fuse.Status) {
+	var target string
+	status := fs.call("readlink", h.Pid, func(ctx context.Context) (err error) {
+		target, err = fs.inodes.Readlink(ctx, fs.inode(h.NodeId))
+		return err
+	})
+	return []byte(target), status
+}
+
+func (fs *fileSystem) Unlink(_ <-chan struct{}, h *fuse.InHeader, name string) fuse.Status {
+	return fs.call("unlink", h.Pid, func(ctx context.Context) error { return fs.inodes.Unlink(ctx, fs.inode(h.NodeId), name) })
+}
+
+func (fs *fileSystem) Rmdir(_ <-chan struct{}, h *fuse.InHeader, name string) fuse.Status {
+	return fs.call("rmdir", h.Pid, func(ctx context.Context) error { return fs.inodes.Rmdir(ctx, fs.inode(h.NodeId), name) })
+}
+
+func (fs *fileSystem) Rename(_ <-chan struct{}, in *fuse.RenameIn, from, to string) fuse.Status {
+	return fs.call("rename", in.Pid, func(ctx context.Context) error {
+		return fs.inodes.Rename(ctx, fs.inode(in.NodeId), from, fs.inode(in.Newdir), to, in.Flags)
+	})
+}
+
+func (fs *fileSystem) ReadDir(_ <-chan struct{}, in *fuse.ReadIn, out *fuse.DirEntryList) fuse.Status {
+	return fs.call("readdir", in.Pid, func(ctx context.Context) error {
+		entries, err := fs.inodes.ReadDir(ctx, fs.inode(in.NodeId), in.Offset, int(in.Size/minDirentSize))
+		for _, entry := range entries {
+			if !out.AddDirEntry(fuse.DirEntry{Name: entry.Name, Mode: entry.Attr.Mode, Ino: entry.Attr.Inode, Off: entry.Next}) {
+				break
+			}
+		}
+		return err
+	})
+}
+
+// OpenDir keeps no state: a position means the same to every reader.
+func (fs *fileSystem) OpenDir(<-chan struct{}, *fuse.OpenIn, *fuse.OpenOut) fuse.Status {
+	return fuse.OK
+}
+
+// FsyncDir has nothing to do: a change of names is durable when it returns.
+func (fs *fileSystem) FsyncDir(<-chan struct{}, *fuse.FsyncIn) fuse.Status { return fuse.OK }

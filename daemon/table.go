@@ -1,0 +1,87 @@
+package daemon
+
+import (
+	"errors"
+	"fmt"
+	"os"
+	"regexp"
+	"strconv"
+
+	"github.com/moby/sys/mountinfo"
+	"golang.org/x/sys/unix"
+)
+
+// ErrNotPlait says that a path is on some other file system.
+var ErrNotPlait = errors.New("is not on a Plait mount")
+
+// Mounted is a Plait mount in the kernel's table.
+type Mounted struct {
+	Dir, Source string
+	Device      string // MAJOR:MINOR
+	Owner       int    // the user whose daemon serves it
+}
+
+var (
+	mountIDPattern = regexp.MustCompile(`(?m)^mnt_id:\s*(\d+)$`)
+	ownerPattern   = regexp.MustCompile(`\buser_id=(\d+)`)
+)
+
+// Find returns the mount that holds path, and the path without symbolic links. For a mount's own directory
+// it asks the file system nothing, so it works when the daemon or the servers are away.
+func Find(path string) (mount Mounted, resolved string, err error) {
+	fd, err := unix.Open(path, unix.O_PATH|unix.O_CLOEXEC, 0)
+	if err != nil {
+		return mount, "", fmt.Errorf("%s: %w", path, err)
+	}
+	defer func() { _ = unix.Close(fd) }()
+	resolved, linkErr := os.Readlink(fmt.Sprintf("/proc/self/fd/%d", fd))
+	info, infoErr := os.ReadFile(fmt.Sprintf("/proc/self/fdinfo/%d", fd))
+	id := number(mountIDPattern, string(info))
+	entries, tableErr := mountinfo.GetMounts(func(entry *mountinfo.Info) (skip, stop bool) { return entry.ID != id, entry.ID == id })
+	if err := errors.Join(linkErr, infoErr, tableErr); err != nil {
+		return mount, "", fmt.Errorf("cannot read the mount table: %w", err)
+	}
+	if len(entries) == 0 || (entries[0].FSType != "plait" && entries[0].FSType != "fuse.plait") {
+		return mount, resolved, fmt.Errorf("%s %w", path, ErrNotPlait)
+	}
+	entry := entries[0]
+	return Mounted{
+		Dir: entry.Mountpoint, Source: entry.Source,
+		Device: fmt.Sprintf("%d:%d", entry.Major, entry.Minor), Owner: number(ownerPattern, entry.VFSOptions),
+	}, resolved, nil
+}
+
+// number returns what the pattern's group matches in text, or 0.
+func number(pattern *regexp.Regexp, text string) int {
+	if match := pattern.FindStringSubmatch(text); match != nil {
+		n, _ := strconv.Atoi(match[1])
+		return n
+	}
+	return 0
+}
+
+// runDir holds the control sockets and the log of a user's daemons.
+func runDir(uid int) string {
+	if uid == 0 {
+		return "/run/plait"
+	}
+	return fmt.Sprintf("/tmp/plait-%d", uid)
+}
+
+// RunDir makes and returns the directory for the control sockets and the log of this user's daemons.
+func RunDir() (string, error) {
+	dir := runDir(os.Geteuid())
+	if err := os.Mkdir(dir, 0o755); err != nil && !errors.Is(err, os.ErrExist) {
+		return "", err
+	}
+	var stat unix.Stat_t
+	if err := unix.Lstat(dir, &stat); err != nil {
+		return "", err
+	}
+	if stat.Mode&unix.S_IFMT != unix.S_IFDIR || int(stat.Uid) != os.Geteuid() || stat.Mode&0o022 != 0 {
+		return "", fmt.Errorf("%s is not a directory of this user alone: remove it", dir)
+	}
+	return dir, nil
+}
+
+func (m Mounted) socket() string { return runDir(m.Owner) + "/" + m.Device + ".sock" }
