@@ -2,6 +2,7 @@
 package node
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -22,9 +23,11 @@ type Config struct {
 	Dir    string
 	Name   string // for people
 	Listen string // HOST:PORT; port 0 picks a free one
-	Meta   bool   // serve the namespace
-	IO     bool   // serve file data
-	// MetaAddresses is where an I/O server finds the namespace. With none, it is on this node.
+	// Advertise is where clients reach an I/O server, if that is not where it listens.
+	Advertise string
+	Meta      bool // serve the namespace
+	IO        bool // serve file data
+	// MetaAddresses is where an I/O server finds the namespace.
 	MetaAddresses []string
 	Key           *keys.Key
 	Log           *slog.Logger
@@ -65,11 +68,8 @@ func Run(ctx context.Context, config Config, ready func(address string)) (err er
 		roles = append(roles, names.Run)
 	}
 	if config.IO {
-		if len(config.MetaAddresses) == 0 {
-			config.MetaAddresses = []string{address}
-		}
 		data, openErr := store.Open(store.Config{
-			Dir: config.Dir, UUID: []byte(dir.id), Name: config.Name, Address: address,
+			Dir: config.Dir, UUID: []byte(dir.id), Name: config.Name, Address: cmp.Or(config.Advertise, address),
 			Meta: config.MetaAddresses, Key: config.Key, Log: config.Log,
 		})
 		if openErr != nil {

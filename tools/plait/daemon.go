@@ -1,0 +1,103 @@
+package main
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"os/signal"
+	"syscall"
+	"time"
+
+	"github.com/plaitfs/plait/client"
+	"github.com/plaitfs/plait/daemon"
+	"github.com/plaitfs/plait/daemon/fuse"
+	"github.com/plaitfs/plait/daemon/kdev"
+)
+
+const (
+	connectTimeout = 30 * time.Second
+	// leaveTimeout bounds the last sync after an unmount, for which servers may be away.
+	leaveTimeout = time.Minute
+)
+
+// chooseFrontEnd returns the front end to use and, where it chose, the reason.
+func chooseFrontEnd(wanted string) (name, reason string, err error) {
+	if wanted == fuseFrontEnd {
+		return fuseFrontEnd, "", nil
+	}
+	switch err := kdev.Available(); {
+	case err == nil:
+		return kernelFrontEnd, "", nil
+	case wanted == kernelFrontEnd:
+		return "", "", fmt.Errorf("cannot use the kernel module: %w; or mount through FUSE", err)
+	default:
+		return fuseFrontEnd, fmt.Sprintf(" (%v)", err), nil
+	}
+}
+
+// serveMount mounts dir and serves it until it is unmounted.
+func serveMount(ctx context.Context, options mountOptions, dir string, ready func(message string)) (err error) {
+	name, reason, err := chooseFrontEnd(options.frontEnd)
+	if err != nil {
+		return err
+	}
+	signals := make(chan os.Signal, 1)
+	signal.Notify(signals, syscall.SIGINT, syscall.SIGTERM)
+	starting, started := signal.NotifyContext(ctx, syscall.SIGINT, syscall.SIGTERM)
+	defer started()
+	starting, cancel := context.WithTimeout(starting, connectTimeout)
+	defer cancel()
+
+	log := newLog().With("mount", dir)
+	options.client.Log = log
+	c, err := client.Connect(starting, options.client)
+	if err != nil {
+		return err
+	}
+	defer func() { err = errors.Join(err, leave(ctx, c, signals)) }()
+	config := c.Config()
+	control := daemon.Control{Client: c, Name: name, Mount: daemon.Mount{
+		Source: formatSource(config.Meta, config.Root), Dir: dir, Flags: options.flags, Strands: config.Strands, Policy: config.Policy, Log: log,
+	}}
+	mount, through := fuse.Mount, "FUSE"
+	if name == kernelFrontEnd {
+		mount, through = kdev.Mount, "the kernel module"
+	}
+	if control.FrontEnd, err = mount(starting, c, control.Mount); err != nil {
+		return err
+	}
+	listener, err := control.Listen()
+	if err != nil {
+		return errors.Join(err, control.FrontEnd.Unmount(), control.FrontEnd.Wait())
+	}
+	defer func() { _ = listener.Close() }()
+	ready(fmt.Sprintf("Mounted %s through %s%s: mc=%d, policy=%s.", dir, through, reason, config.Strands, config.Policy))
+	unmounted := make(chan error, 1)
+	go func() { unmounted <- control.FrontEnd.Wait() }()
+	for {
+		select {
+		case err := <-unmounted:
+			return err
+		case <-signals:
+			if err := control.FrontEnd.Unmount(); err != nil {
+				log.Error("cannot unmount, and keeps serving", "error", err)
+			}
+		}
+	}
+}
+
+// leave syncs all that the client wrote, as unmounting a disk does, and closes it. A signal cuts that short.
+func leave(ctx context.Context, c *client.Client, signals <-chan os.Signal) error {
+	ctx, cancel := context.WithTimeout(ctx, leaveTimeout)
+	defer cancel()
+	go func() {
+		<-signals
+		cancel()
+	}()
+	if err := cmp.Or(c.Sync(ctx), c.Close(ctx)); err != nil {
+		return fmt.Errorf("some writes may not be on disk: %w", err)
+	}
+	return nil
+}

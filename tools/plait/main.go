@@ -1,0 +1,104 @@
+// Command plait runs, mounts and inspects a Plait file system. Called mount.plait, it is mount(8)'s helper.
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io/fs"
+	"log/slog"
+	"os"
+	"path/filepath"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"github.com/plaitfs/plait/internal/settings"
+)
+
+const defaultState = ".plait"
+
+func main() {
+	args := os.Args[1:]
+	if filepath.Base(os.Args[0]) == "mount.plait" {
+		args = append([]string{"mount"}, args...)
+	}
+	parent := findParent()
+	root := newRoot(parent)
+	root.SetArgs(respell(args))
+	if err := root.ExecuteContext(context.Background()); err != nil {
+		parent.fail(err)
+		fmt.Fprintln(os.Stderr, "plait:", printable(err.Error()))
+		os.Exit(1)
+	}
+}
+
+func newRoot(parent *parent) *cobra.Command {
+	root := &cobra.Command{
+		Use:           "plait",
+		Short:         "Plait is a parallel file system for Linux clusters",
+		SilenceErrors: true, SilenceUsage: true,
+		Args: cobra.ArbitraryArgs,
+		RunE: unknownCommand,
+	}
+	root.PersistentFlags().String("config", "", "the cluster's plait.toml (default $"+settings.PathEnv+", "+
+		settings.DefaultPath+", then "+filepath.Join(defaultState, settings.FileName)+")")
+	root.SetFlagErrorFunc(func(cmd *cobra.Command, err error) error {
+		return fmt.Errorf("%w; see `%s --help`", err, cmd.CommandPath())
+	})
+	root.AddCommand(upCommand(), downCommand(), initCommand(), serveCommand(parent), mountCommand(parent),
+		statusCommand(), layoutCommand(), statsCommand())
+	return root
+}
+
+func unknownCommand(cmd *cobra.Command, args []string) error {
+	if len(args) == 0 {
+		return cmd.Help()
+	}
+	cmd.SuggestionsMinimumDistance = 2
+	if near := cmd.SuggestionsFor(args[0]); len(near) > 0 {
+		return fmt.Errorf("unknown command %q; did you mean `%s %s`?", args[0], cmd.CommandPath(), near[0])
+	}
+	return fmt.Errorf("unknown command %q; see `%s --help`", args[0], cmd.CommandPath())
+}
+
+// arguments demands from least to most arguments, and shows the usage otherwise.
+func arguments(least, most int) cobra.PositionalArgs {
+	return func(cmd *cobra.Command, args []string) error {
+		if len(args) < least || len(args) > most {
+			return fmt.Errorf("wrong number of arguments; usage: %s", cmd.UseLine())
+		}
+		return nil
+	}
+}
+
+// respell gives -mc the second dash that the flag parser wants.
+func respell(args []string) []string {
+	respelt := make([]string, 0, len(args))
+	for i, arg := range args {
+		if arg == "--" {
+			return append(respelt, args[i:]...)
+		}
+		if count, ok := strings.CutPrefix(arg, "-mc"); ok {
+			if arg = "--mc"; count != "" {
+				arg += "=" + strings.TrimPrefix(count, "=")
+			}
+		}
+		respelt = append(respelt, arg)
+	}
+	return respelt
+}
+
+// configPath returns the settings to use. Those of `plait up` serve where a machine has no others.
+func configPath(cmd *cobra.Command) string {
+	path := settings.Path(cmd.Flag("config").Value.String())
+	if _, err := os.Stat(path); path == settings.DefaultPath && errors.Is(err, fs.ErrNotExist) && !cmd.Flag("config").Changed {
+		local := filepath.Join(defaultState, settings.FileName)
+		if _, err := os.Stat(local); err == nil {
+			return local
+		}
+	}
+	return path
+}
+
+func newLog() *slog.Logger { return slog.New(slog.NewTextHandler(os.Stderr, nil)) }

@@ -1,0 +1,104 @@
+package main
+
+import (
+	"fmt"
+	"slices"
+	"strconv"
+	"strings"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/plaitfs/plait/client"
+	"github.com/plaitfs/plait/internal/settings"
+)
+
+// The front ends.
+const (
+	autoFrontEnd   = "auto"
+	kernelFrontEnd = "kernel"
+	fuseFrontEnd   = "fuse"
+)
+
+// mountOptions is what the words of a mount command come to.
+type mountOptions struct {
+	client   client.Config
+	frontEnd string
+	flags    uintptr
+	log      string
+}
+
+var (
+	flagsSet = map[string]uintptr{
+		"ro": unix.MS_RDONLY, "nosuid": unix.MS_NOSUID, "nodev": unix.MS_NODEV, "noexec": unix.MS_NOEXEC, "sync": unix.MS_SYNCHRONOUS,
+	}
+	flagsCleared = map[string]uintptr{
+		"rw": unix.MS_RDONLY, "suid": unix.MS_NOSUID, "dev": unix.MS_NODEV, "exec": unix.MS_NOEXEC, "async": unix.MS_SYNCHRONOUS,
+	}
+	// These are for mount(8) itself, or ask for what Plait always does: a read changes no time.
+	withoutEffect = []string{"", "defaults", "auto", "noauto", "nofail", "_netdev", "nouser", "noatime", "nodiratime", "relatime"}
+)
+
+func parseOptions(lists []string) (mountOptions, error) {
+	o := mountOptions{frontEnd: autoFrontEnd, flags: unix.MS_NOSUID | unix.MS_NODEV}
+	for option := range strings.SplitSeq(strings.Join(lists, ","), ",") {
+		if err := o.set(strings.TrimSpace(option)); err != nil {
+			return o, err
+		}
+	}
+	return o, nil
+}
+
+func (o *mountOptions) set(option string) (err error) {
+	name, value, _ := strings.Cut(option, "=")
+	switch {
+	case name == "mc":
+		o.client.Strands, err = parseStrands(value)
+	case name == "policy":
+		o.client.Policy, err = client.ParsePolicy(value)
+	case name == "client":
+		o.frontEnd, err = value, checkFrontEnd(value)
+	case name == "config" && value != "":
+		o.client.File = value
+	case name == "log" && value != "":
+		o.log = value
+	case flagsSet[option] != 0:
+		o.flags |= flagsSet[option]
+	case flagsCleared[option] != 0:
+		o.flags &^= flagsCleared[option]
+	case !slices.Contains(withoutEffect, option) && !strings.HasPrefix(option, "x-"):
+		err = fmt.Errorf("unknown mount option %q: use mc=N, policy=auto|ttos|ttom, client=auto|kernel|fuse, "+
+			"config=FILE, log=FILE, ro, sync, suid, dev or noexec", option)
+	}
+	return err
+}
+
+func parseStrands(text string) (int, error) {
+	count, err := strconv.Atoi(text)
+	if err != nil || count < 1 || count > client.MaxStrands {
+		return 0, fmt.Errorf("mc is %q: use a number of strands from 1 to %d", text, client.MaxStrands)
+	}
+	return count, nil
+}
+
+func checkFrontEnd(name string) error {
+	if name != autoFrontEnd && name != kernelFrontEnd && name != fuseFrontEnd {
+		return fmt.Errorf("unknown client %q: use auto, kernel or fuse", name)
+	}
+	return nil
+}
+
+// parseSource reads HOST[,HOST..]:/[PATH]. With no host, the settings name the servers.
+func parseSource(source string) (hosts []string, root string, err error) {
+	before, after, found := strings.Cut(source, ":/")
+	if !found {
+		return nil, "", fmt.Errorf("%q is not a source: write HOST[:PORT]:/ or HOST[:PORT]:/PATH", source)
+	}
+	if before != "" {
+		hosts, err = settings.Addresses(strings.Split(before, ","))
+	}
+	return hosts, "/" + after, err
+}
+
+func formatSource(hosts []string, root string) string {
+	return strings.Join(hosts, ",") + ":/" + strings.TrimLeft(root, "/")
+}

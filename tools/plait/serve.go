@@ -1,0 +1,122 @@
+package main
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"net"
+	"net/netip"
+	"os"
+	"os/signal"
+	"path/filepath"
+	"strings"
+	"syscall"
+
+	"github.com/spf13/cobra"
+
+	"github.com/plaitfs/plait/internal/keys"
+	"github.com/plaitfs/plait/internal/settings"
+	"github.com/plaitfs/plait/server/node"
+)
+
+const loopback = "127.0.0.1"
+
+func initCommand() *cobra.Command {
+	var meta string
+	cmd := &cobra.Command{
+		Use:   "init DIR",
+		Short: "Make a cluster's keys and settings",
+		Args:  arguments(1, 1),
+		RunE: func(cmd *cobra.Command, args []string) error {
+			path, err := settings.Init(args[0], meta)
+			if err != nil {
+				return err
+			}
+			say(cmd, "Wrote %s and its keys. Next:", path)
+			say(cmd, "  plait serve --config %s --role meta --dir DIR --listen %s", path, meta)
+			say(cmd, "  plait serve --config %s --role io --dir DIR --listen HOST:PORT", path)
+			say(cmd, "  plait mount --config %s DIR", path)
+			return nil
+		},
+	}
+	cmd.Flags().StringVar(&meta, "meta", fmt.Sprintf("%s:%d", loopback, settings.DefaultPort), "where clients will reach the metadata server")
+	return cmd
+}
+
+func serveCommand(parent *parent) *cobra.Command {
+	var config node.Config
+	var roles []string
+	cmd := &cobra.Command{
+		Use:   "serve --dir DIR --role meta|io|meta,io",
+		Short: "Run one node, in the foreground",
+		Args:  arguments(0, 0),
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			if err := completeNode(&config, roles, configPath(cmd)); err != nil {
+				return err
+			}
+			ctx, stop := signal.NotifyContext(cmd.Context(), syscall.SIGINT, syscall.SIGTERM)
+			defer stop()
+			return node.Run(ctx, config, func(address string) {
+				config.Log.Info("serving", "name", config.Name, "roles", roles, "address", address)
+				parent.ready(address)
+			})
+		},
+	}
+	flags := cmd.Flags()
+	flags.StringVar(&config.Dir, "dir", "", "where the node keeps its files")
+	flags.StringSliceVar(&roles, "role", nil, "meta, io or both")
+	flags.StringVar(&config.Listen, "listen", "", "HOST:PORT (default loopback; for meta the port in the settings, for io any)")
+	flags.StringVar(&config.Advertise, "advertise", "", "HOST:PORT at which clients reach an I/O server (default where it listens)")
+	flags.StringVar(&config.Name, "name", "", "what reports call the node (default HOSTNAME/DIR)")
+	return cmd
+}
+
+func completeNode(config *node.Config, roles []string, settingsPath string) error {
+	for _, role := range roles {
+		switch role {
+		case "meta":
+			config.Meta = true
+		case "io":
+			config.IO = true
+		default:
+			return fmt.Errorf("unknown role %q: use meta, io or meta,io", role)
+		}
+	}
+	if config.Dir == "" || len(roles) == 0 {
+		return errors.New("a node needs a directory and a role: add --dir DIR and --role meta, io or meta,io")
+	}
+	file, err := settings.Load(settingsPath)
+	if err != nil {
+		return err
+	}
+	if config.Meta && len(file.Meta) > 1 {
+		return fmt.Errorf("%s names %d metadata servers, and a cluster has one: keep one address", settingsPath, len(file.Meta))
+	}
+	if strings.HasPrefix(config.Listen, ":") && strings.Count(config.Listen, ":") == 1 { // every address of the machine
+		config.Listen = "0.0.0.0" + config.Listen
+	}
+	if config.Listen, err = settings.Address(cmp.Or(config.Listen, defaultListen(config.Meta, file.Meta[0]))); err != nil {
+		return err
+	}
+	if config.Advertise != "" {
+		if config.Advertise, err = settings.Address(config.Advertise); err != nil {
+			return err
+		}
+	}
+	host, _ := os.Hostname()
+	config.Name = cmp.Or(config.Name, host+"/"+filepath.Base(config.Dir))
+	config.MetaAddresses, config.Log = file.Meta, newLog()
+	config.Key, err = keys.Load(file.ServerKey)
+	return err
+}
+
+func defaultListen(meta bool, metaAddress string) string {
+	if !meta {
+		return loopback + ":0"
+	}
+	host, port, _ := net.SplitHostPort(metaAddress)
+	if ip, err := netip.ParseAddr(host); err == nil && ip.IsLoopback() {
+		return metaAddress
+	}
+	return net.JoinHostPort(loopback, port)
+}

@@ -1,0 +1,110 @@
+package main
+
+import (
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"slices"
+	"syscall"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/plaitfs/plait/internal/durable"
+	"github.com/plaitfs/plait/internal/settings"
+	"github.com/plaitfs/plait/server/node"
+)
+
+const (
+	stateFile    = "up.json"
+	stateVersion = 1
+	metaNode     = "meta1"
+)
+
+// state is the directory of a cluster on one machine, locked for one command.
+type state struct {
+	dir  string
+	lock *os.File
+
+	Version int      `json:"version"`
+	IO      int      `json:"io"`
+	Mounts  [][]byte `json:"mounts"` // a path need not be UTF-8
+}
+
+// openState locks and reads a directory that `plait up` made, or an empty one.
+func openState(dir string) (_ *state, err error) {
+	s := &state{Version: stateVersion}
+	if s.dir, err = filepath.Abs(dir); err != nil {
+		return nil, err
+	}
+	if s.lock, err = os.OpenFile(s.dir, os.O_RDONLY|syscall.O_DIRECTORY, 0); err != nil {
+		return nil, fmt.Errorf("no cluster is kept there: %w; name its directory with --state", err)
+	}
+	if err := unix.Flock(int(s.lock.Fd()), unix.LOCK_EX|unix.LOCK_NB); err != nil {
+		s.close()
+		return nil, fmt.Errorf("%s is in use by another `plait up` or `plait down`: wait for it to end", dir)
+	}
+	if err := s.read(); err != nil {
+		s.close()
+		return nil, err
+	}
+	return s, nil
+}
+
+func (s *state) read() error {
+	text, err := os.ReadFile(s.path(stateFile))
+	if errors.Is(err, fs.ErrNotExist) {
+		if names, _ := s.lock.Readdirnames(3); slices.ContainsFunc(names, func(name string) bool {
+			return name != "lost+found" && name != stateFile+durable.TempSuffix
+		}) {
+			return fmt.Errorf("%s holds files that `plait up` did not make: name an empty directory with --state", s.dir)
+		}
+		return nil
+	}
+	if err != nil {
+		return err
+	}
+	err = json.Unmarshal(text, s)
+	if s.Version > stateVersion {
+		return fmt.Errorf("%s has format version %d, which is newer than this plait's %d: upgrade plait", s.dir, s.Version, stateVersion)
+	}
+	if err != nil || s.IO < 0 || s.IO > maxLocalServers {
+		return fmt.Errorf(`%s is damaged: write {"version": 1, "io": N} in it, where N is the number of I/O servers`, s.path(stateFile))
+	}
+	return nil
+}
+
+func (s *state) save() error {
+	text, err := json.Marshal(s)
+	if err != nil {
+		return err
+	}
+	return durable.WriteFile(s.path(stateFile), append(text, '\n'), 0o644)
+}
+
+func (s *state) close()                  { _ = s.lock.Close() }
+func (s *state) path(name string) string { return filepath.Join(s.dir, name) }
+func (s *state) config() string          { return s.path(settings.FileName) }
+
+func (s *state) ioNodes() []string {
+	names := make([]string, s.IO)
+	for i := range names {
+		names[i] = fmt.Sprintf("io%d", i+1)
+	}
+	return names
+}
+
+// stopNode returns once a node does not run.
+func (s *state) stopNode(name string) error {
+	pid, err := node.Running(s.path(name))
+	if err != nil || pid == 0 {
+		return err
+	}
+	running, err := findProcess(pid)
+	if err != nil {
+		return err
+	}
+	return running.end(syscall.SIGTERM, syscall.SIGCONT)
+}

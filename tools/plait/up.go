@@ -1,0 +1,234 @@
+package main
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"io/fs"
+	"math/rand/v2"
+	"os"
+	"os/signal"
+	"path/filepath"
+	"slices"
+	"strings"
+	"syscall"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/plaitfs/plait/client"
+	"github.com/plaitfs/plait/daemon"
+	"github.com/plaitfs/plait/internal/durable"
+	"github.com/plaitfs/plait/internal/rpc"
+	"github.com/plaitfs/plait/internal/settings"
+	"github.com/plaitfs/plait/server/node"
+)
+
+const (
+	defaultLocalServers = 3
+	maxLocalServers     = 64
+)
+
+// upRun is one `plait up`.
+type upRun struct {
+	cmd                   *cobra.Command
+	stateDir, frontEnd    string
+	servers, meta, copies int
+
+	state   *state
+	started []string // the nodes to stop if the run fails
+}
+
+func upCommand() *cobra.Command {
+	var up upRun
+	up.cmd = &cobra.Command{
+		Use:   "up DIR",
+		Short: "Start a cluster on this machine, or whatever of it is not running, and mount it",
+		Args:  arguments(1, 1),
+		RunE: func(cmd *cobra.Command, args []string) error {
+			ctx, stop := signal.NotifyContext(cmd.Context(), syscall.SIGINT, syscall.SIGTERM)
+			defer stop()
+			return up.run(ctx, args[0])
+		},
+	}
+	flags := up.cmd.Flags()
+	flags.StringVar(&up.stateDir, "state", defaultState, "where the cluster keeps its settings and data")
+	flags.IntVar(&up.servers, "io", defaultLocalServers, "I/O servers; a cluster keeps those that it has")
+	flags.IntVar(&up.meta, "meta", 1, "metadata servers")
+	flags.IntVar(&up.copies, "copies", 1, "copies of each file")
+	flags.StringVar(&up.frontEnd, "client", autoFrontEnd, "auto, kernel or fuse")
+	return up.cmd
+}
+
+func (u *upRun) checkFlags() error {
+	switch {
+	case u.servers < 1 || u.servers > maxLocalServers:
+		return fmt.Errorf("--io is %d: use 1 to %d", u.servers, maxLocalServers)
+	case u.meta != 1:
+		return fmt.Errorf("--meta is %d, and this version runs one metadata server: use 1", u.meta)
+	case u.copies != 1:
+		return fmt.Errorf("--copies is %d, and this version keeps one copy: use 1", u.copies)
+	}
+	if err := checkFrontEnd(u.frontEnd); err != nil {
+		return err
+	}
+	_, _, err := chooseFrontEnd(u.frontEnd)
+	return err
+}
+
+func (u *upRun) run(ctx context.Context, path string) (err error) {
+	if err := u.checkFlags(); err != nil {
+		return err
+	}
+	if os.Mkdir(path, 0o755) == nil {
+		defer func() {
+			if err != nil {
+				_ = os.Remove(path)
+			}
+		}()
+	}
+	mounted, dir, err := daemon.Find(path)
+	inUse := err == nil && mounted.Dir == dir
+	if !inUse {
+		if dir, err = checkMountPoint(path); err != nil {
+			return err
+		}
+	}
+	if stateDir, err := filepath.Abs(u.stateDir); err == nil && strings.HasPrefix(stateDir+"/", dir+"/") {
+		return fmt.Errorf("the mount at %s would hide the state in %s: choose another --state", path, u.stateDir)
+	}
+	if err := durable.MkdirAll(u.stateDir, 0o755); err != nil {
+		return fmt.Errorf("cannot make the state directory: %w; choose another --state", err)
+	}
+	if u.state, err = openState(u.stateDir); err != nil {
+		return err
+	}
+	defer u.state.close()
+	if inUse && !u.state.serves(mounted) {
+		return fmt.Errorf("%s is a mount of another cluster: unmount it, or choose another directory", path)
+	}
+	if err := u.prepare(ctx, dir); err != nil {
+		return err
+	}
+	if err = u.startNodes(ctx); err == nil {
+		err = u.mount(ctx, dir, inUse, mounted)
+	}
+	if err != nil {
+		for _, name := range slices.Backward(u.started) {
+			err = errors.Join(err, u.state.stopNode(name))
+		}
+	}
+	return err
+}
+
+// prepare records what is about to run before it does, so that `plait down` always finds it.
+func (u *upRun) prepare(ctx context.Context, dir string) error {
+	s := u.state
+	if u.cmd.Flag("io").Changed || s.IO == 0 {
+		if u.servers < s.IO {
+			return fmt.Errorf("--io is %d, and the cluster in %s keeps data on %d servers: use at least that many", u.servers, u.stateDir, s.IO)
+		}
+		s.IO = u.servers
+	}
+	for _, name := range append(s.ioNodes(), metaNode) {
+		if err := node.Check(s.path(name)); err != nil {
+			return err
+		}
+	}
+	if !slices.ContainsFunc(s.Mounts, func(known []byte) bool { return string(known) == dir }) {
+		s.Mounts = append(s.Mounts, []byte(dir))
+	}
+	if err := s.save(); err != nil {
+		return err
+	}
+	if _, err := os.Stat(s.config()); !errors.Is(err, fs.ErrNotExist) {
+		return err
+	}
+	// Below the ports that the kernel hands out, so that it is still free next time.
+	for range 100 {
+		address := fmt.Sprintf("%s:%d", loopback, 20000+rand.N(12000))
+		if listener, err := rpc.Listen(ctx, address); err == nil {
+			_, err := settings.Init(s.dir, address)
+			return errors.Join(err, listener.Close())
+		}
+	}
+	return errors.New("cannot listen on a loopback port: bring the interface lo up")
+}
+
+func (u *upRun) startNodes(ctx context.Context) error {
+	if _, err := settings.Load(u.state.config()); err != nil {
+		return err
+	}
+	if err := u.startNode(ctx, metaNode, "meta"); err != nil {
+		return err
+	}
+	for _, name := range u.state.ioNodes() { // one by one, so that their ids match their names
+		if err := u.startNode(ctx, name, "io"); err != nil {
+			return err
+		}
+	}
+	return u.awaitHealth(ctx)
+}
+
+func (u *upRun) startNode(ctx context.Context, name, role string) error {
+	dir := u.state.path(name)
+	if pid, err := node.Running(dir); err != nil || pid != 0 {
+		return err
+	}
+	if err := durable.MkdirAll(dir, 0o700); err != nil {
+		return err
+	}
+	address, err := spawn(ctx, filepath.Join(dir, node.LogFile), "serve", "--config", u.state.config(), "--dir", dir, "--role", role, "--name", name)
+	if err != nil {
+		return fmt.Errorf("%s: %w", name, err)
+	}
+	u.started = append(u.started, name)
+	say(u.cmd, "Started %s on %s.", name, address)
+	return nil
+}
+
+// awaitHealth waits for servers that were running to find a metadata server that was not.
+func (u *upRun) awaitHealth(ctx context.Context) (err error) {
+	ctx, cancel := context.WithTimeout(ctx, connectTimeout)
+	defer cancel()
+	c, err := client.Connect(ctx, client.Config{File: u.state.config()})
+	if err != nil {
+		return err
+	}
+	defer func() { err = cmp.Or(err, c.Close(ctx)) }()
+	for down := "a server"; ; time.Sleep(20 * time.Millisecond) {
+		status, err := c.Status(ctx)
+		if err != nil {
+			return fmt.Errorf("%s does not answer: see its log in %s", down, u.stateDir)
+		}
+		index := slices.IndexFunc(status.Servers, func(s client.Server) bool { return !s.Up && slices.Contains(u.state.ioNodes(), s.Name) })
+		if index < 0 {
+			return nil
+		}
+		down = status.Servers[index].Name
+	}
+}
+
+func (u *upRun) mount(ctx context.Context, dir string, inUse bool, mounted daemon.Mounted) error {
+	if inUse {
+		if _, err := mounted.PID(); !errors.Is(err, daemon.ErrNoDaemon) {
+			say(u.cmd, "%s is mounted.", dir)
+			return err
+		}
+		if err := unmount(ctx, mounted, true); err != nil {
+			return err
+		}
+	}
+	request := mountRequest{config: u.state.config(), dir: dir, options: []string{"client=" + u.frontEnd}}
+	options, dir, err := request.check()
+	if err != nil {
+		return err
+	}
+	options.log = u.state.path("mount.log")
+	message, err := request.start(ctx, options, dir)
+	if err == nil {
+		say(u.cmd, "%s", message)
+	}
+	return err
+}
