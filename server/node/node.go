@@ -9,6 +9,7 @@ import (
 	"log/slog"
 	"net"
 	"syscall"
+	"time"
 
 	"golang.org/x/sync/errgroup"
 
@@ -29,8 +30,10 @@ type Config struct {
 	IO        bool // serve file data
 	// MetaAddresses is where an I/O server finds the namespace.
 	MetaAddresses []string
-	Key           *keys.Key
-	Log           *slog.Logger
+	// SessionTimeout is how long a silent client keeps its session. Zero stands for a minute.
+	SessionTimeout time.Duration
+	Key            *keys.Key
+	Log            *slog.Logger
 }
 
 // Run serves until ctx ends or a role fails. It calls ready once every role serves.
@@ -59,7 +62,7 @@ func Run(ctx context.Context, config Config, ready func(address string)) (err er
 		return nil
 	}}
 	if config.Meta {
-		names, openErr := meta.Open(ctx, meta.Config{Dir: config.Dir, Key: config.Key, Log: config.Log})
+		names, openErr := meta.Open(ctx, meta.Config{Dir: config.Dir, Key: config.Key, Log: config.Log, SessionTimeout: config.SessionTimeout})
 		if openErr != nil {
 			return openErr
 		}
