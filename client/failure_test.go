@@ -1,0 +1,263 @@
+package client_test
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"io/fs"
+	"net"
+	"path/filepath"
+	"sync/atomic"
+	"syscall"
+	"testing"
+	"time"
+
+	"github.com/plaitfs/plait/client"
+	"github.com/plaitfs/plait/internal/keys"
+	"github.com/plaitfs/plait/internal/rpc"
+	"github.com/plaitfs/plait/internal/settings"
+	"github.com/plaitfs/plait/internal/wire"
+	"github.com/plaitfs/plait/internal/wire/pb"
+)
+
+func (c *cluster) meddle(m meddler) {
+	for _, n := range c.nodes[1:] {
+		n.meddleWith(m)
+	}
+}
+
+// losePower has the servers seem to have rebooted.
+func (c *cluster) losePower() {
+	c.meddle(func(reply *wire.Reply, _ []byte) bool {
+		reply.BootID = 1
+		return true
+	})
+}
+
+func TestRequestsOnABrokenStrandAreSentAgain(t *testing.T) {
+	cluster, data := newCluster(t), random(24<<20, 1)
+	var replies atomic.Int64
+	cluster.meddle(func(*wire.Reply, []byte) bool { return replies.Add(1)%4 != 0 })
+	c := cluster.client()
+	file := create(t, c, "f", random(len(data), 2))
+	_, err := file.WriteAt(data, 0)
+	check(t, errors.Join(err, file.Sync(), file.Close()))
+	expectFile(t, c, "f", data)
+	if total(c, func(s client.StrandStats) uint64 { return s.Redials }) == 0 {
+		t.Error("no strand was redialled")
+	}
+}
+
+func TestAWriteThatIsRetriedDoesNotOvertakeALaterOne(t *testing.T) {
+	cluster, older, newer := newCluster(t), random(1<<20, 1), random(1<<20, 2)
+	var replies atomic.Int64
+	cluster.meddle(func(reply *wire.Reply, _ []byte) bool {
+		if replies.Add(1) == 1 {
+			reply.Status = wire.Again
+			time.Sleep(200 * time.Millisecond)
+		}
+		return true
+	})
+	file := create(t, cluster.connect(client.Config{Strands: 2, Policy: client.TtoM}), "f", older)
+	_, err := file.WriteAt(newer, 0)
+	check(t, errors.Join(err, file.Flush()))
+	expectContent(t, file, newer)
+}
+
+func TestSyncFailsOnceWhenAServerMayHaveLostConfirmedWrites(t *testing.T) {
+	cluster := newCluster(t)
+	c := cluster.client()
+	synced, open, rewritten := create(t, c, "synced", []byte("x")), create(t, c, "open", []byte("x")), create(t, c, "rewritten", []byte("x"))
+	check(t, errors.Join(synced.Sync(), open.Flush(), rewritten.Flush(), create(t, c, "closed", []byte("x")).Close()))
+	cluster.losePower()
+	_, err := rewritten.WriteAt([]byte("y"), 1)
+	check(t, errors.Join(err, synced.Sync()))
+	reopened, err := c.Open(t.Context(), "closed")
+	check(t, err)
+	for name, file := range map[string]*client.File{"open": open, "rewritten": rewritten, "reopened": reopened} {
+		if first, second := file.Sync(), file.Sync(); !errors.Is(first, syscall.EIO) || second != nil {
+			t.Errorf("the %s file: %v, then %v", name, first, second)
+		}
+	}
+}
+
+func TestAFailedWriteIsReportedAndDoesNotGrowTheFile(t *testing.T) {
+	cluster := newCluster(t)
+	cluster.meddle(func(reply *wire.Reply, _ []byte) bool {
+		if reply.Op == wire.OpWrite {
+			reply.Status = wire.Status(syscall.ENOSPC)
+		}
+		return true
+	})
+	c := cluster.client()
+	if err := create(t, c, "closed", []byte("x")).Close(); !errors.Is(err, syscall.ENOSPC) {
+		t.Errorf("close: %v", err)
+	}
+	expectFile(t, c, "closed", nil)
+	check(t, create(t, c, "released", []byte("x")).Release())
+	if err := c.Close(t.Context()); !errors.Is(err, syscall.ENOSPC) {
+		t.Errorf("nobody was told of the released file: %v", err)
+	}
+}
+
+func TestAReadNeverReturnsBytesThatFailTheirChecksum(t *testing.T) {
+	cluster, data := newCluster(t), random(10_000, 1)
+	file := create(t, cluster.client(), "f", data)
+	check(t, file.Flush())
+	var flips atomic.Int64
+	cluster.meddle(func(_ *wire.Reply, payload []byte) bool {
+		if len(payload) > 0 && flips.Add(-1) >= 0 {
+			payload[len(payload)-1] ^= 1
+		}
+		return true
+	})
+	flips.Store(1)
+	expectContent(t, file, data)
+	flips.Store(100)
+	if n, err := file.ReadAt(make([]byte, len(data)), 0); n != 0 || !errors.Is(err, syscall.EIO) {
+		t.Errorf("read %d bytes: %v", n, err)
+	}
+}
+
+func TestACancelledReadLeavesItsBufferAlone(t *testing.T) {
+	cluster, data := newCluster(t), random(10_000, 1)
+	file := create(t, cluster.connect(client.Config{Strands: 1}), "f", data)
+	check(t, file.Flush())
+	ctx, cancel := context.WithCancel(t.Context())
+	returned := make(chan struct{})
+	cluster.meddle(func(*wire.Reply, []byte) bool {
+		cancel()
+		<-returned
+		return true
+	})
+	buf := make([]byte, len(data))
+	_, err := file.WithContext(ctx).ReadAt(buf, 0)
+	close(returned)
+	expectContent(t, file, data) // behind the late reply, on the same strand
+	if !errors.Is(err, context.Canceled) || !bytes.Equal(buf, make([]byte, len(data))) {
+		t.Errorf("the late reply reached the buffer, or the error is wrong: %v", err)
+	}
+}
+
+func TestCallsWaitForServersAndGoOnWhenTheyAreBack(t *testing.T) {
+	cluster, data := newCluster(t), random(4<<20, 1)
+	c := cluster.client()
+	file := create(t, c, "f", nil)
+	for _, n := range cluster.nodes {
+		n.stop()
+	}
+	_, err := file.Write(data)
+	check(t, err)
+	impatient, cancel := context.WithTimeout(t.Context(), 50*time.Millisecond)
+	defer cancel()
+	if err := file.WithContext(impatient).Sync(); !errors.Is(err, context.DeadlineExceeded) {
+		t.Errorf("sync with no server: %v", err)
+	}
+	done := make(chan error)
+	go func() { done <- errors.Join(file.Sync(), c.Rename(t.Context(), "f", "g")) }()
+	for i := range cluster.nodes {
+		cluster.start(i)
+	}
+	check(t, <-done)
+	expectFile(t, cluster.client(), "g", data)
+}
+
+func TestClosingTheClientFreesCallsThatWait(t *testing.T) {
+	cluster := newCluster(t)
+	c := cluster.client()
+	cluster.nodes[metaNode].stop()
+	done := make(chan error)
+	go func() { done <- c.Mkdir(t.Context(), "d", 0o755) }()
+	check(t, c.Close(t.Context()))
+	if err := <-done; !errors.Is(err, net.ErrClosed) {
+		t.Errorf("got %v", err)
+	}
+}
+
+func TestAChangeWhoseReplyIsLostIsMadeOnce(t *testing.T) {
+	cluster := newCluster(t)
+	c := cluster.client()
+	check(t, create(t, c, "f", []byte("x")).Close())
+	cluster.nodes[metaNode].mute()
+	done := make(chan error)
+	go func() { done <- c.Inodes().Rename(t.Context(), c.Inodes().Root(), "f", c.Inodes().Root(), "g", 0) }()
+	witness := cluster.connect(client.Config{Meta: []string{cluster.nodes[metaNode].target}})
+	eventually(t, "the rename was applied", func() bool {
+		_, err := witness.Stat(t.Context(), "g")
+		return err == nil
+	})
+	cluster.restart(metaNode)
+	check(t, <-done)
+}
+
+func TestARemovedFileLastsWhileItIsOpenEvenAcrossARestart(t *testing.T) {
+	cluster, data := newCluster(t), random(3<<20, 1)
+	holder, remover := cluster.client(), cluster.client()
+	file := create(t, holder, "held", data)
+	check(t, errors.Join(file.Flush(), remover.Remove(t.Context(), "held")))
+	cluster.restart(metaNode)
+	check(t, errors.Join(create(t, remover, "unheld", data).Close(), remover.Remove(t.Context(), "unheld")))
+	eventually(t, "the file that nobody holds was freed", func() bool { return cluster.segments() <= ioServers })
+	expectContent(t, file, data)
+	check(t, file.Close())
+	eventually(t, "the closed file was freed", func() bool { return cluster.segments() == 0 })
+}
+
+func TestATruncationIsFinishedAfterACrashAndBeforeTheNextOpen(t *testing.T) {
+	cluster, data := newCluster(t), random(3<<20, 1)
+	c := cluster.client()
+	check(t, create(t, c, "f", data).Close())
+	cluster.nodes[2].stop()
+	ctx, giveUp := context.WithCancel(t.Context())
+	done := make(chan error)
+	go func() { done <- c.Truncate(ctx, "f", 0) }()
+	eventually(t, "the truncation was logged", func() bool {
+		info, err := c.Stat(t.Context(), "f")
+		return err == nil && info.Size() == 0
+	})
+	giveUp()
+	if err := <-done; !errors.Is(err, context.Canceled) {
+		t.Errorf("the truncation did not wait for its server: %v", err)
+	}
+	cluster.restart(metaNode)
+	go func() { done <- c.Truncate(t.Context(), "f", int64(len(data))) }()
+	cluster.start(2)
+	check(t, <-done)
+	expectFile(t, c, "f", make([]byte, len(data)))
+}
+
+func TestAClientWhoseSessionExpiredBeginsAnother(t *testing.T) {
+	cluster := newCluster(t)
+	c := cluster.client()
+	file := create(t, c, "f", []byte("a"))
+	check(t, file.Flush())
+	// A run of the metadata server that the client cannot reach, and that has no patience.
+	cluster.nodes[metaNode].stop()
+	cluster.sessionTimeout = time.Millisecond
+	key, err := keys.Load(filepath.Join(cluster.dir, "keys", keys.ClientFile))
+	check(t, err)
+	witness, err := rpc.Dial(t.Context(), cluster.run(metaNode), key)
+	check(t, err)
+	defer witness.Close()
+	eventually(t, "the session expired", func() bool {
+		reply, err := rpc.Call(t.Context(), witness, wire.Cluster, &pb.Empty{})
+		return err == nil && reply.Sessions == 0
+	})
+	cluster.sessionTimeout = 0
+	cluster.restart(metaNode)
+	_, err = file.Write([]byte("b"))
+	check(t, errors.Join(err, file.Close(), c.Mkdir(t.Context(), "d", 0o755)))
+	expectFile(t, cluster.client(), "f", []byte("ab"))
+}
+
+func TestAWrongKeyOrRootIsRefusedAtOnce(t *testing.T) {
+	cluster := newCluster(t)
+	if _, err := client.Connect(t.Context(), client.Config{File: cluster.config, Root: "/missing"}); !errors.Is(err, fs.ErrNotExist) {
+		t.Errorf("a missing root: %v", err)
+	}
+	foreign, err := settings.Init(t.TempDir(), cluster.nodes[metaNode].address)
+	check(t, err)
+	if _, err := client.Connect(t.Context(), client.Config{File: foreign}); !errors.Is(err, wire.Refused) {
+		t.Errorf("another cluster's key: %v", err)
+	}
+}
