@@ -98,6 +98,11 @@ func (d *fragileDisk) Space(string) (unix.Statfs_t, error) {
 
 func (d *fragileDisk) Open(path string, flags int) (opened file, err error) {
 	err = d.step("open", func() error {
+		if dir := filepath.Dir(path); d.now[dir] != nil {
+			if err := os.MkdirAll(dir, 0o700); err != nil {
+				return err
+			}
+		}
 		f, err := d.localDisk.Open(path, flags)
 		if err != nil {
 			return err
@@ -112,10 +117,11 @@ func (d *fragileDisk) Open(path string, flags int) (opened file, err error) {
 	return opened, err
 }
 
+// Mkdir leaves the real directory to Open: most buckets stay empty, and tests start hundreds of servers.
 func (d *fragileDisk) Mkdir(path string) error {
 	return d.step("mkdir", func() error {
 		d.now[path] = &node{isDir: true}
-		return d.localDisk.Mkdir(path)
+		return nil
 	})
 }
 
@@ -134,8 +140,10 @@ func (d *fragileDisk) SyncDir(path string) error {
 				d.synced[name] = n
 			}
 		}
-		_, err := os.Stat(path)
-		return err
+		if path != d.root && d.now[path] == nil {
+			return os.ErrNotExist
+		}
+		return nil
 	})
 }
 
@@ -243,11 +251,15 @@ func (d *fragileDisk) image(keep chooser) image {
 		if parent := filepath.Dir(path); n == nil || parent != d.root && left.nodes[parent] == nil {
 			continue
 		}
+		if n.isDir {
+			left.nodes[path] = n
+			continue
+		}
 		kept := contents{map[int64][]byte{}, choose(keep(-1), n.now.size, n.synced.size), choose(keep(-1), n.now.identity, n.synced.identity)}
 		for _, offset := range unionOfKeys(n.now.pages, n.synced.pages) {
 			kept.pages[offset] = choose(keep(offset), n.now.pages[offset], n.synced.pages[offset])
 		}
-		left.nodes[path] = &node{isDir: n.isDir, now: kept}
+		left.nodes[path] = &node{now: kept}
 	}
 	return left
 }

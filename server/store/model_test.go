@@ -1,8 +1,10 @@
 package store
 
 import (
+	"bytes"
 	"fmt"
 	"slices"
+	"sort"
 	"sync"
 	"testing"
 	"time"
@@ -42,6 +44,10 @@ func (p promise) with(change func(version []byte)) promise {
 
 func offsetOf(place int) int64 { return windows[place/windowSize] + int64(place%windowSize) }
 
+func commonPrefix(a, b []byte) int {
+	return sort.Search(len(a), func(last int) bool { return !bytes.Equal(a[:last+1], b[:last+1]) })
+}
+
 // check reads the file, and returns it as the only version.
 func (p promise) check(r *rig) promise {
 	r.t.Helper()
@@ -51,12 +57,15 @@ func (p promise) check(r *rig) promise {
 	}
 	got, err := r.readList(r.access(p.inode, p.generation), extents...)
 	must(r.t, err)
-	for place := 0; place < len(got) && !slices.Equal(got[place:], p.present()[place:]); {
-		for end := place + pageSize; place < end; place++ {
-			if !slices.ContainsFunc(p.versions, func(version []byte) bool { return version[place] == got[place] }) {
-				r.t.Fatalf("byte %d is %d, which it has not been since the last sync", offsetOf(place), got[place])
-			}
+	for place := 0; place < len(got); {
+		longest := 0
+		for _, version := range p.versions {
+			longest = max(longest, commonPrefix(got[place:], version[place:]))
 		}
+		if longest == 0 {
+			r.t.Fatalf("byte %d is %d, which it has not been since the last sync", offsetOf(place), got[place])
+		}
+		place += longest
 	}
 	p.versions = [][]byte{got}
 	return p
