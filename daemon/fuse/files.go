@@ -68,6 +68,9 @@ func (fs *fileSystem) Read(_ <-chan struct{}, in *fuse.ReadIn, buf []byte) (fuse
 		}
 		return err
 	})
+	if !status.Ok() {
+		return nil, status // go-fuse lets a result override the status, and no bytes would mean the end of the file
+	}
 	fs.dataBytes.Add(uint64(n))
 	return fuse.ReadResultData(buf[:n]), status
 }
