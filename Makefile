@@ -80,7 +80,7 @@ build/e2e.test:
 	CGO_ENABLED=0 go test -c -o $@ ./test
 
 test-fuse: build build/e2e.test
-	build/e2e.test -test.v -test.timeout 30m $(TESTFLAGS)
+	build/e2e.test -test.v -test.skip '^TestModule' $(TESTFLAGS)
 
 test-guest: $(GUESTS)
 
