@@ -56,10 +56,10 @@ struct plait_batch *plait_direct_start(struct kiocb *iocb, struct iov_iter *iter
 	batch->filled_user_pages = !writing && user_backed_iter(iter);
 
 	while (!err && iov_iter_count(iter)) {
+		unsigned int pages = iov_iter_npages(iter, PLAIT_IO_PAGES + 1) ?: 1;
 		struct plait_io *io = plait_io_new(inode, iocb->ki_filp->private_data,
 						   writing ? PLAIT_WIRE_WRITE : PLAIT_WIRE_READ,
-						   batch->pos + batch->length,
-						   iov_iter_npages(iter, PLAIT_IO_PAGES + 1));
+						   batch->pos + batch->length, pages);
 
 		io->done = writing ? write_done : NULL;
 		err = take_pages(io, iter);

@@ -66,7 +66,7 @@ static struct plait_handle *build(struct inode *inode, const struct plait_call *
 	handle->id = call->up.handle;
 	handle->inode = call->up.inode;
 	handle->writable = call->up.flags & PLAIT_OPEN_WRITE;
-	handle->opener = task_pid_nr(current);
+	handle->opener = task_pid_vnr(current);
 	handle->stripe_shift = ilog2(opened->stripe_size);
 	handle->width = opened->width;
 

@@ -82,8 +82,10 @@ int plait_call_on(struct inode *inode, struct plait_call *call, enum plait_origi
 int plait_revalidate(struct inode *inode)
 {
 	struct plait_call call = { .up.op = PLAIT_OP_GETATTR };
+	int err = plait_leased(inode) ? 0 : plait_call_on(inode, &call, PLAIT_OBSERVED);
 
-	return plait_leased(inode) ? 0 : plait_call_on(inode, &call, PLAIT_OBSERVED);
+	/* What this mount removed keeps its last attributes, for those who still hold it. */
+	return err == -ESTALE && !inode->i_nlink ? 0 : err;
 }
 
 /* Notes the time of a write, for the next commit. */
@@ -166,6 +168,9 @@ struct inode *plait_iget(struct super_block *sb, const struct plait_attr *attr)
 
 int plait_permission(struct plait_idmap *idmap, struct inode *inode, int mask)
 {
+	/* The open of a file that was just created asks for nothing. */
+	if (!(mask & (MAY_READ | MAY_WRITE | MAY_EXEC)))
+		return 0;
 	if (mask & MAY_NOT_BLOCK && !plait_leased(inode))
 		return -ECHILD;
 	return plait_revalidate(inode) ?: generic_permission(idmap, inode, mask);
@@ -230,8 +235,12 @@ static int set_size(struct inode *inode, struct plait_call *call)
 		return -EINTR;
 	err = plait_settle(inode) ?: plait_wait_reads(inode) ?:
 	      plait_call_on(inode, call, PLAIT_OWN_CHANGE);
-	if (!err)
+	if (!err) {
+		spin_lock(&plait_inode(inode)->lock);
+		i_size_write(inode, call->up.offset);
+		spin_unlock(&plait_inode(inode)->lock);
 		truncate_pagecache(inode, call->up.offset);
+	}
 	filemap_invalidate_unlock(inode->i_mapping);
 	return err;
 }
