@@ -3,6 +3,7 @@ package client_test
 import (
 	"bytes"
 	"context"
+	"errors"
 	"fmt"
 	"io"
 	"io/fs"
@@ -155,7 +156,7 @@ func expectFile(t *testing.T, c *client.Client, name string, want []byte) {
 func expectContent(t *testing.T, file *client.File, want []byte) {
 	t.Helper()
 	got := make([]byte, len(want)+1)
-	if n, err := file.ReadAt(got, 0); err != io.EOF || !bytes.Equal(got[:n], want) {
+	if n, err := file.ReadAt(got, 0); !errors.Is(err, io.EOF) || !bytes.Equal(got[:n], want) {
 		t.Fatalf("the open file holds %d bytes, which are not the %d written: %v", n, len(want), err)
 	}
 }

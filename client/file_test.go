@@ -53,7 +53,7 @@ func TestAFileBehavesLikeASliceOfBytes(t *testing.T) {
 			"read": func(t *rapid.T) {
 				offset, got := offsets.Draw(t, "offset"), bytes.Repeat([]byte{1}, lengths.Draw(t, "length"))
 				want := model[min(offset, len(model)):min(offset+len(got), len(model))]
-				if n, err := file.ReadAt(got, int64(offset)); !bytes.Equal(got[:n], want) || (err == io.EOF) != (n < len(got)) {
+				if n, err := file.ReadAt(got, int64(offset)); !bytes.Equal(got[:n], want) || errors.Is(err, io.EOF) != (n < len(got)) {
 					t.Fatalf("read %d bytes that are not the %d written: %v", n, len(want), err)
 				}
 			},
@@ -197,7 +197,7 @@ func TestADescriptorFollowsAnotherClientsTruncation(t *testing.T) {
 	cluster, data := newCluster(t), random(3<<20, 1)
 	file, other := create(t, cluster.client(), "f", data), cluster.client()
 	check(t, errors.Join(file.Flush(), other.Truncate(t.Context(), "f", 10)))
-	if n, err := file.ReadAt(make([]byte, 100), 0); n != 10 || err != io.EOF {
+	if n, err := file.ReadAt(make([]byte, 100), 0); n != 10 || !errors.Is(err, io.EOF) {
 		t.Errorf("read %d bytes of a file of 10: %v", n, err)
 	}
 	check(t, other.Truncate(t.Context(), "f", 5))
