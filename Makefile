@@ -1,5 +1,8 @@
 export PATH := $(or $(XDG_CACHE_HOME),$(HOME)/.cache)/plait/bin:$(PATH)
 
+# A static binary. The linter and the tests then also reuse what its build compiled.
+export CGO_ENABLED := 0
+
 PREFIX ?= /usr/local
 # mount(8) looks for its helpers in /sbin, whatever the prefix.
 HELPERS ?= /sbin
@@ -10,6 +13,8 @@ PROTOS := $(wildcard internal/wire/pb/*.proto server/record/*.proto)
 PROTOC = protoc --plugin=protoc-gen-go=$$(go tool -n protoc-gen-go) --go_opt=paths=source_relative
 SCRIPTS = $(shell grep -rlE '^\#!.*sh$$' .ci scripts vagrant --exclude-dir=.vagrant) scripts/common.sh
 UNITS = $(shell go list ./... | grep -v '/test$$')
+# The race detector needs cgo; the tag keeps Pebble on the Go code that the binary has.
+RACE = CGO_ENABLED=1 go test -race -vet=off -tags pebblegozstd
 GUESTS := $(KERNELS:%=test-guest-%)
 
 MAKEFLAGS += --no-print-directory
@@ -19,7 +24,7 @@ MAKEFLAGS += --no-print-directory
 .PHONY: soak fuzz
 
 build:
-	CGO_ENABLED=0 go build -o bin/plait ./tools/plait
+	go build -o bin/plait ./tools/plait
 
 generate:
 	$(PROTOC) --go_out=. $(PROTOS)
@@ -74,10 +79,10 @@ lint-module:
 	for kernel in $(KERNELS); do scripts/build-module --check --kernel $$kernel || exit; done
 
 test-unit:
-	go test -race -timeout 10m $(UNITS)
+	$(RACE) -timeout 10m $(UNITS)
 
 build/e2e.test:
-	CGO_ENABLED=0 go test -c -o $@ ./test
+	go test -c -vet=off -o $@ ./test
 
 test-fuse: build build/e2e.test
 	build/e2e.test -test.v -test.skip '^TestModule' $(TESTFLAGS)
@@ -91,7 +96,7 @@ soak: export PLAIT_SOAK = 1
 soak: export PLAIT_GUEST_TIMEOUT = 7200
 soak:
 	scripts/install-deps test
-	RAPID_CHECKS=2000 go test -race -count 1 -timeout 2h $(UNITS)
+	RAPID_CHECKS=2000 $(RACE) -count 1 -timeout 2h $(UNITS)
 	$(MAKE) fuzz
 	$(MAKE) test-fuse
 	$(MAKE) test-guest
