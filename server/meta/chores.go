@@ -18,6 +18,8 @@ const (
 	failurePause  = time.Second
 	// A gap this long between two rounds means that the server itself stood still.
 	stall = 5 * time.Second
+	// An idle server looks for work this rarely, since a scan steps over every deleted key that is not yet compacted.
+	idleInterval = 5 * time.Second
 )
 
 // chore names work of which one instance runs at a time. All of it is found again in the log's state after a crash.
@@ -30,7 +32,7 @@ type chore struct {
 func (s *Server) Run(ctx context.Context) error {
 	ticker := time.NewTicker(choreInterval)
 	defer ticker.Stop()
-	for last := time.Now(); ; {
+	for last, looked := time.Now(), (time.Time{}); ; {
 		select {
 		case <-ctx.Done():
 			return nil
@@ -43,19 +45,33 @@ func (s *Server) Run(ctx context.Context) error {
 			s.sessions.excuse(now)
 		}
 		last = now
-		if err := s.startChores(now); err != nil {
-			return err
+		s.endSilentSessions(now)
+		// A chore that is running may have missed what stirred the server, so that counts again next time.
+		if busy := s.busy(); s.stirred.Swap(busy) || busy || now.Sub(looked) > idleInterval {
+			looked = now
+			if err := s.startChores(); err != nil {
+				return err
+			}
 		}
 	}
 }
 
-func (s *Server) startChores(now time.Time) error {
+func (s *Server) busy() bool {
+	s.running.Lock()
+	defer s.running.Unlock()
+	return len(s.running.done) > 0
+}
+
+func (s *Server) endSilentSessions(now time.Time) {
 	for _, id := range s.sessions.silent(now) {
 		s.start(chore{"end a silent session", id}, func() error {
 			s.log.Warn("a client fell silent, and loses its session", "session", id)
 			return s.endSession(id)
 		})
 	}
+}
+
+func (s *Server) startChores() error {
 	s.start(chore{kind: "free orphans"}, s.freeOrphans)
 	for _, server := range s.nodes.Servers() {
 		if server.Up {

@@ -17,6 +17,9 @@ import (
 func (s *Server) Register(port *rpc.Server) {
 	rpc.Handle(port, wire.Attach, s.attach)
 	rpc.Handle(port, wire.Renew, func(_ context.Context, r *pb.RenewRequest) (*pb.Empty, error) {
+		if len(r.Released) > 0 {
+			defer s.stirred.Store(true)
+		}
 		return &pb.Empty{}, s.sessions.renew(r.Session, r.Released, time.Now())
 	})
 	rpc.Handle(port, wire.Detach, func(_ context.Context, r *pb.DetachRequest) (*pb.Empty, error) {
@@ -48,6 +51,7 @@ func (s *Server) inode(number uint64) (*pb.Inode, error) {
 }
 
 func (s *Server) attach(_ context.Context, r *pb.AttachRequest) (*pb.Empty, error) {
+	defer s.stirred.Store(true)
 	if r.Begin {
 		// Not cut short by the caller: a session in the log must be in memory too, or it would never expire.
 		if _, err := s.propose(s.lifetime, &record.Command{Kind: &record.Command_BeginSession{BeginSession: r.Session}}); err != nil {

@@ -9,6 +9,7 @@ import (
 	"os"
 	"path/filepath"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/cockroachdb/pebble/v2"
@@ -53,6 +54,7 @@ type Server struct {
 	lifetime context.Context
 	stop     context.CancelFunc
 	chores   sync.WaitGroup
+	stirred  atomic.Bool // something has happened that may call for one
 	running  struct {
 		sync.Mutex
 		done map[chore]chan struct{}
@@ -106,6 +108,7 @@ func (s *Server) propose(ctx context.Context, command *record.Command) (namespac
 		return namespace.Result{}, err
 	}
 	result, err := s.group.Propose(ctx, encoded)
+	s.stirred.Store(true)
 	if errors.Is(err, consensus.ErrStopped) {
 		err = wire.Again // the command may be in the log: the client must ask the next server what became of it
 	}
