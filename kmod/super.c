@@ -60,6 +60,14 @@ static void plait_free_inode(struct inode *inode)
 	kmem_cache_free(inode_cache, plait_inode(inode));
 }
 
+/* Eviction would wait for a removed file's I/Os, and could not be killed. Reclaim gets it later. */
+static int plait_drop_inode(struct inode *inode)
+{
+	struct plait_inode *pi = plait_inode(inode);
+
+	return generic_drop_inode(inode) && list_empty(&pi->reads) && list_empty(&pi->writes);
+}
+
 static void plait_evict_inode(struct inode *inode)
 {
 	truncate_inode_pages_final(inode->i_mapping);
@@ -111,6 +119,7 @@ static int plait_show_options(struct seq_file *out, struct dentry *root)
 static const struct super_operations super_ops = {
 	.alloc_inode	= plait_alloc_inode,
 	.free_inode	= plait_free_inode,
+	.drop_inode	= plait_drop_inode,
 	.evict_inode	= plait_evict_inode,
 	.statfs		= plait_statfs,
 	.sync_fs	= plait_sync_fs,
