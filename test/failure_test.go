@@ -173,6 +173,8 @@ func TestACallThatWaitsForAServerCanBeKilledOrGoesOn(t *testing.T) {
 		"meta1": {{"stat", file}, {"mkdir", filepath.Join(dir, "new")}},
 		"io1":   {{"cat", file}, {"dd", "if=/dev/zero", "of=" + file + "2", "bs=1M", "count=3", "conv=fsync"}},
 	} {
+		forget := openFile(t, file, os.O_RDONLY) // a cached file needs no I/O server
+		must(t, errors.Join(unix.Fadvise(int(forget.Fd()), 0, 0, unix.FADV_DONTNEED), forget.Close()))
 		c.kill(t, node)
 		for _, call := range calls {
 			doomed := command(t, call[0], call[1:]...)
