@@ -65,10 +65,10 @@ lint-go:
 	golangci-lint run ./...
 
 lint-generated:
-	rm -rf build/generated && mkdir -p build/generated
-	$(PROTOC) --go_out=build/generated $(PROTOS)
+	rm -rf build/_generated && mkdir -p build/_generated
+	$(PROTOC) --go_out=build/_generated $(PROTOS)
 	@for file in $(PROTOS:.proto=.pb.go); do \
-		diff -I '^//.*protoc  *v' $$file build/generated/$$file || { echo "$$file is stale: run make generate" >&2; exit 1; }; \
+		diff -I '^//.*protoc  *v' $$file build/_generated/$$file || { echo "$$file is stale: run make generate" >&2; exit 1; }; \
 	done
 
 lint-scripts:
