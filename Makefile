@@ -51,13 +51,12 @@ install:
 	install -d $(DESTDIR)$(HELPERS)
 	ln -sf $(PREFIX)/bin/plait $(DESTDIR)$(HELPERS)/mount.plait
 
-# The layers run in turn, since each can keep every core busy. A guest cannot, so CI runs both at once.
+# Compiling keeps every core busy. The end-to-end tests often wait, so CI runs them side by side.
 test:
 	scripts/install-deps test
 	$(MAKE) lint
 	$(MAKE) test-unit
-	$(MAKE) test-fuse
-	$(MAKE) $(if $(CI),-j2 --output-sync) test-guest
+	$(MAKE) $(if $(CI),-j3 --output-sync) test-fuse test-guest
 
 lint: lint-go lint-generated lint-scripts lint-module
 

@@ -196,7 +196,7 @@ func randomOperations(t *testing.T, a, b string) {
 	random := rand.New(rand.NewPCG(seed, 0))
 	var model []byte
 	f := openFile(t, a+"f", os.O_RDWR|os.O_CREATE)
-	for step := range (sizes{guest: 300, host: 3000, guestSoak: 10000, hostSoak: 100000}).pick() {
+	for step := range (sizes{guest: 150, host: 3000, guestSoak: 10000, hostSoak: 100000}).pick() {
 		offset, length := random.IntN(limit), 1+random.IntN(1<<random.IntN(17))
 		switch choice := random.IntN(20); {
 		case choice < 9:

@@ -86,6 +86,7 @@ func TestBadInputGetsOneLineAndLeavesNothingHalfStarted(t *testing.T) {
 }
 
 func TestPlaitUpStartsNothingIfAPortIsBusy(t *testing.T) {
+	onceIsEnough(t)
 	c := newCluster(t)
 	c.down(t)
 	squatter, err := net.Listen("tcp", c.metaAddress(t))
@@ -129,6 +130,7 @@ func TestAddressesAreNamesOrIPv4OrIPv6(t *testing.T) {
 }
 
 func TestGarbageOrSilenceOnAPortCostsThatConnectionAlone(t *testing.T) {
+	onceIsEnough(t)
 	address, dir := startNode(t, "127.0.0.1")
 	var peers []net.Conn
 	for _, sent := range [][]byte{

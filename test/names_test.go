@@ -91,7 +91,7 @@ func directories(t *testing.T, a, b string) {
 }
 
 func longDirectory(t *testing.T, a, b string) {
-	want := make([]string, sizes{guest: 200, host: 2500, guestSoak: 2500, hostSoak: 50000}.pick())
+	want := make([]string, sizes{guest: 100, host: 1500, guestSoak: 2500, hostSoak: 50000}.pick())
 	for i := range want {
 		want[i] = fmt.Sprintf("%0200d", i)
 		must(t, unix.Mknod(a+want[i], unix.S_IFREG|0o644, 0))

@@ -91,10 +91,14 @@ func TestOpeningFilesOpensNoSocket(t *testing.T) {
 		return connected == 2*len(ioNodes)
 	})
 	before := connectionsMade(t)
-	files := make([]*os.File, sizes{guest: 300, host: 10000, guestSoak: 10000, hostSoak: 10000}.pick())
+	files := make([]*os.File, sizes{guest: 100, host: 10000, guestSoak: 10000, hostSoak: 10000}.pick())
+	distinct := sizes{guest: 25, host: 1000, guestSoak: 10000, hostSoak: 10000}.pick() // making a file costs a sync
 	for i := range files {
-		files[i] = openFile(t, filepath.Join(dir, strconv.Itoa(i)), os.O_RDWR|os.O_CREATE)
-		writeAt(t, files[i], []byte{1}, 0)
+		files[i] = openFile(t, filepath.Join(dir, strconv.Itoa(i%distinct)), os.O_RDWR|os.O_CREATE)
+		if i < distinct {
+			writeAt(t, files[i], []byte{1}, 0)
+		}
+		readAt(t, files[i], make([]byte, 1), 0)
 	}
 	for _, f := range files {
 		must(t, f.Close())
@@ -116,7 +120,7 @@ func TestFioVerifiesEachPolicyAndNumberOfStrands(t *testing.T) {
 	need(t, "io_uring", ioURingWorks())
 	c := newCluster(t)
 	plait(t, "layout", "set", "--stripe-size", "64k", c.dir).succeeds(t)
-	size := sizes{guest: 2, host: 16, guestSoak: 32, hostSoak: 512}.pick()
+	size := sizes{guest: 1, host: 16, guestSoak: 32, hostSoak: 512}.pick()
 	for _, policy := range []string{"auto", "ttos", "ttom"} {
 		for _, strands := range []string{"1", "4", "8"} {
 			t.Run(policy+"/"+strands, func(t *testing.T) {

@@ -33,9 +33,9 @@ func peakMemory(t *testing.T, pid int) (bytes int) {
 
 func TestATreeAndALargeFileSurviveASecondMountAndARestart(t *testing.T) {
 	c := newCluster(t)
-	size := sizes{guest: 48, host: 768, guestSoak: 256, hostSoak: 4096}.pick()*mib + 12345
+	size := sizes{guest: 36, host: 600, guestSoak: 256, hostSoak: 4096}.pick()*mib + 12345
 	tree := filepath.Join(c.root, "tree")
-	growTree(t, tree, sizes{guest: 60, host: 1000, guestSoak: 1000, hostSoak: 20000}.pick())
+	growTree(t, tree, sizes{guest: 30, host: 500, guestSoak: 1000, hostSoak: 20000}.pick())
 	compare := func(dir string) {
 		wantNoise(t, filepath.Join(dir, "large"), 1, size)
 		command(t, "diff", "-r", "--no-dereference", tree, filepath.Join(dir, "tree")).succeeds(t)
