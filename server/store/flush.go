@@ -53,6 +53,7 @@ func (v *volume) flush(segments []*segment, mode flushMode) error {
 	}
 	recorded := false
 	for _, m := range marks {
+		v.rooted[m.segment.id.inode%buckets].Store(true)
 		changed, err := m.segment.settle(m, mode)
 		recorded, failures = recorded || changed, errors.Join(failures, err)
 	}
@@ -82,6 +83,9 @@ func (v *volume) syncMarked(marks []mark, mode flushMode) error {
 		switch inode := m.segment.id.inode; {
 		case m.isNew:
 			dirs[v.dir.inode(inode)], dirs[v.dir.bucket(inode)] = true, true
+			if !v.rooted[inode%buckets].Load() {
+				dirs[string(v.dir)] = true
+			}
 			group.Go(func() error { return m.segment.sync(m.file.Sync) })
 		case m.dirty:
 			group.Go(func() error { return m.segment.sync(m.file.SyncData) })
@@ -94,7 +98,7 @@ func (v *volume) syncMarked(marks []mark, mode flushMode) error {
 	return err
 }
 
-// syncDirIfThere allows for a directory that a removal has taken.
+// syncDirIfThere allows for a directory that was never made, or that a removal has taken.
 func (v *volume) syncDirIfThere(dir string) error {
 	if err := v.disk.SyncDir(dir); !errors.Is(err, fs.ErrNotExist) {
 		return err

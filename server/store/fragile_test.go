@@ -98,11 +98,6 @@ func (d *fragileDisk) Space(string) (unix.Statfs_t, error) {
 
 func (d *fragileDisk) Open(path string, flags int) (opened file, err error) {
 	err = d.step("open", func() error {
-		if dir := filepath.Dir(path); d.now[dir] != nil {
-			if err := os.MkdirAll(dir, 0o700); err != nil {
-				return err
-			}
-		}
 		f, err := d.localDisk.Open(path, flags)
 		if err != nil {
 			return err
@@ -117,11 +112,10 @@ func (d *fragileDisk) Open(path string, flags int) (opened file, err error) {
 	return opened, err
 }
 
-// Mkdir leaves the real directory to Open: most buckets stay empty, and tests start hundreds of servers.
 func (d *fragileDisk) Mkdir(path string) error {
 	return d.step("mkdir", func() error {
 		d.now[path] = &node{isDir: true}
-		return nil
+		return d.localDisk.Mkdir(path)
 	})
 }
 

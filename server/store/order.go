@@ -159,7 +159,7 @@ func (s *Server) remove(inodes []uint64, clock int64) error {
 		touched[s.dir.bucket(number)] = true
 	}
 	for bucket := range touched {
-		if err := s.disk.SyncDir(bucket); err != nil {
+		if err := s.syncDirIfThere(bucket); err != nil {
 			return err
 		}
 	}

@@ -44,15 +44,10 @@ func (d dataDir) segment(id segmentID) string {
 	return fmt.Sprintf("%s/%d.%d", d.inode(id.inode), id.datafile, id.index)
 }
 
-// prepare makes the buckets, and checks that the file system can keep identities.
+// prepare makes the directory, and checks that the file system can keep identities.
 func (d dataDir) prepare(disk disk) error {
 	if err := disk.Mkdir(string(d)); err != nil {
 		return err
-	}
-	for n := range uint64(buckets) {
-		if err := disk.Mkdir(d.bucket(n)); err != nil {
-			return err
-		}
 	}
 	path := filepath.Join(string(d), "probe")
 	probe, err := disk.Open(path, os.O_CREATE)

@@ -67,6 +67,8 @@ type volume struct {
 	catalog catalog
 	state   *state
 	space   *space
+	// rooted says of each bucket that it is known to exist, durably.
+	rooted [buckets]atomic.Bool
 }
 
 func (s *segment) path() string { return s.volume.dir.segment(s.id) }
@@ -170,6 +172,11 @@ func (s *segment) checkIdentity() error {
 }
 
 func (s *segment) create() error {
+	if !s.volume.rooted[s.id.inode%buckets].Load() {
+		if err := s.volume.disk.Mkdir(s.volume.dir.bucket(s.id.inode)); err != nil {
+			return err
+		}
+	}
 	if err := s.volume.disk.Mkdir(s.volume.dir.inode(s.id.inode)); err != nil {
 		return err
 	}
