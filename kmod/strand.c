@@ -23,12 +23,20 @@ static void wake_sender(struct plait_strand *strand)
 /* Frees the sender and the receiver from the socket, and has the sender drop it. */
 static void sever(struct plait_strand *strand)
 {
+	struct socket *socket = NULL;
+
 	mutex_lock(&strand->lock);
 	if (strand->socket && !strand->broken) {
 		strand->broken = true;
-		kernel_sock_shutdown(strand->socket, SHUT_RDWR);
+		socket = strand->socket;
+		get_file(socket->file);
 	}
 	mutex_unlock(&strand->lock);
+	/* A socket's lock comes before mmap_lock, under which page faults take the strand's. */
+	if (socket) {
+		kernel_sock_shutdown(socket, SHUT_RDWR);
+		sockfd_put(socket);
+	}
 	wake_sender(strand);
 }
 
