@@ -22,8 +22,7 @@ const (
 	rigFile
 	rigLink
 
-	rigStrands  = 4
-	rigPatience = 20 * time.Second
+	rigStrands = 4
 )
 
 // A rig plays both the daemon and one I/O server to the module, so that a test can see each message
@@ -79,9 +78,7 @@ func newRig(t *testing.T, policy string) *rig {
 
 func (r *rig) ok(err error) {
 	r.t.Helper()
-	if err != nil {
-		r.t.Fatal(err)
-	}
+	must(r.t, err)
 }
 
 func (r *rig) fails(err error, want syscall.Errno) {
@@ -145,11 +142,7 @@ func (r *rig) called(op abi.Op) (found []abi.Upcall) {
 
 func (r *rig) await(what string, happened func() bool) {
 	r.t.Helper()
-	for start := time.Now(); !happened(); time.Sleep(5 * time.Millisecond) {
-		if time.Since(start) > rigPatience {
-			r.t.Fatalf("gave up waiting for %s", what)
-		}
-	}
+	eventually(r.t, what, happened)
 }
 
 // background starts a call that may block. The function that it returns waits for the result.
@@ -161,7 +154,7 @@ func (r *rig) background(call func() error) func() error {
 		select {
 		case err := <-result:
 			return err
-		case <-time.After(rigPatience):
+		case <-time.After(patience):
 			r.t.Fatal("a call is stuck")
 			return nil
 		}
