@@ -38,8 +38,8 @@ func wantEqual[T comparable](t *testing.T, what string, got, want T) {
 
 func eventually(t *testing.T, what string, holds func() bool) {
 	t.Helper()
-	for deadline := time.Now().Add(patience); !holds(); time.Sleep(20 * time.Millisecond) {
-		if time.Now().After(deadline) {
+	for start := time.Now(); !holds(); time.Sleep(10*time.Millisecond + time.Since(start)/10) {
+		if time.Since(start) > patience {
 			t.Fatalf("timed out waiting until %s", what)
 		}
 	}
