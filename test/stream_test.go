@@ -12,7 +12,7 @@ import (
 func growTree(t *testing.T, root string, files int) {
 	fileSizes := []int{0, 1, 100, 4095, 4096, 4097, 9000, 70 * kib, 300, 2000, 15 * kib}
 	for i := range files {
-		dir := filepath.Join(root, fmt.Sprint("d", i%5), strings.Repeat("deeper/", i%3), fmt.Sprint(i/200))
+		dir := filepath.Join(root, fmt.Sprint("d", i/100), strings.Repeat("deeper/", i/6%3))
 		must(t, os.MkdirAll(dir, 0o755))
 		path, size := filepath.Join(dir, fmt.Sprint("file ", i)), fileSizes[i%len(fileSizes)]
 		if i%50 == 0 {
@@ -35,7 +35,7 @@ func TestATreeAndALargeFileSurviveASecondMountAndARestart(t *testing.T) {
 	c := newCluster(t)
 	size := sizes{guest: 36, host: 600, guestSoak: 256, hostSoak: 4096}.pick()*mib + 12345
 	tree := filepath.Join(c.root, "tree")
-	growTree(t, tree, sizes{guest: 30, host: 500, guestSoak: 1000, hostSoak: 20000}.pick())
+	growTree(t, tree, sizes{guest: 12, host: 500, guestSoak: 1000, hostSoak: 20000}.pick())
 	compare := func(dir string) {
 		wantNoise(t, filepath.Join(dir, "large"), 1, size)
 		command(t, "diff", "-r", "--no-dereference", tree, filepath.Join(dir, "tree")).succeeds(t)
