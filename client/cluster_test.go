@@ -42,7 +42,9 @@ func check(t testing.TB, err error) {
 	}
 }
 
-func newCluster(t *testing.T) *cluster {
+func newCluster(t *testing.T) *cluster { return newClusterOf(t, ioServers) }
+
+func newClusterOf(t *testing.T, started int) *cluster {
 	t.Parallel()
 	c := &cluster{t: t, dir: t.TempDir()}
 	for i := range c.nodes {
@@ -58,7 +60,7 @@ func newCluster(t *testing.T) *cluster {
 			}
 		}
 	})
-	for i := range c.nodes {
+	for i := range 1 + started {
 		c.start(i)
 	}
 	return c

@@ -122,28 +122,54 @@ func (f *openFile) fail(err error) {
 	f.mu.failure = failure{err: err, count: f.mu.failure.count + 1, unreported: !errors.Is(err, syscall.ESTALE)}
 }
 
-// failureSince returns the failure, if the descriptor that keeps seen has not reported it.
-func (f *openFile) failureSince(seen *uint64) error {
+// takeFailure returns the failure, unless the descriptor has taken it before.
+func (f *openFile) takeFailure(c *cursor) error {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	if *seen == f.mu.failure.count {
+	err := f.show(c)
+	c.taken, c.atWrite = f.mu.failure.count, f.mu.failure.count
+	return err
+}
+
+// peekFailure leaves the failure for the descriptor to take. Under a kernel, any process that inherited the
+// descriptor flushes it, and must not use up what its parent's fsync has to report.
+func (f *openFile) peekFailure(c *cursor) error {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	return f.show(c)
+}
+
+// show needs f.mu.
+func (f *openFile) show(c *cursor) error {
+	if c.taken == f.mu.failure.count {
 		return nil
 	}
-	*seen, f.mu.failure.unreported = f.mu.failure.count, false
+	f.mu.failure.unreported = false
 	return f.mu.failure.err
 }
 
-// failuresSeen returns what a new descriptor starts with.
-func (f *openFile) failuresSeen() uint64 {
+// warnWriter stops a writer early, once for each failure, and returns their count. That is no report: a kernel
+// turns the error of a part of a write into a short count.
+func (f *openFile) warnWriter(c *cursor) (count uint64, err error) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	if f.mu.failure.unreported {
-		return f.mu.failure.count - 1
+	if count = f.mu.failure.count; c.atWrite != count {
+		c.atWrite, err = count, f.mu.failure.err
 	}
-	return f.mu.failure.count
+	return count, err
 }
 
-func (f *openFile) unreportedFailure() error {
-	seen := f.failuresSeen()
-	return f.failureSince(&seen)
+// cursor is how many of its file's failures a descriptor has told of. It is guarded by the file's mutex.
+type cursor struct{ taken, atWrite uint64 }
+
+func (f *openFile) newCursor() cursor {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	c := cursor{taken: f.mu.failure.count, atWrite: f.mu.failure.count}
+	if f.mu.failure.unreported {
+		c.taken--
+	}
+	return c
 }
+
+func (f *openFile) unreportedFailure() error { return f.takeFailure(new(f.newCursor())) }

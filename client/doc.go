@@ -13,7 +13,7 @@
 //
 // Names and attributes are never cached. Writes are buffered: this client sees them at once, and others
 // once [File.Flush], [File.Sync] or [File.Close] has returned, or after about a second. Only Sync makes them durable.
-// A buffered write that fails is reported by the next of those three, or by the next write. Check their errors.
+// A buffered write that fails is reported by those three, and stops the next write. Check their errors.
 //
 // # Errors
 //

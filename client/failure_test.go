@@ -261,3 +261,37 @@ func TestAWrongKeyOrRootIsRefusedAtOnce(t *testing.T) {
 		t.Errorf("another cluster's key: %v", err)
 	}
 }
+
+func TestNeitherAWriteNorAFlushUsesUpTheErrorThatSyncOwes(t *testing.T) {
+	cluster := newCluster(t)
+	file := create(t, cluster.client(), "f", []byte("x"))
+	check(t, file.Flush())
+	cluster.losePower()
+	_, err := file.Write([]byte("y"))
+	check(t, err)
+	first := file.Flush()
+	_, stopped := file.Write([]byte("z"))
+	_, err = file.Write([]byte("z"))
+	check(t, err)
+	for i, err := range []error{first, stopped, file.Flush(), file.Sync()} {
+		if !errors.Is(err, syscall.EIO) {
+			t.Errorf("call %d: %v", i, err)
+		}
+	}
+	check(t, file.Close())
+}
+
+func TestANewLayoutIsNotTakenForARestart(t *testing.T) {
+	cluster, ctx := newClusterOf(t, 1), t.Context()
+	c, names := cluster.client(), []string{"a", "b", "c", "d"}
+	for _, name := range names {
+		check(t, errors.Join(create(t, c, name, []byte("x")).Close(), c.Truncate(ctx, name, 0)))
+	}
+	cluster.start(2)
+	cluster.start(3)
+	for _, name := range names {
+		check(t, c.SetLayout(ctx, name, client.Layout{Width: ioServers}))
+		file := create(t, c, name, []byte("y"))
+		check(t, errors.Join(file.Sync(), file.Close()))
+	}
+}

@@ -1,7 +1,6 @@
 package client
 
 import (
-	"cmp"
 	"context"
 	"io"
 	"io/fs"
@@ -23,7 +22,7 @@ type descriptor struct {
 	shared  *openFile
 	options OpenOptions
 	closed  atomic.Bool
-	seen    uint64 // failures reported, guarded by the shared file's mutex
+	cursor  cursor
 
 	// These are set by OpenFile.
 	name                       string
@@ -42,7 +41,7 @@ type Range struct {
 }
 
 func newFile(shared *openFile, options OpenOptions) *File {
-	return &File{context.Background(), &descriptor{shared: shared, options: options, seen: shared.failuresSeen()}}
+	return &File{context.Background(), &descriptor{shared: shared, options: options, cursor: shared.newCursor()}}
 }
 
 // WithContext returns a view of the same open file, whose calls give up when ctx ends.
@@ -145,18 +144,23 @@ func (f *File) Write(p []byte) (int, error) {
 }
 
 func (f *File) write(ranges []Range) (n int, next int64, err error) {
-	if err := f.shared.failureSince(&f.seen); err != nil {
+	failures, err := f.shared.warnWriter(&f.cursor)
+	if err != nil {
 		return 0, 0, f.wrap("write", err)
 	}
 	n, next, err = f.shared.write(f.ctx, f.options.Thread, ranges)
-	switch {
-	case err != nil:
-	case f.syncs:
+	if err == nil && f.syncs {
 		return n, next, f.Sync()
-	case f.options.WriteThrough && len(ranges) == 1:
-		err = cmp.Or(f.shared.drain(f.ctx, next-int64(n), next), f.shared.failureSince(&f.seen))
-	case f.options.WriteThrough:
-		err = cmp.Or(f.shared.drain(f.ctx, 0, math.MaxInt64), f.shared.failureSince(&f.seen))
+	}
+	if err == nil && f.options.WriteThrough {
+		start, end := next-int64(n), next
+		if len(ranges) > 1 {
+			start, end = 0, math.MaxInt64
+		}
+		if err = f.shared.drain(f.ctx, start, end); err == nil {
+			_, _ = f.shared.warnWriter(&f.cursor)
+			_, err = f.shared.warnWriter(&cursor{atWrite: failures}) // even if another thread was warned meanwhile
+		}
 	}
 	return n, next, f.wrap("write", err)
 }
@@ -210,6 +214,7 @@ func (f *File) Truncate(size int64) error {
 }
 
 // Flush returns once every client can read the writes so far. They are not durable yet.
+// If some were lost it says so, each time until Sync has.
 func (f *File) Flush() error {
 	if err := f.check(true, nil); err != nil {
 		return f.wrap("flush", err)
@@ -218,20 +223,13 @@ func (f *File) Flush() error {
 }
 
 func (f *File) flush() error {
-	if !f.options.Write || !f.shared.uncommitted() {
-		return f.writeFailure()
+	if !f.options.Write {
+		return nil
 	}
 	if err := f.shared.commit(f.ctx); err != nil {
 		return err
 	}
-	return f.writeFailure()
-}
-
-func (f *File) writeFailure() error {
-	if !f.options.Write {
-		return nil
-	}
-	return f.shared.failureSince(&f.seen)
+	return f.shared.peekFailure(&f.cursor)
 }
 
 // Sync returns once the file's bytes and size are on the servers' disks, or says that some were lost.
@@ -244,7 +242,7 @@ func (f *File) Sync() error {
 		err = f.shared.syncAll(f.ctx, f.options.Thread)
 	}
 	if err == nil {
-		err = f.shared.failureSince(&f.seen)
+		err = f.shared.takeFailure(&f.cursor)
 	}
 	return f.wrap("sync", err)
 }

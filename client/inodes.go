@@ -170,6 +170,28 @@ func (n *Inodes) Create(ctx context.Context, dir uint64, name string, what NewIn
 	return file, attr, err
 }
 
+// CreateOrOpen is Create for open(2) without O_EXCL, in which another client may take the name first. A kernel checks
+// no permission on a file that it asked to have made, so that client's file is opened only if its mode
+// plainly lets the user. Otherwise the error is ESTALE, on which a kernel looks the name up again.
+func (n *Inodes) CreateOrOpen(ctx context.Context, dir uint64, name string, what NewInode, options OpenOptions) (*File, Attr, error) {
+	const ownerReadWrite = 0o600
+	for {
+		file, attr, err := n.Create(ctx, dir, name, what, options)
+		if !errors.Is(err, syscall.EEXIST) {
+			return file, attr, err
+		}
+		if attr, err = n.Lookup(ctx, dir, name); err == nil {
+			if attr.Mode&syscall.S_IFMT != syscall.S_IFREG || attr.UID != what.UID || attr.Mode&ownerReadWrite != ownerReadWrite {
+				return nil, Attr{}, syscall.ESTALE
+			}
+			file, attr, err = n.Open(ctx, attr.Inode, options)
+		}
+		if !errors.Is(err, syscall.ENOENT) && !errors.Is(err, syscall.ESTALE) { // else it is gone again
+			return file, attr, err
+		}
+	}
+}
+
 // Open opens a regular file, which then outlives its names.
 func (n *Inodes) Open(ctx context.Context, inode uint64, options OpenOptions) (*File, Attr, error) {
 	if !options.Truncate {

@@ -101,3 +101,18 @@ func TestALongDirectoryIsListedWhole(t *testing.T) {
 		t.Errorf("%+v, %v", usage, err)
 	}
 }
+
+func TestACreateThatLosesARaceOpensOnlyItsUsersOwnFile(t *testing.T) {
+	c, ctx := newCluster(t).client(), t.Context()
+	check(t, errors.Join(create(t, c, "f", []byte("x")).Close(), c.Chown(ctx, "f", 5, 5), c.Mkdir(ctx, "d", 0o700), c.Chown(ctx, "d", 5, 5)))
+	inodes, options := c.Inodes(), client.OpenOptions{Write: true, Truncate: true}
+	for name, uid := range map[string]uint32{"f": 6, "d": 5} {
+		if _, _, err := inodes.CreateOrOpen(ctx, inodes.Root(), name, client.NewInode{UID: uid}, options); !errors.Is(err, syscall.ESTALE) {
+			t.Errorf("user %d opens %s: %v", uid, name, err)
+		}
+	}
+	expectFile(t, c, "f", []byte("x"))
+	file, _, err := inodes.CreateOrOpen(ctx, inodes.Root(), "f", client.NewInode{UID: 5}, options)
+	check(t, err)
+	expectContent(t, file, nil)
+}

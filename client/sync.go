@@ -26,11 +26,14 @@ const (
 
 // unsynced says that a server has confirmed writes to a datafile which it may hold in memory alone.
 type unsynced struct {
+	server uint32 // if a new layout has moved the datafile, the file was emptied and these writes with it
 	bootID uint64
 	thread uint32
 	since  time.Time
 	writes uint64 // the file's count of confirmed writes, as of the last one here
 }
+
+func (u unsynced) lostAt(r receipt) bool { return u.server == r.server && u.bootID != r.bootID }
 
 func lostWrites(server uint32) error {
 	return wire.Errorf(syscall.EIO, "I/O server %d restarted, and may have lost writes that were not synced", server)
@@ -44,11 +47,11 @@ func (f *openFile) noteUnsynced(c *chunk, confirmed receipt) {
 	u, ok := f.mu.unsynced[c.datafile]
 	if !ok {
 		u.since = time.Now()
-	} else if u.bootID != confirmed.bootID {
+	} else if u.lostAt(confirmed) {
 		f.fail(lostWrites(confirmed.server))
 	}
 	f.mu.confirmed++
-	u.bootID, u.thread, u.writes = confirmed.bootID, c.thread, f.mu.confirmed
+	u.server, u.bootID, u.thread, u.writes = confirmed.server, confirmed.bootID, c.thread, f.mu.confirmed
 	f.mu.unsynced[c.datafile] = u
 }
 
@@ -94,7 +97,7 @@ func (f *openFile) syncDatafile(ctx context.Context, datafile int, thread uint32
 		if err != nil && ctx.Err() != nil {
 			return ctx.Err()
 		}
-		if err == nil && written && confirmed.bootID != before.bootID {
+		if err == nil && written && before.lostAt(confirmed) {
 			err = lostWrites(confirmed.server)
 		}
 	}

@@ -37,13 +37,13 @@ func (fs *fileSystem) Open(_ <-chan struct{}, in *fuse.OpenIn, out *fuse.OpenOut
 
 func (fs *fileSystem) Create(_ <-chan struct{}, in *fuse.CreateIn, name string, out *fuse.CreateOut) fuse.Status {
 	return fs.entry("create", &in.InHeader, &out.EntryOut, func(ctx context.Context) (client.Attr, error) {
-		options := openOptions(in.Flags, in.Pid)
-		file, attr, err := fs.inodes.Create(ctx, fs.inode(in.NodeId), name, client.NewInode{Mode: in.Mode, UID: in.Uid, GID: in.Gid}, options)
+		options, create := openOptions(in.Flags, in.Pid), fs.inodes.Create
+		if in.Flags&syscall.O_EXCL == 0 {
+			options.Truncate, create = in.Flags&syscall.O_TRUNC != 0, fs.inodes.CreateOrOpen
+		}
+		file, attr, err := create(ctx, fs.inode(in.NodeId), name, client.NewInode{Mode: in.Mode, UID: in.Uid, GID: in.Gid}, options)
 		if err == nil {
 			fs.handOut(file, options, &out.OpenOut)
-		} else if errors.Is(err, syscall.EEXIST) && in.Flags&syscall.O_EXCL == 0 {
-			// Another client was quicker. On this error the kernel starts again, and checks the right to open that file.
-			err = syscall.ESTALE
 		}
 		return attr, err
 	})
