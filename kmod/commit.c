@@ -34,18 +34,19 @@ int plait_witnesses_reserve(struct inode *inode, unsigned int width)
 
 static void check_boot_id(struct plait_inode *pi, const struct plait_request *request)
 {
+	u32 server = request->strand->server->id;
 	struct plait_witness *witness;
 
 	lockdep_assert_held(&pi->lock);
 	if (request->datafile >= pi->witness_count)
 		return;
 	witness = &pi->witnesses[request->datafile];
-	if (witness->boot_id && witness->boot_id != request->boot_id) {
+	if (witness->boot_id && witness->server == server && witness->boot_id != request->boot_id) {
 		mapping_set_error(pi->vfs.i_mapping, -EIO);
 		pi->changes++;
 	}
 	if (request->io->op == PLAIT_WIRE_WRITE)
-		*witness = (struct plait_witness){ request->boot_id, pi->confirmed };
+		*witness = (struct plait_witness){ request->boot_id, pi->confirmed, server };
 	else if (witness->confirmed <= request->io->confirmed)
 		witness->boot_id = 0;
 }
@@ -106,17 +107,30 @@ static bool take_turn(struct plait_inode *pi)
 	return taken;
 }
 
+/* How far the size can go without showing zeros where bytes are still on their way. */
+static loff_t end_before_flights(struct plait_inode *pi)
+{
+	loff_t end = pi->commit_end;
+	struct plait_io *io;
+
+	lockdep_assert_held(&pi->lock);
+	list_for_each_entry(io, &pi->writes, link)
+		end = min(end, io->pos);
+	return end;
+}
+
 /*
- * Commits the writes confirmed so far. Commits take turns, so that none is in flight when this
+ * Commits the writes confirmed so far: all if the caller has waited for them, and else those
+ * that no write in flight comes before. Commits take turns, so that none is in flight when this
  * returns. A refusal is final, and is reported like a failed write.
  */
-int plait_commit(struct inode *inode)
+static int commit(struct inode *inode, bool all)
 {
 	struct plait_call call = { .up.op = PLAIT_OP_COMMIT };
 	struct plait_inode *pi = plait_inode(inode);
 	struct plait_attr attr;
 	u64 confirmed;
-	bool needed;
+	bool needed, partial;
 	int err = 0;
 
 	if (wait_event_killable_timeout(pi->wait, take_turn(pi), plait_patience()) <= 0)
@@ -125,25 +139,39 @@ int plait_commit(struct inode *inode)
 	confirmed = pi->confirmed;
 	needed = pi->committed != confirmed;
 	call.up.inode = pi->number;
-	call.up.offset = pi->commit_end;
+	call.up.offset = all ? pi->commit_end : end_before_flights(pi);
+	partial = needed && call.up.offset != pi->commit_end;
 	call.up.truncate_generation = pi->commit_generation;
 	call.up.mtime = plait_time(pi->written_at);
 	spin_unlock(&pi->lock);
 
-	/* The new version goes in first, to keep out replies from before the commit. */
+	/*
+	 * The new version goes in first, to keep out replies from before the commit. One that a
+	 * truncation overtook changed nothing, so that step of the version is another client's.
+	 */
 	if (needed)
 		err = plait_call_into(plait_mount(inode), &call, &attr, sizeof(attr)) ?:
-		      plait_apply(inode, &attr, PLAIT_OWN_CHANGE);
+		      plait_apply(inode, &attr,
+				  attr.truncate_generation == call.up.truncate_generation ?
+				  PLAIT_OWN_CHANGE : PLAIT_OBSERVED);
+	partial &= !err;
 	if (err != -EINTR)
 		mapping_set_error(inode->i_mapping, err);
 
 	spin_lock(&pi->lock);
-	if (err != -EINTR)
+	if (err != -EINTR && !partial)
 		pi->committed = confirmed;
 	pi->committing = false;
 	wake_up_all(&pi->wait);
 	spin_unlock(&pi->lock);
+	if (partial)
+		schedule_commit(pi);
 	return err == -EINTR ? err : 0;
+}
+
+int plait_commit(struct inode *inode)
+{
+	return commit(inode, true);
 }
 
 void plait_committer(struct work_struct *work)
@@ -157,7 +185,7 @@ void plait_committer(struct work_struct *work)
 	while ((pi = list_first_entry_or_null(&due, struct plait_inode, uncommitted))) {
 		list_del_init(&pi->uncommitted);
 		spin_unlock(&mount->lock);
-		plait_commit(&pi->vfs);
+		commit(&pi->vfs, false);
 		iput(&pi->vfs);
 		plait_mount_end(mount);
 		spin_lock(&mount->lock);

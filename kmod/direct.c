@@ -57,12 +57,13 @@ struct plait_batch *plait_direct_start(struct kiocb *iocb, struct iov_iter *iter
 
 	while (!err && iov_iter_count(iter)) {
 		unsigned int pages = iov_iter_npages(iter, PLAIT_IO_PAGES + 1) ?: 1;
-		struct plait_io *io = plait_io_new(inode, iocb->ki_filp->private_data,
-						   writing ? PLAIT_WIRE_WRITE : PLAIT_WIRE_READ,
-						   batch->pos + batch->length, pages);
+		struct plait_io *io = plait_io_draft(inode, iocb->ki_filp->private_data,
+						     writing ? PLAIT_WIRE_WRITE : PLAIT_WIRE_READ,
+						     batch->pos + batch->length, pages);
 
 		io->done = writing ? write_done : NULL;
 		err = take_pages(io, iter);
+		plait_io_begin(io);
 		plait_batch_submit(batch, io);
 	}
 	/* A bad address further on only makes the call short. */
@@ -86,6 +87,8 @@ ssize_t plait_direct_finish(struct plait_batch *batch, struct kiocb *iocb, struc
 	}
 	length = batch->length;
 	err = plait_batch_wait(batch);
+	if (err == -EINTR && iov_iter_rw(iter) == WRITE)
+		plait_abandon_writes(file_inode(iocb->ki_filp));
 	if (err) {
 		iov_iter_revert(iter, length);
 		return err;

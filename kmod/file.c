@@ -26,24 +26,25 @@ static int plait_open(struct inode *inode, struct file *file)
 	return 0;
 }
 
-/* An error is not used up here: the close of a child's copy would hide it from its parent. */
+/*
+ * An error counts as seen, and so spares the next descriptor. But this one keeps it: the close
+ * of a child's copy would hide it from its parent.
+ */
 static int plait_flush(struct file *file, fl_owner_t owner)
 {
 	struct inode *inode = file_inode(file);
+	errseq_t since = READ_ONCE(file->f_wb_err);
 	u64 start = ktime_get_ns();
 	int err;
 
 	if (!(file->f_mode & FMODE_WRITE))
 		return 0;
-	err = plait_settle(inode) ?: filemap_check_wb_err(file->f_mapping, file->f_wb_err);
+	err = plait_settle(inode) ?: errseq_check_and_advance(&file->f_mapping->wb_err, &since);
 	return plait_count(plait_mount(inode), PLAIT_OP_FLUSH, start, err);
 }
 
 static int plait_release(struct inode *inode, struct file *file)
 {
-	/* What close has reported must not fail the next descriptor too. */
-	if (file->f_mode & FMODE_WRITE)
-		errseq_check_and_advance(&file->f_mapping->wb_err, &file->f_wb_err);
 	plait_handle_put(file->private_data);
 	return 0;
 }

@@ -9,6 +9,7 @@
 struct plait_witness {
 	u64 boot_id;			/* 0 if there are none */
 	u64 confirmed;			/* the inode's count at the last of them */
+	u32 server;			/* a new layout moves a datafile, once it is empty */
 };
 
 /*
@@ -30,6 +31,7 @@ struct plait_inode {
 	u64 tickets;			/* numbers the I/Os */
 	struct list_head reads;		/* in flight, oldest first */
 	struct list_head writes;
+	u64 abandoned;			/* no later I/O belongs to a writer that was killed */
 
 	u64 confirmed;			/* counts the writes that servers confirmed */
 	u64 committed;			/* how many of them the metadata server knows of */

@@ -8,11 +8,10 @@
 
 #include "io.h"
 
-/* Returns an I/O with room for capacity pages, which must be submitted even if it stays empty. */
-struct plait_io *plait_io_new(struct inode *inode, struct plait_handle *handle,
-			      enum plait_wire_op op, loff_t pos, unsigned int capacity)
+/* Returns an I/O that nobody waits for until plait_io_begin(), so that filling it may fault. */
+struct plait_io *plait_io_draft(struct inode *inode, struct plait_handle *handle,
+				enum plait_wire_op op, loff_t pos, unsigned int capacity)
 {
-	struct plait_inode *pi = plait_inode(inode);
 	struct plait_io *io = kzalloc(struct_size(io, pages, capacity), GFP_NOFS | __GFP_NOFAIL);
 
 	io->inode = inode;
@@ -22,15 +21,30 @@ struct plait_io *plait_io_new(struct inode *inode, struct plait_handle *handle,
 	io->capacity = capacity;
 	atomic_set(&io->pending, 1);
 	plait_mount_begin(handle->mount);
+	return io;
+}
+
+void plait_io_begin(struct plait_io *io)
+{
+	struct plait_inode *pi = plait_inode(io->inode);
 
 	spin_lock(&pi->lock);
 	io->ticket = ++pi->tickets;
 	io->confirmed = pi->confirmed;
-	if (op == PLAIT_WIRE_SYNC)
+	if (io->op == PLAIT_WIRE_SYNC)
 		INIT_LIST_HEAD(&io->link);
 	else
-		list_add_tail(&io->link, op == PLAIT_WIRE_READ ? &pi->reads : &pi->writes);
+		list_add_tail(&io->link, io->op == PLAIT_WIRE_READ ? &pi->reads : &pi->writes);
 	spin_unlock(&pi->lock);
+}
+
+/* Returns an I/O with room for capacity pages, which must be submitted even if it stays empty. */
+struct plait_io *plait_io_new(struct inode *inode, struct plait_handle *handle,
+			      enum plait_wire_op op, loff_t pos, unsigned int capacity)
+{
+	struct plait_io *io = plait_io_draft(inode, handle, op, pos, capacity);
+
+	plait_io_begin(io);
 	return io;
 }
 
@@ -117,17 +131,22 @@ static bool ended_up_to(struct plait_inode *pi, struct list_head *ios, u64 ticke
 	return ended;
 }
 
+static int wait_up_to(struct plait_inode *pi, struct list_head *ios, u64 ticket)
+{
+	long left = wait_event_killable_timeout(pi->wait, ended_up_to(pi, ios, ticket),
+						plait_patience());
+
+	return left > 0 ? 0 : -EINTR;
+}
+
 static int wait_for(struct plait_inode *pi, struct list_head *ios, unsigned int newest_spared)
 {
-	long left;
 	u64 ticket;
 
 	spin_lock(&pi->lock);
 	ticket = pi->tickets - min_t(u64, pi->tickets, newest_spared);
 	spin_unlock(&pi->lock);
-	left = wait_event_killable_timeout(pi->wait, ended_up_to(pi, ios, ticket),
-					   plait_patience());
-	return left > 0 ? 0 : -EINTR;
+	return wait_up_to(pi, ios, ticket);
 }
 
 int plait_wait_reads(struct inode *inode)
@@ -138,6 +157,27 @@ int plait_wait_reads(struct inode *inode)
 int plait_wait_writes(struct inode *inode, unsigned int newest_spared)
 {
 	return wait_for(plait_inode(inode), &plait_inode(inode)->writes, newest_spared);
+}
+
+/* A direct write goes on when its caller is killed, and must not land on a later write. */
+void plait_abandon_writes(struct inode *inode)
+{
+	struct plait_inode *pi = plait_inode(inode);
+
+	spin_lock(&pi->lock);
+	pi->abandoned = pi->tickets;
+	spin_unlock(&pi->lock);
+}
+
+int plait_wait_abandoned(struct inode *inode)
+{
+	struct plait_inode *pi = plait_inode(inode);
+	u64 ticket;
+
+	spin_lock(&pi->lock);
+	ticket = pi->abandoned;
+	spin_unlock(&pi->lock);
+	return wait_up_to(pi, &pi->writes, ticket);
 }
 
 /* For eviction: an I/O touches its inode for a moment after it has let go of its folios. */

@@ -158,12 +158,17 @@ void plait_handle_route(struct plait_handle *handle, struct plait_request *reque
 /* io.c */
 struct plait_io *plait_io_new(struct inode *inode, struct plait_handle *handle,
 			      enum plait_wire_op op, loff_t pos, unsigned int capacity);
+struct plait_io *plait_io_draft(struct inode *inode, struct plait_handle *handle,
+				enum plait_wire_op op, loff_t pos, unsigned int capacity);
+void plait_io_begin(struct plait_io *io);
 void plait_io_add(struct plait_io *io, struct page *page, size_t offset, size_t length);
 size_t plait_io_room(const struct plait_io *io);
 void plait_io_submit(struct plait_io *io);
 void plait_io_put(struct plait_io *io, int error);
 int plait_wait_reads(struct inode *inode);
 int plait_wait_writes(struct inode *inode, unsigned int newest_spared);
+void plait_abandon_writes(struct inode *inode);
+int plait_wait_abandoned(struct inode *inode);
 void plait_wait_idle(struct inode *inode);
 
 /* request.c */

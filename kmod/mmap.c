@@ -3,13 +3,13 @@
 
 #include <linux/mm.h>
 
-#include "inode.h"
+#include "io.h"
 
 static vm_fault_t make_writable(struct file *file, struct folio *folio)
 {
 	struct inode *inode = file_inode(file);
 
-	if (folio_lock_killable(folio))
+	if (plait_wait_abandoned(inode) || folio_lock_killable(folio))
 		return VM_FAULT_SIGBUS;
 	if (folio->mapping != inode->i_mapping) {
 		folio_unlock(folio);

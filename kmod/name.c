@@ -69,6 +69,19 @@ static struct dentry *plait_lookup(struct inode *dir, struct dentry *dentry, uns
 	return d_splice_alias(err ? NULL : plait_iget(dir->i_sb, &attr), dentry);
 }
 
+static int attach(struct inode *dir, struct dentry *dentry, const struct plait_attr *attr)
+{
+	struct dentry *alias;
+
+	/* Another client may have moved a new directory to where a lookup has found it already. */
+	d_drop(dentry);
+	alias = d_splice_alias(plait_iget(dir->i_sb, attr), dentry);
+	if (IS_ERR(alias))
+		return PTR_ERR(alias);
+	dput(alias);
+	return 0;
+}
+
 static int make(struct inode *dir, struct dentry *dentry, umode_t mode, dev_t device,
 		const char *target)
 {
@@ -82,7 +95,6 @@ static int make(struct inode *dir, struct dentry *dentry, umode_t mode, dev_t de
 		.text = target,
 	};
 	struct plait_attr attr;
-	struct dentry *alias;
 	int err;
 
 	address(&call, PLAIT_OP_MAKE, dir, &dentry->d_name);
@@ -91,22 +103,38 @@ static int make(struct inode *dir, struct dentry *dentry, umode_t mode, dev_t de
 		return err;
 	if ((attr.mode ^ mode) & S_IFMT)
 		return -EIO;
-	/* Another client may have moved a new directory to where a lookup has found it already. */
-	d_drop(dentry);
-	alias = d_splice_alias(plait_iget(dir->i_sb, &attr), dentry);
-	if (IS_ERR(alias))
-		return PTR_ERR(alias);
-	dput(alias);
-	return 0;
+	return attach(dir, dentry, &attr);
+}
+
+/*
+ * Another client took the name first. The VFS neither checks permissions on a file that it had
+ * made, nor truncates it, so only one that needs neither can stand in. On ESTALE it walks again.
+ */
+static int adopt(struct inode *dir, struct dentry *dentry)
+{
+	struct plait_attr attr;
+	int err = look_up(dir, &dentry->d_name, &attr);
+
+	if (err)
+		return err;
+	if (!S_ISREG(attr.mode) || attr.size || (attr.mode & 0600) != 0600 ||
+	    attr.uid != from_kuid(&init_user_ns, current_fsuid()))
+		return -ESTALE;
+	return attach(dir, dentry, &attr);
 }
 
 static int plait_create(struct plait_idmap *idmap, struct inode *dir, struct dentry *dentry,
 			umode_t mode, bool exclusive)
 {
-	int err = make(dir, dentry, mode | S_IFREG, 0, NULL);
+	int err;
 
-	/* Another client won. ESTALE makes the VFS walk the path again, and open that file. */
-	return err == -EEXIST && !exclusive ? -ESTALE : err;
+	do {
+		err = make(dir, dentry, mode | S_IFREG, 0, NULL);
+		if (err != -EEXIST || exclusive)
+			return err;
+		err = adopt(dir, dentry);
+	} while (err == -ENOENT);
+	return err;
 }
 
 static int plait_mknod(struct plait_idmap *idmap, struct inode *dir, struct dentry *dentry,

@@ -172,7 +172,7 @@ ssize_t plait_write_iter(struct kiocb *iocb, struct iov_iter *from)
 
 	if (down_write_killable(&inode->i_rwsem))
 		return -EINTR;
-	result = write_locked(iocb, from, &batch);
+	result = plait_wait_abandoned(inode) ?: write_locked(iocb, from, &batch);
 	inode_unlock(inode);
 	if (batch)
 		result = plait_direct_finish(batch, iocb, from);
