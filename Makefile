@@ -88,8 +88,9 @@ test-fuse: build build/e2e.test
 
 test-guest: $(GUESTS)
 
+# No front end plays a part in the tests of servers, so the host's run covers them.
 $(GUESTS): test-guest-%: build build/e2e.test
-	vagrant/run --kernel $* build/e2e.test -test.v $(TESTFLAGS)
+	vagrant/run --kernel $* build/e2e.test -test.v -test.skip '^TestServers' $(TESTFLAGS)
 
 soak: export PLAIT_SOAK = 1
 soak: export PLAIT_GUEST_TIMEOUT = 7200

@@ -85,8 +85,7 @@ func TestBadInputGetsOneLineAndLeavesNothingHalfStarted(t *testing.T) {
 	writeNoise(t, filepath.Join(c.dir, "file"), 1, 3*mib)
 }
 
-func TestPlaitUpStartsNothingIfAPortIsBusy(t *testing.T) {
-	onceIsEnough(t)
+func TestServersDoNotStartIfAPortIsBusy(t *testing.T) {
 	c := newCluster(t)
 	c.down(t)
 	squatter, err := net.Listen("tcp", c.metaAddress(t))
@@ -129,8 +128,7 @@ func TestAddressesAreNamesOrIPv4OrIPv6(t *testing.T) {
 	}
 }
 
-func TestGarbageOrSilenceOnAPortCostsThatConnectionAlone(t *testing.T) {
-	onceIsEnough(t)
+func TestServersLoseOneConnectionToGarbageOrSilence(t *testing.T) {
 	address, dir := startNode(t, "127.0.0.1")
 	var peers []net.Conn
 	for _, sent := range [][]byte{
@@ -157,4 +155,15 @@ func TestGarbageOrSilenceOnAPortCostsThatConnectionAlone(t *testing.T) {
 	for _, strand := range statsOf(t, dir).Strands {
 		wantEqual(t, "redials", strand.Redials, 0)
 	}
+}
+
+func TestServersDoNotStartAfreshInPlaceOfAMissingDirectory(t *testing.T) {
+	c := newCluster(t)
+	c.down(t)
+	home, away := filepath.Join(c.state, "io2"), filepath.Join(c.root, "away")
+	must(t, os.Rename(home, away))
+	plait(t, "up", c.dir, "--state", c.state).refuses(t, "io2", "put it back")
+	must(t, os.Rename(away, home))
+	c.up(t)
+	plait(t, "status", "--config", c.config).succeeds(t)
 }

@@ -131,14 +131,6 @@ func needTool(t *testing.T, tool string) {
 	need(t, tool+" (scripts/install-deps test)", err)
 }
 
-// onceIsEnough spares a guest, except in a soak, the tests in which the front end plays no part.
-func onceIsEnough(t *testing.T) {
-	t.Helper()
-	if inGuest && !soaking {
-		t.Skip("this test runs on the host")
-	}
-}
-
 // frontEnd is the one that a mount picks by itself.
 func frontEnd() string {
 	if _, err := os.Stat("/dev/plait"); inGuest || err == nil {

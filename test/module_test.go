@@ -13,7 +13,7 @@ import (
 func needModule(t *testing.T) {
 	t.Helper()
 	if !inGuest {
-		t.Skip("the module is tested in a guest: run make test-guest")
+		need(t, "a guest with the module (make test-guest)", os.ErrNotExist)
 	}
 }
 

@@ -61,10 +61,10 @@ func Running(path string) (int, error) {
 	return pid, nil
 }
 
-// Check says why a directory cannot be a node's, without changing it.
-func Check(path string) error {
-	_, err := readID(path)
-	return err
+// Check says why a directory cannot be a node's, or whether it would start a new one, without changing it.
+func Check(path string) (isNew bool, err error) {
+	id, err := readID(path)
+	return id == "", err
 }
 
 // readID returns the id of the node in a directory, or "" if the directory is new.
@@ -105,7 +105,7 @@ func parseFormat(text []byte) (id string, err error) {
 }
 
 func openDir(path string) (_ *dir, err error) {
-	if err := Check(path); err != nil {
+	if _, err := Check(path); err != nil {
 		return nil, err
 	}
 	if err := durable.MkdirAll(path, 0o700); err != nil {

@@ -41,7 +41,7 @@ func Run(ctx context.Context, config Config, ready func(address string)) (err er
 	if !config.Key.Privileged() {
 		return fmt.Errorf("wrong key: a server needs the cluster's %s as its server_key", keys.ServerFile)
 	}
-	if err := Check(config.Dir); err != nil {
+	if _, err := Check(config.Dir); err != nil {
 		return err
 	}
 	listener, err := listen(ctx, config)

@@ -132,7 +132,7 @@ func (u *upRun) prepare(ctx context.Context, dir string) error {
 		s.IO = u.servers
 	}
 	for _, name := range append(s.ioNodes(), metaNode) {
-		if err := node.Check(s.path(name)); err != nil {
+		if _, err := node.Check(s.path(name)); err != nil {
 			return err
 		}
 	}
@@ -156,19 +156,32 @@ func (u *upRun) prepare(ctx context.Context, dir string) error {
 	return errors.New("cannot listen on a loopback port: bring the interface lo up")
 }
 
-func (u *upRun) startNodes(ctx context.Context) error {
+func (u *upRun) startNodes(ctx context.Context) (err error) {
 	if _, err := settings.Load(u.state.config()); err != nil {
 		return err
 	}
 	if err := u.startNode(ctx, metaNode, "meta"); err != nil {
 		return err
 	}
+	c, err := client.Connect(ctx, client.Config{File: u.state.config()})
+	if err != nil {
+		return err
+	}
+	defer func() { err = cmp.Or(err, c.Close(ctx)) }()
+	status, err := c.Status(ctx)
+	if err != nil {
+		return err
+	}
 	for _, name := range u.state.ioNodes() { // one by one, so that their ids match their names
+		known := slices.ContainsFunc(status.Servers, func(s client.Server) bool { return s.Name == name })
+		if isNew, _ := node.Check(u.state.path(name)); isNew && known {
+			return fmt.Errorf("%s is missing or empty, and the cluster keeps data there: put it back", u.state.path(name))
+		}
 		if err := u.startNode(ctx, name, "io"); err != nil {
 			return err
 		}
 	}
-	return u.awaitHealth(ctx)
+	return u.awaitHealth(ctx, c)
 }
 
 func (u *upRun) startNode(ctx context.Context, name, role string) error {
@@ -189,14 +202,9 @@ func (u *upRun) startNode(ctx context.Context, name, role string) error {
 }
 
 // awaitHealth waits for servers that were running to find a metadata server that was not.
-func (u *upRun) awaitHealth(ctx context.Context) (err error) {
+func (u *upRun) awaitHealth(ctx context.Context, c *client.Client) error {
 	ctx, cancel := context.WithTimeout(ctx, connectTimeout)
 	defer cancel()
-	c, err := client.Connect(ctx, client.Config{File: u.state.config()})
-	if err != nil {
-		return err
-	}
-	defer func() { err = cmp.Or(err, c.Close(ctx)) }()
 	for down := "a server"; ; time.Sleep(20 * time.Millisecond) {
 		status, err := c.Status(ctx)
 		if err != nil {
