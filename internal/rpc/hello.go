@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"io"
 	"net"
+	"net/netip"
 	"syscall"
 	"time"
 
@@ -23,10 +24,15 @@ const (
 
 var keepAlive = net.KeepAliveConfig{Enable: true, Idle: 10 * time.Second, Interval: 5 * time.Second, Count: 4}
 
-func setPeerTimeout(_, _ string, raw syscall.RawConn) error {
+// tune prepares a socket before it dials or listens at address.
+func tune(_, address string, raw syscall.RawConn) error {
 	var err error
 	controlErr := raw.Control(func(fd uintptr) {
 		err = unix.SetsockoptInt(int(fd), unix.IPPROTO_TCP, unix.TCP_USER_TIMEOUT, int(peerTimeout.Milliseconds()))
+		// Loopback has no link to pace for, and the timers of a pacing default such as BBR cost a stream a third of its speed.
+		if to, _ := netip.ParseAddrPort(address); to.Addr().IsLoopback() {
+			_ = unix.SetsockoptString(int(fd), unix.IPPROTO_TCP, unix.TCP_CONGESTION, "reno") // the default works too
+		}
 	})
 	return errors.Join(controlErr, err)
 }
@@ -40,7 +46,7 @@ func DialStrand(ctx context.Context, address string, ticket []byte) (*net.TCPCon
 func dial(ctx context.Context, address string, exchange func(net.Conn) error) (*net.TCPConn, error) {
 	ctx, cancel := context.WithTimeout(ctx, helloTimeout)
 	defer cancel()
-	dialer := net.Dialer{KeepAliveConfig: keepAlive, Control: setPeerTimeout}
+	dialer := net.Dialer{KeepAliveConfig: keepAlive, Control: tune}
 	socket, err := dialer.DialContext(ctx, "tcp", address)
 	if err != nil {
 		return nil, err

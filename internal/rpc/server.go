@@ -73,7 +73,7 @@ func (s *Server) HandleStrands(admit Admitter) { s.admit = admit }
 
 // Listen opens a node's port.
 func Listen(ctx context.Context, address string) (net.Listener, error) {
-	config := net.ListenConfig{KeepAliveConfig: keepAlive, Control: setPeerTimeout}
+	config := net.ListenConfig{KeepAliveConfig: keepAlive, Control: tune}
 	config.SetMultipathTCP(false)
 	return config.Listen(ctx, "tcp", address)
 }
