@@ -198,7 +198,8 @@ func (r *rig) attrOf(inode uint64) abi.Attr {
 }
 
 func (r *rig) opened() abi.Opened {
-	return abi.Opened{Attr: r.attr, Access: abi.Access{Generation: uint32(len(r.upcalls))}, StripeSize: 1 << 20, Width: 1}
+	access := abi.Access{Generation: uint32(len(r.upcalls)), TruncateGeneration: r.attr.TruncateGeneration}
+	return abi.Opened{Attr: r.attr, Access: access, StripeSize: 1 << 20, Width: 1}
 }
 
 func (r *rig) answer(call *abi.Upcall) rigAnswer {
