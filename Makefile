@@ -61,7 +61,7 @@ test:
 lint: lint-go lint-generated lint-scripts lint-module
 
 lint-go:
-	golangci-lint run ./...
+	GOGC=400 golangci-lint run ./...
 
 lint-generated:
 	rm -rf build/_generated && mkdir -p build/_generated
