@@ -29,6 +29,7 @@ const (
 
 type handler struct {
 	privileged bool
+	urgent     bool
 	run        func(context.Context, received) (proto.Message, error)
 }
 
@@ -58,7 +59,7 @@ func NewServer(key *keys.Key, log *slog.Logger) *Server {
 func Handle[Request, Reply any, RequestP message[Request], ReplyP message[Reply]](
 	s *Server, method wire.Method[Request, Reply], run func(context.Context, *Request) (*Reply, error),
 ) {
-	s.handlers[method.Op] = handler{method.Privileged, func(ctx context.Context, r received) (proto.Message, error) {
+	s.handlers[method.Op] = handler{method.Privileged, method.Urgent, func(ctx context.Context, r received) (proto.Message, error) {
 		request := new(Request)
 		if err := r.decode(RequestP(request)); err != nil {
 			return nil, wire.Errorf(syscall.EINVAL, "%v", err)
@@ -184,7 +185,7 @@ func (s *Server) serveControl(ctx context.Context, secure *tls.Conn, socket net.
 			_ = socket.Close()
 		}
 	}
-	running := make(chan struct{}, maxRunning)
+	ordinary, urgent := make(chan struct{}, maxRunning), make(chan struct{}, maxRunning)
 	for in := NewPatientReader(secure); ; {
 		if err := in.AwaitFrame(); err != nil {
 			return err
@@ -195,6 +196,10 @@ func (s *Server) serveControl(ctx context.Context, secure *tls.Conn, socket net.
 		}
 		if request.Reply || request.Status != 0 {
 			return wire.ErrMalformed
+		}
+		running := ordinary
+		if s.handlers[request.Op].urgent {
+			running = urgent
 		}
 		select {
 		case running <- struct{}{}:

@@ -17,26 +17,32 @@ const (
 type Method[Request, Reply any] struct {
 	Op         Op
 	Privileged bool // refused to a client's key
+	Urgent     bool // other requests may be waiting for it, so they cannot crowd it out
 }
 
 // The operations of a metadata server.
 var (
-	Attach    = Method[pb.AttachRequest, pb.Empty]{Op: 16}
-	Renew     = Method[pb.RenewRequest, pb.Empty]{Op: 17}
-	Detach    = Method[pb.DetachRequest, pb.Empty]{Op: 18}
+	Attach    = Method[pb.AttachRequest, pb.AttachReply]{Op: 16}
+	Renew     = Method[pb.RenewRequest, pb.RenewReply]{Op: 17, Urgent: true}
+	Detach    = Method[pb.DetachRequest, pb.Empty]{Op: 18, Urgent: true}
 	Change    = Method[pb.ChangeRequest, pb.ChangeReply]{Op: 19}
-	Open      = Method[pb.OpenRequest, pb.OpenReply]{Op: 20}
-	Lookup    = Method[pb.Name, pb.Attr]{Op: 21}
-	GetInode  = Method[pb.InodeRequest, pb.Inode]{Op: 22}
+	Lease     = Method[pb.LeaseRequest, pb.Leased]{Op: 20}
+	Lookup    = Method[pb.LookupRequest, pb.LookupReply]{Op: 21}
+	Grant     = Method[pb.LeaseRequest, pb.Leased]{Op: 22, Urgent: true} // a new one, for a lease that is held
 	ReadDir   = Method[pb.ReadDirRequest, pb.ReadDirReply]{Op: 23}
-	Cluster   = Method[pb.Empty, pb.ClusterReply]{Op: 24}
+	Cluster   = Method[pb.Empty, pb.ClusterReply]{Op: 24, Urgent: true}
 	Heartbeat = Method[pb.HeartbeatRequest, pb.HeartbeatReply]{Op: 25, Privileged: true}
+	Recalls   = Method[pb.RecallsRequest, pb.RecallsReply]{Op: 26, Urgent: true}
+	Commit    = Method[pb.ChangeRequest, pb.ChangeReply]{Op: 27, Urgent: true} // Change, for commits alone
+	Seek      = Method[pb.SeekRequest, pb.SeekReply]{Op: 28}
+	Lock      = Method[pb.LockRequest, pb.LockReply]{Op: 29, Urgent: true}
+	AwaitLock = Method[pb.LockRequest, pb.LockReply]{Op: 30} // Lock, for waits alone
 )
 
 // The operations of an I/O server.
 var (
 	Ticket = Method[pb.TicketRequest, pb.TicketReply]{Op: 64}
-	Order  = Method[pb.Order, pb.Empty]{Op: 65, Privileged: true}
+	Order  = Method[pb.Order, pb.OrderReply]{Op: 65, Privileged: true}
 )
 
 // RootInode is the number of the root directory.
@@ -49,4 +55,9 @@ const (
 	MaxBatch   = 1024 // changes
 	MaxReadDir = 1024 // entries
 	MaxSlots   = 128  // strands from one client to one server
+
+	MaxXattrName  = 255
+	MaxXattrValue = 64 << 10
+	MaxXattrList  = 64 << 10  // the names of one inode, each with a terminator
+	MaxXattrs     = 128 << 10 // the names and values of one inode
 )

@@ -38,6 +38,10 @@ type Command struct {
 	//	*Command_FreeOrphans
 	//	*Command_Truncated
 	//	*Command_Removed
+	//	*Command_EvictSession
+	//	*Command_Inherit
+	//	*Command_Fenced
+	//	*Command_Settle
 	Kind          isCommand_Kind `protobuf_oneof:"kind"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -159,6 +163,42 @@ func (x *Command) GetRemoved() *Removed {
 	return nil
 }
 
+func (x *Command) GetEvictSession() uint64 {
+	if x != nil {
+		if x, ok := x.Kind.(*Command_EvictSession); ok {
+			return x.EvictSession
+		}
+	}
+	return 0
+}
+
+func (x *Command) GetInherit() *Inherit {
+	if x != nil {
+		if x, ok := x.Kind.(*Command_Inherit); ok {
+			return x.Inherit
+		}
+	}
+	return nil
+}
+
+func (x *Command) GetFenced() uint64 {
+	if x != nil {
+		if x, ok := x.Kind.(*Command_Fenced); ok {
+			return x.Fenced
+		}
+	}
+	return 0
+}
+
+func (x *Command) GetSettle() *pb.Commit {
+	if x != nil {
+		if x, ok := x.Kind.(*Command_Settle); ok {
+			return x.Settle
+		}
+	}
+	return nil
+}
+
 type isCommand_Kind interface {
 	isCommand_Kind()
 }
@@ -195,6 +235,22 @@ type Command_Removed struct {
 	Removed *Removed `protobuf:"bytes,9,opt,name=removed,proto3,oneof"`
 }
 
+type Command_EvictSession struct {
+	EvictSession uint64 `protobuf:"fixed64,10,opt,name=evict_session,json=evictSession,proto3,oneof"`
+}
+
+type Command_Inherit struct {
+	Inherit *Inherit `protobuf:"bytes,11,opt,name=inherit,proto3,oneof"`
+}
+
+type Command_Fenced struct {
+	Fenced uint64 `protobuf:"varint,12,opt,name=fenced,proto3,oneof"` // by every I/O server, up to this eviction
+}
+
+type Command_Settle struct {
+	Settle *pb.Commit `protobuf:"bytes,13,opt,name=settle,proto3,oneof"` // for writers that were evicted
+}
+
 func (*Command_Format) isCommand_Kind() {}
 
 func (*Command_Batch) isCommand_Kind() {}
@@ -211,6 +267,66 @@ func (*Command_Truncated) isCommand_Kind() {}
 
 func (*Command_Removed) isCommand_Kind() {}
 
+func (*Command_EvictSession) isCommand_Kind() {}
+
+func (*Command_Inherit) isCommand_Kind() {}
+
+func (*Command_Fenced) isCommand_Kind() {}
+
+func (*Command_Settle) isCommand_Kind() {}
+
+type Inherit struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Session       uint64                 `protobuf:"fixed64,1,opt,name=session,proto3" json:"session,omitempty"`
+	Barrier       uint64                 `protobuf:"varint,2,opt,name=barrier,proto3" json:"barrier,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Inherit) Reset() {
+	*x = Inherit{}
+	mi := &file_server_record_record_proto_msgTypes[1]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Inherit) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Inherit) ProtoMessage() {}
+
+func (x *Inherit) ProtoReflect() protoreflect.Message {
+	mi := &file_server_record_record_proto_msgTypes[1]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Inherit.ProtoReflect.Descriptor instead.
+func (*Inherit) Descriptor() ([]byte, []int) {
+	return file_server_record_record_proto_rawDescGZIP(), []int{1}
+}
+
+func (x *Inherit) GetSession() uint64 {
+	if x != nil {
+		return x.Session
+	}
+	return 0
+}
+
+func (x *Inherit) GetBarrier() uint64 {
+	if x != nil {
+		return x.Barrier
+	}
+	return 0
+}
+
 type Inodes struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Inodes        []uint64               `protobuf:"varint,1,rep,packed,name=inodes,proto3" json:"inodes,omitempty"`
@@ -220,7 +336,7 @@ type Inodes struct {
 
 func (x *Inodes) Reset() {
 	*x = Inodes{}
-	mi := &file_server_record_record_proto_msgTypes[1]
+	mi := &file_server_record_record_proto_msgTypes[2]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -232,7 +348,7 @@ func (x *Inodes) String() string {
 func (*Inodes) ProtoMessage() {}
 
 func (x *Inodes) ProtoReflect() protoreflect.Message {
-	mi := &file_server_record_record_proto_msgTypes[1]
+	mi := &file_server_record_record_proto_msgTypes[2]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -245,7 +361,7 @@ func (x *Inodes) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Inodes.ProtoReflect.Descriptor instead.
 func (*Inodes) Descriptor() ([]byte, []int) {
-	return file_server_record_record_proto_rawDescGZIP(), []int{1}
+	return file_server_record_record_proto_rawDescGZIP(), []int{2}
 }
 
 func (x *Inodes) GetInodes() []uint64 {
@@ -265,7 +381,7 @@ type Removed struct {
 
 func (x *Removed) Reset() {
 	*x = Removed{}
-	mi := &file_server_record_record_proto_msgTypes[2]
+	mi := &file_server_record_record_proto_msgTypes[3]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -277,7 +393,7 @@ func (x *Removed) String() string {
 func (*Removed) ProtoMessage() {}
 
 func (x *Removed) ProtoReflect() protoreflect.Message {
-	mi := &file_server_record_record_proto_msgTypes[2]
+	mi := &file_server_record_record_proto_msgTypes[3]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -290,7 +406,7 @@ func (x *Removed) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Removed.ProtoReflect.Descriptor instead.
 func (*Removed) Descriptor() ([]byte, []int) {
-	return file_server_record_record_proto_rawDescGZIP(), []int{2}
+	return file_server_record_record_proto_rawDescGZIP(), []int{3}
 }
 
 func (x *Removed) GetServer() uint32 {
@@ -319,7 +435,7 @@ type FileSystem struct {
 
 func (x *FileSystem) Reset() {
 	*x = FileSystem{}
-	mi := &file_server_record_record_proto_msgTypes[3]
+	mi := &file_server_record_record_proto_msgTypes[4]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -331,7 +447,7 @@ func (x *FileSystem) String() string {
 func (*FileSystem) ProtoMessage() {}
 
 func (x *FileSystem) ProtoReflect() protoreflect.Message {
-	mi := &file_server_record_record_proto_msgTypes[3]
+	mi := &file_server_record_record_proto_msgTypes[4]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -344,7 +460,7 @@ func (x *FileSystem) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use FileSystem.ProtoReflect.Descriptor instead.
 func (*FileSystem) Descriptor() ([]byte, []int) {
-	return file_server_record_record_proto_rawDescGZIP(), []int{3}
+	return file_server_record_record_proto_rawDescGZIP(), []int{4}
 }
 
 func (x *FileSystem) GetId() []byte {
@@ -381,13 +497,15 @@ type Shard struct {
 	Epoch         uint64                 `protobuf:"varint,2,opt,name=epoch,proto3" json:"epoch,omitempty"`
 	NextInode     uint64                 `protobuf:"varint,3,opt,name=next_inode,json=nextInode,proto3" json:"next_inode,omitempty"`
 	Inodes        uint64                 `protobuf:"varint,4,opt,name=inodes,proto3" json:"inodes,omitempty"`
+	Evicted       uint64                 `protobuf:"varint,5,opt,name=evicted,proto3" json:"evicted,omitempty"` // the number of the last eviction
+	Fenced        uint64                 `protobuf:"varint,6,opt,name=fenced,proto3" json:"fenced,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Shard) Reset() {
 	*x = Shard{}
-	mi := &file_server_record_record_proto_msgTypes[4]
+	mi := &file_server_record_record_proto_msgTypes[5]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -399,7 +517,7 @@ func (x *Shard) String() string {
 func (*Shard) ProtoMessage() {}
 
 func (x *Shard) ProtoReflect() protoreflect.Message {
-	mi := &file_server_record_record_proto_msgTypes[4]
+	mi := &file_server_record_record_proto_msgTypes[5]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -412,7 +530,7 @@ func (x *Shard) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Shard.ProtoReflect.Descriptor instead.
 func (*Shard) Descriptor() ([]byte, []int) {
-	return file_server_record_record_proto_rawDescGZIP(), []int{4}
+	return file_server_record_record_proto_rawDescGZIP(), []int{5}
 }
 
 func (x *Shard) GetClock() int64 {
@@ -443,6 +561,20 @@ func (x *Shard) GetInodes() uint64 {
 	return 0
 }
 
+func (x *Shard) GetEvicted() uint64 {
+	if x != nil {
+		return x.Evicted
+	}
+	return 0
+}
+
+func (x *Shard) GetFenced() uint64 {
+	if x != nil {
+		return x.Fenced
+	}
+	return 0
+}
+
 type Member struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Id            uint32                 `protobuf:"varint,1,opt,name=id,proto3" json:"id,omitempty"`
@@ -455,7 +587,7 @@ type Member struct {
 
 func (x *Member) Reset() {
 	*x = Member{}
-	mi := &file_server_record_record_proto_msgTypes[5]
+	mi := &file_server_record_record_proto_msgTypes[6]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -467,7 +599,7 @@ func (x *Member) String() string {
 func (*Member) ProtoMessage() {}
 
 func (x *Member) ProtoReflect() protoreflect.Message {
-	mi := &file_server_record_record_proto_msgTypes[5]
+	mi := &file_server_record_record_proto_msgTypes[6]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -480,7 +612,7 @@ func (x *Member) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Member.ProtoReflect.Descriptor instead.
 func (*Member) Descriptor() ([]byte, []int) {
-	return file_server_record_record_proto_rawDescGZIP(), []int{5}
+	return file_server_record_record_proto_rawDescGZIP(), []int{6}
 }
 
 func (x *Member) GetId() uint32 {
@@ -520,7 +652,7 @@ type Map struct {
 
 func (x *Map) Reset() {
 	*x = Map{}
-	mi := &file_server_record_record_proto_msgTypes[6]
+	mi := &file_server_record_record_proto_msgTypes[7]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -532,7 +664,7 @@ func (x *Map) String() string {
 func (*Map) ProtoMessage() {}
 
 func (x *Map) ProtoReflect() protoreflect.Message {
-	mi := &file_server_record_record_proto_msgTypes[6]
+	mi := &file_server_record_record_proto_msgTypes[7]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -545,7 +677,7 @@ func (x *Map) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Map.ProtoReflect.Descriptor instead.
 func (*Map) Descriptor() ([]byte, []int) {
-	return file_server_record_record_proto_rawDescGZIP(), []int{6}
+	return file_server_record_record_proto_rawDescGZIP(), []int{7}
 }
 
 func (x *Map) GetMembers() []*Member {
@@ -568,7 +700,7 @@ type Entry struct {
 
 func (x *Entry) Reset() {
 	*x = Entry{}
-	mi := &file_server_record_record_proto_msgTypes[7]
+	mi := &file_server_record_record_proto_msgTypes[8]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -580,7 +712,7 @@ func (x *Entry) String() string {
 func (*Entry) ProtoMessage() {}
 
 func (x *Entry) ProtoReflect() protoreflect.Message {
-	mi := &file_server_record_record_proto_msgTypes[7]
+	mi := &file_server_record_record_proto_msgTypes[8]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -593,7 +725,7 @@ func (x *Entry) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Entry.ProtoReflect.Descriptor instead.
 func (*Entry) Descriptor() ([]byte, []int) {
-	return file_server_record_record_proto_rawDescGZIP(), []int{7}
+	return file_server_record_record_proto_rawDescGZIP(), []int{8}
 }
 
 func (x *Entry) GetName() []byte {
@@ -641,7 +773,7 @@ type Mark struct {
 
 func (x *Mark) Reset() {
 	*x = Mark{}
-	mi := &file_server_record_record_proto_msgTypes[8]
+	mi := &file_server_record_record_proto_msgTypes[9]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -653,7 +785,7 @@ func (x *Mark) String() string {
 func (*Mark) ProtoMessage() {}
 
 func (x *Mark) ProtoReflect() protoreflect.Message {
-	mi := &file_server_record_record_proto_msgTypes[8]
+	mi := &file_server_record_record_proto_msgTypes[9]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -666,7 +798,7 @@ func (x *Mark) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Mark.ProtoReflect.Descriptor instead.
 func (*Mark) Descriptor() ([]byte, []int) {
-	return file_server_record_record_proto_rawDescGZIP(), []int{8}
+	return file_server_record_record_proto_rawDescGZIP(), []int{9}
 }
 
 func (x *Mark) GetEpoch() uint64 {
@@ -680,13 +812,14 @@ type Session struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Floor         uint64                 `protobuf:"varint,1,opt,name=floor,proto3" json:"floor,omitempty"`
 	Granted       []*pb.InodeRange       `protobuf:"bytes,2,rep,name=granted,proto3" json:"granted,omitempty"`
+	Barrier       uint64                 `protobuf:"varint,3,opt,name=barrier,proto3" json:"barrier,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Session) Reset() {
 	*x = Session{}
-	mi := &file_server_record_record_proto_msgTypes[9]
+	mi := &file_server_record_record_proto_msgTypes[10]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -698,7 +831,7 @@ func (x *Session) String() string {
 func (*Session) ProtoMessage() {}
 
 func (x *Session) ProtoReflect() protoreflect.Message {
-	mi := &file_server_record_record_proto_msgTypes[9]
+	mi := &file_server_record_record_proto_msgTypes[10]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -711,7 +844,7 @@ func (x *Session) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Session.ProtoReflect.Descriptor instead.
 func (*Session) Descriptor() ([]byte, []int) {
-	return file_server_record_record_proto_rawDescGZIP(), []int{9}
+	return file_server_record_record_proto_rawDescGZIP(), []int{10}
 }
 
 func (x *Session) GetFloor() uint64 {
@@ -728,6 +861,13 @@ func (x *Session) GetGranted() []*pb.InodeRange {
 	return nil
 }
 
+func (x *Session) GetBarrier() uint64 {
+	if x != nil {
+		return x.Barrier
+	}
+	return 0
+}
+
 // Store is an I/O server's own state.
 type Store struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
@@ -742,7 +882,7 @@ type Store struct {
 
 func (x *Store) Reset() {
 	*x = Store{}
-	mi := &file_server_record_record_proto_msgTypes[10]
+	mi := &file_server_record_record_proto_msgTypes[11]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -754,7 +894,7 @@ func (x *Store) String() string {
 func (*Store) ProtoMessage() {}
 
 func (x *Store) ProtoReflect() protoreflect.Message {
-	mi := &file_server_record_record_proto_msgTypes[10]
+	mi := &file_server_record_record_proto_msgTypes[11]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -767,7 +907,7 @@ func (x *Store) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Store.ProtoReflect.Descriptor instead.
 func (*Store) Descriptor() ([]byte, []int) {
-	return file_server_record_record_proto_rawDescGZIP(), []int{10}
+	return file_server_record_record_proto_rawDescGZIP(), []int{11}
 }
 
 func (x *Store) GetFileSystem() []byte {
@@ -817,7 +957,7 @@ type Fence struct {
 
 func (x *Fence) Reset() {
 	*x = Fence{}
-	mi := &file_server_record_record_proto_msgTypes[11]
+	mi := &file_server_record_record_proto_msgTypes[12]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -829,7 +969,7 @@ func (x *Fence) String() string {
 func (*Fence) ProtoMessage() {}
 
 func (x *Fence) ProtoReflect() protoreflect.Message {
-	mi := &file_server_record_record_proto_msgTypes[11]
+	mi := &file_server_record_record_proto_msgTypes[12]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -842,7 +982,7 @@ func (x *Fence) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Fence.ProtoReflect.Descriptor instead.
 func (*Fence) Descriptor() ([]byte, []int) {
-	return file_server_record_record_proto_rawDescGZIP(), []int{11}
+	return file_server_record_record_proto_rawDescGZIP(), []int{12}
 }
 
 func (x *Fence) GetTruncateGeneration() uint32 {
@@ -873,13 +1013,14 @@ type Segment struct {
 	Length        uint32                 `protobuf:"varint,2,opt,name=length,proto3" json:"length,omitempty"`  // the file holds at least this many bytes of data
 	Tier          uint32                 `protobuf:"varint,3,opt,name=tier,proto3" json:"tier,omitempty"`
 	PastEpochs    []uint64               `protobuf:"varint,4,rep,packed,name=past_epochs,json=pastEpochs,proto3" json:"past_epochs,omitempty"` // of the files that keep its overwritten blocks
+	Blocks        uint32                 `protobuf:"varint,5,opt,name=blocks,proto3" json:"blocks,omitempty"`                                  // that are written or reserved, as of its last sealing throughout
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Segment) Reset() {
 	*x = Segment{}
-	mi := &file_server_record_record_proto_msgTypes[12]
+	mi := &file_server_record_record_proto_msgTypes[13]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -891,7 +1032,7 @@ func (x *Segment) String() string {
 func (*Segment) ProtoMessage() {}
 
 func (x *Segment) ProtoReflect() protoreflect.Message {
-	mi := &file_server_record_record_proto_msgTypes[12]
+	mi := &file_server_record_record_proto_msgTypes[13]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -904,7 +1045,7 @@ func (x *Segment) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Segment.ProtoReflect.Descriptor instead.
 func (*Segment) Descriptor() ([]byte, []int) {
-	return file_server_record_record_proto_rawDescGZIP(), []int{12}
+	return file_server_record_record_proto_rawDescGZIP(), []int{13}
 }
 
 func (x *Segment) GetSealed() uint64 {
@@ -935,6 +1076,13 @@ func (x *Segment) GetPastEpochs() []uint64 {
 	return nil
 }
 
+func (x *Segment) GetBlocks() uint32 {
+	if x != nil {
+		return x.Blocks
+	}
+	return 0
+}
+
 // Identity is kept in an extended attribute of a segment's file.
 type Identity struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
@@ -950,7 +1098,7 @@ type Identity struct {
 
 func (x *Identity) Reset() {
 	*x = Identity{}
-	mi := &file_server_record_record_proto_msgTypes[13]
+	mi := &file_server_record_record_proto_msgTypes[14]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -962,7 +1110,7 @@ func (x *Identity) String() string {
 func (*Identity) ProtoMessage() {}
 
 func (x *Identity) ProtoReflect() protoreflect.Message {
-	mi := &file_server_record_record_proto_msgTypes[13]
+	mi := &file_server_record_record_proto_msgTypes[14]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -975,7 +1123,7 @@ func (x *Identity) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Identity.ProtoReflect.Descriptor instead.
 func (*Identity) Descriptor() ([]byte, []int) {
-	return file_server_record_record_proto_rawDescGZIP(), []int{13}
+	return file_server_record_record_proto_rawDescGZIP(), []int{14}
 }
 
 func (x *Identity) GetVersion() uint32 {
@@ -1024,7 +1172,7 @@ var File_server_record_record_proto protoreflect.FileDescriptor
 
 const file_server_record_record_proto_rawDesc = "" +
 	"\n" +
-	"\x1aserver/record/record.proto\x12\x0fplait.record.v1\x1a\x1dinternal/wire/pb/change.proto\x1a\x1einternal/wire/pb/control.proto\"\xa8\x03\n" +
+	"\x1aserver/record/record.proto\x12\x0fplait.record.v1\x1a\x1dinternal/wire/pb/change.proto\x1a\x1einternal/wire/pb/control.proto\"\xcb\x04\n" +
 	"\aCommand\x12\x12\n" +
 	"\x04time\x18\x01 \x01(\x03R\x04time\x125\n" +
 	"\x06format\x18\x02 \x01(\v2\x1b.plait.record.v1.FileSystemH\x00R\x06format\x12'\n" +
@@ -1035,8 +1183,16 @@ const file_server_record_record_proto_rawDesc = "" +
 	"\x04join\x18\x06 \x01(\v2\x17.plait.record.v1.MemberH\x00R\x04join\x12<\n" +
 	"\ffree_orphans\x18\a \x01(\v2\x17.plait.record.v1.InodesH\x00R\vfreeOrphans\x124\n" +
 	"\ttruncated\x18\b \x01(\v2\x14.plait.v1.TruncationH\x00R\ttruncated\x124\n" +
-	"\aremoved\x18\t \x01(\v2\x18.plait.record.v1.RemovedH\x00R\aremovedB\x06\n" +
-	"\x04kind\" \n" +
+	"\aremoved\x18\t \x01(\v2\x18.plait.record.v1.RemovedH\x00R\aremoved\x12%\n" +
+	"\revict_session\x18\n" +
+	" \x01(\x06H\x00R\fevictSession\x124\n" +
+	"\ainherit\x18\v \x01(\v2\x18.plait.record.v1.InheritH\x00R\ainherit\x12\x18\n" +
+	"\x06fenced\x18\f \x01(\x04H\x00R\x06fenced\x12*\n" +
+	"\x06settle\x18\r \x01(\v2\x10.plait.v1.CommitH\x00R\x06settleB\x06\n" +
+	"\x04kind\"=\n" +
+	"\aInherit\x12\x18\n" +
+	"\asession\x18\x01 \x01(\x06R\asession\x12\x18\n" +
+	"\abarrier\x18\x02 \x01(\x04R\abarrier\" \n" +
 	"\x06Inodes\x12\x16\n" +
 	"\x06inodes\x18\x01 \x03(\x04R\x06inodes\"9\n" +
 	"\aRemoved\x12\x16\n" +
@@ -1047,13 +1203,15 @@ const file_server_record_record_proto_rawDesc = "" +
 	"\x02id\x18\x01 \x01(\fR\x02id\x12\x1b\n" +
 	"\tgrant_key\x18\x02 \x01(\fR\bgrantKey\x12\x19\n" +
 	"\broot_uid\x18\x03 \x01(\rR\arootUid\x12\x19\n" +
-	"\broot_gid\x18\x04 \x01(\rR\arootGid\"j\n" +
+	"\broot_gid\x18\x04 \x01(\rR\arootGid\"\x9c\x01\n" +
 	"\x05Shard\x12\x14\n" +
 	"\x05clock\x18\x01 \x01(\x03R\x05clock\x12\x14\n" +
 	"\x05epoch\x18\x02 \x01(\x04R\x05epoch\x12\x1d\n" +
 	"\n" +
 	"next_inode\x18\x03 \x01(\x04R\tnextInode\x12\x16\n" +
-	"\x06inodes\x18\x04 \x01(\x04R\x06inodes\"Z\n" +
+	"\x06inodes\x18\x04 \x01(\x04R\x06inodes\x12\x18\n" +
+	"\aevicted\x18\x05 \x01(\x04R\aevicted\x12\x16\n" +
+	"\x06fenced\x18\x06 \x01(\x04R\x06fenced\"Z\n" +
 	"\x06Member\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\rR\x02id\x12\x12\n" +
 	"\x04uuid\x18\x02 \x01(\fR\x04uuid\x12\x12\n" +
@@ -1068,10 +1226,11 @@ const file_server_record_record_proto_rawDesc = "" +
 	"\bposition\x18\x04 \x01(\x04R\bposition\x12\x14\n" +
 	"\x05epoch\x18\x05 \x01(\x04R\x05epoch\"\x1c\n" +
 	"\x04Mark\x12\x14\n" +
-	"\x05epoch\x18\x01 \x01(\x04R\x05epoch\"O\n" +
+	"\x05epoch\x18\x01 \x01(\x04R\x05epoch\"i\n" +
 	"\aSession\x12\x14\n" +
 	"\x05floor\x18\x01 \x01(\x04R\x05floor\x12.\n" +
-	"\agranted\x18\x02 \x03(\v2\x14.plait.v1.InodeRangeR\agranted\"\x97\x01\n" +
+	"\agranted\x18\x02 \x03(\v2\x14.plait.v1.InodeRangeR\agranted\x12\x18\n" +
+	"\abarrier\x18\x03 \x01(\x04R\abarrier\"\x97\x01\n" +
 	"\x05Store\x12\x1f\n" +
 	"\vfile_system\x18\x01 \x01(\fR\n" +
 	"fileSystem\x12\x1f\n" +
@@ -1084,13 +1243,14 @@ const file_server_record_record_proto_rawDesc = "" +
 	"\x05Fence\x12/\n" +
 	"\x13truncate_generation\x18\x01 \x01(\rR\x12truncateGeneration\x12\x18\n" +
 	"\aremoved\x18\x02 \x01(\bR\aremoved\x12\x14\n" +
-	"\x05clock\x18\x03 \x01(\x03R\x05clock\"n\n" +
+	"\x05clock\x18\x03 \x01(\x03R\x05clock\"\x86\x01\n" +
 	"\aSegment\x12\x16\n" +
 	"\x06sealed\x18\x01 \x01(\x06R\x06sealed\x12\x16\n" +
 	"\x06length\x18\x02 \x01(\rR\x06length\x12\x12\n" +
 	"\x04tier\x18\x03 \x01(\rR\x04tier\x12\x1f\n" +
 	"\vpast_epochs\x18\x04 \x03(\x04R\n" +
-	"pastEpochs\"\xb0\x01\n" +
+	"pastEpochs\x12\x16\n" +
+	"\x06blocks\x18\x05 \x01(\rR\x06blocks\"\xb0\x01\n" +
 	"\bIdentity\x12\x18\n" +
 	"\aversion\x18\x01 \x01(\rR\aversion\x12\x1f\n" +
 	"\vfile_system\x18\x02 \x01(\fR\n" +
@@ -1113,40 +1273,44 @@ func file_server_record_record_proto_rawDescGZIP() []byte {
 	return file_server_record_record_proto_rawDescData
 }
 
-var file_server_record_record_proto_msgTypes = make([]protoimpl.MessageInfo, 14)
+var file_server_record_record_proto_msgTypes = make([]protoimpl.MessageInfo, 15)
 var file_server_record_record_proto_goTypes = []any{
 	(*Command)(nil),       // 0: plait.record.v1.Command
-	(*Inodes)(nil),        // 1: plait.record.v1.Inodes
-	(*Removed)(nil),       // 2: plait.record.v1.Removed
-	(*FileSystem)(nil),    // 3: plait.record.v1.FileSystem
-	(*Shard)(nil),         // 4: plait.record.v1.Shard
-	(*Member)(nil),        // 5: plait.record.v1.Member
-	(*Map)(nil),           // 6: plait.record.v1.Map
-	(*Entry)(nil),         // 7: plait.record.v1.Entry
-	(*Mark)(nil),          // 8: plait.record.v1.Mark
-	(*Session)(nil),       // 9: plait.record.v1.Session
-	(*Store)(nil),         // 10: plait.record.v1.Store
-	(*Fence)(nil),         // 11: plait.record.v1.Fence
-	(*Segment)(nil),       // 12: plait.record.v1.Segment
-	(*Identity)(nil),      // 13: plait.record.v1.Identity
-	(*pb.Batch)(nil),      // 14: plait.v1.Batch
-	(*pb.Truncation)(nil), // 15: plait.v1.Truncation
-	(*pb.InodeRange)(nil), // 16: plait.v1.InodeRange
+	(*Inherit)(nil),       // 1: plait.record.v1.Inherit
+	(*Inodes)(nil),        // 2: plait.record.v1.Inodes
+	(*Removed)(nil),       // 3: plait.record.v1.Removed
+	(*FileSystem)(nil),    // 4: plait.record.v1.FileSystem
+	(*Shard)(nil),         // 5: plait.record.v1.Shard
+	(*Member)(nil),        // 6: plait.record.v1.Member
+	(*Map)(nil),           // 7: plait.record.v1.Map
+	(*Entry)(nil),         // 8: plait.record.v1.Entry
+	(*Mark)(nil),          // 9: plait.record.v1.Mark
+	(*Session)(nil),       // 10: plait.record.v1.Session
+	(*Store)(nil),         // 11: plait.record.v1.Store
+	(*Fence)(nil),         // 12: plait.record.v1.Fence
+	(*Segment)(nil),       // 13: plait.record.v1.Segment
+	(*Identity)(nil),      // 14: plait.record.v1.Identity
+	(*pb.Batch)(nil),      // 15: plait.v1.Batch
+	(*pb.Truncation)(nil), // 16: plait.v1.Truncation
+	(*pb.Commit)(nil),     // 17: plait.v1.Commit
+	(*pb.InodeRange)(nil), // 18: plait.v1.InodeRange
 }
 var file_server_record_record_proto_depIdxs = []int32{
-	3,  // 0: plait.record.v1.Command.format:type_name -> plait.record.v1.FileSystem
-	14, // 1: plait.record.v1.Command.batch:type_name -> plait.v1.Batch
-	5,  // 2: plait.record.v1.Command.join:type_name -> plait.record.v1.Member
-	1,  // 3: plait.record.v1.Command.free_orphans:type_name -> plait.record.v1.Inodes
-	15, // 4: plait.record.v1.Command.truncated:type_name -> plait.v1.Truncation
-	2,  // 5: plait.record.v1.Command.removed:type_name -> plait.record.v1.Removed
-	5,  // 6: plait.record.v1.Map.members:type_name -> plait.record.v1.Member
-	16, // 7: plait.record.v1.Session.granted:type_name -> plait.v1.InodeRange
-	8,  // [8:8] is the sub-list for method output_type
-	8,  // [8:8] is the sub-list for method input_type
-	8,  // [8:8] is the sub-list for extension type_name
-	8,  // [8:8] is the sub-list for extension extendee
-	0,  // [0:8] is the sub-list for field type_name
+	4,  // 0: plait.record.v1.Command.format:type_name -> plait.record.v1.FileSystem
+	15, // 1: plait.record.v1.Command.batch:type_name -> plait.v1.Batch
+	6,  // 2: plait.record.v1.Command.join:type_name -> plait.record.v1.Member
+	2,  // 3: plait.record.v1.Command.free_orphans:type_name -> plait.record.v1.Inodes
+	16, // 4: plait.record.v1.Command.truncated:type_name -> plait.v1.Truncation
+	3,  // 5: plait.record.v1.Command.removed:type_name -> plait.record.v1.Removed
+	1,  // 6: plait.record.v1.Command.inherit:type_name -> plait.record.v1.Inherit
+	17, // 7: plait.record.v1.Command.settle:type_name -> plait.v1.Commit
+	6,  // 8: plait.record.v1.Map.members:type_name -> plait.record.v1.Member
+	18, // 9: plait.record.v1.Session.granted:type_name -> plait.v1.InodeRange
+	10, // [10:10] is the sub-list for method output_type
+	10, // [10:10] is the sub-list for method input_type
+	10, // [10:10] is the sub-list for extension type_name
+	10, // [10:10] is the sub-list for extension extendee
+	0,  // [0:10] is the sub-list for field type_name
 }
 
 func init() { file_server_record_record_proto_init() }
@@ -1163,6 +1327,10 @@ func file_server_record_record_proto_init() {
 		(*Command_FreeOrphans)(nil),
 		(*Command_Truncated)(nil),
 		(*Command_Removed)(nil),
+		(*Command_EvictSession)(nil),
+		(*Command_Inherit)(nil),
+		(*Command_Fenced)(nil),
+		(*Command_Settle)(nil),
 	}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
@@ -1170,7 +1338,7 @@ func file_server_record_record_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_server_record_record_proto_rawDesc), len(file_server_record_record_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   14,
+			NumMessages:   15,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

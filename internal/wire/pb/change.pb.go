@@ -28,8 +28,9 @@ type Batch struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Session       uint64                 `protobuf:"fixed64,1,opt,name=session,proto3" json:"session,omitempty"`
 	Sequence      uint64                 `protobuf:"varint,2,opt,name=sequence,proto3" json:"sequence,omitempty"`
-	Floor         uint64                 `protobuf:"varint,3,opt,name=floor,proto3" json:"floor,omitempty"` // the session waits for no batch below this sequence
-	Changes       []*Change              `protobuf:"bytes,4,rep,name=changes,proto3" json:"changes,omitempty"`
+	Floor         uint64                 `protobuf:"varint,3,opt,name=floor,proto3" json:"floor,omitempty"`    // the session waits for no batch below this sequence
+	Changes       []*Change              `protobuf:"bytes,4,rep,name=changes,proto3" json:"changes,omitempty"` // none, to learn what became of the sequence or else use it up
+	Key           uint64                 `protobuf:"varint,5,opt,name=key,proto3" json:"key,omitempty"`        // by which a client that inherits the session knows the outcomes
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -92,6 +93,13 @@ func (x *Batch) GetChanges() []*Change {
 	return nil
 }
 
+func (x *Batch) GetKey() uint64 {
+	if x != nil {
+		return x.Key
+	}
+	return 0
+}
+
 type Change struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// Types that are valid to be assigned to Kind:
@@ -104,6 +112,8 @@ type Change struct {
 	//	*Change_SetAttr
 	//	*Change_Commit
 	//	*Change_SetStriping
+	//	*Change_SetXattr
+	//	*Change_Allocate
 	Kind          isChange_Kind `protobuf_oneof:"kind"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -218,6 +228,24 @@ func (x *Change) GetSetStriping() *SetStriping {
 	return nil
 }
 
+func (x *Change) GetSetXattr() *SetXattr {
+	if x != nil {
+		if x, ok := x.Kind.(*Change_SetXattr); ok {
+			return x.SetXattr
+		}
+	}
+	return nil
+}
+
+func (x *Change) GetAllocate() *Allocate {
+	if x != nil {
+		if x, ok := x.Kind.(*Change_Allocate); ok {
+			return x.Allocate
+		}
+	}
+	return nil
+}
+
 type isChange_Kind interface {
 	isChange_Kind()
 }
@@ -254,6 +282,14 @@ type Change_SetStriping struct {
 	SetStriping *SetStriping `protobuf:"bytes,8,opt,name=set_striping,json=setStriping,proto3,oneof"`
 }
 
+type Change_SetXattr struct {
+	SetXattr *SetXattr `protobuf:"bytes,9,opt,name=set_xattr,json=setXattr,proto3,oneof"`
+}
+
+type Change_Allocate struct {
+	Allocate *Allocate `protobuf:"bytes,10,opt,name=allocate,proto3,oneof"`
+}
+
 func (*Change_GrantInodes) isChange_Kind() {}
 
 func (*Change_Make) isChange_Kind() {}
@@ -269,6 +305,10 @@ func (*Change_SetAttr) isChange_Kind() {}
 func (*Change_Commit) isChange_Kind() {}
 
 func (*Change_SetStriping) isChange_Kind() {}
+
+func (*Change_SetXattr) isChange_Kind() {}
+
+func (*Change_Allocate) isChange_Kind() {}
 
 type Outcome struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
@@ -341,6 +381,8 @@ func (x *Outcome) GetGranted() *InodeRange {
 type Outcomes struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Outcomes      []*Outcome             `protobuf:"bytes,1,rep,name=outcomes,proto3" json:"outcomes,omitempty"`
+	Key           uint64                 `protobuf:"varint,2,opt,name=key,proto3" json:"key,omitempty"`
+	Sequence      uint64                 `protobuf:"varint,3,opt,name=sequence,proto3" json:"sequence,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -380,6 +422,20 @@ func (x *Outcomes) GetOutcomes() []*Outcome {
 		return x.Outcomes
 	}
 	return nil
+}
+
+func (x *Outcomes) GetKey() uint64 {
+	if x != nil {
+		return x.Key
+	}
+	return 0
+}
+
+func (x *Outcomes) GetSequence() uint64 {
+	if x != nil {
+		return x.Sequence
+	}
+	return 0
 }
 
 type InodeRange struct {
@@ -532,6 +588,8 @@ type Make struct {
 	Gid           uint32                 `protobuf:"varint,5,opt,name=gid,proto3" json:"gid,omitempty"`
 	Device        uint32                 `protobuf:"varint,6,opt,name=device,proto3" json:"device,omitempty"`
 	Content       []byte                 `protobuf:"bytes,7,opt,name=content,proto3" json:"content,omitempty"`
+	Umask         uint32                 `protobuf:"varint,8,opt,name=umask,proto3" json:"umask,omitempty"`       // applies unless the directory has a default ACL
+	Nameless      bool                   `protobuf:"varint,9,opt,name=nameless,proto3" json:"nameless,omitempty"` // a regular file that takes after name's directory, and is an orphan until it is linked
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -613,6 +671,20 @@ func (x *Make) GetContent() []byte {
 		return x.Content
 	}
 	return nil
+}
+
+func (x *Make) GetUmask() uint32 {
+	if x != nil {
+		return x.Umask
+	}
+	return 0
+}
+
+func (x *Make) GetNameless() bool {
+	if x != nil {
+		return x.Nameless
+	}
+	return false
 }
 
 type Link struct {
@@ -723,7 +795,8 @@ type Rename struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	From          *Name                  `protobuf:"bytes,1,opt,name=from,proto3" json:"from,omitempty"`
 	To            *Name                  `protobuf:"bytes,2,opt,name=to,proto3" json:"to,omitempty"`
-	Flags         uint32                 `protobuf:"varint,3,opt,name=flags,proto3" json:"flags,omitempty"` // as for renameat2
+	Flags         uint32                 `protobuf:"varint,3,opt,name=flags,proto3" json:"flags,omitempty"`      // as for renameat2
+	Whiteout      *Make                  `protobuf:"bytes,4,opt,name=whiteout,proto3" json:"whiteout,omitempty"` // with RENAME_WHITEOUT: the number and the owner of what is left behind
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -779,17 +852,25 @@ func (x *Rename) GetFlags() uint32 {
 	return 0
 }
 
+func (x *Rename) GetWhiteout() *Make {
+	if x != nil {
+		return x.Whiteout
+	}
+	return nil
+}
+
 type SetAttr struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Inode         uint64                 `protobuf:"varint,1,opt,name=inode,proto3" json:"inode,omitempty"`
-	Mode          *uint32                `protobuf:"varint,2,opt,name=mode,proto3,oneof" json:"mode,omitempty"`
-	Uid           *uint32                `protobuf:"varint,3,opt,name=uid,proto3,oneof" json:"uid,omitempty"`
-	Gid           *uint32                `protobuf:"varint,4,opt,name=gid,proto3,oneof" json:"gid,omitempty"`
-	Size          *int64                 `protobuf:"varint,5,opt,name=size,proto3,oneof" json:"size,omitempty"`
-	Atime         *Time                  `protobuf:"bytes,6,opt,name=atime,proto3" json:"atime,omitempty"`
-	Mtime         *Time                  `protobuf:"bytes,7,opt,name=mtime,proto3" json:"mtime,omitempty"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
+	state          protoimpl.MessageState `protogen:"open.v1"`
+	Inode          uint64                 `protobuf:"varint,1,opt,name=inode,proto3" json:"inode,omitempty"`
+	Mode           *uint32                `protobuf:"varint,2,opt,name=mode,proto3,oneof" json:"mode,omitempty"`
+	Uid            *uint32                `protobuf:"varint,3,opt,name=uid,proto3,oneof" json:"uid,omitempty"`
+	Gid            *uint32                `protobuf:"varint,4,opt,name=gid,proto3,oneof" json:"gid,omitempty"`
+	Size           *int64                 `protobuf:"varint,5,opt,name=size,proto3,oneof" json:"size,omitempty"`
+	Atime          *Time                  `protobuf:"bytes,6,opt,name=atime,proto3" json:"atime,omitempty"`
+	Mtime          *Time                  `protobuf:"bytes,7,opt,name=mtime,proto3" json:"mtime,omitempty"`
+	DropPrivileges bool                   `protobuf:"varint,8,opt,name=drop_privileges,json=dropPrivileges,proto3" json:"drop_privileges,omitempty"` // as a write by an ordinary user does: set-id bits and security.capability
+	unknownFields  protoimpl.UnknownFields
+	sizeCache      protoimpl.SizeCache
 }
 
 func (x *SetAttr) Reset() {
@@ -871,6 +952,174 @@ func (x *SetAttr) GetMtime() *Time {
 	return nil
 }
 
+func (x *SetAttr) GetDropPrivileges() bool {
+	if x != nil {
+		return x.DropPrivileges
+	}
+	return false
+}
+
+type SetXattr struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Inode         uint64                 `protobuf:"varint,1,opt,name=inode,proto3" json:"inode,omitempty"`
+	Name          []byte                 `protobuf:"bytes,2,opt,name=name,proto3" json:"name,omitempty"`
+	Value         []byte                 `protobuf:"bytes,3,opt,name=value,proto3" json:"value,omitempty"`
+	Flags         uint32                 `protobuf:"varint,4,opt,name=flags,proto3" json:"flags,omitempty"` // as for setxattr
+	Remove        bool                   `protobuf:"varint,5,opt,name=remove,proto3" json:"remove,omitempty"`
+	DropSetGid    bool                   `protobuf:"varint,6,opt,name=drop_set_gid,json=dropSetGid,proto3" json:"drop_set_gid,omitempty"` // an access ACL is being set by a user outside the file's group
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *SetXattr) Reset() {
+	*x = SetXattr{}
+	mi := &file_internal_wire_pb_change_proto_msgTypes[12]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *SetXattr) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*SetXattr) ProtoMessage() {}
+
+func (x *SetXattr) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_wire_pb_change_proto_msgTypes[12]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use SetXattr.ProtoReflect.Descriptor instead.
+func (*SetXattr) Descriptor() ([]byte, []int) {
+	return file_internal_wire_pb_change_proto_rawDescGZIP(), []int{12}
+}
+
+func (x *SetXattr) GetInode() uint64 {
+	if x != nil {
+		return x.Inode
+	}
+	return 0
+}
+
+func (x *SetXattr) GetName() []byte {
+	if x != nil {
+		return x.Name
+	}
+	return nil
+}
+
+func (x *SetXattr) GetValue() []byte {
+	if x != nil {
+		return x.Value
+	}
+	return nil
+}
+
+func (x *SetXattr) GetFlags() uint32 {
+	if x != nil {
+		return x.Flags
+	}
+	return 0
+}
+
+func (x *SetXattr) GetRemove() bool {
+	if x != nil {
+		return x.Remove
+	}
+	return false
+}
+
+func (x *SetXattr) GetDropSetGid() bool {
+	if x != nil {
+		return x.DropSetGid
+	}
+	return false
+}
+
+// Allocate is fallocate. What it reserves has been reserved before it is logged.
+type Allocate struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Inode         uint64                 `protobuf:"varint,1,opt,name=inode,proto3" json:"inode,omitempty"`
+	Mode          uint32                 `protobuf:"varint,2,opt,name=mode,proto3" json:"mode,omitempty"`
+	Offset        int64                  `protobuf:"varint,3,opt,name=offset,proto3" json:"offset,omitempty"`
+	Length        int64                  `protobuf:"varint,4,opt,name=length,proto3" json:"length,omitempty"`
+	Blocks        *int64                 `protobuf:"varint,5,opt,name=blocks,proto3,oneof" json:"blocks,omitempty"` // set by the server: the file's, after the reservation
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Allocate) Reset() {
+	*x = Allocate{}
+	mi := &file_internal_wire_pb_change_proto_msgTypes[13]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Allocate) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Allocate) ProtoMessage() {}
+
+func (x *Allocate) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_wire_pb_change_proto_msgTypes[13]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Allocate.ProtoReflect.Descriptor instead.
+func (*Allocate) Descriptor() ([]byte, []int) {
+	return file_internal_wire_pb_change_proto_rawDescGZIP(), []int{13}
+}
+
+func (x *Allocate) GetInode() uint64 {
+	if x != nil {
+		return x.Inode
+	}
+	return 0
+}
+
+func (x *Allocate) GetMode() uint32 {
+	if x != nil {
+		return x.Mode
+	}
+	return 0
+}
+
+func (x *Allocate) GetOffset() int64 {
+	if x != nil {
+		return x.Offset
+	}
+	return 0
+}
+
+func (x *Allocate) GetLength() int64 {
+	if x != nil {
+		return x.Length
+	}
+	return 0
+}
+
+func (x *Allocate) GetBlocks() int64 {
+	if x != nil && x.Blocks != nil {
+		return *x.Blocks
+	}
+	return 0
+}
+
 // Commit records writes that the I/O servers have confirmed.
 type Commit struct {
 	state              protoimpl.MessageState `protogen:"open.v1"`
@@ -878,13 +1127,16 @@ type Commit struct {
 	TruncateGeneration uint32                 `protobuf:"varint,2,opt,name=truncate_generation,json=truncateGeneration,proto3" json:"truncate_generation,omitempty"`
 	End                int64                  `protobuf:"varint,3,opt,name=end,proto3" json:"end,omitempty"`
 	Mtime              *Time                  `protobuf:"bytes,4,opt,name=mtime,proto3" json:"mtime,omitempty"`
+	Gaps               bool                   `protobuf:"varint,5,opt,name=gaps,proto3" json:"gaps,omitempty"`     // some write began past the end of the file
+	Tally              *Tally                 `protobuf:"bytes,6,opt,name=tally,proto3" json:"tally,omitempty"`    // set by the server, if it asked the I/O servers
+	Shared             bool                   `protobuf:"varint,7,opt,name=shared,proto3" json:"shared,omitempty"` // set by the server: the tally's end and time count too
 	unknownFields      protoimpl.UnknownFields
 	sizeCache          protoimpl.SizeCache
 }
 
 func (x *Commit) Reset() {
 	*x = Commit{}
-	mi := &file_internal_wire_pb_change_proto_msgTypes[12]
+	mi := &file_internal_wire_pb_change_proto_msgTypes[14]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -896,7 +1148,7 @@ func (x *Commit) String() string {
 func (*Commit) ProtoMessage() {}
 
 func (x *Commit) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_pb_change_proto_msgTypes[12]
+	mi := &file_internal_wire_pb_change_proto_msgTypes[14]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -909,7 +1161,7 @@ func (x *Commit) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Commit.ProtoReflect.Descriptor instead.
 func (*Commit) Descriptor() ([]byte, []int) {
-	return file_internal_wire_pb_change_proto_rawDescGZIP(), []int{12}
+	return file_internal_wire_pb_change_proto_rawDescGZIP(), []int{14}
 }
 
 func (x *Commit) GetInode() uint64 {
@@ -940,6 +1192,88 @@ func (x *Commit) GetMtime() *Time {
 	return nil
 }
 
+func (x *Commit) GetGaps() bool {
+	if x != nil {
+		return x.Gaps
+	}
+	return false
+}
+
+func (x *Commit) GetTally() *Tally {
+	if x != nil {
+		return x.Tally
+	}
+	return nil
+}
+
+func (x *Commit) GetShared() bool {
+	if x != nil {
+		return x.Shared
+	}
+	return false
+}
+
+// Tally is what I/O servers hold of a file.
+type Tally struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	End           int64                  `protobuf:"varint,1,opt,name=end,proto3" json:"end,omitempty"`                              // the offset in the file that follows its last written byte
+	WrittenAt     int64                  `protobuf:"varint,2,opt,name=written_at,json=writtenAt,proto3" json:"written_at,omitempty"` // on the cluster's clock; 0 if the server does not remember
+	Blocks        int64                  `protobuf:"varint,3,opt,name=blocks,proto3" json:"blocks,omitempty"`                        // of 512 bytes
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Tally) Reset() {
+	*x = Tally{}
+	mi := &file_internal_wire_pb_change_proto_msgTypes[15]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Tally) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Tally) ProtoMessage() {}
+
+func (x *Tally) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_wire_pb_change_proto_msgTypes[15]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Tally.ProtoReflect.Descriptor instead.
+func (*Tally) Descriptor() ([]byte, []int) {
+	return file_internal_wire_pb_change_proto_rawDescGZIP(), []int{15}
+}
+
+func (x *Tally) GetEnd() int64 {
+	if x != nil {
+		return x.End
+	}
+	return 0
+}
+
+func (x *Tally) GetWrittenAt() int64 {
+	if x != nil {
+		return x.WrittenAt
+	}
+	return 0
+}
+
+func (x *Tally) GetBlocks() int64 {
+	if x != nil {
+		return x.Blocks
+	}
+	return 0
+}
+
 type SetStriping struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Inode         uint64                 `protobuf:"varint,1,opt,name=inode,proto3" json:"inode,omitempty"`
@@ -950,7 +1284,7 @@ type SetStriping struct {
 
 func (x *SetStriping) Reset() {
 	*x = SetStriping{}
-	mi := &file_internal_wire_pb_change_proto_msgTypes[13]
+	mi := &file_internal_wire_pb_change_proto_msgTypes[16]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -962,7 +1296,7 @@ func (x *SetStriping) String() string {
 func (*SetStriping) ProtoMessage() {}
 
 func (x *SetStriping) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_pb_change_proto_msgTypes[13]
+	mi := &file_internal_wire_pb_change_proto_msgTypes[16]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -975,7 +1309,7 @@ func (x *SetStriping) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use SetStriping.ProtoReflect.Descriptor instead.
 func (*SetStriping) Descriptor() ([]byte, []int) {
-	return file_internal_wire_pb_change_proto_rawDescGZIP(), []int{13}
+	return file_internal_wire_pb_change_proto_rawDescGZIP(), []int{16}
 }
 
 func (x *SetStriping) GetInode() uint64 {
@@ -996,12 +1330,13 @@ var File_internal_wire_pb_change_proto protoreflect.FileDescriptor
 
 const file_internal_wire_pb_change_proto_rawDesc = "" +
 	"\n" +
-	"\x1dinternal/wire/pb/change.proto\x12\bplait.v1\x1a\x1cinternal/wire/pb/inode.proto\"\x7f\n" +
+	"\x1dinternal/wire/pb/change.proto\x12\bplait.v1\x1a\x1cinternal/wire/pb/inode.proto\"\x91\x01\n" +
 	"\x05Batch\x12\x18\n" +
 	"\asession\x18\x01 \x01(\x06R\asession\x12\x1a\n" +
 	"\bsequence\x18\x02 \x01(\x04R\bsequence\x12\x14\n" +
 	"\x05floor\x18\x03 \x01(\x04R\x05floor\x12*\n" +
-	"\achanges\x18\x04 \x03(\v2\x10.plait.v1.ChangeR\achanges\"\x88\x03\n" +
+	"\achanges\x18\x04 \x03(\v2\x10.plait.v1.ChangeR\achanges\x12\x10\n" +
+	"\x03key\x18\x05 \x01(\x04R\x03key\"\xed\x03\n" +
 	"\x06Change\x12:\n" +
 	"\fgrant_inodes\x18\x01 \x01(\v2\x15.plait.v1.GrantInodesH\x00R\vgrantInodes\x12$\n" +
 	"\x04make\x18\x02 \x01(\v2\x0e.plait.v1.MakeH\x00R\x04make\x12$\n" +
@@ -1010,15 +1345,20 @@ const file_internal_wire_pb_change_proto_rawDesc = "" +
 	"\x06rename\x18\x05 \x01(\v2\x10.plait.v1.RenameH\x00R\x06rename\x12.\n" +
 	"\bset_attr\x18\x06 \x01(\v2\x11.plait.v1.SetAttrH\x00R\asetAttr\x12*\n" +
 	"\x06commit\x18\a \x01(\v2\x10.plait.v1.CommitH\x00R\x06commit\x12:\n" +
-	"\fset_striping\x18\b \x01(\v2\x15.plait.v1.SetStripingH\x00R\vsetStripingB\x06\n" +
+	"\fset_striping\x18\b \x01(\v2\x15.plait.v1.SetStripingH\x00R\vsetStriping\x121\n" +
+	"\tset_xattr\x18\t \x01(\v2\x12.plait.v1.SetXattrH\x00R\bsetXattr\x120\n" +
+	"\ballocate\x18\n" +
+	" \x01(\v2\x12.plait.v1.AllocateH\x00R\ballocateB\x06\n" +
 	"\x04kind\"\x8d\x01\n" +
 	"\aOutcome\x12\x16\n" +
 	"\x06status\x18\x01 \x01(\rR\x06status\x12\x16\n" +
 	"\x06reason\x18\x02 \x01(\tR\x06reason\x12\"\n" +
 	"\x04attr\x18\x03 \x01(\v2\x0e.plait.v1.AttrR\x04attr\x12.\n" +
-	"\agranted\x18\x04 \x01(\v2\x14.plait.v1.InodeRangeR\agranted\"9\n" +
+	"\agranted\x18\x04 \x01(\v2\x14.plait.v1.InodeRangeR\agranted\"g\n" +
 	"\bOutcomes\x12-\n" +
-	"\boutcomes\x18\x01 \x03(\v2\x11.plait.v1.OutcomeR\boutcomes\"8\n" +
+	"\boutcomes\x18\x01 \x03(\v2\x11.plait.v1.OutcomeR\boutcomes\x12\x10\n" +
+	"\x03key\x18\x02 \x01(\x04R\x03key\x12\x1a\n" +
+	"\bsequence\x18\x03 \x01(\x04R\bsequence\"8\n" +
 	"\n" +
 	"InodeRange\x12\x14\n" +
 	"\x05first\x18\x01 \x01(\x04R\x05first\x12\x14\n" +
@@ -1026,7 +1366,7 @@ const file_internal_wire_pb_change_proto_rawDesc = "" +
 	"\x04Name\x12\x10\n" +
 	"\x03dir\x18\x01 \x01(\x04R\x03dir\x12\x12\n" +
 	"\x04name\x18\x02 \x01(\fR\x04name\"\r\n" +
-	"\vGrantInodes\"\xaa\x01\n" +
+	"\vGrantInodes\"\xdc\x01\n" +
 	"\x04Make\x12\"\n" +
 	"\x04name\x18\x01 \x01(\v2\x0e.plait.v1.NameR\x04name\x12\x14\n" +
 	"\x05inode\x18\x02 \x01(\x04R\x05inode\x12\x12\n" +
@@ -1034,17 +1374,20 @@ const file_internal_wire_pb_change_proto_rawDesc = "" +
 	"\x03uid\x18\x04 \x01(\rR\x03uid\x12\x10\n" +
 	"\x03gid\x18\x05 \x01(\rR\x03gid\x12\x16\n" +
 	"\x06device\x18\x06 \x01(\rR\x06device\x12\x18\n" +
-	"\acontent\x18\a \x01(\fR\acontent\"@\n" +
+	"\acontent\x18\a \x01(\fR\acontent\x12\x14\n" +
+	"\x05umask\x18\b \x01(\rR\x05umask\x12\x1a\n" +
+	"\bnameless\x18\t \x01(\bR\bnameless\"@\n" +
 	"\x04Link\x12\"\n" +
 	"\x04name\x18\x01 \x01(\v2\x0e.plait.v1.NameR\x04name\x12\x14\n" +
 	"\x05inode\x18\x02 \x01(\x04R\x05inode\"J\n" +
 	"\x06Remove\x12\"\n" +
 	"\x04name\x18\x01 \x01(\v2\x0e.plait.v1.NameR\x04name\x12\x1c\n" +
-	"\tdirectory\x18\x02 \x01(\bR\tdirectory\"b\n" +
+	"\tdirectory\x18\x02 \x01(\bR\tdirectory\"\x8e\x01\n" +
 	"\x06Rename\x12\"\n" +
 	"\x04from\x18\x01 \x01(\v2\x0e.plait.v1.NameR\x04from\x12\x1e\n" +
 	"\x02to\x18\x02 \x01(\v2\x0e.plait.v1.NameR\x02to\x12\x14\n" +
-	"\x05flags\x18\x03 \x01(\rR\x05flags\"\xed\x01\n" +
+	"\x05flags\x18\x03 \x01(\rR\x05flags\x12*\n" +
+	"\bwhiteout\x18\x04 \x01(\v2\x0e.plait.v1.MakeR\bwhiteout\"\x96\x02\n" +
 	"\aSetAttr\x12\x14\n" +
 	"\x05inode\x18\x01 \x01(\x04R\x05inode\x12\x17\n" +
 	"\x04mode\x18\x02 \x01(\rH\x00R\x04mode\x88\x01\x01\x12\x15\n" +
@@ -1052,16 +1395,40 @@ const file_internal_wire_pb_change_proto_rawDesc = "" +
 	"\x03gid\x18\x04 \x01(\rH\x02R\x03gid\x88\x01\x01\x12\x17\n" +
 	"\x04size\x18\x05 \x01(\x03H\x03R\x04size\x88\x01\x01\x12$\n" +
 	"\x05atime\x18\x06 \x01(\v2\x0e.plait.v1.TimeR\x05atime\x12$\n" +
-	"\x05mtime\x18\a \x01(\v2\x0e.plait.v1.TimeR\x05mtimeB\a\n" +
+	"\x05mtime\x18\a \x01(\v2\x0e.plait.v1.TimeR\x05mtime\x12'\n" +
+	"\x0fdrop_privileges\x18\b \x01(\bR\x0edropPrivilegesB\a\n" +
 	"\x05_modeB\x06\n" +
 	"\x04_uidB\x06\n" +
 	"\x04_gidB\a\n" +
-	"\x05_size\"\x87\x01\n" +
+	"\x05_size\"\x9a\x01\n" +
+	"\bSetXattr\x12\x14\n" +
+	"\x05inode\x18\x01 \x01(\x04R\x05inode\x12\x12\n" +
+	"\x04name\x18\x02 \x01(\fR\x04name\x12\x14\n" +
+	"\x05value\x18\x03 \x01(\fR\x05value\x12\x14\n" +
+	"\x05flags\x18\x04 \x01(\rR\x05flags\x12\x16\n" +
+	"\x06remove\x18\x05 \x01(\bR\x06remove\x12 \n" +
+	"\fdrop_set_gid\x18\x06 \x01(\bR\n" +
+	"dropSetGid\"\x8c\x01\n" +
+	"\bAllocate\x12\x14\n" +
+	"\x05inode\x18\x01 \x01(\x04R\x05inode\x12\x12\n" +
+	"\x04mode\x18\x02 \x01(\rR\x04mode\x12\x16\n" +
+	"\x06offset\x18\x03 \x01(\x03R\x06offset\x12\x16\n" +
+	"\x06length\x18\x04 \x01(\x03R\x06length\x12\x1b\n" +
+	"\x06blocks\x18\x05 \x01(\x03H\x00R\x06blocks\x88\x01\x01B\t\n" +
+	"\a_blocks\"\xda\x01\n" +
 	"\x06Commit\x12\x14\n" +
 	"\x05inode\x18\x01 \x01(\x04R\x05inode\x12/\n" +
 	"\x13truncate_generation\x18\x02 \x01(\rR\x12truncateGeneration\x12\x10\n" +
 	"\x03end\x18\x03 \x01(\x03R\x03end\x12$\n" +
-	"\x05mtime\x18\x04 \x01(\v2\x0e.plait.v1.TimeR\x05mtime\"S\n" +
+	"\x05mtime\x18\x04 \x01(\v2\x0e.plait.v1.TimeR\x05mtime\x12\x12\n" +
+	"\x04gaps\x18\x05 \x01(\bR\x04gaps\x12%\n" +
+	"\x05tally\x18\x06 \x01(\v2\x0f.plait.v1.TallyR\x05tally\x12\x16\n" +
+	"\x06shared\x18\a \x01(\bR\x06shared\"P\n" +
+	"\x05Tally\x12\x10\n" +
+	"\x03end\x18\x01 \x01(\x03R\x03end\x12\x1d\n" +
+	"\n" +
+	"written_at\x18\x02 \x01(\x03R\twrittenAt\x12\x16\n" +
+	"\x06blocks\x18\x03 \x01(\x03R\x06blocks\"S\n" +
 	"\vSetStriping\x12\x14\n" +
 	"\x05inode\x18\x01 \x01(\x04R\x05inode\x12.\n" +
 	"\bstriping\x18\x02 \x01(\v2\x12.plait.v1.StripingR\bstripingB+Z)github.com/plaitfs/plait/internal/wire/pbb\x06proto3"
@@ -1078,7 +1445,7 @@ func file_internal_wire_pb_change_proto_rawDescGZIP() []byte {
 	return file_internal_wire_pb_change_proto_rawDescData
 }
 
-var file_internal_wire_pb_change_proto_msgTypes = make([]protoimpl.MessageInfo, 14)
+var file_internal_wire_pb_change_proto_msgTypes = make([]protoimpl.MessageInfo, 17)
 var file_internal_wire_pb_change_proto_goTypes = []any{
 	(*Batch)(nil),       // 0: plait.v1.Batch
 	(*Change)(nil),      // 1: plait.v1.Change
@@ -1092,11 +1459,14 @@ var file_internal_wire_pb_change_proto_goTypes = []any{
 	(*Remove)(nil),      // 9: plait.v1.Remove
 	(*Rename)(nil),      // 10: plait.v1.Rename
 	(*SetAttr)(nil),     // 11: plait.v1.SetAttr
-	(*Commit)(nil),      // 12: plait.v1.Commit
-	(*SetStriping)(nil), // 13: plait.v1.SetStriping
-	(*Attr)(nil),        // 14: plait.v1.Attr
-	(*Time)(nil),        // 15: plait.v1.Time
-	(*Striping)(nil),    // 16: plait.v1.Striping
+	(*SetXattr)(nil),    // 12: plait.v1.SetXattr
+	(*Allocate)(nil),    // 13: plait.v1.Allocate
+	(*Commit)(nil),      // 14: plait.v1.Commit
+	(*Tally)(nil),       // 15: plait.v1.Tally
+	(*SetStriping)(nil), // 16: plait.v1.SetStriping
+	(*Attr)(nil),        // 17: plait.v1.Attr
+	(*Time)(nil),        // 18: plait.v1.Time
+	(*Striping)(nil),    // 19: plait.v1.Striping
 }
 var file_internal_wire_pb_change_proto_depIdxs = []int32{
 	1,  // 0: plait.v1.Batch.changes:type_name -> plait.v1.Change
@@ -1106,25 +1476,29 @@ var file_internal_wire_pb_change_proto_depIdxs = []int32{
 	9,  // 4: plait.v1.Change.remove:type_name -> plait.v1.Remove
 	10, // 5: plait.v1.Change.rename:type_name -> plait.v1.Rename
 	11, // 6: plait.v1.Change.set_attr:type_name -> plait.v1.SetAttr
-	12, // 7: plait.v1.Change.commit:type_name -> plait.v1.Commit
-	13, // 8: plait.v1.Change.set_striping:type_name -> plait.v1.SetStriping
-	14, // 9: plait.v1.Outcome.attr:type_name -> plait.v1.Attr
-	4,  // 10: plait.v1.Outcome.granted:type_name -> plait.v1.InodeRange
-	2,  // 11: plait.v1.Outcomes.outcomes:type_name -> plait.v1.Outcome
-	5,  // 12: plait.v1.Make.name:type_name -> plait.v1.Name
-	5,  // 13: plait.v1.Link.name:type_name -> plait.v1.Name
-	5,  // 14: plait.v1.Remove.name:type_name -> plait.v1.Name
-	5,  // 15: plait.v1.Rename.from:type_name -> plait.v1.Name
-	5,  // 16: plait.v1.Rename.to:type_name -> plait.v1.Name
-	15, // 17: plait.v1.SetAttr.atime:type_name -> plait.v1.Time
-	15, // 18: plait.v1.SetAttr.mtime:type_name -> plait.v1.Time
-	15, // 19: plait.v1.Commit.mtime:type_name -> plait.v1.Time
-	16, // 20: plait.v1.SetStriping.striping:type_name -> plait.v1.Striping
-	21, // [21:21] is the sub-list for method output_type
-	21, // [21:21] is the sub-list for method input_type
-	21, // [21:21] is the sub-list for extension type_name
-	21, // [21:21] is the sub-list for extension extendee
-	0,  // [0:21] is the sub-list for field type_name
+	14, // 7: plait.v1.Change.commit:type_name -> plait.v1.Commit
+	16, // 8: plait.v1.Change.set_striping:type_name -> plait.v1.SetStriping
+	12, // 9: plait.v1.Change.set_xattr:type_name -> plait.v1.SetXattr
+	13, // 10: plait.v1.Change.allocate:type_name -> plait.v1.Allocate
+	17, // 11: plait.v1.Outcome.attr:type_name -> plait.v1.Attr
+	4,  // 12: plait.v1.Outcome.granted:type_name -> plait.v1.InodeRange
+	2,  // 13: plait.v1.Outcomes.outcomes:type_name -> plait.v1.Outcome
+	5,  // 14: plait.v1.Make.name:type_name -> plait.v1.Name
+	5,  // 15: plait.v1.Link.name:type_name -> plait.v1.Name
+	5,  // 16: plait.v1.Remove.name:type_name -> plait.v1.Name
+	5,  // 17: plait.v1.Rename.from:type_name -> plait.v1.Name
+	5,  // 18: plait.v1.Rename.to:type_name -> plait.v1.Name
+	7,  // 19: plait.v1.Rename.whiteout:type_name -> plait.v1.Make
+	18, // 20: plait.v1.SetAttr.atime:type_name -> plait.v1.Time
+	18, // 21: plait.v1.SetAttr.mtime:type_name -> plait.v1.Time
+	18, // 22: plait.v1.Commit.mtime:type_name -> plait.v1.Time
+	15, // 23: plait.v1.Commit.tally:type_name -> plait.v1.Tally
+	19, // 24: plait.v1.SetStriping.striping:type_name -> plait.v1.Striping
+	25, // [25:25] is the sub-list for method output_type
+	25, // [25:25] is the sub-list for method input_type
+	25, // [25:25] is the sub-list for extension type_name
+	25, // [25:25] is the sub-list for extension extendee
+	0,  // [0:25] is the sub-list for field type_name
 }
 
 func init() { file_internal_wire_pb_change_proto_init() }
@@ -1142,15 +1516,18 @@ func file_internal_wire_pb_change_proto_init() {
 		(*Change_SetAttr)(nil),
 		(*Change_Commit)(nil),
 		(*Change_SetStriping)(nil),
+		(*Change_SetXattr)(nil),
+		(*Change_Allocate)(nil),
 	}
 	file_internal_wire_pb_change_proto_msgTypes[11].OneofWrappers = []any{}
+	file_internal_wire_pb_change_proto_msgTypes[13].OneofWrappers = []any{}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
 		File: protoimpl.DescBuilder{
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_internal_wire_pb_change_proto_rawDesc), len(file_internal_wire_pb_change_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   14,
+			NumMessages:   17,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

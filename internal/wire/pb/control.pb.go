@@ -120,672 +120,6 @@ func (x *Hello) GetTicket() []byte {
 	return nil
 }
 
-// A Hold is an open file: it keeps a removed inode alive.
-type Hold struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Id            uint64                 `protobuf:"varint,1,opt,name=id,proto3" json:"id,omitempty"`
-	Inode         uint64                 `protobuf:"varint,2,opt,name=inode,proto3" json:"inode,omitempty"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
-}
-
-func (x *Hold) Reset() {
-	*x = Hold{}
-	mi := &file_internal_wire_pb_control_proto_msgTypes[2]
-	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
-	ms.StoreMessageInfo(mi)
-}
-
-func (x *Hold) String() string {
-	return protoimpl.X.MessageStringOf(x)
-}
-
-func (*Hold) ProtoMessage() {}
-
-func (x *Hold) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_pb_control_proto_msgTypes[2]
-	if x != nil {
-		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
-		if ms.LoadMessageInfo() == nil {
-			ms.StoreMessageInfo(mi)
-		}
-		return ms
-	}
-	return mi.MessageOf(x)
-}
-
-// Deprecated: Use Hold.ProtoReflect.Descriptor instead.
-func (*Hold) Descriptor() ([]byte, []int) {
-	return file_internal_wire_pb_control_proto_rawDescGZIP(), []int{2}
-}
-
-func (x *Hold) GetId() uint64 {
-	if x != nil {
-		return x.Id
-	}
-	return 0
-}
-
-func (x *Hold) GetInode() uint64 {
-	if x != nil {
-		return x.Inode
-	}
-	return 0
-}
-
-// Attach begins a session, or resumes one on a new connection.
-type AttachRequest struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Session       uint64                 `protobuf:"fixed64,1,opt,name=session,proto3" json:"session,omitempty"`
-	Begin         bool                   `protobuf:"varint,2,opt,name=begin,proto3" json:"begin,omitempty"`
-	Holds         []*Hold                `protobuf:"bytes,3,rep,name=holds,proto3" json:"holds,omitempty"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
-}
-
-func (x *AttachRequest) Reset() {
-	*x = AttachRequest{}
-	mi := &file_internal_wire_pb_control_proto_msgTypes[3]
-	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
-	ms.StoreMessageInfo(mi)
-}
-
-func (x *AttachRequest) String() string {
-	return protoimpl.X.MessageStringOf(x)
-}
-
-func (*AttachRequest) ProtoMessage() {}
-
-func (x *AttachRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_pb_control_proto_msgTypes[3]
-	if x != nil {
-		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
-		if ms.LoadMessageInfo() == nil {
-			ms.StoreMessageInfo(mi)
-		}
-		return ms
-	}
-	return mi.MessageOf(x)
-}
-
-// Deprecated: Use AttachRequest.ProtoReflect.Descriptor instead.
-func (*AttachRequest) Descriptor() ([]byte, []int) {
-	return file_internal_wire_pb_control_proto_rawDescGZIP(), []int{3}
-}
-
-func (x *AttachRequest) GetSession() uint64 {
-	if x != nil {
-		return x.Session
-	}
-	return 0
-}
-
-func (x *AttachRequest) GetBegin() bool {
-	if x != nil {
-		return x.Begin
-	}
-	return false
-}
-
-func (x *AttachRequest) GetHolds() []*Hold {
-	if x != nil {
-		return x.Holds
-	}
-	return nil
-}
-
-type RenewRequest struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Session       uint64                 `protobuf:"fixed64,1,opt,name=session,proto3" json:"session,omitempty"`
-	Released      []uint64               `protobuf:"varint,2,rep,packed,name=released,proto3" json:"released,omitempty"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
-}
-
-func (x *RenewRequest) Reset() {
-	*x = RenewRequest{}
-	mi := &file_internal_wire_pb_control_proto_msgTypes[4]
-	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
-	ms.StoreMessageInfo(mi)
-}
-
-func (x *RenewRequest) String() string {
-	return protoimpl.X.MessageStringOf(x)
-}
-
-func (*RenewRequest) ProtoMessage() {}
-
-func (x *RenewRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_pb_control_proto_msgTypes[4]
-	if x != nil {
-		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
-		if ms.LoadMessageInfo() == nil {
-			ms.StoreMessageInfo(mi)
-		}
-		return ms
-	}
-	return mi.MessageOf(x)
-}
-
-// Deprecated: Use RenewRequest.ProtoReflect.Descriptor instead.
-func (*RenewRequest) Descriptor() ([]byte, []int) {
-	return file_internal_wire_pb_control_proto_rawDescGZIP(), []int{4}
-}
-
-func (x *RenewRequest) GetSession() uint64 {
-	if x != nil {
-		return x.Session
-	}
-	return 0
-}
-
-func (x *RenewRequest) GetReleased() []uint64 {
-	if x != nil {
-		return x.Released
-	}
-	return nil
-}
-
-type DetachRequest struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Session       uint64                 `protobuf:"fixed64,1,opt,name=session,proto3" json:"session,omitempty"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
-}
-
-func (x *DetachRequest) Reset() {
-	*x = DetachRequest{}
-	mi := &file_internal_wire_pb_control_proto_msgTypes[5]
-	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
-	ms.StoreMessageInfo(mi)
-}
-
-func (x *DetachRequest) String() string {
-	return protoimpl.X.MessageStringOf(x)
-}
-
-func (*DetachRequest) ProtoMessage() {}
-
-func (x *DetachRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_pb_control_proto_msgTypes[5]
-	if x != nil {
-		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
-		if ms.LoadMessageInfo() == nil {
-			ms.StoreMessageInfo(mi)
-		}
-		return ms
-	}
-	return mi.MessageOf(x)
-}
-
-// Deprecated: Use DetachRequest.ProtoReflect.Descriptor instead.
-func (*DetachRequest) Descriptor() ([]byte, []int) {
-	return file_internal_wire_pb_control_proto_rawDescGZIP(), []int{5}
-}
-
-func (x *DetachRequest) GetSession() uint64 {
-	if x != nil {
-		return x.Session
-	}
-	return 0
-}
-
-type ChangeRequest struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Batch         *Batch                 `protobuf:"bytes,1,opt,name=batch,proto3" json:"batch,omitempty"`
-	Open          *OpenRequest           `protobuf:"bytes,2,opt,name=open,proto3" json:"open,omitempty"` // done if every change succeeds
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
-}
-
-func (x *ChangeRequest) Reset() {
-	*x = ChangeRequest{}
-	mi := &file_internal_wire_pb_control_proto_msgTypes[6]
-	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
-	ms.StoreMessageInfo(mi)
-}
-
-func (x *ChangeRequest) String() string {
-	return protoimpl.X.MessageStringOf(x)
-}
-
-func (*ChangeRequest) ProtoMessage() {}
-
-func (x *ChangeRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_pb_control_proto_msgTypes[6]
-	if x != nil {
-		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
-		if ms.LoadMessageInfo() == nil {
-			ms.StoreMessageInfo(mi)
-		}
-		return ms
-	}
-	return mi.MessageOf(x)
-}
-
-// Deprecated: Use ChangeRequest.ProtoReflect.Descriptor instead.
-func (*ChangeRequest) Descriptor() ([]byte, []int) {
-	return file_internal_wire_pb_control_proto_rawDescGZIP(), []int{6}
-}
-
-func (x *ChangeRequest) GetBatch() *Batch {
-	if x != nil {
-		return x.Batch
-	}
-	return nil
-}
-
-func (x *ChangeRequest) GetOpen() *OpenRequest {
-	if x != nil {
-		return x.Open
-	}
-	return nil
-}
-
-type ChangeReply struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Outcomes      []*Outcome             `protobuf:"bytes,1,rep,name=outcomes,proto3" json:"outcomes,omitempty"`
-	Opened        *OpenReply             `protobuf:"bytes,2,opt,name=opened,proto3" json:"opened,omitempty"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
-}
-
-func (x *ChangeReply) Reset() {
-	*x = ChangeReply{}
-	mi := &file_internal_wire_pb_control_proto_msgTypes[7]
-	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
-	ms.StoreMessageInfo(mi)
-}
-
-func (x *ChangeReply) String() string {
-	return protoimpl.X.MessageStringOf(x)
-}
-
-func (*ChangeReply) ProtoMessage() {}
-
-func (x *ChangeReply) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_pb_control_proto_msgTypes[7]
-	if x != nil {
-		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
-		if ms.LoadMessageInfo() == nil {
-			ms.StoreMessageInfo(mi)
-		}
-		return ms
-	}
-	return mi.MessageOf(x)
-}
-
-// Deprecated: Use ChangeReply.ProtoReflect.Descriptor instead.
-func (*ChangeReply) Descriptor() ([]byte, []int) {
-	return file_internal_wire_pb_control_proto_rawDescGZIP(), []int{7}
-}
-
-func (x *ChangeReply) GetOutcomes() []*Outcome {
-	if x != nil {
-		return x.Outcomes
-	}
-	return nil
-}
-
-func (x *ChangeReply) GetOpened() *OpenReply {
-	if x != nil {
-		return x.Opened
-	}
-	return nil
-}
-
-type OpenRequest struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Session       uint64                 `protobuf:"fixed64,1,opt,name=session,proto3" json:"session,omitempty"`
-	Hold          *Hold                  `protobuf:"bytes,2,opt,name=hold,proto3" json:"hold,omitempty"`
-	Write         bool                   `protobuf:"varint,3,opt,name=write,proto3" json:"write,omitempty"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
-}
-
-func (x *OpenRequest) Reset() {
-	*x = OpenRequest{}
-	mi := &file_internal_wire_pb_control_proto_msgTypes[8]
-	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
-	ms.StoreMessageInfo(mi)
-}
-
-func (x *OpenRequest) String() string {
-	return protoimpl.X.MessageStringOf(x)
-}
-
-func (*OpenRequest) ProtoMessage() {}
-
-func (x *OpenRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_pb_control_proto_msgTypes[8]
-	if x != nil {
-		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
-		if ms.LoadMessageInfo() == nil {
-			ms.StoreMessageInfo(mi)
-		}
-		return ms
-	}
-	return mi.MessageOf(x)
-}
-
-// Deprecated: Use OpenRequest.ProtoReflect.Descriptor instead.
-func (*OpenRequest) Descriptor() ([]byte, []int) {
-	return file_internal_wire_pb_control_proto_rawDescGZIP(), []int{8}
-}
-
-func (x *OpenRequest) GetSession() uint64 {
-	if x != nil {
-		return x.Session
-	}
-	return 0
-}
-
-func (x *OpenRequest) GetHold() *Hold {
-	if x != nil {
-		return x.Hold
-	}
-	return nil
-}
-
-func (x *OpenRequest) GetWrite() bool {
-	if x != nil {
-		return x.Write
-	}
-	return false
-}
-
-type OpenReply struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Attr          *Attr                  `protobuf:"bytes,1,opt,name=attr,proto3" json:"attr,omitempty"`
-	Layout        *Layout                `protobuf:"bytes,2,opt,name=layout,proto3" json:"layout,omitempty"`
-	Session       uint64                 `protobuf:"fixed64,3,opt,name=session,proto3" json:"session,omitempty"`
-	Epoch         uint64                 `protobuf:"varint,4,opt,name=epoch,proto3" json:"epoch,omitempty"`
-	Grant         []byte                 `protobuf:"bytes,5,opt,name=grant,proto3" json:"grant,omitempty"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
-}
-
-func (x *OpenReply) Reset() {
-	*x = OpenReply{}
-	mi := &file_internal_wire_pb_control_proto_msgTypes[9]
-	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
-	ms.StoreMessageInfo(mi)
-}
-
-func (x *OpenReply) String() string {
-	return protoimpl.X.MessageStringOf(x)
-}
-
-func (*OpenReply) ProtoMessage() {}
-
-func (x *OpenReply) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_pb_control_proto_msgTypes[9]
-	if x != nil {
-		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
-		if ms.LoadMessageInfo() == nil {
-			ms.StoreMessageInfo(mi)
-		}
-		return ms
-	}
-	return mi.MessageOf(x)
-}
-
-// Deprecated: Use OpenReply.ProtoReflect.Descriptor instead.
-func (*OpenReply) Descriptor() ([]byte, []int) {
-	return file_internal_wire_pb_control_proto_rawDescGZIP(), []int{9}
-}
-
-func (x *OpenReply) GetAttr() *Attr {
-	if x != nil {
-		return x.Attr
-	}
-	return nil
-}
-
-func (x *OpenReply) GetLayout() *Layout {
-	if x != nil {
-		return x.Layout
-	}
-	return nil
-}
-
-func (x *OpenReply) GetSession() uint64 {
-	if x != nil {
-		return x.Session
-	}
-	return 0
-}
-
-func (x *OpenReply) GetEpoch() uint64 {
-	if x != nil {
-		return x.Epoch
-	}
-	return 0
-}
-
-func (x *OpenReply) GetGrant() []byte {
-	if x != nil {
-		return x.Grant
-	}
-	return nil
-}
-
-type InodeRequest struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Inode         uint64                 `protobuf:"varint,1,opt,name=inode,proto3" json:"inode,omitempty"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
-}
-
-func (x *InodeRequest) Reset() {
-	*x = InodeRequest{}
-	mi := &file_internal_wire_pb_control_proto_msgTypes[10]
-	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
-	ms.StoreMessageInfo(mi)
-}
-
-func (x *InodeRequest) String() string {
-	return protoimpl.X.MessageStringOf(x)
-}
-
-func (*InodeRequest) ProtoMessage() {}
-
-func (x *InodeRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_pb_control_proto_msgTypes[10]
-	if x != nil {
-		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
-		if ms.LoadMessageInfo() == nil {
-			ms.StoreMessageInfo(mi)
-		}
-		return ms
-	}
-	return mi.MessageOf(x)
-}
-
-// Deprecated: Use InodeRequest.ProtoReflect.Descriptor instead.
-func (*InodeRequest) Descriptor() ([]byte, []int) {
-	return file_internal_wire_pb_control_proto_rawDescGZIP(), []int{10}
-}
-
-func (x *InodeRequest) GetInode() uint64 {
-	if x != nil {
-		return x.Inode
-	}
-	return 0
-}
-
-type ReadDirRequest struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Dir           uint64                 `protobuf:"varint,1,opt,name=dir,proto3" json:"dir,omitempty"`
-	Position      uint64                 `protobuf:"varint,2,opt,name=position,proto3" json:"position,omitempty"`
-	Limit         uint32                 `protobuf:"varint,3,opt,name=limit,proto3" json:"limit,omitempty"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
-}
-
-func (x *ReadDirRequest) Reset() {
-	*x = ReadDirRequest{}
-	mi := &file_internal_wire_pb_control_proto_msgTypes[11]
-	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
-	ms.StoreMessageInfo(mi)
-}
-
-func (x *ReadDirRequest) String() string {
-	return protoimpl.X.MessageStringOf(x)
-}
-
-func (*ReadDirRequest) ProtoMessage() {}
-
-func (x *ReadDirRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_pb_control_proto_msgTypes[11]
-	if x != nil {
-		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
-		if ms.LoadMessageInfo() == nil {
-			ms.StoreMessageInfo(mi)
-		}
-		return ms
-	}
-	return mi.MessageOf(x)
-}
-
-// Deprecated: Use ReadDirRequest.ProtoReflect.Descriptor instead.
-func (*ReadDirRequest) Descriptor() ([]byte, []int) {
-	return file_internal_wire_pb_control_proto_rawDescGZIP(), []int{11}
-}
-
-func (x *ReadDirRequest) GetDir() uint64 {
-	if x != nil {
-		return x.Dir
-	}
-	return 0
-}
-
-func (x *ReadDirRequest) GetPosition() uint64 {
-	if x != nil {
-		return x.Position
-	}
-	return 0
-}
-
-func (x *ReadDirRequest) GetLimit() uint32 {
-	if x != nil {
-		return x.Limit
-	}
-	return 0
-}
-
-type DirEntry struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Name          []byte                 `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"`
-	Position      uint64                 `protobuf:"varint,2,opt,name=position,proto3" json:"position,omitempty"`
-	Attr          *Attr                  `protobuf:"bytes,3,opt,name=attr,proto3" json:"attr,omitempty"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
-}
-
-func (x *DirEntry) Reset() {
-	*x = DirEntry{}
-	mi := &file_internal_wire_pb_control_proto_msgTypes[12]
-	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
-	ms.StoreMessageInfo(mi)
-}
-
-func (x *DirEntry) String() string {
-	return protoimpl.X.MessageStringOf(x)
-}
-
-func (*DirEntry) ProtoMessage() {}
-
-func (x *DirEntry) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_pb_control_proto_msgTypes[12]
-	if x != nil {
-		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
-		if ms.LoadMessageInfo() == nil {
-			ms.StoreMessageInfo(mi)
-		}
-		return ms
-	}
-	return mi.MessageOf(x)
-}
-
-// Deprecated: Use DirEntry.ProtoReflect.Descriptor instead.
-func (*DirEntry) Descriptor() ([]byte, []int) {
-	return file_internal_wire_pb_control_proto_rawDescGZIP(), []int{12}
-}
-
-func (x *DirEntry) GetName() []byte {
-	if x != nil {
-		return x.Name
-	}
-	return nil
-}
-
-func (x *DirEntry) GetPosition() uint64 {
-	if x != nil {
-		return x.Position
-	}
-	return 0
-}
-
-func (x *DirEntry) GetAttr() *Attr {
-	if x != nil {
-		return x.Attr
-	}
-	return nil
-}
-
-type ReadDirReply struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Entries       []*DirEntry            `protobuf:"bytes,1,rep,name=entries,proto3" json:"entries,omitempty"`
-	End           bool                   `protobuf:"varint,2,opt,name=end,proto3" json:"end,omitempty"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
-}
-
-func (x *ReadDirReply) Reset() {
-	*x = ReadDirReply{}
-	mi := &file_internal_wire_pb_control_proto_msgTypes[13]
-	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
-	ms.StoreMessageInfo(mi)
-}
-
-func (x *ReadDirReply) String() string {
-	return protoimpl.X.MessageStringOf(x)
-}
-
-func (*ReadDirReply) ProtoMessage() {}
-
-func (x *ReadDirReply) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_pb_control_proto_msgTypes[13]
-	if x != nil {
-		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
-		if ms.LoadMessageInfo() == nil {
-			ms.StoreMessageInfo(mi)
-		}
-		return ms
-	}
-	return mi.MessageOf(x)
-}
-
-// Deprecated: Use ReadDirReply.ProtoReflect.Descriptor instead.
-func (*ReadDirReply) Descriptor() ([]byte, []int) {
-	return file_internal_wire_pb_control_proto_rawDescGZIP(), []int{13}
-}
-
-func (x *ReadDirReply) GetEntries() []*DirEntry {
-	if x != nil {
-		return x.Entries
-	}
-	return nil
-}
-
-func (x *ReadDirReply) GetEnd() bool {
-	if x != nil {
-		return x.End
-	}
-	return false
-}
-
 type Space struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Total         uint64                 `protobuf:"varint,1,opt,name=total,proto3" json:"total,omitempty"`
@@ -798,7 +132,7 @@ type Space struct {
 
 func (x *Space) Reset() {
 	*x = Space{}
-	mi := &file_internal_wire_pb_control_proto_msgTypes[14]
+	mi := &file_internal_wire_pb_control_proto_msgTypes[2]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -810,7 +144,7 @@ func (x *Space) String() string {
 func (*Space) ProtoMessage() {}
 
 func (x *Space) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_pb_control_proto_msgTypes[14]
+	mi := &file_internal_wire_pb_control_proto_msgTypes[2]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -823,7 +157,7 @@ func (x *Space) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Space.ProtoReflect.Descriptor instead.
 func (*Space) Descriptor() ([]byte, []int) {
-	return file_internal_wire_pb_control_proto_rawDescGZIP(), []int{14}
+	return file_internal_wire_pb_control_proto_rawDescGZIP(), []int{2}
 }
 
 func (x *Space) GetTotal() uint64 {
@@ -867,7 +201,7 @@ type Server struct {
 
 func (x *Server) Reset() {
 	*x = Server{}
-	mi := &file_internal_wire_pb_control_proto_msgTypes[15]
+	mi := &file_internal_wire_pb_control_proto_msgTypes[3]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -879,7 +213,7 @@ func (x *Server) String() string {
 func (*Server) ProtoMessage() {}
 
 func (x *Server) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_pb_control_proto_msgTypes[15]
+	mi := &file_internal_wire_pb_control_proto_msgTypes[3]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -892,7 +226,7 @@ func (x *Server) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Server.ProtoReflect.Descriptor instead.
 func (*Server) Descriptor() ([]byte, []int) {
-	return file_internal_wire_pb_control_proto_rawDescGZIP(), []int{15}
+	return file_internal_wire_pb_control_proto_rawDescGZIP(), []int{3}
 }
 
 func (x *Server) GetId() uint32 {
@@ -941,7 +275,7 @@ type ClusterReply struct {
 
 func (x *ClusterReply) Reset() {
 	*x = ClusterReply{}
-	mi := &file_internal_wire_pb_control_proto_msgTypes[16]
+	mi := &file_internal_wire_pb_control_proto_msgTypes[4]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -953,7 +287,7 @@ func (x *ClusterReply) String() string {
 func (*ClusterReply) ProtoMessage() {}
 
 func (x *ClusterReply) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_pb_control_proto_msgTypes[16]
+	mi := &file_internal_wire_pb_control_proto_msgTypes[4]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -966,7 +300,7 @@ func (x *ClusterReply) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ClusterReply.ProtoReflect.Descriptor instead.
 func (*ClusterReply) Descriptor() ([]byte, []int) {
-	return file_internal_wire_pb_control_proto_rawDescGZIP(), []int{16}
+	return file_internal_wire_pb_control_proto_rawDescGZIP(), []int{4}
 }
 
 func (x *ClusterReply) GetServers() []*Server {
@@ -998,13 +332,14 @@ type HeartbeatRequest struct {
 	Name          string                 `protobuf:"bytes,3,opt,name=name,proto3" json:"name,omitempty"`
 	Address       string                 `protobuf:"bytes,4,opt,name=address,proto3" json:"address,omitempty"`
 	Space         *Space                 `protobuf:"bytes,5,opt,name=space,proto3" json:"space,omitempty"`
+	Fenced        uint64                 `protobuf:"varint,6,opt,name=fenced,proto3" json:"fenced,omitempty"` // it refuses the sessions of all evictions up to this number
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *HeartbeatRequest) Reset() {
 	*x = HeartbeatRequest{}
-	mi := &file_internal_wire_pb_control_proto_msgTypes[17]
+	mi := &file_internal_wire_pb_control_proto_msgTypes[5]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1016,7 +351,7 @@ func (x *HeartbeatRequest) String() string {
 func (*HeartbeatRequest) ProtoMessage() {}
 
 func (x *HeartbeatRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_pb_control_proto_msgTypes[17]
+	mi := &file_internal_wire_pb_control_proto_msgTypes[5]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1029,7 +364,7 @@ func (x *HeartbeatRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use HeartbeatRequest.ProtoReflect.Descriptor instead.
 func (*HeartbeatRequest) Descriptor() ([]byte, []int) {
-	return file_internal_wire_pb_control_proto_rawDescGZIP(), []int{17}
+	return file_internal_wire_pb_control_proto_rawDescGZIP(), []int{5}
 }
 
 func (x *HeartbeatRequest) GetUuid() []byte {
@@ -1067,6 +402,74 @@ func (x *HeartbeatRequest) GetSpace() *Space {
 	return nil
 }
 
+func (x *HeartbeatRequest) GetFenced() uint64 {
+	if x != nil {
+		return x.Fenced
+	}
+	return 0
+}
+
+// Eviction says that a session's writes must be refused. Numbers count up from 1.
+type Eviction struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Number        uint64                 `protobuf:"varint,1,opt,name=number,proto3" json:"number,omitempty"`
+	Session       uint64                 `protobuf:"fixed64,2,opt,name=session,proto3" json:"session,omitempty"`
+	Clock         int64                  `protobuf:"varint,3,opt,name=clock,proto3" json:"clock,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Eviction) Reset() {
+	*x = Eviction{}
+	mi := &file_internal_wire_pb_control_proto_msgTypes[6]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Eviction) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Eviction) ProtoMessage() {}
+
+func (x *Eviction) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_wire_pb_control_proto_msgTypes[6]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Eviction.ProtoReflect.Descriptor instead.
+func (*Eviction) Descriptor() ([]byte, []int) {
+	return file_internal_wire_pb_control_proto_rawDescGZIP(), []int{6}
+}
+
+func (x *Eviction) GetNumber() uint64 {
+	if x != nil {
+		return x.Number
+	}
+	return 0
+}
+
+func (x *Eviction) GetSession() uint64 {
+	if x != nil {
+		return x.Session
+	}
+	return 0
+}
+
+func (x *Eviction) GetClock() int64 {
+	if x != nil {
+		return x.Clock
+	}
+	return 0
+}
+
 type HeartbeatReply struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Id            uint32                 `protobuf:"varint,1,opt,name=id,proto3" json:"id,omitempty"`
@@ -1074,13 +477,15 @@ type HeartbeatReply struct {
 	GrantKey      []byte                 `protobuf:"bytes,3,opt,name=grant_key,json=grantKey,proto3" json:"grant_key,omitempty"`
 	Clock         int64                  `protobuf:"varint,4,opt,name=clock,proto3" json:"clock,omitempty"`
 	Epoch         uint64                 `protobuf:"varint,5,opt,name=epoch,proto3" json:"epoch,omitempty"`
+	Evictions     []*Eviction            `protobuf:"bytes,6,rep,name=evictions,proto3" json:"evictions,omitempty"` // the next after those that it has fenced
+	Evicted       uint64                 `protobuf:"varint,7,opt,name=evicted,proto3" json:"evicted,omitempty"`    // the number of the last eviction
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *HeartbeatReply) Reset() {
 	*x = HeartbeatReply{}
-	mi := &file_internal_wire_pb_control_proto_msgTypes[18]
+	mi := &file_internal_wire_pb_control_proto_msgTypes[7]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1092,7 +497,7 @@ func (x *HeartbeatReply) String() string {
 func (*HeartbeatReply) ProtoMessage() {}
 
 func (x *HeartbeatReply) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_pb_control_proto_msgTypes[18]
+	mi := &file_internal_wire_pb_control_proto_msgTypes[7]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1105,7 +510,7 @@ func (x *HeartbeatReply) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use HeartbeatReply.ProtoReflect.Descriptor instead.
 func (*HeartbeatReply) Descriptor() ([]byte, []int) {
-	return file_internal_wire_pb_control_proto_rawDescGZIP(), []int{18}
+	return file_internal_wire_pb_control_proto_rawDescGZIP(), []int{7}
 }
 
 func (x *HeartbeatReply) GetId() uint32 {
@@ -1143,6 +548,20 @@ func (x *HeartbeatReply) GetEpoch() uint64 {
 	return 0
 }
 
+func (x *HeartbeatReply) GetEvictions() []*Eviction {
+	if x != nil {
+		return x.Evictions
+	}
+	return nil
+}
+
+func (x *HeartbeatReply) GetEvicted() uint64 {
+	if x != nil {
+		return x.Evicted
+	}
+	return 0
+}
+
 type TicketRequest struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Server        uint32                 `protobuf:"varint,1,opt,name=server,proto3" json:"server,omitempty"`
@@ -1154,7 +573,7 @@ type TicketRequest struct {
 
 func (x *TicketRequest) Reset() {
 	*x = TicketRequest{}
-	mi := &file_internal_wire_pb_control_proto_msgTypes[19]
+	mi := &file_internal_wire_pb_control_proto_msgTypes[8]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1166,7 +585,7 @@ func (x *TicketRequest) String() string {
 func (*TicketRequest) ProtoMessage() {}
 
 func (x *TicketRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_pb_control_proto_msgTypes[19]
+	mi := &file_internal_wire_pb_control_proto_msgTypes[8]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1179,7 +598,7 @@ func (x *TicketRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use TicketRequest.ProtoReflect.Descriptor instead.
 func (*TicketRequest) Descriptor() ([]byte, []int) {
-	return file_internal_wire_pb_control_proto_rawDescGZIP(), []int{19}
+	return file_internal_wire_pb_control_proto_rawDescGZIP(), []int{8}
 }
 
 func (x *TicketRequest) GetServer() uint32 {
@@ -1212,7 +631,7 @@ type TicketReply struct {
 
 func (x *TicketReply) Reset() {
 	*x = TicketReply{}
-	mi := &file_internal_wire_pb_control_proto_msgTypes[20]
+	mi := &file_internal_wire_pb_control_proto_msgTypes[9]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1224,7 +643,7 @@ func (x *TicketReply) String() string {
 func (*TicketReply) ProtoMessage() {}
 
 func (x *TicketReply) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_pb_control_proto_msgTypes[20]
+	mi := &file_internal_wire_pb_control_proto_msgTypes[9]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1237,7 +656,7 @@ func (x *TicketReply) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use TicketReply.ProtoReflect.Descriptor instead.
 func (*TicketReply) Descriptor() ([]byte, []int) {
-	return file_internal_wire_pb_control_proto_rawDescGZIP(), []int{20}
+	return file_internal_wire_pb_control_proto_rawDescGZIP(), []int{9}
 }
 
 func (x *TicketReply) GetTicket() []byte {
@@ -1254,13 +673,14 @@ type Order struct {
 	Clock         int64                  `protobuf:"varint,2,opt,name=clock,proto3" json:"clock,omitempty"`
 	Truncation    *Truncation            `protobuf:"bytes,3,opt,name=truncation,proto3" json:"truncation,omitempty"`
 	Removals      []uint64               `protobuf:"varint,4,rep,packed,name=removals,proto3" json:"removals,omitempty"`
+	Survey        *Survey                `protobuf:"bytes,5,opt,name=survey,proto3" json:"survey,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Order) Reset() {
 	*x = Order{}
-	mi := &file_internal_wire_pb_control_proto_msgTypes[21]
+	mi := &file_internal_wire_pb_control_proto_msgTypes[10]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1272,7 +692,7 @@ func (x *Order) String() string {
 func (*Order) ProtoMessage() {}
 
 func (x *Order) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_pb_control_proto_msgTypes[21]
+	mi := &file_internal_wire_pb_control_proto_msgTypes[10]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1285,7 +705,7 @@ func (x *Order) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Order.ProtoReflect.Descriptor instead.
 func (*Order) Descriptor() ([]byte, []int) {
-	return file_internal_wire_pb_control_proto_rawDescGZIP(), []int{21}
+	return file_internal_wire_pb_control_proto_rawDescGZIP(), []int{10}
 }
 
 func (x *Order) GetServer() uint32 {
@@ -1316,19 +736,210 @@ func (x *Order) GetRemovals() []uint64 {
 	return nil
 }
 
+func (x *Order) GetSurvey() *Survey {
+	if x != nil {
+		return x.Survey
+	}
+	return nil
+}
+
+type Range struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Offset        int64                  `protobuf:"varint,1,opt,name=offset,proto3" json:"offset,omitempty"` // in the file
+	Length        int64                  `protobuf:"varint,2,opt,name=length,proto3" json:"length,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Range) Reset() {
+	*x = Range{}
+	mi := &file_internal_wire_pb_control_proto_msgTypes[11]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Range) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Range) ProtoMessage() {}
+
+func (x *Range) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_wire_pb_control_proto_msgTypes[11]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Range.ProtoReflect.Descriptor instead.
+func (*Range) Descriptor() ([]byte, []int) {
+	return file_internal_wire_pb_control_proto_rawDescGZIP(), []int{11}
+}
+
+func (x *Range) GetOffset() int64 {
+	if x != nil {
+		return x.Offset
+	}
+	return 0
+}
+
+func (x *Range) GetLength() int64 {
+	if x != nil {
+		return x.Length
+	}
+	return 0
+}
+
+// Survey asks what a server holds of a file.
+type Survey struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Inode         uint64                 `protobuf:"varint,1,opt,name=inode,proto3" json:"inode,omitempty"`
+	Layout        *Layout                `protobuf:"bytes,2,opt,name=layout,proto3" json:"layout,omitempty"`
+	Reserve       *Range                 `protobuf:"bytes,3,opt,name=reserve,proto3" json:"reserve,omitempty"`                          // first make room for these bytes, or fail with ENOSPC
+	DataFrom      *int64                 `protobuf:"varint,4,opt,name=data_from,json=dataFrom,proto3,oneof" json:"data_from,omitempty"` // find the first written byte from this offset on, and tally nothing
+	HoleFrom      *int64                 `protobuf:"varint,5,opt,name=hole_from,json=holeFrom,proto3,oneof" json:"hole_from,omitempty"` // or the first unwritten one
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Survey) Reset() {
+	*x = Survey{}
+	mi := &file_internal_wire_pb_control_proto_msgTypes[12]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Survey) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Survey) ProtoMessage() {}
+
+func (x *Survey) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_wire_pb_control_proto_msgTypes[12]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Survey.ProtoReflect.Descriptor instead.
+func (*Survey) Descriptor() ([]byte, []int) {
+	return file_internal_wire_pb_control_proto_rawDescGZIP(), []int{12}
+}
+
+func (x *Survey) GetInode() uint64 {
+	if x != nil {
+		return x.Inode
+	}
+	return 0
+}
+
+func (x *Survey) GetLayout() *Layout {
+	if x != nil {
+		return x.Layout
+	}
+	return nil
+}
+
+func (x *Survey) GetReserve() *Range {
+	if x != nil {
+		return x.Reserve
+	}
+	return nil
+}
+
+func (x *Survey) GetDataFrom() int64 {
+	if x != nil && x.DataFrom != nil {
+		return *x.DataFrom
+	}
+	return 0
+}
+
+func (x *Survey) GetHoleFrom() int64 {
+	if x != nil && x.HoleFrom != nil {
+		return *x.HoleFrom
+	}
+	return 0
+}
+
+type OrderReply struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Tally         *Tally                 `protobuf:"bytes,1,opt,name=tally,proto3" json:"tally,omitempty"`  // after a truncation or a survey
+	Found         int64                  `protobuf:"varint,2,opt,name=found,proto3" json:"found,omitempty"` // the offset in the file that was sought, among this server's stripes; else the largest
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *OrderReply) Reset() {
+	*x = OrderReply{}
+	mi := &file_internal_wire_pb_control_proto_msgTypes[13]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *OrderReply) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*OrderReply) ProtoMessage() {}
+
+func (x *OrderReply) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_wire_pb_control_proto_msgTypes[13]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use OrderReply.ProtoReflect.Descriptor instead.
+func (*OrderReply) Descriptor() ([]byte, []int) {
+	return file_internal_wire_pb_control_proto_rawDescGZIP(), []int{13}
+}
+
+func (x *OrderReply) GetTally() *Tally {
+	if x != nil {
+		return x.Tally
+	}
+	return nil
+}
+
+func (x *OrderReply) GetFound() int64 {
+	if x != nil {
+		return x.Found
+	}
+	return 0
+}
+
 type Truncation struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Inode         uint64                 `protobuf:"varint,1,opt,name=inode,proto3" json:"inode,omitempty"`
 	Generation    uint32                 `protobuf:"varint,2,opt,name=generation,proto3" json:"generation,omitempty"`
-	Size          int64                  `protobuf:"varint,3,opt,name=size,proto3" json:"size,omitempty"`
+	Size          int64                  `protobuf:"varint,3,opt,name=size,proto3" json:"size,omitempty"` // the largest if nothing is cut
 	Layout        *Layout                `protobuf:"bytes,4,opt,name=layout,proto3" json:"layout,omitempty"`
+	Hole          *Range                 `protobuf:"bytes,5,opt,name=hole,proto3" json:"hole,omitempty"`                          // is zeroed too
+	KeepRoom      bool                   `protobuf:"varint,6,opt,name=keep_room,json=keepRoom,proto3" json:"keep_room,omitempty"` // the hole's blocks stay reserved
+	Blocks        int64                  `protobuf:"varint,7,opt,name=blocks,proto3" json:"blocks,omitempty"`                     // in the record that it is done: what is left
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Truncation) Reset() {
 	*x = Truncation{}
-	mi := &file_internal_wire_pb_control_proto_msgTypes[22]
+	mi := &file_internal_wire_pb_control_proto_msgTypes[14]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1340,7 +951,7 @@ func (x *Truncation) String() string {
 func (*Truncation) ProtoMessage() {}
 
 func (x *Truncation) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_pb_control_proto_msgTypes[22]
+	mi := &file_internal_wire_pb_control_proto_msgTypes[14]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1353,7 +964,7 @@ func (x *Truncation) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Truncation.ProtoReflect.Descriptor instead.
 func (*Truncation) Descriptor() ([]byte, []int) {
-	return file_internal_wire_pb_control_proto_rawDescGZIP(), []int{22}
+	return file_internal_wire_pb_control_proto_rawDescGZIP(), []int{14}
 }
 
 func (x *Truncation) GetInode() uint64 {
@@ -1384,6 +995,27 @@ func (x *Truncation) GetLayout() *Layout {
 	return nil
 }
 
+func (x *Truncation) GetHole() *Range {
+	if x != nil {
+		return x.Hole
+	}
+	return nil
+}
+
+func (x *Truncation) GetKeepRoom() bool {
+	if x != nil {
+		return x.KeepRoom
+	}
+	return false
+}
+
+func (x *Truncation) GetBlocks() int64 {
+	if x != nil {
+		return x.Blocks
+	}
+	return 0
+}
+
 var File_internal_wire_pb_control_proto protoreflect.FileDescriptor
 
 const file_internal_wire_pb_control_proto_rawDesc = "" +
@@ -1395,48 +1027,7 @@ const file_internal_wire_pb_control_proto_rawDesc = "" +
 	"minVersion\x12\x1f\n" +
 	"\vmax_version\x18\x02 \x01(\rR\n" +
 	"maxVersion\x12\x16\n" +
-	"\x06ticket\x18\x03 \x01(\fR\x06ticket\",\n" +
-	"\x04Hold\x12\x0e\n" +
-	"\x02id\x18\x01 \x01(\x04R\x02id\x12\x14\n" +
-	"\x05inode\x18\x02 \x01(\x04R\x05inode\"e\n" +
-	"\rAttachRequest\x12\x18\n" +
-	"\asession\x18\x01 \x01(\x06R\asession\x12\x14\n" +
-	"\x05begin\x18\x02 \x01(\bR\x05begin\x12$\n" +
-	"\x05holds\x18\x03 \x03(\v2\x0e.plait.v1.HoldR\x05holds\"D\n" +
-	"\fRenewRequest\x12\x18\n" +
-	"\asession\x18\x01 \x01(\x06R\asession\x12\x1a\n" +
-	"\breleased\x18\x02 \x03(\x04R\breleased\")\n" +
-	"\rDetachRequest\x12\x18\n" +
-	"\asession\x18\x01 \x01(\x06R\asession\"a\n" +
-	"\rChangeRequest\x12%\n" +
-	"\x05batch\x18\x01 \x01(\v2\x0f.plait.v1.BatchR\x05batch\x12)\n" +
-	"\x04open\x18\x02 \x01(\v2\x15.plait.v1.OpenRequestR\x04open\"i\n" +
-	"\vChangeReply\x12-\n" +
-	"\boutcomes\x18\x01 \x03(\v2\x11.plait.v1.OutcomeR\boutcomes\x12+\n" +
-	"\x06opened\x18\x02 \x01(\v2\x13.plait.v1.OpenReplyR\x06opened\"a\n" +
-	"\vOpenRequest\x12\x18\n" +
-	"\asession\x18\x01 \x01(\x06R\asession\x12\"\n" +
-	"\x04hold\x18\x02 \x01(\v2\x0e.plait.v1.HoldR\x04hold\x12\x14\n" +
-	"\x05write\x18\x03 \x01(\bR\x05write\"\x9f\x01\n" +
-	"\tOpenReply\x12\"\n" +
-	"\x04attr\x18\x01 \x01(\v2\x0e.plait.v1.AttrR\x04attr\x12(\n" +
-	"\x06layout\x18\x02 \x01(\v2\x10.plait.v1.LayoutR\x06layout\x12\x18\n" +
-	"\asession\x18\x03 \x01(\x06R\asession\x12\x14\n" +
-	"\x05epoch\x18\x04 \x01(\x04R\x05epoch\x12\x14\n" +
-	"\x05grant\x18\x05 \x01(\fR\x05grant\"$\n" +
-	"\fInodeRequest\x12\x14\n" +
-	"\x05inode\x18\x01 \x01(\x04R\x05inode\"T\n" +
-	"\x0eReadDirRequest\x12\x10\n" +
-	"\x03dir\x18\x01 \x01(\x04R\x03dir\x12\x1a\n" +
-	"\bposition\x18\x02 \x01(\x04R\bposition\x12\x14\n" +
-	"\x05limit\x18\x03 \x01(\rR\x05limit\"^\n" +
-	"\bDirEntry\x12\x12\n" +
-	"\x04name\x18\x01 \x01(\fR\x04name\x12\x1a\n" +
-	"\bposition\x18\x02 \x01(\x04R\bposition\x12\"\n" +
-	"\x04attr\x18\x03 \x01(\v2\x0e.plait.v1.AttrR\x04attr\"N\n" +
-	"\fReadDirReply\x12,\n" +
-	"\aentries\x18\x01 \x03(\v2\x12.plait.v1.DirEntryR\aentries\x12\x10\n" +
-	"\x03end\x18\x02 \x01(\bR\x03end\"c\n" +
+	"\x06ticket\x18\x03 \x01(\fR\x06ticket\"c\n" +
 	"\x05Space\x12\x14\n" +
 	"\x05total\x18\x01 \x01(\x04R\x05total\x12\x12\n" +
 	"\x04free\x18\x02 \x01(\x04R\x04free\x12\x1c\n" +
@@ -1451,34 +1042,59 @@ const file_internal_wire_pb_control_proto_rawDesc = "" +
 	"\fClusterReply\x12*\n" +
 	"\aservers\x18\x01 \x03(\v2\x10.plait.v1.ServerR\aservers\x12\x16\n" +
 	"\x06inodes\x18\x02 \x01(\x04R\x06inodes\x12\x1a\n" +
-	"\bsessions\x18\x03 \x01(\rR\bsessions\"\x9c\x01\n" +
+	"\bsessions\x18\x03 \x01(\rR\bsessions\"\xb4\x01\n" +
 	"\x10HeartbeatRequest\x12\x12\n" +
 	"\x04uuid\x18\x01 \x01(\fR\x04uuid\x12\x1f\n" +
 	"\vfile_system\x18\x02 \x01(\fR\n" +
 	"fileSystem\x12\x12\n" +
 	"\x04name\x18\x03 \x01(\tR\x04name\x12\x18\n" +
 	"\aaddress\x18\x04 \x01(\tR\aaddress\x12%\n" +
-	"\x05space\x18\x05 \x01(\v2\x0f.plait.v1.SpaceR\x05space\"\x8a\x01\n" +
+	"\x05space\x18\x05 \x01(\v2\x0f.plait.v1.SpaceR\x05space\x12\x16\n" +
+	"\x06fenced\x18\x06 \x01(\x04R\x06fenced\"R\n" +
+	"\bEviction\x12\x16\n" +
+	"\x06number\x18\x01 \x01(\x04R\x06number\x12\x18\n" +
+	"\asession\x18\x02 \x01(\x06R\asession\x12\x14\n" +
+	"\x05clock\x18\x03 \x01(\x03R\x05clock\"\xd6\x01\n" +
 	"\x0eHeartbeatReply\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\rR\x02id\x12\x1f\n" +
 	"\vfile_system\x18\x02 \x01(\fR\n" +
 	"fileSystem\x12\x1b\n" +
 	"\tgrant_key\x18\x03 \x01(\fR\bgrantKey\x12\x14\n" +
 	"\x05clock\x18\x04 \x01(\x03R\x05clock\x12\x14\n" +
-	"\x05epoch\x18\x05 \x01(\x04R\x05epoch\"S\n" +
+	"\x05epoch\x18\x05 \x01(\x04R\x05epoch\x120\n" +
+	"\tevictions\x18\x06 \x03(\v2\x12.plait.v1.EvictionR\tevictions\x12\x18\n" +
+	"\aevicted\x18\a \x01(\x04R\aevicted\"S\n" +
 	"\rTicketRequest\x12\x16\n" +
 	"\x06server\x18\x01 \x01(\rR\x06server\x12\x16\n" +
 	"\x06client\x18\x02 \x01(\x06R\x06client\x12\x12\n" +
 	"\x04slot\x18\x03 \x01(\rR\x04slot\"%\n" +
 	"\vTicketReply\x12\x16\n" +
-	"\x06ticket\x18\x01 \x01(\fR\x06ticket\"\x87\x01\n" +
+	"\x06ticket\x18\x01 \x01(\fR\x06ticket\"\xb1\x01\n" +
 	"\x05Order\x12\x16\n" +
 	"\x06server\x18\x01 \x01(\rR\x06server\x12\x14\n" +
 	"\x05clock\x18\x02 \x01(\x03R\x05clock\x124\n" +
 	"\n" +
 	"truncation\x18\x03 \x01(\v2\x14.plait.v1.TruncationR\n" +
 	"truncation\x12\x1a\n" +
-	"\bremovals\x18\x04 \x03(\x04R\bremovals\"\x80\x01\n" +
+	"\bremovals\x18\x04 \x03(\x04R\bremovals\x12(\n" +
+	"\x06survey\x18\x05 \x01(\v2\x10.plait.v1.SurveyR\x06survey\"7\n" +
+	"\x05Range\x12\x16\n" +
+	"\x06offset\x18\x01 \x01(\x03R\x06offset\x12\x16\n" +
+	"\x06length\x18\x02 \x01(\x03R\x06length\"\xd3\x01\n" +
+	"\x06Survey\x12\x14\n" +
+	"\x05inode\x18\x01 \x01(\x04R\x05inode\x12(\n" +
+	"\x06layout\x18\x02 \x01(\v2\x10.plait.v1.LayoutR\x06layout\x12)\n" +
+	"\areserve\x18\x03 \x01(\v2\x0f.plait.v1.RangeR\areserve\x12 \n" +
+	"\tdata_from\x18\x04 \x01(\x03H\x00R\bdataFrom\x88\x01\x01\x12 \n" +
+	"\thole_from\x18\x05 \x01(\x03H\x01R\bholeFrom\x88\x01\x01B\f\n" +
+	"\n" +
+	"_data_fromB\f\n" +
+	"\n" +
+	"_hole_from\"I\n" +
+	"\n" +
+	"OrderReply\x12%\n" +
+	"\x05tally\x18\x01 \x01(\v2\x0f.plait.v1.TallyR\x05tally\x12\x14\n" +
+	"\x05found\x18\x02 \x01(\x03R\x05found\"\xda\x01\n" +
 	"\n" +
 	"Truncation\x12\x14\n" +
 	"\x05inode\x18\x01 \x01(\x04R\x05inode\x12\x1e\n" +
@@ -1486,7 +1102,10 @@ const file_internal_wire_pb_control_proto_rawDesc = "" +
 	"generation\x18\x02 \x01(\rR\n" +
 	"generation\x12\x12\n" +
 	"\x04size\x18\x03 \x01(\x03R\x04size\x12(\n" +
-	"\x06layout\x18\x04 \x01(\v2\x10.plait.v1.LayoutR\x06layoutB+Z)github.com/plaitfs/plait/internal/wire/pbb\x06proto3"
+	"\x06layout\x18\x04 \x01(\v2\x10.plait.v1.LayoutR\x06layout\x12#\n" +
+	"\x04hole\x18\x05 \x01(\v2\x0f.plait.v1.RangeR\x04hole\x12\x1b\n" +
+	"\tkeep_room\x18\x06 \x01(\bR\bkeepRoom\x12\x16\n" +
+	"\x06blocks\x18\a \x01(\x03R\x06blocksB+Z)github.com/plaitfs/plait/internal/wire/pbb\x06proto3"
 
 var (
 	file_internal_wire_pb_control_proto_rawDescOnce sync.Once
@@ -1500,57 +1119,43 @@ func file_internal_wire_pb_control_proto_rawDescGZIP() []byte {
 	return file_internal_wire_pb_control_proto_rawDescData
 }
 
-var file_internal_wire_pb_control_proto_msgTypes = make([]protoimpl.MessageInfo, 23)
+var file_internal_wire_pb_control_proto_msgTypes = make([]protoimpl.MessageInfo, 15)
 var file_internal_wire_pb_control_proto_goTypes = []any{
 	(*Empty)(nil),            // 0: plait.v1.Empty
 	(*Hello)(nil),            // 1: plait.v1.Hello
-	(*Hold)(nil),             // 2: plait.v1.Hold
-	(*AttachRequest)(nil),    // 3: plait.v1.AttachRequest
-	(*RenewRequest)(nil),     // 4: plait.v1.RenewRequest
-	(*DetachRequest)(nil),    // 5: plait.v1.DetachRequest
-	(*ChangeRequest)(nil),    // 6: plait.v1.ChangeRequest
-	(*ChangeReply)(nil),      // 7: plait.v1.ChangeReply
-	(*OpenRequest)(nil),      // 8: plait.v1.OpenRequest
-	(*OpenReply)(nil),        // 9: plait.v1.OpenReply
-	(*InodeRequest)(nil),     // 10: plait.v1.InodeRequest
-	(*ReadDirRequest)(nil),   // 11: plait.v1.ReadDirRequest
-	(*DirEntry)(nil),         // 12: plait.v1.DirEntry
-	(*ReadDirReply)(nil),     // 13: plait.v1.ReadDirReply
-	(*Space)(nil),            // 14: plait.v1.Space
-	(*Server)(nil),           // 15: plait.v1.Server
-	(*ClusterReply)(nil),     // 16: plait.v1.ClusterReply
-	(*HeartbeatRequest)(nil), // 17: plait.v1.HeartbeatRequest
-	(*HeartbeatReply)(nil),   // 18: plait.v1.HeartbeatReply
-	(*TicketRequest)(nil),    // 19: plait.v1.TicketRequest
-	(*TicketReply)(nil),      // 20: plait.v1.TicketReply
-	(*Order)(nil),            // 21: plait.v1.Order
-	(*Truncation)(nil),       // 22: plait.v1.Truncation
-	(*Batch)(nil),            // 23: plait.v1.Batch
-	(*Outcome)(nil),          // 24: plait.v1.Outcome
-	(*Attr)(nil),             // 25: plait.v1.Attr
-	(*Layout)(nil),           // 26: plait.v1.Layout
+	(*Space)(nil),            // 2: plait.v1.Space
+	(*Server)(nil),           // 3: plait.v1.Server
+	(*ClusterReply)(nil),     // 4: plait.v1.ClusterReply
+	(*HeartbeatRequest)(nil), // 5: plait.v1.HeartbeatRequest
+	(*Eviction)(nil),         // 6: plait.v1.Eviction
+	(*HeartbeatReply)(nil),   // 7: plait.v1.HeartbeatReply
+	(*TicketRequest)(nil),    // 8: plait.v1.TicketRequest
+	(*TicketReply)(nil),      // 9: plait.v1.TicketReply
+	(*Order)(nil),            // 10: plait.v1.Order
+	(*Range)(nil),            // 11: plait.v1.Range
+	(*Survey)(nil),           // 12: plait.v1.Survey
+	(*OrderReply)(nil),       // 13: plait.v1.OrderReply
+	(*Truncation)(nil),       // 14: plait.v1.Truncation
+	(*Layout)(nil),           // 15: plait.v1.Layout
+	(*Tally)(nil),            // 16: plait.v1.Tally
 }
 var file_internal_wire_pb_control_proto_depIdxs = []int32{
-	2,  // 0: plait.v1.AttachRequest.holds:type_name -> plait.v1.Hold
-	23, // 1: plait.v1.ChangeRequest.batch:type_name -> plait.v1.Batch
-	8,  // 2: plait.v1.ChangeRequest.open:type_name -> plait.v1.OpenRequest
-	24, // 3: plait.v1.ChangeReply.outcomes:type_name -> plait.v1.Outcome
-	9,  // 4: plait.v1.ChangeReply.opened:type_name -> plait.v1.OpenReply
-	2,  // 5: plait.v1.OpenRequest.hold:type_name -> plait.v1.Hold
-	25, // 6: plait.v1.OpenReply.attr:type_name -> plait.v1.Attr
-	26, // 7: plait.v1.OpenReply.layout:type_name -> plait.v1.Layout
-	25, // 8: plait.v1.DirEntry.attr:type_name -> plait.v1.Attr
-	12, // 9: plait.v1.ReadDirReply.entries:type_name -> plait.v1.DirEntry
-	14, // 10: plait.v1.Server.space:type_name -> plait.v1.Space
-	15, // 11: plait.v1.ClusterReply.servers:type_name -> plait.v1.Server
-	14, // 12: plait.v1.HeartbeatRequest.space:type_name -> plait.v1.Space
-	22, // 13: plait.v1.Order.truncation:type_name -> plait.v1.Truncation
-	26, // 14: plait.v1.Truncation.layout:type_name -> plait.v1.Layout
-	15, // [15:15] is the sub-list for method output_type
-	15, // [15:15] is the sub-list for method input_type
-	15, // [15:15] is the sub-list for extension type_name
-	15, // [15:15] is the sub-list for extension extendee
-	0,  // [0:15] is the sub-list for field type_name
+	2,  // 0: plait.v1.Server.space:type_name -> plait.v1.Space
+	3,  // 1: plait.v1.ClusterReply.servers:type_name -> plait.v1.Server
+	2,  // 2: plait.v1.HeartbeatRequest.space:type_name -> plait.v1.Space
+	6,  // 3: plait.v1.HeartbeatReply.evictions:type_name -> plait.v1.Eviction
+	14, // 4: plait.v1.Order.truncation:type_name -> plait.v1.Truncation
+	12, // 5: plait.v1.Order.survey:type_name -> plait.v1.Survey
+	15, // 6: plait.v1.Survey.layout:type_name -> plait.v1.Layout
+	11, // 7: plait.v1.Survey.reserve:type_name -> plait.v1.Range
+	16, // 8: plait.v1.OrderReply.tally:type_name -> plait.v1.Tally
+	15, // 9: plait.v1.Truncation.layout:type_name -> plait.v1.Layout
+	11, // 10: plait.v1.Truncation.hole:type_name -> plait.v1.Range
+	11, // [11:11] is the sub-list for method output_type
+	11, // [11:11] is the sub-list for method input_type
+	11, // [11:11] is the sub-list for extension type_name
+	11, // [11:11] is the sub-list for extension extendee
+	0,  // [0:11] is the sub-list for field type_name
 }
 
 func init() { file_internal_wire_pb_control_proto_init() }
@@ -1560,13 +1165,14 @@ func file_internal_wire_pb_control_proto_init() {
 	}
 	file_internal_wire_pb_change_proto_init()
 	file_internal_wire_pb_inode_proto_init()
+	file_internal_wire_pb_control_proto_msgTypes[12].OneofWrappers = []any{}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
 		File: protoimpl.DescBuilder{
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_internal_wire_pb_control_proto_rawDesc), len(file_internal_wire_pb_control_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   23,
+			NumMessages:   15,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

@@ -89,6 +89,7 @@ type Attr struct {
 	Ctime              *Time                  `protobuf:"bytes,10,opt,name=ctime,proto3" json:"ctime,omitempty"`
 	Version            uint64                 `protobuf:"varint,11,opt,name=version,proto3" json:"version,omitempty"` // grows with every change
 	TruncateGeneration uint32                 `protobuf:"varint,12,opt,name=truncate_generation,json=truncateGeneration,proto3" json:"truncate_generation,omitempty"`
+	Blocks             int64                  `protobuf:"varint,13,opt,name=blocks,proto3" json:"blocks,omitempty"` // of 512 bytes: those of a regular file's 4 KiB blocks that are written or reserved
 	unknownFields      protoimpl.UnknownFields
 	sizeCache          protoimpl.SizeCache
 }
@@ -203,6 +204,13 @@ func (x *Attr) GetVersion() uint64 {
 func (x *Attr) GetTruncateGeneration() uint32 {
 	if x != nil {
 		return x.TruncateGeneration
+	}
+	return 0
+}
+
+func (x *Attr) GetBlocks() int64 {
+	if x != nil {
+		return x.Blocks
 	}
 	return 0
 }
@@ -364,6 +372,58 @@ func (x *Layout) GetGeneration() uint32 {
 	return 0
 }
 
+type Xattr struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Name          []byte                 `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"`
+	Value         []byte                 `protobuf:"bytes,2,opt,name=value,proto3" json:"value,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Xattr) Reset() {
+	*x = Xattr{}
+	mi := &file_internal_wire_pb_inode_proto_msgTypes[5]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Xattr) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Xattr) ProtoMessage() {}
+
+func (x *Xattr) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_wire_pb_inode_proto_msgTypes[5]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Xattr.ProtoReflect.Descriptor instead.
+func (*Xattr) Descriptor() ([]byte, []int) {
+	return file_internal_wire_pb_inode_proto_rawDescGZIP(), []int{5}
+}
+
+func (x *Xattr) GetName() []byte {
+	if x != nil {
+		return x.Name
+	}
+	return nil
+}
+
+func (x *Xattr) GetValue() []byte {
+	if x != nil {
+		return x.Value
+	}
+	return nil
+}
+
 type Inode struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Attr          *Attr                  `protobuf:"bytes,1,opt,name=attr,proto3" json:"attr,omitempty"`
@@ -372,13 +432,16 @@ type Inode struct {
 	Striping      *Striping              `protobuf:"bytes,4,opt,name=striping,proto3" json:"striping,omitempty"`                              // of a directory
 	NextPosition  uint64                 `protobuf:"varint,5,opt,name=next_position,json=nextPosition,proto3" json:"next_position,omitempty"` // of a directory: for its next entry
 	Content       []byte                 `protobuf:"bytes,6,opt,name=content,proto3" json:"content,omitempty"`                                // kept with the inode: a link's target, and room for a small file's bytes
+	Xattrs        []*Xattr               `protobuf:"bytes,7,rep,name=xattrs,proto3" json:"xattrs,omitempty"`                                  // sorted by name
+	MtimeSetAt    int64                  `protobuf:"varint,8,opt,name=mtime_set_at,json=mtimeSetAt,proto3" json:"mtime_set_at,omitempty"`     // the shard's clock when mtime was last set by anything but a survey
+	Linkable      bool                   `protobuf:"varint,9,opt,name=linkable,proto3" json:"linkable,omitempty"`                             // made without a name, and never given one
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Inode) Reset() {
 	*x = Inode{}
-	mi := &file_internal_wire_pb_inode_proto_msgTypes[5]
+	mi := &file_internal_wire_pb_inode_proto_msgTypes[6]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -390,7 +453,7 @@ func (x *Inode) String() string {
 func (*Inode) ProtoMessage() {}
 
 func (x *Inode) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_pb_inode_proto_msgTypes[5]
+	mi := &file_internal_wire_pb_inode_proto_msgTypes[6]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -403,7 +466,7 @@ func (x *Inode) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Inode.ProtoReflect.Descriptor instead.
 func (*Inode) Descriptor() ([]byte, []int) {
-	return file_internal_wire_pb_inode_proto_rawDescGZIP(), []int{5}
+	return file_internal_wire_pb_inode_proto_rawDescGZIP(), []int{6}
 }
 
 func (x *Inode) GetAttr() *Attr {
@@ -448,6 +511,27 @@ func (x *Inode) GetContent() []byte {
 	return nil
 }
 
+func (x *Inode) GetXattrs() []*Xattr {
+	if x != nil {
+		return x.Xattrs
+	}
+	return nil
+}
+
+func (x *Inode) GetMtimeSetAt() int64 {
+	if x != nil {
+		return x.MtimeSetAt
+	}
+	return 0
+}
+
+func (x *Inode) GetLinkable() bool {
+	if x != nil {
+		return x.Linkable
+	}
+	return false
+}
+
 var File_internal_wire_pb_inode_proto protoreflect.FileDescriptor
 
 const file_internal_wire_pb_inode_proto_rawDesc = "" +
@@ -455,7 +539,7 @@ const file_internal_wire_pb_inode_proto_rawDesc = "" +
 	"\x1cinternal/wire/pb/inode.proto\x12\bplait.v1\"6\n" +
 	"\x04Time\x12\x18\n" +
 	"\aseconds\x18\x01 \x01(\x12R\aseconds\x12\x14\n" +
-	"\x05nanos\x18\x02 \x01(\rR\x05nanos\"\xd3\x02\n" +
+	"\x05nanos\x18\x02 \x01(\rR\x05nanos\"\xeb\x02\n" +
 	"\x04Attr\x12\x14\n" +
 	"\x05inode\x18\x01 \x01(\x04R\x05inode\x12\x12\n" +
 	"\x04mode\x18\x02 \x01(\rR\x04mode\x12\x14\n" +
@@ -469,7 +553,8 @@ const file_internal_wire_pb_inode_proto_rawDesc = "" +
 	"\x05ctime\x18\n" +
 	" \x01(\v2\x0e.plait.v1.TimeR\x05ctime\x12\x18\n" +
 	"\aversion\x18\v \x01(\x04R\aversion\x12/\n" +
-	"\x13truncate_generation\x18\f \x01(\rR\x12truncateGeneration\"A\n" +
+	"\x13truncate_generation\x18\f \x01(\rR\x12truncateGeneration\x12\x16\n" +
+	"\x06blocks\x18\r \x01(\x03R\x06blocks\"A\n" +
 	"\bStriping\x12\x1f\n" +
 	"\vstripe_size\x18\x01 \x01(\rR\n" +
 	"stripeSize\x12\x14\n" +
@@ -482,14 +567,21 @@ const file_internal_wire_pb_inode_proto_rawDesc = "" +
 	"\tdatafiles\x18\x02 \x03(\v2\x12.plait.v1.DatafileR\tdatafiles\x12\x1e\n" +
 	"\n" +
 	"generation\x18\x03 \x01(\rR\n" +
-	"generation\"\xda\x01\n" +
+	"generation\"1\n" +
+	"\x05Xattr\x12\x12\n" +
+	"\x04name\x18\x01 \x01(\fR\x04name\x12\x14\n" +
+	"\x05value\x18\x02 \x01(\fR\x05value\"\xc1\x02\n" +
 	"\x05Inode\x12\"\n" +
 	"\x04attr\x18\x01 \x01(\v2\x0e.plait.v1.AttrR\x04attr\x12\x14\n" +
 	"\x05epoch\x18\x02 \x01(\x04R\x05epoch\x12(\n" +
 	"\x06layout\x18\x03 \x01(\v2\x10.plait.v1.LayoutR\x06layout\x12.\n" +
 	"\bstriping\x18\x04 \x01(\v2\x12.plait.v1.StripingR\bstriping\x12#\n" +
 	"\rnext_position\x18\x05 \x01(\x04R\fnextPosition\x12\x18\n" +
-	"\acontent\x18\x06 \x01(\fR\acontentB+Z)github.com/plaitfs/plait/internal/wire/pbb\x06proto3"
+	"\acontent\x18\x06 \x01(\fR\acontent\x12'\n" +
+	"\x06xattrs\x18\a \x03(\v2\x0f.plait.v1.XattrR\x06xattrs\x12 \n" +
+	"\fmtime_set_at\x18\b \x01(\x03R\n" +
+	"mtimeSetAt\x12\x1a\n" +
+	"\blinkable\x18\t \x01(\bR\blinkableB+Z)github.com/plaitfs/plait/internal/wire/pbb\x06proto3"
 
 var (
 	file_internal_wire_pb_inode_proto_rawDescOnce sync.Once
@@ -503,14 +595,15 @@ func file_internal_wire_pb_inode_proto_rawDescGZIP() []byte {
 	return file_internal_wire_pb_inode_proto_rawDescData
 }
 
-var file_internal_wire_pb_inode_proto_msgTypes = make([]protoimpl.MessageInfo, 6)
+var file_internal_wire_pb_inode_proto_msgTypes = make([]protoimpl.MessageInfo, 7)
 var file_internal_wire_pb_inode_proto_goTypes = []any{
 	(*Time)(nil),     // 0: plait.v1.Time
 	(*Attr)(nil),     // 1: plait.v1.Attr
 	(*Striping)(nil), // 2: plait.v1.Striping
 	(*Datafile)(nil), // 3: plait.v1.Datafile
 	(*Layout)(nil),   // 4: plait.v1.Layout
-	(*Inode)(nil),    // 5: plait.v1.Inode
+	(*Xattr)(nil),    // 5: plait.v1.Xattr
+	(*Inode)(nil),    // 6: plait.v1.Inode
 }
 var file_internal_wire_pb_inode_proto_depIdxs = []int32{
 	0, // 0: plait.v1.Attr.atime:type_name -> plait.v1.Time
@@ -520,11 +613,12 @@ var file_internal_wire_pb_inode_proto_depIdxs = []int32{
 	1, // 4: plait.v1.Inode.attr:type_name -> plait.v1.Attr
 	4, // 5: plait.v1.Inode.layout:type_name -> plait.v1.Layout
 	2, // 6: plait.v1.Inode.striping:type_name -> plait.v1.Striping
-	7, // [7:7] is the sub-list for method output_type
-	7, // [7:7] is the sub-list for method input_type
-	7, // [7:7] is the sub-list for extension type_name
-	7, // [7:7] is the sub-list for extension extendee
-	0, // [0:7] is the sub-list for field type_name
+	5, // 7: plait.v1.Inode.xattrs:type_name -> plait.v1.Xattr
+	8, // [8:8] is the sub-list for method output_type
+	8, // [8:8] is the sub-list for method input_type
+	8, // [8:8] is the sub-list for extension type_name
+	8, // [8:8] is the sub-list for extension extendee
+	0, // [0:8] is the sub-list for field type_name
 }
 
 func init() { file_internal_wire_pb_inode_proto_init() }
@@ -538,7 +632,7 @@ func file_internal_wire_pb_inode_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_internal_wire_pb_inode_proto_rawDesc), len(file_internal_wire_pb_inode_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   6,
+			NumMessages:   7,
 			NumExtensions: 0,
 			NumServices:   0,
 		},
