@@ -763,6 +763,51 @@ func (x *Entry) GetEpoch() uint64 {
 	return 0
 }
 
+// Page stands for a run of a directory's positions, until all of them have been used and given up.
+type Page struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Vacated       uint32                 `protobuf:"varint,1,opt,name=vacated,proto3" json:"vacated,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Page) Reset() {
+	*x = Page{}
+	mi := &file_server_record_record_proto_msgTypes[9]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Page) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Page) ProtoMessage() {}
+
+func (x *Page) ProtoReflect() protoreflect.Message {
+	mi := &file_server_record_record_proto_msgTypes[9]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Page.ProtoReflect.Descriptor instead.
+func (*Page) Descriptor() ([]byte, []int) {
+	return file_server_record_record_proto_rawDescGZIP(), []int{9}
+}
+
+func (x *Page) GetVacated() uint32 {
+	if x != nil {
+		return x.Vacated
+	}
+	return 0
+}
+
 // Mark is the value of a record whose key says all.
 type Mark struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
@@ -773,7 +818,7 @@ type Mark struct {
 
 func (x *Mark) Reset() {
 	*x = Mark{}
-	mi := &file_server_record_record_proto_msgTypes[9]
+	mi := &file_server_record_record_proto_msgTypes[10]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -785,7 +830,7 @@ func (x *Mark) String() string {
 func (*Mark) ProtoMessage() {}
 
 func (x *Mark) ProtoReflect() protoreflect.Message {
-	mi := &file_server_record_record_proto_msgTypes[9]
+	mi := &file_server_record_record_proto_msgTypes[10]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -798,7 +843,7 @@ func (x *Mark) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Mark.ProtoReflect.Descriptor instead.
 func (*Mark) Descriptor() ([]byte, []int) {
-	return file_server_record_record_proto_rawDescGZIP(), []int{9}
+	return file_server_record_record_proto_rawDescGZIP(), []int{10}
 }
 
 func (x *Mark) GetEpoch() uint64 {
@@ -819,7 +864,7 @@ type Session struct {
 
 func (x *Session) Reset() {
 	*x = Session{}
-	mi := &file_server_record_record_proto_msgTypes[10]
+	mi := &file_server_record_record_proto_msgTypes[11]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -831,7 +876,7 @@ func (x *Session) String() string {
 func (*Session) ProtoMessage() {}
 
 func (x *Session) ProtoReflect() protoreflect.Message {
-	mi := &file_server_record_record_proto_msgTypes[10]
+	mi := &file_server_record_record_proto_msgTypes[11]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -844,7 +889,7 @@ func (x *Session) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Session.ProtoReflect.Descriptor instead.
 func (*Session) Descriptor() ([]byte, []int) {
-	return file_server_record_record_proto_rawDescGZIP(), []int{10}
+	return file_server_record_record_proto_rawDescGZIP(), []int{11}
 }
 
 func (x *Session) GetFloor() uint64 {
@@ -882,7 +927,7 @@ type Store struct {
 
 func (x *Store) Reset() {
 	*x = Store{}
-	mi := &file_server_record_record_proto_msgTypes[11]
+	mi := &file_server_record_record_proto_msgTypes[12]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -894,7 +939,7 @@ func (x *Store) String() string {
 func (*Store) ProtoMessage() {}
 
 func (x *Store) ProtoReflect() protoreflect.Message {
-	mi := &file_server_record_record_proto_msgTypes[11]
+	mi := &file_server_record_record_proto_msgTypes[12]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -907,7 +952,7 @@ func (x *Store) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Store.ProtoReflect.Descriptor instead.
 func (*Store) Descriptor() ([]byte, []int) {
-	return file_server_record_record_proto_rawDescGZIP(), []int{11}
+	return file_server_record_record_proto_rawDescGZIP(), []int{12}
 }
 
 func (x *Store) GetFileSystem() []byte {
@@ -957,7 +1002,7 @@ type Fence struct {
 
 func (x *Fence) Reset() {
 	*x = Fence{}
-	mi := &file_server_record_record_proto_msgTypes[12]
+	mi := &file_server_record_record_proto_msgTypes[13]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -969,7 +1014,7 @@ func (x *Fence) String() string {
 func (*Fence) ProtoMessage() {}
 
 func (x *Fence) ProtoReflect() protoreflect.Message {
-	mi := &file_server_record_record_proto_msgTypes[12]
+	mi := &file_server_record_record_proto_msgTypes[13]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -982,7 +1027,7 @@ func (x *Fence) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Fence.ProtoReflect.Descriptor instead.
 func (*Fence) Descriptor() ([]byte, []int) {
-	return file_server_record_record_proto_rawDescGZIP(), []int{12}
+	return file_server_record_record_proto_rawDescGZIP(), []int{13}
 }
 
 func (x *Fence) GetTruncateGeneration() uint32 {
@@ -1020,7 +1065,7 @@ type Segment struct {
 
 func (x *Segment) Reset() {
 	*x = Segment{}
-	mi := &file_server_record_record_proto_msgTypes[13]
+	mi := &file_server_record_record_proto_msgTypes[14]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1032,7 +1077,7 @@ func (x *Segment) String() string {
 func (*Segment) ProtoMessage() {}
 
 func (x *Segment) ProtoReflect() protoreflect.Message {
-	mi := &file_server_record_record_proto_msgTypes[13]
+	mi := &file_server_record_record_proto_msgTypes[14]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1045,7 +1090,7 @@ func (x *Segment) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Segment.ProtoReflect.Descriptor instead.
 func (*Segment) Descriptor() ([]byte, []int) {
-	return file_server_record_record_proto_rawDescGZIP(), []int{13}
+	return file_server_record_record_proto_rawDescGZIP(), []int{14}
 }
 
 func (x *Segment) GetSealed() uint64 {
@@ -1098,7 +1143,7 @@ type Identity struct {
 
 func (x *Identity) Reset() {
 	*x = Identity{}
-	mi := &file_server_record_record_proto_msgTypes[14]
+	mi := &file_server_record_record_proto_msgTypes[15]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1110,7 +1155,7 @@ func (x *Identity) String() string {
 func (*Identity) ProtoMessage() {}
 
 func (x *Identity) ProtoReflect() protoreflect.Message {
-	mi := &file_server_record_record_proto_msgTypes[14]
+	mi := &file_server_record_record_proto_msgTypes[15]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1123,7 +1168,7 @@ func (x *Identity) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Identity.ProtoReflect.Descriptor instead.
 func (*Identity) Descriptor() ([]byte, []int) {
-	return file_server_record_record_proto_rawDescGZIP(), []int{14}
+	return file_server_record_record_proto_rawDescGZIP(), []int{15}
 }
 
 func (x *Identity) GetVersion() uint32 {
@@ -1224,7 +1269,9 @@ const file_server_record_record_proto_rawDesc = "" +
 	"\x05inode\x18\x02 \x01(\x04R\x05inode\x12\x12\n" +
 	"\x04type\x18\x03 \x01(\rR\x04type\x12\x1a\n" +
 	"\bposition\x18\x04 \x01(\x04R\bposition\x12\x14\n" +
-	"\x05epoch\x18\x05 \x01(\x04R\x05epoch\"\x1c\n" +
+	"\x05epoch\x18\x05 \x01(\x04R\x05epoch\" \n" +
+	"\x04Page\x12\x18\n" +
+	"\avacated\x18\x01 \x01(\rR\avacated\"\x1c\n" +
 	"\x04Mark\x12\x14\n" +
 	"\x05epoch\x18\x01 \x01(\x04R\x05epoch\"i\n" +
 	"\aSession\x12\x14\n" +
@@ -1273,7 +1320,7 @@ func file_server_record_record_proto_rawDescGZIP() []byte {
 	return file_server_record_record_proto_rawDescData
 }
 
-var file_server_record_record_proto_msgTypes = make([]protoimpl.MessageInfo, 15)
+var file_server_record_record_proto_msgTypes = make([]protoimpl.MessageInfo, 16)
 var file_server_record_record_proto_goTypes = []any{
 	(*Command)(nil),       // 0: plait.record.v1.Command
 	(*Inherit)(nil),       // 1: plait.record.v1.Inherit
@@ -1284,28 +1331,29 @@ var file_server_record_record_proto_goTypes = []any{
 	(*Member)(nil),        // 6: plait.record.v1.Member
 	(*Map)(nil),           // 7: plait.record.v1.Map
 	(*Entry)(nil),         // 8: plait.record.v1.Entry
-	(*Mark)(nil),          // 9: plait.record.v1.Mark
-	(*Session)(nil),       // 10: plait.record.v1.Session
-	(*Store)(nil),         // 11: plait.record.v1.Store
-	(*Fence)(nil),         // 12: plait.record.v1.Fence
-	(*Segment)(nil),       // 13: plait.record.v1.Segment
-	(*Identity)(nil),      // 14: plait.record.v1.Identity
-	(*pb.Batch)(nil),      // 15: plait.v1.Batch
-	(*pb.Truncation)(nil), // 16: plait.v1.Truncation
-	(*pb.Commit)(nil),     // 17: plait.v1.Commit
-	(*pb.InodeRange)(nil), // 18: plait.v1.InodeRange
+	(*Page)(nil),          // 9: plait.record.v1.Page
+	(*Mark)(nil),          // 10: plait.record.v1.Mark
+	(*Session)(nil),       // 11: plait.record.v1.Session
+	(*Store)(nil),         // 12: plait.record.v1.Store
+	(*Fence)(nil),         // 13: plait.record.v1.Fence
+	(*Segment)(nil),       // 14: plait.record.v1.Segment
+	(*Identity)(nil),      // 15: plait.record.v1.Identity
+	(*pb.Batch)(nil),      // 16: plait.v1.Batch
+	(*pb.Truncation)(nil), // 17: plait.v1.Truncation
+	(*pb.Commit)(nil),     // 18: plait.v1.Commit
+	(*pb.InodeRange)(nil), // 19: plait.v1.InodeRange
 }
 var file_server_record_record_proto_depIdxs = []int32{
 	4,  // 0: plait.record.v1.Command.format:type_name -> plait.record.v1.FileSystem
-	15, // 1: plait.record.v1.Command.batch:type_name -> plait.v1.Batch
+	16, // 1: plait.record.v1.Command.batch:type_name -> plait.v1.Batch
 	6,  // 2: plait.record.v1.Command.join:type_name -> plait.record.v1.Member
 	2,  // 3: plait.record.v1.Command.free_orphans:type_name -> plait.record.v1.Inodes
-	16, // 4: plait.record.v1.Command.truncated:type_name -> plait.v1.Truncation
+	17, // 4: plait.record.v1.Command.truncated:type_name -> plait.v1.Truncation
 	3,  // 5: plait.record.v1.Command.removed:type_name -> plait.record.v1.Removed
 	1,  // 6: plait.record.v1.Command.inherit:type_name -> plait.record.v1.Inherit
-	17, // 7: plait.record.v1.Command.settle:type_name -> plait.v1.Commit
+	18, // 7: plait.record.v1.Command.settle:type_name -> plait.v1.Commit
 	6,  // 8: plait.record.v1.Map.members:type_name -> plait.record.v1.Member
-	18, // 9: plait.record.v1.Session.granted:type_name -> plait.v1.InodeRange
+	19, // 9: plait.record.v1.Session.granted:type_name -> plait.v1.InodeRange
 	10, // [10:10] is the sub-list for method output_type
 	10, // [10:10] is the sub-list for method input_type
 	10, // [10:10] is the sub-list for extension type_name
@@ -1338,7 +1386,7 @@ func file_server_record_record_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_server_record_record_proto_rawDesc), len(file_server_record_record_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   15,
+			NumMessages:   16,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

@@ -20,9 +20,11 @@ import (
 
 // Result is what a command yields.
 type Result struct {
-	Outcomes []*pb.Outcome // of a batch's changes
-	Member   uint32        // the id of a server that joined
-	Err      error         // why the command was refused as a whole
+	Outcomes  []*pb.Outcome  // of a batch's changes, or of a settlement
+	Inherited []*pb.Outcomes // for the client that inherits a session
+	Eviction  uint64         // the number of an eviction; 0 if the session had ended already
+	Member    uint32         // the id of a server that joined
+	Err       error          // why the command was refused as a whole
 }
 
 // txn applies one command. Each change makes all its checks before its first write.
@@ -55,6 +57,14 @@ func (s Shard) Apply(batch *pebble.Batch, encoded []byte) (result Result, err er
 		t.beginSession(kind.BeginSession)
 	case *record.Command_EndSession:
 		t.endSession(kind.EndSession)
+	case *record.Command_EvictSession:
+		result.Eviction = t.evict(kind.EvictSession)
+	case *record.Command_Inherit:
+		result.Inherited, result.Err = t.inherit(kind.Inherit)
+	case *record.Command_Fenced:
+		t.fenced(kind.Fenced)
+	case *record.Command_Settle:
+		result.Outcomes = []*pb.Outcome{outcome(t.commit(kind.Settle, true))}
 	case *record.Command_Join:
 		result.Member = t.join(kind.Join)
 	case *record.Command_FreeOrphans:
@@ -93,14 +103,19 @@ func (t *txn) load(number uint64) (*pb.Inode, error) {
 // save stores an inode that has changed.
 func (t *txn) save(inode *pb.Inode) {
 	inode.Attr.Ctime = t.now
+	t.store(inode)
+}
+
+// store is save for a change that leaves ctime alone, or has set it.
+func (t *txn) store(inode *pb.Inode) {
 	inode.Attr.Version++
 	inode.Epoch = t.counters.Epoch
 	t.put(t.key(keyInode, inode.Attr.Inode), inode)
 }
 
-func (t *txn) free(number uint64) {
-	t.delete(t.key(keyInode, number))
-	t.counters.Inodes--
+// setMtime also notes when, so that a survey does not bring back the time of an earlier write.
+func (t *txn) setMtime(inode *pb.Inode, mtime *pb.Time) {
+	inode.Attr.Mtime, inode.MtimeSetAt = mtime, t.counters.Clock
 }
 
 func (t *txn) format(fileSystem *record.FileSystem) {
@@ -109,7 +124,7 @@ func (t *txn) format(fileSystem *record.FileSystem) {
 	}
 	t.put(t.key(keyFileSystem), fileSystem)
 	t.counters.Inodes++
-	t.save(&pb.Inode{NextPosition: firstPosition, Attr: &pb.Attr{
+	t.save(&pb.Inode{NextPosition: firstPosition, MtimeSetAt: t.counters.Clock, Attr: &pb.Attr{
 		Inode: wire.RootInode, Mode: syscall.S_IFDIR | 0o755, Links: 2,
 		Uid: fileSystem.GetRootUid(), Gid: fileSystem.GetRootGid(), Atime: t.now, Mtime: t.now,
 	}})
@@ -150,8 +165,12 @@ func (t *txn) freeOrphans(orphans []uint64) {
 		for _, server := range slices.Concat(layout.Servers(inode.Layout), layout.Servers(t.Truncation(number).GetLayout())) {
 			t.mark(t.key(keyRemoval, uint64(server), number))
 		}
+		if isDir(inode) {
+			t.delete(t.pageKey(number, pageOf(inode.NextPosition)))
+		}
 		t.delete(t.key(keyTruncation, number))
 		t.delete(t.key(keyOrphan, number))
-		t.free(number)
+		t.delete(t.key(keyInode, number))
+		t.counters.Inodes--
 	}
 }

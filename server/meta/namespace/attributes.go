@@ -23,48 +23,34 @@ func (t *txn) setAttr(change *pb.SetAttr) (*pb.Inode, error) {
 			return nil, syscall.EINVAL
 		}
 		t.truncate(inode, *change.Size)
-		attr.Mtime = t.now
+		t.setMtime(inode, t.now)
 	}
 	if change.Mode != nil {
 		attr.Mode = fileType(inode) | *change.Mode&permissionBits
+		if access := aclOf(inode, accessACLName); access != nil {
+			access.setMode(attr.Mode)
+			putXattr(inode, accessACLName, access.encode())
+		}
+	}
+	if change.DropPrivileges {
+		dropPrivileges(inode)
 	}
 	attr.Uid, attr.Gid = *cmp.Or(change.Uid, &attr.Uid), *cmp.Or(change.Gid, &attr.Gid)
-	attr.Atime, attr.Mtime = cmp.Or(change.Atime, attr.Atime), cmp.Or(change.Mtime, attr.Mtime)
+	attr.Atime = cmp.Or(change.Atime, attr.Atime)
+	if change.Mtime != nil {
+		t.setMtime(inode, change.Mtime)
+	}
 	t.save(inode)
 	return inode, nil
 }
 
-// truncate sets the size and notes what the I/O servers must cut. Nobody is granted the new generation until
-// they all have, so two truncations in a row can be merged into the deeper cut, in the older layout.
-func (t *txn) truncate(inode *pb.Inode, size int64) {
-	attr := inode.Attr
-	attr.Size = size
-	attr.TruncateGeneration++
-	task := cmp.Or(t.Truncation(attr.Inode), &pb.Truncation{Inode: attr.Inode, Size: size, Layout: inode.Layout})
-	task.Size, task.Generation = min(task.Size, size), attr.TruncateGeneration
-	t.put(t.key(keyTruncation, attr.Inode), task)
-}
-
-func (t *txn) truncated(done *pb.Truncation) {
-	if task := t.Truncation(done.GetInode()); task != nil && task.Generation == done.Generation {
-		t.delete(t.key(keyTruncation, task.Inode))
+// dropPrivileges keeps a set-group-id bit that gives none: one without the group's right to execute.
+func dropPrivileges(inode *pb.Inode) {
+	inode.Attr.Mode &^= syscall.S_ISUID
+	if inode.Attr.Mode&syscall.S_IXGRP != 0 {
+		inode.Attr.Mode &^= syscall.S_ISGID
 	}
-}
-
-func (t *txn) commit(change *pb.Commit) (*pb.Inode, error) {
-	inode, err := t.load(change.GetInode())
-	if err != nil {
-		return nil, err
-	}
-	if !isRegular(inode) || change.End < 0 {
-		return nil, syscall.EINVAL
-	}
-	if change.TruncateGeneration == inode.Attr.TruncateGeneration {
-		inode.Attr.Size = max(inode.Attr.Size, change.End)
-		inode.Attr.Mtime = cmp.Or(change.Mtime, t.now)
-		t.save(inode)
-	}
-	return inode, nil
+	removeXattr(inode, capabilityName)
 }
 
 func (t *txn) setStriping(change *pb.SetStriping) (*pb.Inode, error) {

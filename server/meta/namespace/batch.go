@@ -13,21 +13,8 @@ const (
 	grantsKept     = 8
 )
 
-func (t *txn) beginSession(id uint64) {
-	if key := t.key(keySession, id); get[record.Session](t.View, key) == nil {
-		t.put(key, &record.Session{})
-	}
-}
-
-func (t *txn) endSession(id uint64) {
-	session := get[record.Session](t.View, t.key(keySession, id))
-	for _, sequence := range t.numbers(t.key(keyOutcomes, id), session.GetFloor(), -1) {
-		t.delete(t.key(keyOutcomes, id, sequence))
-	}
-	t.delete(t.key(keySession, id))
-}
-
 // applyBatch applies a batch the first time that it sees it, and gives the same outcomes every time.
+// So an empty batch learns what became of its sequence, or else uses it up.
 func (t *txn) applyBatch(batch *pb.Batch) ([]*pb.Outcome, error) {
 	session := get[record.Session](t.View, t.key(keySession, batch.GetSession()))
 	if session == nil {
@@ -40,13 +27,16 @@ func (t *txn) applyBatch(batch *pb.Batch) ([]*pb.Outcome, error) {
 	if earlier := get[pb.Outcomes](t.View, key); earlier != nil {
 		return earlier.Outcomes, nil
 	}
+	if batch.Sequence < session.Barrier {
+		return nil, wire.Errorf(syscall.ECANCELED, "batch %d is from a client that has handed its session on", batch.Sequence)
+	}
 	t.raiseFloor(batch.Session, session, batch.Floor)
 	outcomes := make([]*pb.Outcome, len(batch.Changes))
 	for i, change := range batch.Changes {
 		clear(t.loaded)
 		outcomes[i] = t.applyChange(session, change)
 	}
-	t.put(key, &pb.Outcomes{Outcomes: outcomes})
+	t.put(key, &pb.Outcomes{Outcomes: outcomes, Key: batch.Key, Sequence: batch.Sequence})
 	t.put(t.key(keySession, batch.Session), session)
 	return outcomes, nil
 }
@@ -78,16 +68,24 @@ func (t *txn) applyChange(session *record.Session, change *pb.Change) *pb.Outcom
 	case *pb.Change_Remove:
 		err = t.remove(kind.Remove)
 	case *pb.Change_Rename:
-		err = t.rename(kind.Rename)
+		err = t.rename(session, kind.Rename)
 	case *pb.Change_SetAttr:
 		inode, err = t.setAttr(kind.SetAttr)
 	case *pb.Change_Commit:
-		inode, err = t.commit(kind.Commit)
+		inode, err = t.commit(kind.Commit, kind.Commit.GetShared())
 	case *pb.Change_SetStriping:
 		inode, err = t.setStriping(kind.SetStriping)
+	case *pb.Change_SetXattr:
+		inode, err = t.setXattr(kind.SetXattr)
+	case *pb.Change_Allocate:
+		inode, err = t.allocate(kind.Allocate)
 	default:
 		err = wire.Errorf(syscall.EOPNOTSUPP, "the metadata server does not know this kind of change: upgrade it")
 	}
+	return outcome(inode, err)
+}
+
+func outcome(inode *pb.Inode, err error) *pb.Outcome {
 	status, reason := wire.StatusOf(err)
 	return &pb.Outcome{Status: uint32(status), Reason: reason, Attr: inode.GetAttr()}
 }

@@ -6,11 +6,13 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/plaitfs/plait/internal/wire/pb"
+	"github.com/plaitfs/plait/server/record"
 )
 
-func (t *txn) rename(change *pb.Rename) error {
+func (t *txn) rename(session *record.Session, change *pb.Rename) error {
 	flags := change.GetFlags()
-	if flags != 0 && flags != unix.RENAME_NOREPLACE && flags != unix.RENAME_EXCHANGE {
+	exchange := flags == unix.RENAME_EXCHANGE
+	if !exchange && flags&^(unix.RENAME_NOREPLACE|unix.RENAME_WHITEOUT) != 0 {
 		return syscall.EINVAL
 	}
 	from, err := t.find(change.GetFrom())
@@ -21,11 +23,10 @@ func (t *txn) rename(change *pb.Rename) error {
 	if err != nil {
 		return err
 	}
-	exchange := flags == unix.RENAME_EXCHANGE
 	switch {
 	case from.entry == nil || (exchange && to.entry == nil):
 		return syscall.ENOENT
-	case flags == unix.RENAME_NOREPLACE && to.entry != nil:
+	case flags&unix.RENAME_NOREPLACE != 0 && to.entry != nil:
 		return syscall.EEXIST
 	case from.inode == to.inode:
 		return nil
@@ -41,19 +42,34 @@ func (t *txn) rename(change *pb.Rename) error {
 			return err
 		}
 	}
+	var successor *pb.Inode // takes the old name
+	if exchange {
+		successor = to.inode
+	} else if flags&unix.RENAME_WHITEOUT != 0 {
+		if successor, err = t.makeWhiteout(session, from.dir, change.Whiteout); err != nil {
+			return err
+		}
+	}
+	t.move(from, to, successor)
+	return nil
+}
+
+func (t *txn) move(from, to place, successor *pb.Inode) {
 	t.leave(from)
 	if to.entry != nil {
 		t.leave(to)
-		if exchange {
-			t.enter(from, to.inode)
-			t.save(to.inode)
-		} else {
+		if to.inode != successor {
 			t.dropLink(to.inode)
 		}
 	}
+	if successor == nil {
+		t.vacate(from)
+	} else {
+		t.enter(from, successor)
+		t.save(successor)
+	}
 	t.enter(to, from.inode)
 	t.save(from.inode)
-	return nil
 }
 
 // contains reports whether dir is outer, or lies below it.

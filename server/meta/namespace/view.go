@@ -8,7 +8,6 @@ import (
 	"google.golang.org/protobuf/proto"
 
 	"github.com/plaitfs/plait/internal/kv"
-	"github.com/plaitfs/plait/internal/wire"
 	"github.com/plaitfs/plait/internal/wire/pb"
 	"github.com/plaitfs/plait/server/record"
 )
@@ -20,20 +19,18 @@ const (
 	keyMap        = 'M'
 	keyInode      = 'i' // inode
 	keyName       = 'n' // directory, name
-	keyPosition   = 'p' // directory, position
+	keyPosition   = 'p' // directory, ^page, ^position
+	keyPage       = 'g' // directory, ^page
 	keyParent     = 'u' // inode, directory, name
 	keyOrphan     = 'o' // inode
 	keyTruncation = 't' // inode
 	keyRemoval    = 'r' // server, inode
 	keySession    = 'c' // session
 	keyOutcomes   = 'd' // session, sequence
+	keyEviction   = 'e' // number
 )
 
-const (
-	shardShift = 48
-	// Positions 0 and 1 of a directory are "." and "..".
-	firstPosition = 2
-)
+const shardShift = 48
 
 // Shard is the number of a part of the namespace.
 type Shard uint16
@@ -96,20 +93,22 @@ func (v *View) Inode(number uint64) (*pb.Inode, error) {
 	return nil, syscall.ESTALE
 }
 
-// Lookup returns the attributes of what a name stands for.
-func (v *View) Lookup(name *pb.Name) (*pb.Attr, error) {
+// Entry returns the inode that a name stands for, or 0 if it is free, as all names in a removed directory are.
+func (v *View) Entry(name *pb.Name) (inode uint64, err error) {
 	if err := checkName(name.GetName()); err != nil {
-		return nil, err
+		return 0, err
 	}
 	if entry := v.entry(name); entry != nil {
-		inode, err := v.Inode(entry.Inode)
-		return inode.GetAttr(), err
+		return entry.Inode, nil
 	}
 	dir, err := v.Inode(name.GetDir())
-	if err == nil && !isDir(dir) {
-		return nil, syscall.ENOTDIR
+	switch {
+	case err != nil:
+		return 0, syscall.ENOENT
+	case !isDir(dir):
+		return 0, syscall.ENOTDIR
 	}
-	return nil, syscall.ENOENT
+	return 0, nil
 }
 
 func (v *View) entry(name *pb.Name) *record.Entry {
@@ -125,37 +124,6 @@ func (v *View) parent(dir uint64) uint64 {
 	return dir
 }
 
-// ReadDir lists a directory from a position on. An entry keeps its position for as long as it has its name.
-func (v *View) ReadDir(request *pb.ReadDirRequest) (*pb.ReadDirReply, error) {
-	dir, err := v.Inode(request.Dir)
-	if err != nil {
-		return nil, syscall.ENOENT
-	}
-	if !isDir(dir) {
-		return nil, syscall.ENOTDIR
-	}
-	limit := int(min(max(request.Limit, 1), wire.MaxReadDir))
-	reply := &pb.ReadDirReply{End: true}
-	add := func(_ kv.Key, entry *record.Entry) bool {
-		if len(reply.Entries) == limit {
-			reply.End = false
-			return false
-		}
-		inode, missing := v.Inode(entry.Inode)
-		err = cmp.Or(err, missing)
-		reply.Entries = append(reply.Entries, &pb.DirEntry{Name: entry.Name, Position: entry.Position, Attr: inode.GetAttr()})
-		return true
-	}
-	if request.Position == 0 {
-		add(nil, &record.Entry{Name: []byte("."), Inode: request.Dir})
-	}
-	if request.Position <= 1 {
-		add(nil, &record.Entry{Name: []byte(".."), Inode: v.parent(request.Dir), Position: 1})
-	}
-	v.note(kv.Scan(v.from, v.key(keyPosition, request.Dir), kv.Key{}.Uint(request.Position), add))
-	return reply, err
-}
-
 // Truncation returns the truncation of an inode that I/O servers have yet to confirm, or nil.
 func (v *View) Truncation(inode uint64) *pb.Truncation {
 	return get[pb.Truncation](v, v.key(keyTruncation, inode))
@@ -164,7 +132,7 @@ func (v *View) Truncation(inode uint64) *pb.Truncation {
 // Truncating returns up to limit inodes that have a Truncation.
 func (v *View) Truncating(limit int) []uint64 { return v.numbers(v.key(keyTruncation), 0, limit) }
 
-// Orphans returns up to limit files that have no name, from the inode start on.
+// Orphans returns up to limit inodes that have no name, from the inode start on.
 func (v *View) Orphans(start uint64, limit int) []uint64 {
 	return v.numbers(v.key(keyOrphan), start, limit)
 }

@@ -1,0 +1,110 @@
+package namespace
+
+import (
+	"bytes"
+	"slices"
+	"syscall"
+
+	"github.com/plaitfs/plait/internal/layout"
+	"github.com/plaitfs/plait/internal/wire"
+	"github.com/plaitfs/plait/internal/wire/pb"
+	"github.com/plaitfs/plait/server/record"
+)
+
+func (t *txn) make(session *record.Session, change *pb.Make) (*pb.Inode, error) {
+	if change.GetNameless() {
+		return t.makeNameless(session, change)
+	}
+	p, err := t.findFree(change.GetName())
+	if err != nil {
+		return nil, err
+	}
+	inode, err := t.newInode(session, p.dir, change)
+	if err != nil {
+		return nil, err
+	}
+	t.save(inode)
+	t.enter(p, inode)
+	return inode, nil
+}
+
+func (t *txn) makeNameless(session *record.Session, change *pb.Make) (*pb.Inode, error) {
+	dir, err := liveDir(t.load(change.Name.GetDir()))
+	if err != nil {
+		return nil, err
+	}
+	if change.Mode&syscall.S_IFMT != syscall.S_IFREG {
+		return nil, syscall.EINVAL
+	}
+	inode, err := t.newInode(session, dir, change)
+	if err != nil {
+		return nil, err
+	}
+	inode.Attr.Links, inode.Linkable = 0, true
+	t.mark(t.key(keyOrphan, change.Inode))
+	t.save(inode)
+	return inode, nil
+}
+
+func (t *txn) makeWhiteout(session *record.Session, dir *pb.Inode, change *pb.Make) (*pb.Inode, error) {
+	if change == nil {
+		return nil, wire.Errorf(syscall.EINVAL, "a whiteout needs an inode number and an owner")
+	}
+	return t.newInode(session, dir, &pb.Make{Inode: change.Inode, Mode: syscall.S_IFCHR, Uid: change.Uid, Gid: change.Gid})
+}
+
+// newInode returns an inode that takes after dir. It has been counted, so the caller must save it.
+func (t *txn) newInode(session *record.Session, dir *pb.Inode, change *pb.Make) (*pb.Inode, error) {
+	granted := func(r *pb.InodeRange) bool { return change.Inode-r.First < r.Count }
+	if _, free := t.Inode(change.Inode); free == nil || !slices.ContainsFunc(session.Granted, granted) {
+		return nil, wire.Outdated
+	}
+	inode := &pb.Inode{Attr: &pb.Attr{
+		Inode: change.Inode, Mode: change.Mode & (syscall.S_IFMT | permissionBits), Links: 1,
+		Uid: change.Uid, Gid: change.Gid, Atime: t.now,
+	}}
+	t.setMtime(inode, t.now)
+	if err := t.furnish(inode, dir, change); err != nil {
+		return nil, err
+	}
+	if fileType(inode) != syscall.S_IFLNK {
+		inheritACL(inode, dir, change.Umask)
+	}
+	if dir.Attr.Mode&syscall.S_ISGID != 0 {
+		inode.Attr.Gid = dir.Attr.Gid
+		if isDir(inode) {
+			inode.Attr.Mode |= syscall.S_ISGID
+		}
+	}
+	t.counters.Inodes++
+	return inode, nil
+}
+
+// furnish gives a new inode what its type needs.
+func (t *txn) furnish(inode, dir *pb.Inode, change *pb.Make) (err error) {
+	if len(change.Content) > 0 && fileType(inode) != syscall.S_IFLNK {
+		return syscall.EINVAL
+	}
+	switch fileType(inode) {
+	case syscall.S_IFREG:
+		inode.Layout, err = layout.Place(change.Inode, dir.Striping, t.servers())
+	case syscall.S_IFDIR:
+		inode.Attr.Links, inode.NextPosition, inode.Striping = 2, firstPosition, dir.Striping
+	case syscall.S_IFLNK:
+		inode.Content, inode.Attr.Size = change.Content, int64(len(change.Content))
+		switch {
+		case len(change.Content) == 0:
+			err = syscall.ENOENT
+		case len(change.Content) > wire.MaxTarget:
+			err = syscall.ENAMETOOLONG
+		case bytes.IndexByte(change.Content, 0) >= 0:
+			err = syscall.EINVAL
+		}
+	case syscall.S_IFCHR, syscall.S_IFBLK:
+		inode.Attr.Device = change.Device
+	case syscall.S_IFIFO, syscall.S_IFSOCK:
+	default:
+		err = syscall.EINVAL
+	}
+	return err
+}

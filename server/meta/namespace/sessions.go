@@ -1,0 +1,86 @@
+package namespace
+
+import (
+	"github.com/plaitfs/plait/internal/kv"
+	"github.com/plaitfs/plait/internal/wire"
+	"github.com/plaitfs/plait/internal/wire/pb"
+	"github.com/plaitfs/plait/server/grant"
+	"github.com/plaitfs/plait/server/record"
+)
+
+const prunedAtOnce = 64 // evictions
+
+func (t *txn) beginSession(id uint64) {
+	if key := t.key(keySession, id); get[record.Session](t.View, key) == nil {
+		t.put(key, &record.Session{})
+	}
+	t.pruneEvictions()
+}
+
+func (t *txn) endSession(id uint64) (existed bool) {
+	session := get[record.Session](t.View, t.key(keySession, id))
+	if session == nil {
+		return false
+	}
+	for _, sequence := range t.numbers(t.key(keyOutcomes, id), session.Floor, -1) {
+		t.delete(t.key(keyOutcomes, id, sequence))
+	}
+	t.delete(t.key(keySession, id))
+	return true
+}
+
+// inherit shuts out the batches that a session's last client may still have on their way,
+// and tells the next client what became of the others.
+func (t *txn) inherit(command *record.Inherit) (inherited []*pb.Outcomes, err error) {
+	id := command.GetSession()
+	session := get[record.Session](t.View, t.key(keySession, id))
+	if session == nil {
+		return nil, wire.Expired
+	}
+	session.Barrier = max(session.Barrier, command.GetBarrier())
+	t.put(t.key(keySession, id), session)
+	t.note(kv.Scan(t.from, t.key(keyOutcomes, id), kv.Key{}.Uint(session.Floor), func(_ kv.Key, stored *pb.Outcomes) bool {
+		if stored.Sequence < session.Barrier && stored.Key != 0 {
+			inherited = append(inherited, stored)
+		}
+		return stored.Sequence < session.Barrier
+	}))
+	return inherited, nil
+}
+
+func (t *txn) evict(id uint64) (number uint64) {
+	if !t.endSession(id) {
+		return 0
+	}
+	t.counters.Evicted++
+	number = t.counters.Evicted
+	t.put(t.key(keyEviction, number), &pb.Eviction{Number: number, Session: id, Clock: t.counters.Clock})
+	return number
+}
+
+func (t *txn) fenced(number uint64) {
+	t.counters.Fenced = max(t.counters.Fenced, min(number, t.counters.Evicted))
+	t.pruneEvictions()
+}
+
+// pruneEvictions keeps a fenced eviction for as long as its session's grants last, since an I/O server
+// that restarts must learn it again.
+func (t *txn) pruneEvictions() {
+	for _, eviction := range t.Evictions(0, prunedAtOnce) {
+		if eviction.Number > t.counters.Fenced || t.counters.Clock-eviction.Clock <= int64(grant.Lifetime) {
+			return
+		}
+		t.delete(t.key(keyEviction, eviction.Number))
+	}
+}
+
+// Evictions returns up to limit evictions whose numbers follow after, in order. Pruned ones are left out.
+func (v *View) Evictions(after uint64, limit int) (evictions []*pb.Eviction) {
+	v.note(kv.Scan(v.from, v.key(keyEviction), kv.Key{}.Uint(after), func(_ kv.Key, eviction *pb.Eviction) bool {
+		if eviction.Number > after && len(evictions) != limit {
+			evictions = append(evictions, eviction)
+		}
+		return len(evictions) != limit
+	}))
+	return evictions
+}
