@@ -34,7 +34,7 @@ func workspace(t *testing.T) string {
 		parent = "/scratch"
 	}
 	root, err := os.MkdirTemp(parent, "plait")
-	must(t, err)
+	must(t, errors.Join(err, os.Chmod(root, 0o755))) // some tests act as other users
 	sweep := func() {
 		for _, pid := range plaitProcesses() {
 			_ = syscall.Kill(pid, syscall.SIGKILL)
@@ -93,13 +93,14 @@ func showLogs(t *testing.T, root string) {
 // cluster is what plait up makes: a metadata server, three I/O servers and a mount.
 type cluster struct {
 	root, state, config string
-	dir                 string // the mount
+	dir                 string   // the mount
+	options             []string // of plait up
 }
 
-func newCluster(t *testing.T) *cluster {
+func newCluster(t *testing.T, options ...string) *cluster {
 	t.Helper()
 	root := workspace(t)
-	c := &cluster{root: root, state: filepath.Join(root, "state"), dir: filepath.Join(root, "mnt")}
+	c := &cluster{root: root, state: filepath.Join(root, "state"), dir: filepath.Join(root, "mnt"), options: options}
 	c.config = filepath.Join(c.state, "plait.toml")
 	must(t, os.Mkdir(c.dir, 0o755))
 	c.up(t)
@@ -113,7 +114,7 @@ func newCluster(t *testing.T) *cluster {
 
 func (c *cluster) up(t *testing.T) {
 	t.Helper()
-	plait(t, "up", c.dir, "--state", c.state).succeeds(t)
+	plait(t, append([]string{"up", c.dir, "--state", c.state}, c.options...)...).succeeds(t)
 }
 
 func (c *cluster) down(t *testing.T) {
@@ -198,6 +199,7 @@ type mountStats struct {
 	PID              int    `json:"pid"`
 	Policy           string `json:"policy"`
 	StrandsPerServer int    `json:"strands_per_server"`
+	MetadataRequests uint64 `json:"metadata_requests"`
 	daemon.Activity
 }
 

@@ -13,7 +13,7 @@ import (
 )
 
 // patience bounds a command or a wait. It is there to end a hang, and says nothing about speed.
-var patience = time.Duration(sizes{120, 120, 1200, 1200}.pick()) * time.Second
+var patience = time.Duration(sizes{120, 120, 1200, 1200}.pick()*slowdown) * time.Second
 
 func must(t *testing.T, err error) {
 	t.Helper()

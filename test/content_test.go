@@ -131,3 +131,11 @@ func lstat(t *testing.T, path string) (stat unix.Stat_t) {
 	must(t, unix.Lstat(path, &stat))
 	return stat
 }
+
+func fstat(t *testing.T, f *os.File) (stat unix.Stat_t) {
+	t.Helper()
+	must(t, unix.Fstat(int(f.Fd()), &stat))
+	return stat
+}
+
+func mtime(stat unix.Stat_t) int64 { return stat.Mtim.Nano() }

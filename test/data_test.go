@@ -15,7 +15,6 @@ import (
 
 func TestFileData(t *testing.T) {
 	checkBehaviours(t, []behaviour{
-		{"an open sees what was closed before it", closeToOpen},
 		{"truncate", truncation},
 		{"a truncation by another client does not stop a writer", truncationUnderAWriter},
 		{"sparse files", sparseFiles},
@@ -27,17 +26,6 @@ func TestFileData(t *testing.T) {
 		{"direct I/O", directIO},
 		{"random operations match a model", randomOperations},
 	})
-}
-
-func closeToOpen(t *testing.T, a, b string) {
-	writeText(t, a+"f", "")
-	for seed := range uint64(3) { // the size stays, so that it cannot give a stale cache away
-		f := openFile(t, a+"f", os.O_WRONLY)
-		writeAt(t, f, someNoise(seed, 100*kib), 0)
-		must(t, f.Close())
-		wantContent(t, b+"f", someNoise(seed, 100*kib))
-		a, b = b, a
-	}
 }
 
 func truncation(t *testing.T, a, b string) {

@@ -23,7 +23,10 @@ type writer struct {
 }
 
 func startWriter(t *testing.T, path string) writer {
-	p := command(t, "dd", "of="+path, "bs=1M", "iflag=fullblock", "conv=fsync", "status=none")
+	return feed(t, command(t, "dd", "of="+path, "bs=1M", "iflag=fullblock", "conv=fsync", "status=none"))
+}
+
+func feed(t *testing.T, p *process) writer {
 	in, err := p.StdinPipe()
 	must(t, errors.Join(err, p.Start()))
 	return writer{p, in}

@@ -65,6 +65,8 @@ func TestBadInputGetsOneLineAndLeavesNothingHalfStarted(t *testing.T) {
 		{"too many strands", mount("-o", "mc=65", empty), "64"},
 		{"a misspelt policy", mount("-o", "policy=tots", empty), "ttos"},
 		{"a misspelt option", mount("-o", "polcy=ttos", empty), "polcy"},
+		{"a time limit that is no duration", mount("-o", "timeout=soon", empty), "timeout"},
+		{"a client timeout that is too short", []string{"up", empty, "--state", in("unused"), "--client-timeout", "1s"}, "2s"},
 		{"a misspelt setting", []string{"mount", "--config", in("misspelt.toml"), empty}, "client_kye"},
 		{"a misspelt command", []string{"stauts"}, "stauts"},
 		{"missing settings", []string{"status", "--config", in("missing.toml")}, "missing.toml"},

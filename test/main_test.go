@@ -13,7 +13,7 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// stageEnv tells the test binary, which starts itself twice, how far it has got.
+// stageEnv tells the test binary, which starts itself twice, how far it has got; or that it is an agent.
 const stageEnv = "PLAIT_TEST_STAGE"
 
 var (
@@ -35,6 +35,9 @@ func TestMain(m *testing.M) {
 }
 
 func runStage(m *testing.M) (status int, err error) {
+	if os.Getenv(stageEnv) == "agent" {
+		return 0, runAgent()
+	}
 	checkout, err := findCheckout()
 	if err != nil {
 		return 0, err
@@ -42,6 +45,7 @@ func runStage(m *testing.M) (status int, err error) {
 	plaitBinary = filepath.Join(checkout, "bin", "plait")
 	switch os.Getenv(stageEnv) {
 	case "tests":
+		unix.Umask(0o022)
 		return m.Run(), nil
 	case "init":
 		return runInit()
@@ -138,6 +142,14 @@ func frontEnd() string {
 	}
 	return "fuse"
 }
+
+// slowdown stretches time limits on the debug kernel, whose checks slow a guest down further.
+var slowdown = func() int {
+	if os.Getenv("PLAIT_GUEST") == "debug" {
+		return 3
+	}
+	return 1
+}()
 
 // sizes picks the size of a workload. An emulated guest is some twenty times slower than its host.
 type sizes struct{ guest, host, guestSoak, hostSoak int }

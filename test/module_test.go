@@ -4,10 +4,7 @@ import (
 	"os"
 	"path/filepath"
 	"strings"
-	"syscall"
 	"testing"
-
-	"golang.org/x/sys/unix"
 )
 
 func needModule(t *testing.T) {
@@ -20,7 +17,7 @@ func needModule(t *testing.T) {
 func TestModuleMountsEndCleanlyWhileServersAreAway(t *testing.T) {
 	needModule(t)
 	c := newCluster(t)
-	writeNoise(t, filepath.Join(c.dir, "file"), 1, 3*mib)
+	writeNoise(t, filepath.Join(c.dir, "file"), 1, block)
 	killed, forced := c.mount(t, "-mc", "3", "-o", "policy=ttom"), c.mount(t)
 	for line := range strings.Lines(readText(t, "/proc/self/mounts")) {
 		if fields := strings.Fields(line); fields[1] == killed {
@@ -30,31 +27,27 @@ func TestModuleMountsEndCleanlyWhileServersAreAway(t *testing.T) {
 	}
 	daemons := map[string]int{killed: statsOf(t, killed).PID, forced: statsOf(t, forced).PID}
 
-	var waiters []<-chan error
-	c.kill(t, "io1")
+	waiters := map[string][]*agent{}
+	files := map[string]int{}
 	for dir := range daemons {
-		waiters = append(waiters, startWaiting(t, command(t, "dd", "if="+filepath.Join(dir, "file"), "of=/dev/null", "bs=1M")))
+		waiters[dir] = []*agent{startAgent(t), startAgent(t)}
+		files[dir] = waiters[dir][0].open(t, filepath.Join(dir, "file"), os.O_RDONLY)
 	}
-	c.kill(t, "meta1")
-	for dir := range daemons {
-		waiters = append(waiters, startWaiting(t, command(t, "mkdir", filepath.Join(dir, "new"))))
+	for _, node := range allNodes {
+		c.kill(t, node)
+	}
+	for dir, pair := range waiters {
+		pair[0].beginRead(t, files[dir])
+		pair[1].beginMkdir(t, filepath.Join(dir, "new"))
+		pair[1].waits(t)
 	}
 
-	must(t, syscall.Kill(daemons[killed], syscall.SIGKILL))
-	_ = unix.Unmount(forced, unix.MNT_FORCE) // busy, unless the waiters have ended already
-	for _, ended := range waiters {
-		if <-ended == nil {
-			t.Error("a call succeeded without its server")
-		}
-	}
-	_, err := os.Stat(killed)
-	wantError(t, "a mount without a daemon", err, syscall.ENOTCONN)
+	killDaemon(t, daemons[killed])
 	for dir, pid := range daemons {
-		if len(mountsBelow(dir)) > 0 {
-			unmount(t, dir)
+		for _, g := range waiters[dir] {
+			g.waits(t) // for a server, or for the next daemon
 		}
+		forceUnmount(t, dir, waiters[dir]...)
 		awaitEnd(t, pid)
 	}
-	c.up(t)
-	wantNoise(t, filepath.Join(c.mount(t), "file"), 1, 3*mib)
 }

@@ -59,7 +59,7 @@ func TestWaysToMount(t *testing.T) {
 		unmount(t, dir)
 	})
 	t.Run("permissions hold for other users", func(t *testing.T) {
-		must(t, errors.Join(os.Chmod(c.root, 0o755), os.Chmod(filepath.Join(c.dir, "sub"), 0o777|os.ModeSticky)))
+		must(t, os.Chmod(filepath.Join(c.dir, "sub"), 0o777|os.ModeSticky))
 		file, theirs := filepath.Join(c.dir, "sub", "file"), filepath.Join(c.dir, "sub", "theirs")
 		command(t, "cp", file, theirs).as(nobody).succeeds(t)
 		wantEqual(t, "the owner", lstat(t, theirs).Uid, nobody)
@@ -67,9 +67,7 @@ func TestWaysToMount(t *testing.T) {
 		command(t, "rm", "-f", file).as(nobody).refuses(t, "not permitted")
 	})
 	t.Run("plait up mounts again after its daemon was killed", func(t *testing.T) {
-		pid := statsOf(t, c.dir).PID
-		must(t, syscall.Kill(pid, syscall.SIGKILL))
-		awaitEnd(t, pid)
+		killDaemon(t, statsOf(t, c.dir).PID)
 		c.up(t)
 		wantEqual(t, "the file", readText(t, filepath.Join(c.dir, "sub", "file")), "text")
 	})

@@ -13,24 +13,6 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// behaviour is checked in an empty directory, which a and b show through two mounts. Both end in a slash.
-type behaviour struct {
-	name  string
-	check func(t *testing.T, a, b string)
-}
-
-func checkBehaviours(t *testing.T, behaviours []behaviour) {
-	c := newCluster(t)
-	second := c.mount(t)
-	for i, b := range behaviours {
-		t.Run(b.name, func(t *testing.T) {
-			dir := fmt.Sprintf("/%d/", i)
-			must(t, os.Mkdir(c.dir+dir, 0o755))
-			b.check(t, c.dir+dir, second+dir)
-		})
-	}
-}
-
 func TestNamesAndAttributes(t *testing.T) {
 	checkBehaviours(t, []behaviour{
 		{"a name comes and goes at once", namesComeAndGo},
@@ -68,7 +50,7 @@ func namesComeAndGo(t *testing.T, a, b string) {
 }
 
 func oddNames(t *testing.T, a, b string) {
-	odd := []string{"\x01\n", " ", "...", strings.Repeat("n", 255), "日本語", "\xff\xfe"}
+	odd := []string{"\x01\n", " ", "...", "A", "a", "e\u0301", strings.Repeat("n", 255), "\u00e9", "日本語", "\xff\xfe"}
 	for _, name := range odd {
 		writeText(t, a+name, name)
 		wantEqual(t, "the file", readText(t, b+name), name)
