@@ -121,8 +121,11 @@ func TestFioVerifiesEachPolicyAndNumberOfStrands(t *testing.T) {
 	c := newCluster(t)
 	plait(t, "layout", "set", "--stripe-size", "64k", c.dir).succeeds(t)
 	size := sizes{guest: 1, host: 16, guestSoak: 32, hostSoak: 512}.pick()
-	for _, policy := range []string{"auto", "ttos", "ttom"} {
-		for _, strands := range []string{"1", "4", "8"} {
+	for i, policy := range []string{"auto", "ttom", "ttos"} {
+		for j, strands := range []string{"4", "8", "1"} {
+			if !soaking && (i != j || inGuest && i == 2) { // the rest of the matrix is for a soak
+				continue
+			}
 			t.Run(policy+"/"+strands, func(t *testing.T) {
 				dir := c.mount(t, "-mc", strands, "-o", "policy="+policy)
 				job := fmt.Sprintf(`--output-format=json --directory=%s --size=%dm --rw=randwrite --bsrange=4k-256k --thread --fallocate=none
