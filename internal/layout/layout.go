@@ -5,6 +5,7 @@ package layout
 import (
 	"cmp"
 	"iter"
+	"math"
 	"math/bits"
 	"slices"
 	"syscall"
@@ -101,4 +102,13 @@ func (s Stripes) DatafileLength(size int64, datafile int) int64 {
 	round := s.Size * int64(s.Width)
 	last := size%round - int64(datafile)*s.Size
 	return size/round*s.Size + min(max(last, 0), s.Size)
+}
+
+// FileOffset returns where in the file a byte of a datafile stands, or the largest offset if it lies past that.
+func (s Stripes) FileOffset(datafile int, offset int64) int64 {
+	round, within := s.Size*int64(s.Width), int64(datafile)*s.Size+offset%s.Size
+	if offset/s.Size > (math.MaxInt64-within)/round {
+		return math.MaxInt64
+	}
+	return offset/s.Size*round + within
 }

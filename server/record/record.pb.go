@@ -1053,12 +1053,15 @@ func (x *Fence) GetClock() int64 {
 
 // Segment records that a segment's file exists, durably.
 type Segment struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Sealed        uint64                 `protobuf:"fixed64,1,opt,name=sealed,proto3" json:"sealed,omitempty"` // a bit for each MiB
-	Length        uint32                 `protobuf:"varint,2,opt,name=length,proto3" json:"length,omitempty"`  // the file holds at least this many bytes of data
-	Tier          uint32                 `protobuf:"varint,3,opt,name=tier,proto3" json:"tier,omitempty"`
-	PastEpochs    []uint64               `protobuf:"varint,4,rep,packed,name=past_epochs,json=pastEpochs,proto3" json:"past_epochs,omitempty"` // of the files that keep its overwritten blocks
-	Blocks        uint32                 `protobuf:"varint,5,opt,name=blocks,proto3" json:"blocks,omitempty"`                                  // that are written or reserved, as of its last sealing throughout
+	state      protoimpl.MessageState `protogen:"open.v1"`
+	Sealed     uint64                 `protobuf:"fixed64,1,opt,name=sealed,proto3" json:"sealed,omitempty"` // a bit for each MiB
+	Length     uint32                 `protobuf:"varint,2,opt,name=length,proto3" json:"length,omitempty"`  // the file holds at least this many bytes of data
+	Tier       uint32                 `protobuf:"varint,3,opt,name=tier,proto3" json:"tier,omitempty"`
+	PastEpochs []uint64               `protobuf:"varint,4,rep,packed,name=past_epochs,json=pastEpochs,proto3" json:"past_epochs,omitempty"` // of the files that keep its overwritten blocks
+	// These three are exact while it is sealed throughout.
+	Blocks        uint32 `protobuf:"varint,5,opt,name=blocks,proto3" json:"blocks,omitempty"`   // that are written or reserved
+	Written       uint32 `protobuf:"varint,6,opt,name=written,proto3" json:"written,omitempty"` // blocks
+	End           uint32 `protobuf:"varint,7,opt,name=end,proto3" json:"end,omitempty"`         // the offset that follows its last written byte
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1124,6 +1127,20 @@ func (x *Segment) GetPastEpochs() []uint64 {
 func (x *Segment) GetBlocks() uint32 {
 	if x != nil {
 		return x.Blocks
+	}
+	return 0
+}
+
+func (x *Segment) GetWritten() uint32 {
+	if x != nil {
+		return x.Written
+	}
+	return 0
+}
+
+func (x *Segment) GetEnd() uint32 {
+	if x != nil {
+		return x.End
 	}
 	return 0
 }
@@ -1290,14 +1307,16 @@ const file_server_record_record_proto_rawDesc = "" +
 	"\x05Fence\x12/\n" +
 	"\x13truncate_generation\x18\x01 \x01(\rR\x12truncateGeneration\x12\x18\n" +
 	"\aremoved\x18\x02 \x01(\bR\aremoved\x12\x14\n" +
-	"\x05clock\x18\x03 \x01(\x03R\x05clock\"\x86\x01\n" +
+	"\x05clock\x18\x03 \x01(\x03R\x05clock\"\xb2\x01\n" +
 	"\aSegment\x12\x16\n" +
 	"\x06sealed\x18\x01 \x01(\x06R\x06sealed\x12\x16\n" +
 	"\x06length\x18\x02 \x01(\rR\x06length\x12\x12\n" +
 	"\x04tier\x18\x03 \x01(\rR\x04tier\x12\x1f\n" +
 	"\vpast_epochs\x18\x04 \x03(\x04R\n" +
 	"pastEpochs\x12\x16\n" +
-	"\x06blocks\x18\x05 \x01(\rR\x06blocks\"\xb0\x01\n" +
+	"\x06blocks\x18\x05 \x01(\rR\x06blocks\x12\x18\n" +
+	"\awritten\x18\x06 \x01(\rR\awritten\x12\x10\n" +
+	"\x03end\x18\a \x01(\rR\x03end\"\xb0\x01\n" +
 	"\bIdentity\x12\x18\n" +
 	"\aversion\x18\x01 \x01(\rR\aversion\x12\x1f\n" +
 	"\vfile_system\x18\x02 \x01(\fR\n" +

@@ -24,6 +24,8 @@ type inode struct {
 	// gate is held shared by a request from the check of its fence to its last effect, and alone by an order.
 	gate  sync.RWMutex
 	fence *record.Fence // guarded by gate; nil until loaded
+
+	holdings holdings
 }
 
 // admits says why the fence keeps out a request of that truncate generation.

@@ -34,6 +34,10 @@ type file interface {
 	Fd() uintptr
 	Stat() (fs.FileInfo, error)
 	Truncate(size int64) error
+	// Allocate gives a range room on the disk, and extends the file to its end.
+	Allocate(offset, length int64) error
+	// Punch frees a range, which then reads as zeros.
+	Punch(offset, length int64) error
 	Sync() error
 	SyncData() error
 	StartWriteback(offset, length int64)
@@ -96,6 +100,20 @@ func (localDisk) PageCache(path string) []byte {
 func kernelBootID() ([]byte, error) { return os.ReadFile("/proc/sys/kernel/random/boot_id") }
 
 type localFile struct{ *os.File }
+
+func (f localFile) Allocate(offset, length int64) error { return f.fallocate(0, offset, length) }
+
+func (f localFile) Punch(offset, length int64) error {
+	return f.fallocate(unix.FALLOC_FL_PUNCH_HOLE|unix.FALLOC_FL_KEEP_SIZE, offset, length)
+}
+
+func (f localFile) fallocate(mode uint32, offset, length int64) error {
+	for {
+		if err := unix.Fallocate(int(f.Fd()), mode, offset, length); !errors.Is(err, unix.EINTR) {
+			return os.NewSyscallError("fallocate", err)
+		}
+	}
+}
 
 func (f localFile) SyncData() error {
 	return os.NewSyscallError("fdatasync", unix.Fdatasync(int(f.Fd())))

@@ -6,8 +6,10 @@
 // that has rotted and a segment that has gone missing are both wire.Damaged. The server starts after
 // any crash with no repair step; see segment for why a torn write is never taken for rot.
 //
-// Three things keep a late write out: a redial ends the older strand of its slot, each slot remembers
-// the sequence numbers that it applied, and a truncation or a removal leaves a fence on the inode.
+// Four things keep a late write out: a redial ends the older strand of its slot, each slot remembers
+// the sequence numbers that it applied, a truncation or a removal leaves a fence on the inode, and
+// heartbeats bring the sessions that have been evicted.
 //
 // Locks are taken in this order: inode.gate, cache.shrinking, segment.syncing, segment.mu, cache.mu.
+// Nothing is locked under the mutexes of holdings, evictions and writeTimes.
 package store

@@ -6,8 +6,6 @@ import (
 	"time"
 
 	"golang.org/x/sync/errgroup"
-
-	"github.com/plaitfs/plait/server/record"
 )
 
 const (
@@ -155,7 +153,7 @@ func (s *segment) settle(m mark, mode flushMode) (changed bool, err error) {
 	if s.mu.recorded && sealed == s.mu.sealed && length == s.mu.recordedLength {
 		return false, nil
 	}
-	if err := s.volume.catalog.put(segmentKey(s.id), &record.Segment{Sealed: uint64(sealed), Length: uint32(length)}); err != nil {
+	if err := s.volume.catalog.put(segmentKey(s.id), s.record(sealed, length)); err != nil {
 		return false, err
 	}
 	s.mu.recorded, s.mu.sealed, s.mu.recordedLength = true, sealed, length

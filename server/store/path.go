@@ -28,6 +28,9 @@ func (id segmentID) compare(other segmentID) int {
 	return cmp.Or(cmp.Compare(id.inode, other.inode), cmp.Compare(id.datafile, other.datafile), cmp.Compare(id.index, other.index))
 }
 
+// start returns the segment's offset in its datafile.
+func (id segmentID) start() int64 { return int64(id.index) * wire.SegmentSize }
+
 // locate returns the segment that holds an extent, and the extent's place within it.
 func locate(request *wire.Request, e wire.Extent) (segmentID, wire.Extent) {
 	id := segmentID{request.Inode, request.Datafile, uint64(e.Offset / wire.SegmentSize)}
@@ -44,7 +47,7 @@ func (d dataDir) segment(id segmentID) string {
 	return fmt.Sprintf("%s/%d.%d", d.inode(id.inode), id.datafile, id.index)
 }
 
-// prepare makes the directory, and checks that the file system can keep identities.
+// prepare makes the directory, and checks that the file system can keep identities and punch holes.
 func (d dataDir) prepare(disk disk) error {
 	if err := disk.Mkdir(string(d)); err != nil {
 		return err
@@ -54,9 +57,9 @@ func (d dataDir) prepare(disk disk) error {
 	if err != nil {
 		return err
 	}
-	err = errors.Join(probe.SetIdentity([]byte{0}), probe.Close(), disk.RemoveAll(path))
+	err = errors.Join(probe.SetIdentity([]byte{0}), probe.Punch(0, wire.BlockSize), probe.Close(), disk.RemoveAll(path))
 	if errors.Is(err, syscall.ENOTSUP) {
-		return fmt.Errorf("%s cannot keep extended attributes: put the node on ext4, XFS or btrfs", d)
+		return fmt.Errorf("%s cannot keep extended attributes or punch holes: put the node on ext4, XFS or btrfs", d)
 	}
 	return errors.Join(err, disk.SyncDir(string(d)), disk.SyncDir(filepath.Dir(string(d))))
 }

@@ -1,6 +1,7 @@
 package store
 
 import (
+	"bytes"
 	"container/list"
 	"errors"
 	"fmt"
@@ -43,8 +44,9 @@ type segment struct {
 
 	mu struct {
 		sync.RWMutex
-		file   file // nil for a hole
-		length int64
+		file   file  // nil for a hole
+		length int64 // of the file after its table, reserved room included
+		usage  usage
 		gone   bool // truncated away or removed: it must not be recorded again
 
 		recorded       bool
@@ -126,6 +128,7 @@ func (s *segment) adopt(stored *record.Segment) error {
 		return s.damaged("the file holds %d bytes of data, and %d were synced", length, stored.Length)
 	}
 	s.mu.length, s.mu.recordedLength = length, int64(stored.Length)
+	s.mu.usage = usageOf(stored)
 	s.mu.sealed, s.mu.torn = ranges(stored.Sealed), ^ranges(stored.Sealed)
 	if s.mu.torn != 0 {
 		s.mu.changes++ // what a killed server wrote may still be in the page cache alone
@@ -211,9 +214,45 @@ func (s *segment) reconcile() error {
 		if err := s.reconcileRange(e, buf.Bytes); err != nil {
 			return err
 		}
-		s.mu.torn &^= rangesOf(e)
 	}
+	if err := s.recount(); err != nil {
+		return err
+	}
+	s.mu.torn = 0
 	return nil
+}
+
+// tear notes that a change to e has failed half way, and returns err.
+func (s *segment) tear(e wire.Extent, err error) error {
+	s.mu.torn |= rangesOf(e)
+	return errors.Join(err, s.reconcile())
+}
+
+func (s *segment) recount() error {
+	table, buf, err := s.readEntries(between(0, s.mu.length))
+	if err != nil {
+		return err
+	}
+	defer buf.Free()
+	s.setUsage(table.usage())
+	return nil
+}
+
+func (s *segment) setUsage(u usage) {
+	s.mu.usage = u
+	s.inode.holdings.update(s.id, u)
+}
+
+func usageOf(stored *record.Segment) usage {
+	return usage{blocks: int(stored.Blocks), written: int(stored.Written), end: int64(stored.End)}
+}
+
+// record returns a record of the segment that promises so much.
+func (s *segment) record(sealed ranges, length int64) *record.Segment {
+	u := s.mu.usage
+	return &record.Segment{
+		Sealed: uint64(sealed), Length: uint32(length), Blocks: uint32(u.blocks), Written: uint32(u.written), End: uint32(u.end),
+	}
 }
 
 func (s *segment) reconcileRange(e wire.Extent, scratch []byte) error {
@@ -229,11 +268,15 @@ func (s *segment) reconcileRange(e wire.Extent, scratch []byte) error {
 	changed := false
 	for i := range e.PieceCount() {
 		if i >= present {
-			changed = changed || table.written(i)
-			clear(table[i*entrySize:][:entrySize])
-		} else if sum := wire.Sum(scratch[i*wire.BlockSize:][:wire.BlockSize]); sum != table.sum(i) {
+			changed = changed || table.held(i)
+			table.free(i)
+			continue
+		}
+		block := scratch[i*wire.BlockSize:][:wire.BlockSize]
+		sum, fill := wire.Sum(block), int(min(int64(table.fill(i)), s.mu.length-e.Offset-int64(i*wire.BlockSize)))
+		if sum != table.sum(i) || fill != table.fill(i) {
 			changed = true
-			table.set(i, sum, table.epoch(i))
+			table.set(i, sum, max(fill, len(bytes.TrimRight(block, "\x00"))), table.epoch(i))
 		}
 	}
 	if changed {
@@ -245,7 +288,9 @@ func (s *segment) reconcileRange(e wire.Extent, scratch []byte) error {
 // readEntries returns the entries of the blocks that e touches, in a buffer that the caller frees.
 func (s *segment) readEntries(e wire.Extent) (entries, *wire.Buffer, error) {
 	buf := wire.NewBuffer(e.PieceCount() * entrySize)
-	if err := readPadded(s.mu.file, buf.Bytes, entryOffset(e.Offset)); err != nil {
+	if blockStart(e.Offset) >= s.mu.length && s.mu.torn == 0 { // which spares an append the call
+		clear(buf.Bytes)
+	} else if err := readPadded(s.mu.file, buf.Bytes, entryOffset(e.Offset)); err != nil {
 		buf.Free()
 		return nil, nil, err
 	}

@@ -39,6 +39,8 @@ type Server struct {
 	*volume
 	cache      *cache
 	slots      *slots
+	evictions  *evictions
+	times      *writeTimes
 	buffers    *semaphore.Weighted
 	writebacks chan writeback
 	reportedAt atomic.Int64 // the second in which a request's failure was last logged
@@ -63,12 +65,13 @@ func open(config Config, disk disk, catalogFS vfs.FS) (*Server, error) {
 		return nil, errors.Join(err, v.catalog.db.Close())
 	}
 	return &Server{
-		config: config, volume: v, cache: newCache(v), slots: newSlots(),
+		config: config, volume: v, cache: newCache(v), slots: newSlots(), evictions: newEvictions(), times: new(writeTimes),
 		buffers: semaphore.NewWeighted(bufferBudget), writebacks: make(chan writeback, 16),
 	}, nil
 }
 
-// Register has the server answer on a node's port. It answers wire.Again until it has joined the cluster.
+// Register has the server answer on a node's port. It answers wire.Again until it has joined the cluster
+// and learned which sessions are evicted.
 func (s *Server) Register(node *rpc.Server) {
 	rpc.Handle(node, wire.Ticket, s.ticket)
 	rpc.Handle(node, wire.Order, s.order)
@@ -106,7 +109,7 @@ func (s *Server) Close() error {
 // report logs err, at most once a second, unless it is only the sender's business. It returns err.
 func (s *Server) report(err error) error {
 	switch status, _ := wire.StatusOf(err); status {
-	case 0, wire.Outdated, wire.Status(syscall.ESTALE):
+	case 0, wire.Outdated, wire.Expired, wire.Status(syscall.ESTALE):
 	default:
 		if now := time.Now().Unix(); s.reportedAt.Swap(now) != now {
 			s.config.Log.Error("a request failed", "error", err)

@@ -58,7 +58,7 @@ func (s *space) take(size int) bool {
 	if err != nil {
 		return true // the write will meet the disk's own error
 	}
-	left := int64(min(measured.Available, allowance)) - int64(size)
+	left := int64(min(measured.Available, uint64(max(size, allowance)))) - int64(size)
 	s.left.Store(left)
 	return left >= 0
 }

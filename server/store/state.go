@@ -58,7 +58,7 @@ func newBootID() uint64 { return rand.Uint64() | 1 }
 
 func (s *state) bootID() uint64 { return s.boot.Load() }
 
-// membership returns the latest heartbeat's reply, or nil before the first.
+// membership returns the latest heartbeat's reply, or nil until the server has joined.
 func (s *state) membership() *pb.HeartbeatReply { return s.joined.Load() }
 
 func (s *state) fileSystem() []byte {
@@ -97,16 +97,19 @@ func (s *state) changedAt() time.Time {
 	return s.mu.lostAt
 }
 
-// join takes in a heartbeat's reply. The first one binds the server to its file system, durably.
-func (s *state) join(reply *pb.HeartbeatReply) error {
-	switch known := s.fileSystem(); {
-	case len(known) == 0:
-		s.mu.Lock()
-		s.mu.fileSystem = reply.FileSystem
-		s.mu.Unlock()
-	case !bytes.Equal(known, reply.FileSystem):
+// recognize refuses any file system but the first that the server has heard of.
+func (s *state) recognize(fileSystem []byte) error {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if len(s.mu.fileSystem) > 0 && !bytes.Equal(s.mu.fileSystem, fileSystem) {
 		return wire.Errorf(wire.Refused, "this I/O server holds the data of another file system: give it an empty directory")
 	}
+	s.mu.fileSystem = fileSystem
+	return nil
+}
+
+// join takes in a heartbeat's reply. The first one binds the server to its file system, durably, and lets it serve.
+func (s *state) join(reply *pb.HeartbeatReply) error {
 	if s.membership() == nil {
 		if err := s.save(false); err != nil {
 			return err

@@ -126,9 +126,12 @@ func (t *strand) authorize(request *wire.Request) error {
 	return nil
 }
 
-// within runs work on a request's inode, if its grant and its truncate generation are still good.
+// within runs work on a request's inode, if its session, its grant and its truncate generation are still good.
 func (s *Server) within(request *wire.Request, issued int64, work func(*inode) error) error {
 	return s.cache.shared(request.Inode, func(n *inode) error {
+		if s.evictions.refuses(request.Session) {
+			return wire.Expired
+		}
 		if issued < s.state.floor.Load() { // checked under the gate, since the floor stands in for dropped fences
 			return wire.Outdated
 		}
@@ -182,6 +185,10 @@ func (t *strand) apply(request *wire.Request, sums, data []byte) (boot uint64, e
 	if request.Sequence == 0 {
 		return boot, wire.Errorf(syscall.EINVAL, "a write with no sequence number")
 	}
+	if !t.server.evictions.beginWrite(request.Session) {
+		return boot, wire.Expired
+	}
+	defer t.server.evictions.endWrite(request.Session)
 	if first, repeated := t.slot.history.find(request.Sequence); repeated {
 		return first, nil
 	}
@@ -189,6 +196,7 @@ func (t *strand) apply(request *wire.Request, sums, data []byte) (boot uint64, e
 		return boot, wire.Garbled
 	}
 	err = t.server.within(request, t.terms.Issued, func(n *inode) error {
+		defer t.server.times.stamp(n.number)
 		for _, e := range request.Extents {
 			id, local := locate(request, e)
 			seg, err := t.server.cache.acquire(n, id)
@@ -220,7 +228,8 @@ func intact(extents []wire.Extent, sums, data []byte) (ok bool) {
 	return true
 }
 
-// sync changes nothing, so an old grant or truncate generation will do. Its reply has the boot id from after it.
+// sync changes nothing, so an old grant or truncate generation will do, and so will an evicted session.
+// Its reply has the boot id from after it.
 func (t *strand) sync(request *wire.Request) error {
 	s := t.server
 	var segments []*segment

@@ -6,12 +6,12 @@ import (
 	"github.com/plaitfs/plait/internal/wire"
 )
 
-// A segment's file starts with a table that has an entry for each block: checksum, flags and epoch.
+// A segment's file starts with a table that has an entry for each block: checksum, flags, fill and epoch.
 const (
 	entrySize = 16
 	tableSize = wire.SegmentSize / wire.BlockSize * entrySize
 
-	flagWritten = 1
+	flagHeld = 1 // the block has room on the disk: it is written or reserved
 )
 
 var (
@@ -22,22 +22,54 @@ var (
 )
 
 // entries is a run of the table. Each checksum covers a whole block, padded with zeros.
+// A block's fill is the offset in it that follows its last written byte, so 0 if it is only reserved.
 type entries []byte
 
+func (t entries) count() int         { return len(t) / entrySize }
 func (t entries) sum(i int) uint32   { return le.Uint32(t[i*entrySize:]) ^ zeroSum }
-func (t entries) written(i int) bool { return le.Uint32(t[i*entrySize+4:])&flagWritten != 0 }
+func (t entries) held(i int) bool    { return le.Uint16(t[i*entrySize+4:])&flagHeld != 0 }
+func (t entries) fill(i int) int     { return int(le.Uint16(t[i*entrySize+6:])) }
 func (t entries) epoch(i int) uint64 { return le.Uint64(t[i*entrySize+8:]) }
 
-func (t entries) set(i int, sum uint32, epoch uint64) {
+func (t entries) set(i int, sum uint32, fill int, epoch uint64) {
 	le.PutUint32(t[i*entrySize:], sum^zeroSum)
-	le.PutUint32(t[i*entrySize+4:], flagWritten)
+	le.PutUint16(t[i*entrySize+6:], uint16(fill))
 	le.PutUint64(t[i*entrySize+8:], epoch)
+	t.hold(i)
+}
+
+func (t entries) hold(i int) { le.PutUint16(t[i*entrySize+4:], flagHeld) }
+func (t entries) free(i int) { clear(t[i*entrySize:][:entrySize]) }
+
+// usage sums up a run of blocks.
+type usage struct {
+	blocks, written int   // that are held, and that are written
+	end             int64 // the offset that follows the last written byte
+}
+
+func (t entries) usage() (u usage) {
+	for i := range t.count() {
+		if t.held(i) {
+			u.blocks++
+		}
+		if fill := t.fill(i); fill > 0 {
+			u.written++
+			u.end = int64(i*wire.BlockSize + fill)
+		}
+	}
+	return u
 }
 
 // entryOffset returns where in the file the entry stands for the block that holds offset.
 func entryOffset(offset int64) int64 { return offset / wire.BlockSize * entrySize }
 
 func blockStart(offset int64) int64 { return offset &^ (wire.BlockSize - 1) }
+
+func blockEnd(offset int64) int64 { return blockStart(offset + wire.BlockSize - 1) }
+
+func between(start, end int64) wire.Extent {
+	return wire.Extent{Offset: start, Length: int(end - start)}
+}
 
 // rangeSize is the unit of sealing: a segment has 64 ranges, and a set of them fits a word.
 const rangeSize = wire.SegmentSize / 64

@@ -59,6 +59,7 @@ func (s *Server) dropOldFences(ctx context.Context) error {
 	if err := s.state.save(false); err != nil { // the floor must never fall below a fence that is gone
 		return err
 	}
+	s.evictions.forget(floor)
 	drop := func(n *inode) error {
 		if n.fence.Clock >= floor {
 			return nil

@@ -1,0 +1,163 @@
+package store
+
+import (
+	"errors"
+	"syscall"
+
+	"github.com/plaitfs/plait/internal/wire"
+)
+
+// The changes in this file give blocks room or take it away. The caller flushes the segment after each.
+
+// reserve gives room to the blocks that e touches. The file grows to hold them, because ext4 punches
+// no hole past a file's end.
+func (s *segment) reserve(e wire.Extent) error {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	e = between(blockStart(e.Offset), blockEnd(e.End()))
+	table, buf, err := s.readEntries(e)
+	if err != nil {
+		return err
+	}
+	defer buf.Free()
+	if err := s.makeRoom(table.count() - table.usage().blocks); err != nil {
+		return err
+	}
+	if err := s.reopen(e); err != nil {
+		return err
+	}
+	s.touch()
+	// Whatever the table says: a crash may have kept it, and lost the room.
+	if err := s.mu.file.Allocate(tableSize+e.Offset, int64(e.Length)); err != nil {
+		return s.tear(e, err)
+	}
+	s.mu.length = max(s.mu.length, e.End())
+	for i := range table.count() {
+		table.hold(i)
+	}
+	return s.storeEntries(e, table)
+}
+
+// storeEntries ends a change to the blocks that e touches.
+func (s *segment) storeEntries(e wire.Extent, table entries) error {
+	_, err := s.mu.file.WriteAt(table, entryOffset(e.Offset))
+	if err == nil {
+		err = s.recount()
+	}
+	if err != nil {
+		return s.tear(e, err)
+	}
+	return nil
+}
+
+// cut drops the data and the room from length on. The table of a file that has lost its end reaches to formerLength.
+func (s *segment) cut(length, formerLength int64) error {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	reach := max(s.mu.length, formerLength)
+	if reach <= length {
+		return nil
+	}
+	dropped := between(length, blockEnd(reach))
+	table, buf, err := s.readEntries(dropped)
+	if err != nil {
+		return err
+	}
+	defer buf.Free()
+	if _, err := s.zeroEntries(dropped, table); err != nil {
+		return err
+	}
+	if s.mu.recorded {
+		if err := s.retreat(s.mu.sealed&^rangesFrom(length), min(s.mu.recordedLength, length)); err != nil {
+			return err
+		}
+	}
+	s.touch()
+	s.mu.cuts++
+	if err := s.mu.file.Truncate(tableSize + length); err != nil {
+		return s.tear(dropped, err)
+	}
+	s.mu.length = length
+	return s.storeEntries(dropped, table)
+}
+
+// punch zeroes e. The blocks that it covers are freed, or else left reserved.
+func (s *segment) punch(e wire.Extent, keepRoom bool) error {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if e.Offset >= s.mu.length {
+		return nil
+	}
+	e = between(e.Offset, min(e.End(), blockEnd(s.mu.length)))
+	table, buf, err := s.readEntries(e)
+	if err != nil {
+		return err
+	}
+	defer buf.Free()
+	edges, err := s.zeroEntries(e, table)
+	if err != nil {
+		return err
+	}
+	if err := s.reopen(e); err != nil {
+		return err
+	}
+	s.touch()
+	for _, edge := range edges {
+		if _, err := s.mu.file.WriteAt(zeros[:s.held(edge).Length], tableSize+edge.Offset); err != nil {
+			return s.tear(e, err)
+		}
+	}
+	if whole := between(blockEnd(e.Offset), blockStart(e.End())); whole.Length > 0 {
+		if err := s.punchBlocks(whole, table[entryOffset(whole.Offset)-entryOffset(e.Offset):], keepRoom); err != nil {
+			return s.tear(e, err)
+		}
+	}
+	return s.storeEntries(e, table)
+}
+
+// punchBlocks zeroes whole blocks, whose entries start the table and are free.
+func (s *segment) punchBlocks(e wire.Extent, table entries, keepRoom bool) error {
+	if err := s.mu.file.Punch(tableSize+e.Offset, int64(e.Length)); err != nil || !keepRoom {
+		return err
+	}
+	switch err := s.mu.file.Allocate(tableSize+e.Offset, int64(s.held(e).Length)); {
+	case errors.Is(err, syscall.ENOSPC): // another program took the room, and nobody can use the file until the order is done
+		return nil
+	case err != nil:
+		return err
+	}
+	for i := range e.PieceCount() {
+		table.hold(i)
+	}
+	return nil
+}
+
+// zeroEntries makes the entries of e what they will be once it is zeroed, and returns the parts of blocks
+// that must be overwritten for that. A damaged block keeps its old checksum, and so stays damaged.
+func (s *segment) zeroEntries(e wire.Extent, table entries) (edges []wire.Extent, err error) {
+	i := -1
+	for piece := range e.Pieces() {
+		if i++; piece.Length == wire.BlockSize {
+			table.free(i)
+			continue
+		}
+		start, fill := int(piece.Offset%wire.BlockSize), table.fill(i)
+		if start >= fill {
+			continue
+		}
+		sum, err := s.merge(piece, zeros[:piece.Length])
+		switch {
+		case errors.Is(err, wire.Damaged):
+			sum = table.sum(i)
+		case err != nil:
+			return nil, err
+		default:
+			edges = append(edges, piece)
+		}
+		if start+piece.Length >= fill && (start > 0 || err == nil) {
+			fill = start
+		}
+		table.set(i, sum, fill, table.epoch(i))
+	}
+	return edges, nil
+}

@@ -1,0 +1,120 @@
+package store
+
+import (
+	"context"
+	"errors"
+	"math"
+	"slices"
+	"syscall"
+
+	"github.com/plaitfs/plait/internal/wire"
+	"github.com/plaitfs/plait/internal/wire/pb"
+)
+
+const (
+	sectorsPerBlock = wire.BlockSize / 512
+	changedAtOnce   = 32 // segments, which share a flush
+)
+
+func (s *Server) survey(ctx context.Context, survey *pb.Survey, reply *pb.OrderReply) error {
+	part, err := s.shareOf(survey.Layout)
+	if err != nil || !validRange(survey.Reserve) || survey.GetDataFrom() < 0 || survey.GetHoleFrom() < 0 {
+		return wire.Errorf(syscall.EINVAL, "a survey with a bad range, offset or layout")
+	}
+	if survey.Reserve != nil {
+		if err := s.withHoldings(survey.Inode, func(n *inode) error { return s.reserve(ctx, n, part, survey.Reserve) }); err != nil {
+			return err
+		}
+	}
+	switch {
+	case survey.DataFrom != nil:
+		reply.Found, err = s.seek(survey.Inode, part, *survey.DataFrom, s.seekData)
+	case survey.HoleFrom != nil:
+		reply.Found, err = s.seek(survey.Inode, part, *survey.HoleFrom, s.seekHole)
+	default:
+		reply.Tally, err = s.tally(survey.Inode, part)
+	}
+	return err
+}
+
+func (s *Server) tally(number uint64, part share) (*pb.Tally, error) {
+	tally := new(pb.Tally)
+	err := s.withHoldings(number, func(n *inode) error {
+		n.holdings.each(func(id segmentID, u usage) {
+			if !slices.Contains(part.datafiles, id.datafile) {
+				return
+			}
+			tally.Blocks += int64(u.blocks) * sectorsPerBlock
+			if u.end > 0 {
+				last := part.FileOffset(int(id.datafile), id.start()+u.end-1)
+				tally.End = max(tally.End, min(last, math.MaxInt64-1)+1)
+			}
+		})
+		return nil
+	})
+	tally.WrittenAt = s.times.writtenAt(number)
+	return tally, err
+}
+
+// reserve durably makes room for a range of the file. As on a local disk, a failure may leave a part reserved.
+func (s *Server) reserve(ctx context.Context, n *inode, part share, r *pb.Range) error {
+	if n.fence.Removed {
+		return syscall.ESTALE
+	}
+	// What plainly cannot fit is refused before it fills the disk.
+	var needed int64
+	for _, datafile := range part.datafiles {
+		start, end := part.bounds(datafile, r)
+		needed += end - start
+	}
+	n.holdings.each(func(id segmentID, u usage) { needed -= int64(min(u.blocks*wire.BlockSize, part.within(id, r).Length)) })
+	space, err := s.space.measure()
+	if err != nil {
+		return err
+	}
+	if needed > int64(space.Available) {
+		return syscall.ENOSPC
+	}
+	var ids []segmentID
+	for _, datafile := range part.datafiles {
+		start, end := part.bounds(datafile, r)
+		for index := start / wire.SegmentSize; start < end && index <= (end-1)/wire.SegmentSize; index++ {
+			ids = append(ids, segmentID{n.number, datafile, uint64(index)})
+		}
+	}
+	return s.changeDurably(n, ids, func(seg *segment) error {
+		if err := ctx.Err(); err != nil {
+			return err
+		}
+		return seg.reserve(part.within(seg.id, r))
+	})
+}
+
+// changeDurably changes and flushes segments of n. It passes over the damaged ones, which stay so.
+func (s *Server) changeDurably(n *inode, ids []segmentID, change func(*segment) error) error {
+	for chunk := range slices.Chunk(ids, changedAtOnce) {
+		if err := s.changeChunk(n, chunk, change); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (s *Server) changeChunk(n *inode, ids []segmentID, change func(*segment) error) error {
+	var segments []*segment
+	defer func() { s.cache.release(segments...) }()
+	for _, id := range ids {
+		seg, err := s.cache.acquire(n, id)
+		if errors.Is(err, wire.Damaged) {
+			continue
+		}
+		if err != nil {
+			return err
+		}
+		segments = append(segments, seg)
+		if err := change(seg); err != nil {
+			return err
+		}
+	}
+	return s.flush(segments, forClient)
+}
