@@ -12,18 +12,27 @@ import (
 
 const fanOut = 64
 
-// Broadcast calls send for all servers side by side, waits for every one, and merges their errors.
-func Broadcast(ctx context.Context, servers []uint32, send func(ctx context.Context, server uint32) error) error {
-	failures := make([]error, len(servers))
+// Gather calls send for all servers side by side, waits for every one, and merges their replies into none, or else
+// their errors. merge must not care for order or grouping.
+func Gather[Reply any](
+	ctx context.Context, servers []uint32, send func(context.Context, uint32) (Reply, error), none Reply, merge func(a, b Reply) Reply,
+) (Reply, error) {
+	replies, failures := make([]Reply, len(servers)), make([]error, len(servers))
 	var group errgroup.Group
 	group.SetLimit(fanOut)
 	for i, server := range servers {
-		group.Go(func() error {
-			if err := send(ctx, server); err != nil {
+		group.Go(func() (err error) {
+			if replies[i], err = send(ctx, server); err != nil {
 				failures[i] = fmt.Errorf("I/O server %d: %w", server, err)
 			}
 			return nil
 		})
 	}
-	return errors.Join(group.Wait(), errors.Join(failures...))
+	if err := errors.Join(group.Wait(), errors.Join(failures...)); err != nil {
+		return none, err
+	}
+	for _, reply := range replies {
+		none = merge(none, reply)
+	}
+	return none, nil
 }

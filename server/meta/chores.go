@@ -2,11 +2,12 @@ package meta
 
 import (
 	"context"
+	"errors"
+	"slices"
+	"syscall"
 	"time"
 
 	"github.com/plaitfs/plait/internal/consensus"
-	"github.com/plaitfs/plait/internal/layout"
-	"github.com/plaitfs/plait/internal/tree"
 	"github.com/plaitfs/plait/internal/wire/pb"
 	"github.com/plaitfs/plait/server/meta/namespace"
 	"github.com/plaitfs/plait/server/record"
@@ -16,8 +17,11 @@ const (
 	choreInterval = 250 * time.Millisecond
 	choreBatch    = 1024 // inodes
 	failurePause  = time.Second
+	// orphanGrace lets a client that has just found a file open it, although its name has gone meanwhile.
+	orphanGrace   = time.Second
+	orphansAtOnce = 64 * choreBatch
 	// A gap this long between two rounds means that the server itself stood still.
-	stall = 5 * time.Second
+	stall = time.Second
 	// An idle server looks for work this rarely, since a scan steps over every deleted key that is not yet compacted.
 	idleInterval = 5 * time.Second
 )
@@ -42,7 +46,10 @@ func (s *Server) Run(ctx context.Context) error {
 		}
 		now := time.Now()
 		if now.Sub(last) > stall {
-			s.sessions.excuse(now)
+			s.sessions.ExcuseSilence(now)
+		}
+		if now.Sub(last) > stall || !s.nodes.AllUp() {
+			s.sessions.ExcuseRecalls(now)
 		}
 		last = now
 		s.endSilentSessions(now)
@@ -63,10 +70,10 @@ func (s *Server) busy() bool {
 }
 
 func (s *Server) endSilentSessions(now time.Time) {
-	for _, id := range s.sessions.silent(now) {
+	for _, id := range s.sessions.Silent(now) {
 		s.start(chore{"end a silent session", id}, func() error {
-			s.log.Warn("a client fell silent, and loses its session", "session", id)
-			return s.endSession(id)
+			s.log.Warn("a client stopped answering, and is evicted", "session", id)
+			return s.endSession(id, false)
 		})
 	}
 }
@@ -81,6 +88,15 @@ func (s *Server) startChores() error {
 	view := shard.View(s.db)
 	for _, inode := range view.Truncating(choreBatch) {
 		s.startTruncation(inode)
+	}
+	for _, inode := range s.sessions.ToSettle(choreBatch) {
+		s.start(chore{"settle an evicted client's file", inode}, func() error { return s.settleAlone(inode) })
+	}
+	if fenced := s.nodes.Fenced(); fenced > view.Counters().GetFenced() {
+		s.start(chore{kind: "record fences"}, func() error {
+			_, err := s.propose(s.lifetime, &record.Command{Kind: &record.Command_Fenced{Fenced: fenced}})
+			return err
+		})
 	}
 	return view.Err()
 }
@@ -110,17 +126,27 @@ func (s *Server) start(name chore, work func() error) <-chan struct{} {
 	return done
 }
 
-func (s *Server) truncation(inode uint64) (*pb.Order, error) {
-	return read(s, func(view *namespace.View) (*pb.Order, error) {
-		return &pb.Order{Clock: clock(view), Truncation: view.Truncation(inode)}, nil
-	})
+func (s *Server) settleAlone(inode uint64) error {
+	leave, err := s.inodeGates.enter(s.lifetime, inode, alone)
+	if err != nil {
+		return err
+	}
+	defer leave()
+	if _, err := s.settle(s.lifetime, inode); !errors.Is(err, syscall.ESTALE) {
+		return err
+	}
+	return nil
+}
+
+func (s *Server) truncation(inode uint64) (*pb.Truncation, error) {
+	return read(s, func(view *namespace.View) (*pb.Truncation, error) { return view.Truncation(inode), nil })
 }
 
 // awaitTruncation returns once the I/O servers have confirmed the truncations that the inode has had so far.
 func (s *Server) awaitTruncation(ctx context.Context, inode uint64) error {
 	for {
-		order, err := s.truncation(inode)
-		if err != nil || order.Truncation == nil {
+		task, err := s.truncation(inode)
+		if err != nil || task == nil {
 			return err
 		}
 		select {
@@ -133,16 +159,13 @@ func (s *Server) awaitTruncation(ctx context.Context, inode uint64) error {
 
 func (s *Server) startTruncation(inode uint64) <-chan struct{} {
 	return s.start(chore{"truncate", inode}, func() error {
-		order, err := s.truncation(inode)
-		task := order.Truncation
+		task, err := s.truncation(inode)
 		if err != nil || task == nil {
 			return err
 		}
-		err = tree.Broadcast(s.lifetime, layout.Servers(task.Layout), func(ctx context.Context, server uint32) error {
-			return s.nodes.Send(ctx, &pb.Order{Server: server, Clock: order.Clock, Truncation: task})
-		})
+		reply, err := s.order(s.lifetime, task.Layout, task, nil)
 		if err == nil {
-			done := &pb.Truncation{Inode: inode, Generation: task.Generation}
+			done := &pb.Truncation{Inode: inode, Generation: task.Generation, Blocks: reply.Tally.Blocks}
 			_, err = s.propose(s.lifetime, &record.Command{Kind: &record.Command_Truncated{Truncated: done}})
 		}
 		return err
@@ -151,20 +174,51 @@ func (s *Server) startTruncation(inode uint64) <-chan struct{} {
 
 // freeOrphans frees the files that have neither a name nor a holder.
 func (s *Server) freeOrphans() error {
+	if err := await(s.lifetime, s.sessions.Reclaimed()); err != nil {
+		return err
+	}
 	for start := uint64(0); ; {
-		orphans, err := read(s, func(view *namespace.View) ([]uint64, error) { return view.Orphans(start, choreBatch), nil })
+		orphans, err := read(s, func(view *namespace.View) ([]uint64, error) { return view.Orphans(start, orphansAtOnce), nil })
 		if err != nil || len(orphans) == 0 {
 			return err
 		}
 		start = orphans[len(orphans)-1] + 1
-		if unheld := s.sessions.bar(orphans); len(unheld) > 0 {
-			_, err := s.propose(s.lifetime, &record.Command{Kind: &record.Command_FreeOrphans{FreeOrphans: &record.Inodes{Inodes: unheld}}})
-			s.sessions.unbar(unheld)
-			if err != nil {
+		if orphans = slices.DeleteFunc(orphans, s.sessions.Open); len(orphans) == 0 {
+			continue
+		}
+		select {
+		case <-time.After(orphanGrace):
+		case <-s.lifetime.Done():
+			return nil
+		}
+		for batch := range slices.Chunk(orphans, choreBatch) {
+			if err := s.freeUnheld(batch); err != nil {
 				return err
 			}
 		}
 	}
+}
+
+// freeUnheld recalls the leases on the others. Their return says who has them open.
+func (s *Server) freeUnheld(orphans []uint64) error {
+	var inside passes
+	defer inside.leave()
+	var unheld []uint64
+	for _, inode := range orphans {
+		leave := s.inodeGates.tryAlone(inode)
+		if leave == nil {
+			continue
+		}
+		inside = append(inside, leave)
+		if later, err := s.sessions.Clear(inode, 0, time.Now()); err == nil && later == nil && !s.sessions.Open(inode) {
+			unheld = append(unheld, inode)
+		}
+	}
+	if len(unheld) == 0 {
+		return nil
+	}
+	_, err := s.propose(s.lifetime, &record.Command{Kind: &record.Command_FreeOrphans{FreeOrphans: &record.Inodes{Inodes: unheld}}})
+	return err
 }
 
 // dropRemoved has a server drop the data of freed files.
@@ -176,7 +230,7 @@ func (s *Server) dropRemoved(server uint32) error {
 		if err != nil || len(order.Removals) == 0 {
 			return err
 		}
-		if err := s.nodes.Send(s.lifetime, order); err != nil {
+		if _, err := s.nodes.Send(s.lifetime, order); err != nil {
 			return err
 		}
 		removed := &record.Removed{Server: server, Inodes: order.Removals}

@@ -1,6 +1,7 @@
 // Package meta is the metadata server: it puts the namespace behind Raft, answers clients, and drives
 // what I/O servers must do for a truncation or a removal.
 //
-// A reply to a change leaves only when the change is durable. Which files are open is known in memory
-// alone, so after a restart no orphan is freed until every session has said what it holds, or has expired.
+// A change waits until every lease on what it touches is back, and its reply leaves only when it is durable.
+// A request never waits after it has won a lease, so a client may wait for that reply before it answers a recall.
+// Commits and grants wait for no lease, so a client may send them while it does.
 package meta

@@ -16,30 +16,30 @@ import (
 // Register has the server answer its operations on a node's port.
 func (s *Server) Register(port *rpc.Server) {
 	rpc.Handle(port, wire.Attach, s.attach)
-	rpc.Handle(port, wire.Renew, func(_ context.Context, r *pb.RenewRequest) (*pb.Empty, error) {
-		if len(r.Released) > 0 {
+	rpc.Handle(port, wire.Renew, func(_ context.Context, r *pb.RenewRequest) (*pb.RenewReply, error) {
+		if len(r.Standings) > 0 {
 			defer s.stirred.Store(true)
 		}
-		return &pb.Empty{}, s.sessions.renew(r.Session, r.Released, time.Now())
+		term, err := s.sessions.Renew(r, time.Now())
+		return &pb.RenewReply{Term: int64(term)}, err
 	})
 	rpc.Handle(port, wire.Detach, func(_ context.Context, r *pb.DetachRequest) (*pb.Empty, error) {
-		return &pb.Empty{}, s.endSession(r.Session)
+		return &pb.Empty{}, s.endSession(r.Session, r.Clean)
 	})
+	rpc.Handle(port, wire.Recalls, s.recalls)
 	rpc.Handle(port, wire.Change, s.change)
-	rpc.Handle(port, wire.Open, s.open)
-	rpc.Handle(port, wire.Lookup, func(_ context.Context, name *pb.Name) (*pb.Attr, error) {
-		return read(s, func(view *namespace.View) (*pb.Attr, error) { return view.Lookup(name) })
-	})
-	rpc.Handle(port, wire.GetInode, func(_ context.Context, r *pb.InodeRequest) (*pb.Inode, error) {
-		return s.inode(r.Inode)
-	})
-	rpc.Handle(port, wire.ReadDir, func(_ context.Context, r *pb.ReadDirRequest) (*pb.ReadDirReply, error) {
-		return read(s, func(view *namespace.View) (*pb.ReadDirReply, error) { return view.ReadDir(r) })
-	})
+	rpc.Handle(port, wire.Commit, s.commit)
+	rpc.Handle(port, wire.Lease, s.lease)
+	rpc.Handle(port, wire.Grant, s.grant)
+	rpc.Handle(port, wire.Lookup, s.lookup)
+	rpc.Handle(port, wire.ReadDir, s.readDir)
+	rpc.Handle(port, wire.Seek, s.seek)
+	rpc.Handle(port, wire.Lock, s.lock)
+	rpc.Handle(port, wire.AwaitLock, s.awaitLock)
 	rpc.Handle(port, wire.Cluster, func(context.Context, *pb.Empty) (*pb.ClusterReply, error) {
 		return read(s, func(view *namespace.View) (*pb.ClusterReply, error) {
 			return &pb.ClusterReply{
-				Servers: s.nodes.Servers(), Inodes: view.Counters().GetInodes(), Sessions: uint32(s.sessions.count()),
+				Servers: s.nodes.Servers(), Inodes: view.Counters().GetInodes(), Sessions: uint32(s.sessions.Count()),
 			}, nil
 		})
 	})
@@ -50,22 +50,43 @@ func (s *Server) inode(number uint64) (*pb.Inode, error) {
 	return read(s, func(view *namespace.View) (*pb.Inode, error) { return view.Inode(number) })
 }
 
-func (s *Server) attach(_ context.Context, r *pb.AttachRequest) (*pb.Empty, error) {
+func (s *Server) attach(_ context.Context, r *pb.AttachRequest) (*pb.AttachReply, error) {
 	defer s.stirred.Store(true)
+	id := r.Caller.GetSession()
+	if id == 0 {
+		return nil, wire.Errorf(syscall.EINVAL, "a session needs an id")
+	}
 	if r.Begin {
 		// Not cut short by the caller: a session in the log must be in memory too, or it would never expire.
-		if _, err := s.propose(s.lifetime, &record.Command{Kind: &record.Command_BeginSession{BeginSession: r.Session}}); err != nil {
+		if _, err := s.propose(s.lifetime, &record.Command{Kind: &record.Command_BeginSession{BeginSession: id}}); err != nil {
 			return nil, err
 		}
-		s.sessions.begin(r.Session, time.Now())
+		s.sessions.Begin(id, time.Now())
 	}
-	return &pb.Empty{}, s.sessions.attach(r.Session, r.Holds, time.Now())
+	reply := &pb.AttachReply{}
+	if r.Barrier != 0 {
+		result, err := s.propose(s.lifetime, &record.Command{Kind: &record.Command_Inherit{Inherit: &record.Inherit{Session: id, Barrier: r.Barrier}}})
+		if err != nil {
+			return nil, err
+		}
+		reply.Inherited = result.Inherited
+	}
+	term, err := s.sessions.Attach(r, time.Now())
+	reply.Term = int64(term)
+	return reply, err
 }
 
-func (s *Server) endSession(id uint64) error {
-	_, err := s.propose(s.lifetime, &record.Command{Kind: &record.Command_EndSession{EndSession: id}})
+// endSession evicts a session unless it ends cleanly, since writes of its own may still be on their way.
+func (s *Server) endSession(id uint64, clean bool) error {
+	s.ending.Lock() // or a second end, which finds nothing to evict, could reach the table first
+	defer s.ending.Unlock()
+	command := &record.Command{Kind: &record.Command_EvictSession{EvictSession: id}}
+	if clean {
+		command.Kind = &record.Command_EndSession{EndSession: id}
+	}
+	result, err := s.propose(s.lifetime, command)
 	if err == nil {
-		s.sessions.end(id)
+		s.sessions.End(id, result.Eviction)
 	}
 	return err
 }
@@ -87,11 +108,12 @@ func (s *Server) heartbeat(ctx context.Context, beat *pb.HeartbeatRequest) (*pb.
 		member.Id = result.Member
 		s.log.Info("an I/O server joined", "id", member.Id, "name", member.Name, "address", member.Address)
 	}
-	s.nodes.Heard(ctx, member, beat.Space)
+	s.nodes.Heard(ctx, member, beat)
 	return read(s, func(view *namespace.View) (*pb.HeartbeatReply, error) {
 		return &pb.HeartbeatReply{
 			Id: member.Id, FileSystem: s.fileSystem.Id, GrantKey: s.fileSystem.GrantKey,
 			Clock: clock(view), Epoch: view.Counters().GetEpoch(),
+			Evictions: view.Evictions(beat.Fenced, choreBatch), Evicted: view.Counters().GetEvicted(),
 		}, nil
 	})
 }

@@ -22,6 +22,7 @@ import (
 	"github.com/plaitfs/plait/internal/wire"
 	"github.com/plaitfs/plait/server/cluster"
 	"github.com/plaitfs/plait/server/meta/namespace"
+	"github.com/plaitfs/plait/server/meta/sessions"
 	"github.com/plaitfs/plait/server/record"
 )
 
@@ -29,7 +30,9 @@ const (
 	shard       namespace.Shard = 0
 	storeMemory                 = 128 << 20
 
-	defaultSessionTimeout = time.Minute
+	// DefaultClientTimeout and MinClientTimeout bound how long a silent client keeps its leases and locks.
+	DefaultClientTimeout = 30 * time.Second
+	MinClientTimeout     = 2 * time.Second
 )
 
 // Config describes a metadata server.
@@ -37,8 +40,8 @@ type Config struct {
 	Dir string // the node's directory
 	Key *keys.Key
 	Log *slog.Logger
-	// SessionTimeout is how long a silent client keeps its session. Zero stands for a minute.
-	SessionTimeout time.Duration
+	// ClientTimeout is how long a silent client keeps its session. Zero stands for the default.
+	ClientTimeout time.Duration
 }
 
 // Server is a metadata server.
@@ -47,8 +50,14 @@ type Server struct {
 	db         *pebble.DB
 	group      *consensus.Group[namespace.Result]
 	fileSystem *record.FileSystem
-	sessions   *sessions
+	sessions   *sessions.Table
 	nodes      *cluster.Nodes
+
+	// A change is inside the gates of its names, and then of its inodes. A lease is won alone inside its inode's.
+	nameGates   gates[name]
+	inodeGates  gates[uint64]
+	commitGates gates[uint64]
+	ending      sync.Mutex // of a session
 
 	// Chores outlive the request that caused them, and end with the server.
 	lifetime context.Context
@@ -76,8 +85,9 @@ func Open(ctx context.Context, config Config) (*Server, error) {
 	}}})
 	view := shard.View(db)
 	s.fileSystem = view.FileSystem()
-	s.sessions = newSessions(view.Sessions(), cmp.Or(config.SessionTimeout, defaultSessionTimeout), time.Now())
-	s.nodes = cluster.New(view.Members(), config.Key)
+	counters := view.Counters()
+	s.sessions = sessions.New(view.Sessions(), counters.GetEvicted(), cmp.Or(config.ClientTimeout, DefaultClientTimeout), time.Now())
+	s.nodes = cluster.New(view.Members(), counters.GetFenced(), config.Key)
 	s.lifetime, s.stop = context.WithCancel(context.WithoutCancel(ctx))
 	s.running.done = map[chore]chan struct{}{}
 	if err := errors.Join(err, view.Err()); err != nil {

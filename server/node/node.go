@@ -30,10 +30,10 @@ type Config struct {
 	IO        bool // serve file data
 	// MetaAddresses is where an I/O server finds the namespace.
 	MetaAddresses []string
-	// SessionTimeout is how long a silent client keeps its session. Zero stands for a minute.
-	SessionTimeout time.Duration
-	Key            *keys.Key
-	Log            *slog.Logger
+	// ClientTimeout is how long a silent client keeps its session. Zero stands for the default.
+	ClientTimeout time.Duration
+	Key           *keys.Key
+	Log           *slog.Logger
 }
 
 // Run serves until ctx ends or a role fails. It calls ready once every role serves.
@@ -62,7 +62,7 @@ func Run(ctx context.Context, config Config, ready func(address string)) (err er
 		return nil
 	}}
 	if config.Meta {
-		names, openErr := meta.Open(ctx, meta.Config{Dir: config.Dir, Key: config.Key, Log: config.Log, SessionTimeout: config.SessionTimeout})
+		names, openErr := meta.Open(ctx, meta.Config{Dir: config.Dir, Key: config.Key, Log: config.Log, ClientTimeout: config.ClientTimeout})
 		if openErr != nil {
 			return openErr
 		}

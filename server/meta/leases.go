@@ -1,0 +1,186 @@
+package meta
+
+import (
+	"context"
+	"errors"
+	"syscall"
+	"time"
+
+	"github.com/plaitfs/plait/internal/lease"
+	"github.com/plaitfs/plait/internal/wire"
+	"github.com/plaitfs/plait/internal/wire/pb"
+	"github.com/plaitfs/plait/server/grant"
+	"github.com/plaitfs/plait/server/meta/namespace"
+	"github.com/plaitfs/plait/server/meta/sessions"
+)
+
+func (s *Server) lease(ctx context.Context, r *pb.LeaseRequest) (*pb.Leased, error) {
+	if lease.Need(r.Need) > lease.NeedAlone {
+		return nil, syscall.EINVAL
+	}
+	mode, err := s.win(ctx, sessions.Request{Caller: r.Caller, Inode: r.Inode, Need: lease.Need(r.Need)})
+	if err != nil {
+		return nil, err
+	}
+	if mode == lease.None {
+		inode, err := s.surveyed(ctx, r.Inode)
+		return &pb.Leased{Inode: inode}, err
+	}
+	return s.describe(r.Caller, r.Inode, mode)
+}
+
+// win gets a lease for a request, after recalling what is in its way.
+func (s *Server) win(ctx context.Context, r sessions.Request) (lease.Mode, error) {
+	if err := await(ctx, s.sessions.Reclaimed()); err != nil {
+		return lease.None, err
+	}
+	leave, err := s.inodeGates.enter(ctx, r.Inode, alone)
+	if err != nil {
+		return lease.None, err
+	}
+	defer leave()
+	for {
+		inode, err := s.settle(ctx, r.Inode)
+		if err != nil {
+			return lease.None, err
+		}
+		if inode.Layout == nil && r.Need > lease.NeedRead {
+			return lease.None, wire.Errorf(syscall.EINVAL, "not a regular file")
+		}
+		mode, later, err := s.sessions.Grant(r, time.Now())
+		switch {
+		case errors.Is(err, sessions.ErrUnsettled):
+		case later == nil:
+			return mode, err
+		case await(ctx, later) != nil:
+			return lease.None, ctx.Err()
+		}
+	}
+}
+
+// offer returns an inode with a lease if that takes no waiting, and otherwise nil. The caller is alone in its gate.
+func (s *Server) offer(caller *pb.Caller, number uint64, need lease.Need) *pb.Leased {
+	ready, err := read(s, func(view *namespace.View) (bool, error) {
+		_, err := view.Inode(number)
+		return view.Truncation(number) == nil, err
+	})
+	if err != nil || !ready {
+		return nil
+	}
+	mode, _, _ := s.sessions.Grant(sessions.Request{Caller: caller, Inode: number, Need: need, Meek: true}, time.Now())
+	if mode == lease.None {
+		return nil
+	}
+	leased, _ := s.describe(caller, number, mode) // the client then asks again, and hears why
+	return leased
+}
+
+// describe returns an inode, and for a regular file a grant that allows what the lease does.
+func (s *Server) describe(caller *pb.Caller, number uint64, mode lease.Mode) (*pb.Leased, error) {
+	return read(s, func(view *namespace.View) (*pb.Leased, error) {
+		inode, err := view.Inode(number)
+		if err != nil {
+			return nil, err
+		}
+		leased := &pb.Leased{Inode: inode, Lease: uint32(mode)}
+		if inode.Layout != nil {
+			access := wire.Access{
+				Session: caller.GetSession(), Inode: number, Epoch: view.Counters().GetEpoch(),
+				Generation: inode.Layout.Generation, TruncateGeneration: inode.Attr.TruncateGeneration,
+			}
+			grant.Sign(s.fileSystem.GrantKey, &access, mode.Writes(), clock(view))
+			leased.Epoch, leased.Grant = access.Epoch, access.Grant[:]
+		}
+		return leased, nil
+	})
+}
+
+// grant passes no gate: its caller may be answering a recall. Without a lease, the grant serves to sync.
+func (s *Server) grant(ctx context.Context, r *pb.LeaseRequest) (*pb.Leased, error) {
+	mode, err := s.sessions.Held(r.Caller, r.Inode)
+	if err == nil {
+		err = s.awaitTruncation(ctx, r.Inode)
+	}
+	if err != nil {
+		return nil, err
+	}
+	return s.describe(r.Caller, r.Inode, mode)
+}
+
+func (s *Server) lookup(ctx context.Context, r *pb.LookupRequest) (*pb.LookupReply, error) {
+	reply := &pb.LookupReply{}
+	var err error
+	reply.Dir, err = s.readDirectory(ctx, r.Caller, r.Name.GetDir(), func(view *namespace.View) (err error) {
+		reply.Inode, err = view.Entry(r.Name)
+		return err
+	})
+	if err != nil || reply.Inode == 0 {
+		return reply, err
+	}
+	if eviction, _ := s.sessions.Unsettled(reply.Inode); eviction <= s.nodes.Fenced() {
+		if leave := s.inodeGates.tryAlone(reply.Inode); leave != nil {
+			defer leave()
+			reply.Found = s.offer(r.Caller, reply.Inode, lease.NeedAttr)
+		}
+	}
+	return reply, nil
+}
+
+func (s *Server) readDir(ctx context.Context, r *pb.ReadDirRequest) (reply *pb.ReadDirReply, err error) {
+	dir, err := s.readDirectory(ctx, r.Caller, r.Dir, func(view *namespace.View) (err error) {
+		reply, err = view.ReadDir(r)
+		return err
+	})
+	if err != nil {
+		return nil, err
+	}
+	reply.Dir = dir
+	return reply, nil
+}
+
+// readDirectory leases a directory, and returns it as of the instant that query saw.
+func (s *Server) readDirectory(ctx context.Context, caller *pb.Caller, dir uint64, query func(*namespace.View) error) (*pb.Leased, error) {
+	mode, err := s.win(ctx, sessions.Request{Caller: caller, Inode: dir, Need: lease.NeedAttr})
+	if errors.Is(err, syscall.ESTALE) {
+		err = syscall.ENOENT
+	}
+	if err != nil {
+		return nil, err
+	}
+	return read(s, func(view *namespace.View) (*pb.Leased, error) {
+		if err := query(view); err != nil {
+			return nil, err
+		}
+		inode, err := view.Inode(dir)
+		return &pb.Leased{Inode: inode, Lease: uint32(mode)}, err
+	})
+}
+
+func (s *Server) recalls(ctx context.Context, r *pb.RecallsRequest) (*pb.RecallsReply, error) {
+	for {
+		recalls, later, err := s.sessions.Recalls(r.Caller)
+		if later == nil {
+			return &pb.RecallsReply{Recalls: recalls}, err
+		}
+		if err := await(ctx, later); err != nil {
+			return nil, err
+		}
+	}
+}
+
+// clear returns once no session but the spared one has a lease on an inode. The caller is inside its gate.
+func (s *Server) clear(ctx context.Context, inode, spared uint64) error {
+	for {
+		if _, err := s.settle(ctx, inode); err != nil && !errors.Is(err, syscall.ESTALE) {
+			return err
+		}
+		later, err := s.sessions.Clear(inode, spared, time.Now())
+		switch {
+		case err != nil:
+		case later == nil:
+			return nil
+		case await(ctx, later) != nil:
+			return ctx.Err()
+		}
+	}
+}

@@ -1,0 +1,260 @@
+package sessions
+
+import (
+	"sync"
+	"time"
+
+	"github.com/plaitfs/plait/internal/lock"
+	"github.com/plaitfs/plait/internal/wire"
+	"github.com/plaitfs/plait/internal/wire/pb"
+)
+
+type session struct {
+	id        uint64
+	heard     time.Time
+	attached  uint64 // the serial of its attach to this run of the server, or 0
+	doomed    bool   // its end is on its way to the log
+	standings map[uint64]*standing
+	recalled  map[uint64]*standing // those that it has yet to give back
+	unsent    []uint64             // those that it has yet to hear of
+	news      signal               // of recalls
+	locked    map[uint64]bool      // inodes
+	locks     int
+}
+
+// signal wakes all who wait for it. Its zero value is ready.
+type signal struct{ channel chan struct{} }
+
+func (s *signal) wait() <-chan struct{} {
+	if s.channel == nil {
+		s.channel = make(chan struct{})
+	}
+	return s.channel
+}
+
+func (s *signal) raise() {
+	if s.channel != nil {
+		close(s.channel)
+		s.channel = nil
+	}
+}
+
+// Table holds all sessions.
+type Table struct {
+	timeout   time.Duration
+	reclaimed chan struct{}
+
+	mu        sync.Mutex // guards the rest
+	byID      map[uint64]*session
+	missing   map[uint64]bool // the sessions of an earlier run that have not attached
+	inodes    map[uint64]*holders
+	unsettled map[uint64]uint64 // the eviction of a writer, by inode
+	blind     uint64            // the last eviction of a session whose files are not known
+	files     map[uint64]*lockedFile
+	waiters   map[*Waiter]bool
+}
+
+// New returns a table that awaits the recorded sessions. unfenced is the last eviction that an I/O server may not know of.
+func New(recorded []uint64, unfenced uint64, timeout time.Duration, now time.Time) *Table {
+	t := &Table{
+		timeout: timeout, reclaimed: make(chan struct{}), byID: map[uint64]*session{}, missing: map[uint64]bool{},
+		inodes: map[uint64]*holders{}, unsettled: map[uint64]uint64{}, blind: unfenced,
+		files: map[uint64]*lockedFile{}, waiters: map[*Waiter]bool{},
+	}
+	for _, id := range recorded {
+		t.Begin(id, now)
+		t.missing[id] = true
+	}
+	if len(recorded) == 0 {
+		close(t.reclaimed)
+	}
+	return t
+}
+
+// Reclaimed closes once all that sessions hold is known.
+func (t *Table) Reclaimed() <-chan struct{} { return t.reclaimed }
+
+func (t *Table) accountFor(id uint64) {
+	if t.missing[id] {
+		if delete(t.missing, id); len(t.missing) == 0 {
+			close(t.reclaimed)
+		}
+	}
+}
+
+// term ends well before an eviction, even if the clocks run a little apart.
+func (t *Table) term() time.Duration { return t.timeout * 2 / 3 }
+
+// Begin adds a session whose beginning is durable.
+func (t *Table) Begin(id uint64, now time.Time) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if t.byID[id] == nil {
+		t.byID[id] = &session{
+			id: id, heard: now, standings: map[uint64]*standing{}, recalled: map[uint64]*standing{}, locked: map[uint64]bool{},
+		}
+	}
+}
+
+// find returns the session of a request that is still of interest.
+func (t *Table) find(caller *pb.Caller) (*session, error) {
+	found := t.byID[caller.GetSession()]
+	switch {
+	case found == nil:
+		return nil, wire.Expired
+	case found.doomed || found.attached == 0 || caller.GetSerial() < found.attached:
+		return nil, wire.Again
+	}
+	return found, nil
+}
+
+// Check says why a request will not be served.
+func (t *Table) Check(caller *pb.Caller) error {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	_, err := t.find(caller)
+	return err
+}
+
+// Attach replaces what a session holds, and returns for how long.
+func (t *Table) Attach(request *pb.AttachRequest, now time.Time) (time.Duration, error) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	found := t.byID[request.GetCaller().GetSession()]
+	if found == nil {
+		return 0, wire.Expired
+	}
+	if found.doomed || request.Caller.Serial <= found.attached {
+		return 0, wire.Again
+	}
+	locks := make([]lock.Lock, len(request.Locks))
+	for i, sent := range request.Locks {
+		var err error
+		if locks[i], err = lock.Parse(found.id, sent); err != nil {
+			return 0, err
+		}
+	}
+	t.dropStandings(found)
+	t.dropLocks(found)
+	found.attached, found.heard = request.Caller.Serial, now
+	for _, claim := range request.Standings {
+		t.claim(found, claim)
+	}
+	for i, l := range locks {
+		inode := request.Locks[i].Inode
+		t.store(found, inode, t.lockedFile(inode).locks.With(l))
+	}
+	t.accountFor(found.id)
+	return t.term(), nil
+}
+
+// Renew takes in what a session has given back, and returns for how long it keeps the rest. A session that sits on
+// a recall gets no more time, and so is evicted as if it were silent.
+func (t *Table) Renew(request *pb.RenewRequest, now time.Time) (time.Duration, error) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	found, err := t.find(request.Caller)
+	if err != nil {
+		return 0, err
+	}
+	for _, returned := range request.Standings {
+		t.giveBack(found, returned)
+	}
+	for _, held := range found.recalled {
+		if now.Sub(held.recalledAt) > 2*t.timeout {
+			return 0, nil
+		}
+	}
+	found.heard = now
+	return t.term(), nil
+}
+
+// Silent returns the sessions whose time is up. They are served no more.
+func (t *Table) Silent(now time.Time) (ids []uint64) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	for id, found := range t.byID {
+		if found.doomed = found.doomed || now.Sub(found.heard) > t.timeout; found.doomed {
+			ids = append(ids, id)
+		}
+	}
+	return ids
+}
+
+// ExcuseSilence gives every session its full time again, after a pause in which the server could hear nobody.
+func (t *Table) ExcuseSilence(now time.Time) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	for _, found := range t.byID {
+		found.heard = now
+	}
+}
+
+// ExcuseRecalls starts the time of every recall again: a client cannot write back to an I/O server that is away.
+func (t *Table) ExcuseRecalls(now time.Time) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	for _, found := range t.byID {
+		for _, held := range found.recalled {
+			held.recalledAt = now
+		}
+	}
+}
+
+// End forgets a session whose end is durable. After an eviction, the files that it could write are unsettled.
+func (t *Table) End(id, eviction uint64) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	found := t.byID[id]
+	if found == nil {
+		return
+	}
+	if t.missing[id] {
+		t.blind = max(t.blind, eviction)
+	}
+	for inode, held := range found.standings {
+		if eviction != 0 && held.mode.Writes() {
+			t.unsettled[inode] = max(t.unsettled[inode], eviction)
+		}
+	}
+	t.dropStandings(found)
+	t.dropLocks(found)
+	delete(t.byID, id)
+	t.accountFor(id)
+}
+
+// Unsettled returns the eviction that a file's I/O servers must know of before it is used, and whether the evicted
+// client is known to have been writing it.
+func (t *Table) Unsettled(inode uint64) (eviction uint64, written bool) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	return max(t.unsettled[inode], t.blind), t.unsettled[inode] != 0
+}
+
+// Settled notes that what evicted writers left of a file is on record, up to that eviction.
+func (t *Table) Settled(inode, eviction uint64) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if t.unsettled[inode] <= eviction {
+		delete(t.unsettled, inode)
+	}
+}
+
+// ToSettle returns up to limit files of evicted writers.
+func (t *Table) ToSettle(limit int) (inodes []uint64) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	for inode := range t.unsettled {
+		if inodes = append(inodes, inode); len(inodes) == limit {
+			break
+		}
+	}
+	return inodes
+}
+
+// Count returns the number of sessions.
+func (t *Table) Count() int {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	return len(t.byID)
+}
