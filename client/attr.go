@@ -5,6 +5,7 @@ import (
 	"syscall"
 	"time"
 
+	"github.com/plaitfs/plait/internal/wire"
 	"github.com/plaitfs/plait/internal/wire/pb"
 )
 
@@ -16,7 +17,7 @@ type Attr struct {
 	UID, GID            uint32
 	Device              uint32
 	Size                int64 // of a directory: its count of entries
-	Blocks              int64 // of 512 bytes, holes included
+	Blocks              int64 // of 512 bytes, without holes
 	Atime, Mtime, Ctime time.Time
 	Version             uint64 // grows with every change
 	TruncateGeneration  uint32 // grows with every truncation
@@ -25,13 +26,19 @@ type Attr struct {
 func newAttr(a *pb.Attr) Attr {
 	return Attr{
 		Inode: a.GetInode(), Mode: a.GetMode(), Links: a.GetLinks(), UID: a.GetUid(), GID: a.GetGid(), Device: a.GetDevice(),
-		Size: a.GetSize(), Blocks: blocks(a.GetSize()),
+		Size: a.GetSize(), Blocks: a.GetBlocks(),
 		Atime: a.GetAtime().AsTime(), Mtime: a.GetMtime().AsTime(), Ctime: a.GetCtime().AsTime(),
 		Version: a.GetVersion(), TruncateGeneration: a.GetTruncateGeneration(),
 	}
 }
 
-func blocks(size int64) int64 { return int64((uint64(size) + 511) / 512) }
+// blocksIn returns what the blocks that hold the bytes from start up to end add to Attr.Blocks.
+func blocksIn(start, end int64) int64 {
+	if end <= start {
+		return 0
+	}
+	return ((end-1)/wire.BlockSize - start/wire.BlockSize + 1) * (wire.BlockSize / 512)
+}
 
 func (a Attr) isDir() bool     { return a.Mode&syscall.S_IFMT == syscall.S_IFDIR }
 func (a Attr) isSymlink() bool { return a.Mode&syscall.S_IFMT == syscall.S_IFLNK }

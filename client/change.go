@@ -1,75 +1,226 @@
 package client
 
 import (
+	"cmp"
 	"context"
 	"errors"
-	"net"
+	"slices"
 	"syscall"
 
-	"github.com/plaitfs/plait/internal/rpc"
+	"github.com/plaitfs/plait/internal/lease"
 	"github.com/plaitfs/plait/internal/wire"
 	"github.com/plaitfs/plait/internal/wire/pb"
 )
 
-var errInDoubt = wire.Errorf(syscall.EIO, "the session expired during the call, which may or may not have been carried out")
+var errInDoubt = wire.Errorf(syscall.EIO, "the client was evicted during the call, which may or may not have been carried out")
 
-// change makes a change exactly once, and then opens a file if open is not nil.
-func (s *session) change(ctx context.Context, change *pb.Change, open *pb.OpenRequest) (*pb.Outcome, *pb.OpenReply, error) {
-	for {
-		batch := s.newBatch(change)
-		if open != nil {
-			open.Session = batch.Session
+// footprint is what a change alters, as far as the client can tell. The server spares these leases, since the client
+// brings its cache up to date from the reply. Until then, the cache does not answer for them.
+type footprint struct {
+	names   []*pb.Name
+	entries []*entry // pinned
+}
+
+// enter needs s.mu.
+func (s *session) enter(change *pb.Change) (f footprint) {
+	inodes := []uint64{cmp.Or(change.GetLink().GetInode(), change.GetSetAttr().GetInode(), change.GetSetXattr().GetInode())}
+	for _, name := range []*pb.Name{
+		change.GetMake().GetName(), change.GetLink().GetName(), change.GetRemove().GetName(),
+		change.GetRename().GetFrom(), change.GetRename().GetTo(),
+	} {
+		if len(name.GetName()) > 0 {
+			f.names, inodes = append(f.names, name), append(inodes, name.Dir)
+			if dir := s.held.entries[name.Dir]; dir != nil {
+				inodes = append(inodes, dir.dir.names[string(name.Name)])
+			}
 		}
-		reply, doubt, err := s.send(ctx, &pb.ChangeRequest{Batch: batch, Open: open})
-		s.mu.Lock()
-		delete(s.mu.waiting, batch.Sequence)
-		s.mu.Unlock()
-		repeatable := change.GetCommit() != nil || change.GetGrantInodes() != nil
-		switch expired := s.expired(batch.Session, err); {
-		case expired && doubt && !repeatable:
-			return nil, nil, errInDoubt
-		case expired:
+	}
+	slices.Sort(inodes)
+	for _, inode := range slices.Compact(inodes) {
+		if inode != 0 {
+			f.entries = append(f.entries, s.held.pin(inode))
+		}
+	}
+	s.mark(f, 1)
+	return f
+}
+
+// mark needs s.mu.
+func (s *session) mark(f footprint, step int) {
+	for _, e := range f.entries {
+		e.changing += step
+	}
+	for _, name := range f.names {
+		dir, text := s.held.entries[name.Dir], string(name.Name)
+		if dir == nil { // inode 0, which the server refuses
 			continue
-		case err != nil:
-			return nil, nil, err
-		case len(reply.Outcomes) != 1:
-			return nil, nil, wire.ErrMalformed
 		}
-		outcome := reply.Outcomes[0]
-		return outcome, reply.Opened, wire.Status(outcome.Status).Err(outcome.Reason)
+		if dir.changingNames == nil {
+			dir.changingNames = map[string]int{}
+		}
+		if dir.changingNames[text] += step; dir.changingNames[text] == 0 {
+			delete(dir.changingNames, text)
+		}
 	}
 }
 
-func (s *session) newBatch(change *pb.Change) *pb.Batch {
+func (s *session) leave(f footprint) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.mu.lastSequence++
-	batch := &pb.Batch{Session: s.mu.id, Sequence: s.mu.lastSequence, Floor: s.mu.lastSequence, Changes: []*pb.Change{change}}
-	for sequence := range s.mu.waiting {
+	s.mark(f, -1)
+	for _, e := range f.entries {
+		s.held.unpin(e)
+	}
+}
+
+func (f footprint) inodes() (numbers []uint64) {
+	for _, e := range f.entries {
+		numbers = append(numbers, e.number)
+	}
+	return numbers
+}
+
+// takeIn needs s.mu. It brings the cache up to date with a change of this client's.
+func (s *session) takeIn(f *flight, reply *pb.ChangeReply, spared []uint64) {
+	for _, inode := range reply.Touched {
+		number := inode.GetAttr().GetInode()
+		for _, other := range s.flights {
+			other.outdate(number, inode.GetAttr().GetVersion())
+		}
+		e := s.held.entries[number]
+		if e == nil || e.inode == nil || !slices.Contains(spared, number) {
+			continue
+		}
+		newest := e.learn(inode)
+		for _, named := range reply.Names {
+			if text := string(named.Name.GetName()); named.Name.GetDir() == number {
+				if e.dir.forget(text); newest && named.Inode != 0 {
+					e.dir.note(text, named.Inode)
+				}
+			}
+		}
+		s.held.tidy(e)
+	}
+	_, _ = s.install(f, reply.Leased) // it is asked for by itself otherwise
+}
+
+// result is the outcome of a change, with the attributes as this client sees them.
+type result struct {
+	*pb.Outcome
+	attr Attr
+}
+
+// change makes a change exactly once. If need is not nil, it asks for a lease on what the change made or cut.
+func (s *session) change(ctx context.Context, change *pb.Change, need *lease.Need) (result, error) {
+	if inherited, ok := s.inheritedOutcome(ctx); ok {
+		return result{inherited, newAttr(inherited.Attr)}, wire.Status(inherited.Status).Err(inherited.Reason)
+	}
+	for {
+		s.mu.Lock()
+		f, batch := s.enter(change), s.newBatch(ctx, change)
+		s.mu.Unlock()
+		done, doubt, err := s.send(ctx, wire.Change, &pb.ChangeRequest{Batch: batch, Spared: f.inodes(), Need: (*uint32)(need)})
+		expired := errors.Is(err, wire.Expired)
+		if done.Outcome != nil || expired || (ctx.Err() != nil && !doubt) {
+			s.endBatch(ctx, batch)
+			s.leave(f)
+		} else {
+			s.mu.Lock()
+			s.spawn(func() { s.callOff(batch, f) })
+			s.mu.Unlock()
+		}
+		switch {
+		case expired && doubt:
+			return done, errInDoubt
+		case !expired:
+			return done, err
+		}
+	}
+}
+
+// callOff makes sure that a batch whose outcome is unknown has no effect from now on, and then gives up what it touched.
+func (s *session) callOff(batch *pb.Batch, f footprint) {
+	empty := &pb.Batch{Session: batch.Session, Sequence: batch.Sequence, Floor: batch.Floor}
+	_, _, _ = s.send(s.lifetime, wire.Change, &pb.ChangeRequest{Batch: empty}) // an error says that it is too late for both
+	s.endBatch(s.lifetime, batch)
+	s.mu.Lock()
+	for _, other := range s.flights {
+		for _, e := range f.entries {
+			other.outdate(e.number, anyVersion)
+		}
+	}
+	s.mu.Unlock()
+	s.lowerAll(f.inodes(), lease.None)
+	s.leave(f)
+}
+
+// repeatable makes a change that alters nothing which others cache, and that does no harm if it is made twice.
+func (s *session) repeatable(ctx context.Context, id uint64, change *pb.Change) (result, error) {
+	s.mu.Lock()
+	batch := s.newBatch(s.lifetime, change)
+	s.mu.Unlock()
+	defer s.endBatch(s.lifetime, batch)
+	method, request := wire.Change, &pb.ChangeRequest{Batch: batch}
+	if batch.Session = id; change.GetCommit() != nil {
+		method, request.Spared = wire.Commit, []uint64{change.GetCommit().Inode}
+	}
+	done, _, err := s.send(ctx, method, request)
+	return done, err
+}
+
+// newBatch needs s.mu.
+func (s *session) newBatch(ctx context.Context, change *pb.Change) *pb.Batch {
+	s.lastSequence++
+	batch := &pb.Batch{Session: s.id, Sequence: s.lastSequence, Floor: s.lastSequence, Changes: []*pb.Change{change}}
+	for sequence := range s.waiting {
 		batch.Floor = min(batch.Floor, sequence)
 	}
-	s.mu.waiting[batch.Sequence] = true
+	if call := callOf(ctx); call != nil {
+		batch.Key = call.key
+	}
+	s.waiting[batch.Sequence] = true
 	return batch
 }
 
-// send repeats a request until it is answered. It reports doubt if a copy before the last may have been applied.
-func (s *session) send(ctx context.Context, request *pb.ChangeRequest) (reply *pb.ChangeReply, doubt bool, err error) {
-	var backoff rpc.Backoff
-	for {
-		conn, err := s.link.Conn(ctx)
-		if err == nil {
-			reply, err = rpc.Call(ctx, conn, wire.Change, request)
-			if !errors.Is(err, rpc.ErrBroken) && !errors.Is(err, wire.Again) {
-				return reply, doubt, err
-			}
-			doubt = true
-		} else if errors.Is(err, wire.Refused) || errors.Is(err, net.ErrClosed) {
-			return nil, doubt, err
-		}
-		if err := backoff.Wait(ctx); err != nil {
-			return nil, doubt, err
-		}
+// endBatch lets the server forget an outcome, once the call that ctx stands for has been answered.
+func (s *session) endBatch(ctx context.Context, batch *pb.Batch) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if call := callOf(ctx); call != nil {
+		call.sequences = append(call.sequences, batch.Sequence)
+	} else {
+		delete(s.waiting, batch.Sequence)
 	}
+}
+
+// send returns a result with an outcome if the batch was answered, even if its change failed.
+func (s *session) send(
+	ctx context.Context, method wire.Method[pb.ChangeRequest, pb.ChangeReply], request *pb.ChangeRequest,
+) (done result, doubt bool, err error) {
+	q := &query[pb.ChangeRequest, pb.ChangeReply]{
+		method: method, session: request.Batch.Session,
+		build: func(caller *pb.Caller) *pb.ChangeRequest {
+			request.Caller = caller
+			return request
+		},
+		take: func(f *flight, reply *pb.ChangeReply) {
+			if s.takeIn(f, reply, request.Spared); len(reply.Outcomes) != 1 {
+				return
+			}
+			done = result{reply.Outcomes[0], newAttr(reply.Outcomes[0].Attr)}
+			if e := s.held.entries[done.attr.Inode]; e != nil && e.meets(lease.NeedAttr) && e.version() >= done.attr.Version {
+				done.attr = e.view(e.inode.Attr)
+			}
+		},
+	}
+	switch _, err = ask(ctx, s, q); {
+	case err != nil:
+	case done.Outcome == nil:
+		err = wire.ErrMalformed
+	default:
+		err = wire.Status(done.Status).Err(done.Reason)
+	}
+	return done, q.doubt, err
 }
 
 // inodeNumbers is what is left of the range that the server granted last.
@@ -86,12 +237,13 @@ func (s *session) newInode(ctx context.Context) (uint64, error) {
 		return 0, err
 	}
 	defer n.turn.give()
-	if id := s.id(); n.next == n.end || n.session != id {
-		outcome, _, err := s.change(ctx, &pb.Change{Kind: &pb.Change_GrantInodes{GrantInodes: &pb.GrantInodes{}}}, nil)
-		if err != nil {
+	for id := s.currentID(); n.next == n.end || n.session != id; id = s.currentID() {
+		done, err := s.repeatable(ctx, id, &pb.Change{Kind: &pb.Change_GrantInodes{GrantInodes: &pb.GrantInodes{}}})
+		if err == nil {
+			n.session, n.next, n.end = id, done.Granted.GetFirst(), done.Granted.GetFirst()+done.Granted.GetCount()
+		} else if !errors.Is(err, wire.Expired) {
 			return 0, err
 		}
-		n.session, n.next, n.end = id, outcome.Granted.GetFirst(), outcome.Granted.GetFirst()+outcome.Granted.GetCount()
 	}
 	n.next++
 	return n.next - 1, nil

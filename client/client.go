@@ -9,6 +9,7 @@ import (
 	"log/slog"
 	"net"
 	"os"
+	"slices"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -37,6 +38,8 @@ type Config struct {
 	Policy  Policy
 	// Log is told of outages and of lost writes. By default nobody is.
 	Log *slog.Logger
+	// Inherit has the client carry on a session, and not begin one. [Inodes.Serve] must follow.
+	Inherit *Inheritance
 }
 
 // Client is a session with a cluster.
@@ -45,7 +48,6 @@ type Client struct {
 	root      uint64
 	session   *session
 	servers   *servers
-	files     openFiles
 	buffered  *semaphore.Weighted // bytes written and not yet confirmed
 	pathOpens atomic.Uint32       // stands in for a thread's id, which a goroutine does not have
 
@@ -70,10 +72,16 @@ func Connect(ctx context.Context, config Config) (*Client, error) {
 	}
 	c := &Client{config: config, root: wire.RootInode, buffered: semaphore.NewWeighted(maxBuffered)}
 	c.lifetime, c.stop = context.WithCancel(context.Background())
-	c.files.byInode = map[uint64]*openFile{}
-	c.session = newSession(config.Meta, key, config.Log)
+	c.session = newSession(c, key)
 	c.servers = newServers(c, key)
-	if _, err := c.session.link.Conn(ctx); err != nil {
+	if config.Inherit != nil {
+		c.inherit(config.Inherit)
+		c.config.Inherit = nil
+	}
+	if _, err = c.session.link.Conn(ctx); errors.Is(err, wire.Expired) { // the inheritance came too late
+		_, err = c.session.link.Conn(ctx)
+	}
+	if err != nil {
 		c.shutDown()
 		if errors.Is(err, wire.Refused) {
 			return nil, err
@@ -81,9 +89,10 @@ func Connect(ctx context.Context, config Config) (*Client, error) {
 		return nil, fmt.Errorf("cannot reach the metadata server at %s: %w; check that it runs, and its address",
 			strings.Join(config.Meta, ", "), err)
 	}
-	c.background.Go(func() { c.session.keepAlive(c.lifetime) })
-	c.background.Go(c.sweep)
-	c.background.Go(c.syncOld)
+	relax := func() { c.every(sweepInterval, c.session.relax) }
+	for _, chore := range []func(){c.session.keepAlive, c.session.answerRecalls, c.session.shed, relax, c.sweep, c.syncOld} {
+		c.background.Go(chore)
+	}
 	if err := c.enterRoot(ctx); err != nil {
 		return nil, errors.Join(err, c.Close(ctx))
 	}
@@ -111,6 +120,9 @@ func (config *Config) load() (*keys.Key, error) {
 }
 
 func (c *Client) enterRoot(ctx context.Context) error {
+	if strings.Trim(c.config.Root, "/") == "" {
+		return nil
+	}
 	root, err := c.resolve(ctx, c.config.Root, follow)
 	if err == nil && !root.isDir() {
 		err = syscall.ENOTDIR
@@ -125,6 +137,9 @@ func (c *Client) enterRoot(ctx context.Context) error {
 // Config returns the client's configuration, with the defaults filled in.
 func (c *Client) Config() Config { return c.config }
 
+// MetadataRequests counts what the client has asked of the metadata server, apart from keeping its session.
+func (c *Client) MetadataRequests() uint64 { return c.session.requests.Load() }
+
 // Sync does what [File.Sync] does, for all that this client has written, to closed files too.
 func (c *Client) Sync(ctx context.Context) error {
 	return forEach(c.allFiles(), func(file *openFile) error {
@@ -138,16 +153,19 @@ func (c *Client) Close(ctx context.Context) error {
 		return net.ErrClosed
 	}
 	err := forEach(c.allFiles(), func(file *openFile) error { return cmp.Or(file.commit(ctx), file.unreportedFailure()) })
+	clean := err == nil && !slices.ContainsFunc(c.allFiles(), (*openFile).uncommitted)
 	c.stop()
 	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), detachTimeout)
 	defer cancel()
-	c.session.detach(ctx)
+	c.session.detach(ctx, clean)
 	c.shutDown()
 	return err
 }
 
 func (c *Client) shutDown() {
+	c.session.mu.Lock()
 	c.stop()
+	c.session.mu.Unlock()
 	c.session.link.Close()
 	c.servers.close()
 	c.background.Wait()

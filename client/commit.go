@@ -7,31 +7,24 @@ import (
 	"syscall"
 	"time"
 
+	"github.com/plaitfs/plait/internal/wire"
 	"github.com/plaitfs/plait/internal/wire/pb"
 )
 
 // batch is the writes between two commits. Its size is committed only when all its chunks have landed,
 // so no other client sees zeros where bytes are still on their way. It is guarded by its file's mutex.
 type batch struct {
+	session            uint64
+	truncateGeneration uint32 // a truncation recalls the lease, so it comes between batches
+
 	chunks int // filling or flying
 	reach  int64
+	end    int64 // how far the confirmed writes reach
+	blocks int64 // the most that the file gains
+	gaps   bool
 	mtime  time.Time
 	sealed bool
 	landed chan struct{} // closed once it is sealed and has no chunk left
-
-	// end is how far the writes reach that were confirmed under truncateGeneration.
-	end                int64
-	truncateGeneration uint32
-}
-
-// confirm counts a write. One under an older generation counts for nothing, since a truncation came after it.
-func (b *batch) confirm(end int64, truncateGeneration uint32) {
-	if truncateGeneration > b.truncateGeneration {
-		b.end, b.truncateGeneration = 0, truncateGeneration
-	}
-	if truncateGeneration == b.truncateGeneration {
-		b.end = max(b.end, end)
-	}
 }
 
 func (b *batch) land() {
@@ -41,9 +34,9 @@ func (b *batch) land() {
 }
 
 // openBatch needs f.mu.
-func (f *openFile) openBatch() *batch {
+func (f *openFile) openBatch(under *grant) *batch {
 	if n := len(f.mu.batches); n == 0 || f.mu.batches[n-1].sealed {
-		f.mu.batches = append(f.mu.batches, &batch{landed: make(chan struct{})})
+		f.mu.batches = append(f.mu.batches, &batch{session: under.Session, truncateGeneration: under.TruncateGeneration, landed: make(chan struct{})})
 	}
 	return f.mu.batches[len(f.mu.batches)-1]
 }
@@ -75,17 +68,17 @@ func (f *openFile) commit(ctx context.Context) error {
 	if len(batches) == 0 {
 		return nil
 	}
-	var all batch
+	all := Commit{Inode: f.inode}
 	for _, b := range batches {
 		if err := await(ctx, b.landed); err != nil {
 			return err
 		}
-		all.confirm(b.end, b.truncateGeneration)
-		all.mtime = b.mtime
+		all.Session, all.TruncateGeneration, all.Mtime = b.session, b.truncateGeneration, b.mtime
+		all.End, all.Gaps = max(all.End, b.end), all.Gaps || b.gaps
 	}
 	var err error
-	if all.end > 0 {
-		if _, err = f.client.Inodes().Commit(ctx, f.inode, all.truncateGeneration, all.end, all.mtime); err != nil && ctx.Err() != nil {
+	if all.End > 0 {
+		if _, err = f.client.Inodes().Commit(ctx, all); err != nil && ctx.Err() != nil {
 			return ctx.Err()
 		}
 	}
@@ -94,15 +87,28 @@ func (f *openFile) commit(ctx context.Context) error {
 	if err != nil {
 		f.fail(err)
 	}
-	f.mu.batches, f.mu.written = slices.Delete(f.mu.batches, 0, len(batches)), time.Now()
+	f.mu.batches = slices.Delete(f.mu.batches, 0, len(batches))
 	return nil
 }
 
-// Commit records writes that I/O servers have confirmed to a caller with its own strands: they reach end, and
-// were made under that generation.
-func (n *Inodes) Commit(ctx context.Context, inode uint64, truncateGeneration uint32, end int64, mtime time.Time) (Attr, error) {
-	commit := &pb.Commit{Inode: inode, TruncateGeneration: truncateGeneration, End: end, Mtime: pb.NewTime(mtime)}
-	return n.change(ctx, &pb.Change{Kind: &pb.Change_Commit{Commit: commit}})
+// Commit is writes that I/O servers have confirmed.
+type Commit struct {
+	Inode              uint64
+	Session            uint64 // of the access under which they were made,
+	TruncateGeneration uint32 // as is this
+	End                int64
+	Gaps               bool // some began past the end of the file
+	Mtime              time.Time
+}
+
+// Commit records the writes of a caller with its own strands, under a lease that allows them. It waits for no recall.
+func (n *Inodes) Commit(ctx context.Context, c Commit) (Attr, error) {
+	commit := &pb.Commit{Inode: c.Inode, TruncateGeneration: c.TruncateGeneration, End: c.End, Gaps: c.Gaps, Mtime: pb.NewTime(c.Mtime)}
+	done, err := n.client.session.repeatable(ctx, c.Session, &pb.Change{Kind: &pb.Change_Commit{Commit: commit}})
+	if errors.Is(err, wire.Expired) {
+		err = errEvicted
+	}
+	return done.attr, err
 }
 
 // failure is the latest loss of writes. Each descriptor that was open then reports it once; if none does,

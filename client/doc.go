@@ -11,9 +11,13 @@
 //
 // # What is seen when
 //
-// Names and attributes are never cached. Writes are buffered: this client sees them at once, and others
-// once [File.Flush], [File.Sync] or [File.Close] has returned, or after about a second. Only Sync makes them durable.
-// A buffered write that fails is reported by those three, and stops the next write. Check their errors.
+// Once a call has returned, every client sees its effect. Names and attributes are cached and writes are buffered,
+// under leases that the metadata server recalls when another client needs them. Only [File.Sync] makes writes durable.
+// A buffered write that fails is reported by Sync, [File.Flush] and [File.Close], and stops the next write. Check
+// their errors.
+//
+// A client that stops answering is evicted, and others wait for that, so close a Client before the process ends.
+// After an eviction, each File that had locks or unsynced writes fails with EIO. The rest carries on.
 //
 // # Errors
 //

@@ -17,6 +17,7 @@ const maxGarbled = 3
 // transfer is what a file asks of one datafile, however many requests that takes.
 type transfer struct {
 	op       wire.Op
+	session  uint64 // whose lease covers it; a sync needs none
 	thread   uint32
 	stripes  layout.Stripes // by which the extents were cut
 	datafile int
@@ -27,9 +28,8 @@ type transfer struct {
 
 // receipt says where, and under what, a transfer succeeded.
 type receipt struct {
-	server             uint32
-	bootID             uint64
-	truncateGeneration uint32
+	server uint32
+	bootID uint64
 }
 
 func (t *transfer) sums() []byte {
@@ -44,17 +44,27 @@ func (t *transfer) sums() []byte {
 	return sums
 }
 
+func (t *transfer) fits(g *grant) error {
+	switch {
+	case t.op != wire.OpSync && g.Session != t.session:
+		return errEvicted
+	case g.stripes != t.stripes:
+		return wire.Errorf(syscall.ESTALE, "the file's layout was replaced")
+	}
+	return nil
+}
+
 // exchange carries out a transfer, and deals with every status that another try can cure.
 func (f *openFile) exchange(ctx context.Context, t *transfer) (receipt, error) {
 	var backoff rpc.Backoff
 	var refused *grant
 	for garbled := 0; ; {
-		current, err := f.currentGrant(ctx, t.op == wire.OpWrite, refused)
+		current, err := f.currentGrant(ctx, refused)
+		if err == nil {
+			err = t.fits(current)
+		}
 		if err != nil {
 			return receipt{}, err
-		}
-		if current.stripes != t.stripes {
-			return receipt{}, wire.Errorf(syscall.ESTALE, "the file's layout was replaced")
 		}
 		server := current.datafiles[t.datafile][0]
 		r := &request{data: t.data, into: t.into, sums: t.sums(), Request: wire.Request{
@@ -70,7 +80,7 @@ func (f *openFile) exchange(ctx context.Context, t *transfer) (receipt, error) {
 		}
 		switch {
 		case err == nil:
-			return receipt{server, r.reply.BootID, current.TruncateGeneration}, nil
+			return receipt{server, r.reply.BootID}, nil
 		case errors.Is(err, wire.Garbled) && garbled < maxGarbled:
 			garbled++
 			continue
@@ -80,6 +90,8 @@ func (f *openFile) exchange(ctx context.Context, t *transfer) (receipt, error) {
 				continue
 			}
 		case errors.Is(err, wire.Again):
+		case f.client.session.expired(current.Session, err):
+			return receipt{}, errEvicted
 		default:
 			if Errno(err) == syscall.EIO {
 				f.client.config.Log.Error("an I/O server failed a request", "server", server, "inode", f.inode, "error", err)

@@ -1,7 +1,9 @@
 package client
 
 import (
+	"cmp"
 	"context"
+	"errors"
 	"io"
 	"io/fs"
 	"math"
@@ -9,11 +11,14 @@ import (
 	"sync"
 	"sync/atomic"
 	"syscall"
+
+	"github.com/plaitfs/plait/internal/lease"
 )
 
 // File is an open regular file. Its methods do what those of os.File do.
 type File struct {
-	ctx context.Context
+	ctx   context.Context
+	under *Use
 	*descriptor
 }
 
@@ -23,6 +28,8 @@ type descriptor struct {
 	options OpenOptions
 	closed  atomic.Bool
 	cursor  cursor
+
+	evictions uint64 // its file's count when it was opened
 
 	// These are set by OpenFile.
 	name                       string
@@ -40,12 +47,37 @@ type Range struct {
 	Data   []byte
 }
 
-func newFile(shared *openFile, options OpenOptions) *File {
-	return &File{context.Background(), &descriptor{shared: shared, options: options, cursor: shared.newCursor()}}
+// WithContext returns a view of the same open file, whose calls give up when ctx ends.
+func (f *File) WithContext(ctx context.Context) *File { return &File{ctx, f.under, f.descriptor} }
+
+// Under returns a view whose reads and writes take no lease of their own. The use must be of this file, and cache
+// for a read, allow writing for a write, and be Alone for an append.
+func (f *File) Under(use *Use) *File { return &File{f.ctx, use, f.descriptor} }
+
+// evicted says why the descriptor is of no more use.
+func (f *File) evicted() error {
+	if f.evictions != f.shared.evictions.Load() {
+		return errEvicted
+	}
+	return nil
 }
 
-// WithContext returns a view of the same open file, whose calls give up when ctx ends.
-func (f *File) WithContext(ctx context.Context) *File { return &File{ctx, f.descriptor} }
+// leased runs work under a lease: the view's if it has one, and else the one that take returns.
+func (f *File) leased(need lease.Need, take func() (*Use, error), work func(*Use) error) (err error) {
+	use := f.under
+	if use == nil {
+		if use, err = take(); err != nil {
+			return err
+		}
+		defer use.End()
+	} else if use.entry != f.shared.entry || !use.Mode.Meets(need) {
+		return syscall.EINVAL
+	}
+	if err := f.evicted(); err != nil { // of which the wait for the lease may have brought the news
+		return err
+	}
+	return work(use)
+}
 
 func (f *File) wrap(op string, err error) error { return pathError(op, f.name, err) }
 
@@ -61,7 +93,7 @@ func (f *File) check(allowed bool, ranges []Range) error {
 			return syscall.EINVAL
 		}
 	}
-	return f.ctx.Err()
+	return cmp.Or(f.evicted(), f.ctx.Err())
 }
 
 // ReadList fills many ranges with one request to each I/O server for every 4 MiB or 4,096 pieces. It returns
@@ -70,7 +102,18 @@ func (f *File) ReadList(ranges []Range) ([]int, error) {
 	if err := f.check(!f.unreadable, ranges); err != nil {
 		return nil, f.wrap("read", err)
 	}
-	size, err := f.shared.read(f.ctx, f.options.Thread, ranges)
+	var size int64
+	_, end := bounds(ranges)
+	read := func() error {
+		return f.leased(lease.NeedRead, func() (*Use, error) { return f.shared.leaseToRead(f.ctx, end) }, func(use *Use) error {
+			size = use.Attr.Size
+			return f.shared.read(f.ctx, use, f.options.Thread, ranges)
+		})
+	}
+	err := read()
+	if errors.Is(err, errEvicted) && f.under == nil { // a reader has lost nothing, and goes on in the next session
+		err = read()
+	}
 	if err != nil {
 		return nil, f.wrap("read", err)
 	}
@@ -143,16 +186,33 @@ func (f *File) Write(p []byte) (int, error) {
 	return n, err
 }
 
+// Append writes p at the end of the file, with no other client's write in between, and returns where p begins.
+func (f *File) Append(p []byte) (offset int64, err error) {
+	if err := f.check(f.options.Write, nil); err != nil {
+		return 0, f.wrap("write", err)
+	}
+	n, next, err := f.write([]Range{{atEnd, p}})
+	return next - int64(n), err
+}
+
 func (f *File) write(ranges []Range) (n int, next int64, err error) {
 	failures, err := f.shared.warnWriter(&f.cursor)
 	if err != nil {
 		return 0, 0, f.wrap("write", err)
 	}
-	n, next, err = f.shared.write(f.ctx, f.options.Thread, ranges)
+	need, through := lease.NeedWrite, f.options.WriteThrough
+	if len(ranges) == 1 && ranges[0].Offset == atEnd {
+		need = lease.NeedAlone
+	}
+	err = f.leased(need, func() (*Use, error) { return f.shared.client.session.use(f.ctx, f.shared.inode, need) }, func(use *Use) (err error) {
+		through = through || use.Mode == lease.Shared
+		n, next, err = f.shared.write(f.ctx, use, f.options.Thread, ranges)
+		return err
+	})
 	if err == nil && f.syncs {
 		return n, next, f.Sync()
 	}
-	if err == nil && f.options.WriteThrough {
+	if err == nil && through {
 		start, end := next-int64(n), next
 		if len(ranges) > 1 {
 			start, end = 0, math.MaxInt64
@@ -213,10 +273,10 @@ func (f *File) Truncate(size int64) error {
 	return f.wrap("truncate", err)
 }
 
-// Flush returns once every client can read the writes so far. They are not durable yet.
+// Flush returns once the servers have the writes so far. They are not durable yet.
 // If some were lost it says so, each time until Sync has.
 func (f *File) Flush() error {
-	if err := f.check(true, nil); err != nil {
+	if err := f.check(true, nil); err != nil && !errors.Is(err, errEvicted) {
 		return f.wrap("flush", err)
 	}
 	return f.wrap("flush", f.flush())
@@ -229,7 +289,7 @@ func (f *File) flush() error {
 	if err := f.shared.commit(f.ctx); err != nil {
 		return err
 	}
-	return f.shared.peekFailure(&f.cursor)
+	return cmp.Or(f.shared.peekFailure(&f.cursor), f.evicted())
 }
 
 // Sync returns once the file's bytes and size are on the servers' disks, or says that some were lost.
@@ -242,7 +302,7 @@ func (f *File) Sync() error {
 		err = f.shared.syncAll(f.ctx, f.options.Thread)
 	}
 	if err == nil {
-		err = f.shared.takeFailure(&f.cursor)
+		err = cmp.Or(f.shared.takeFailure(&f.cursor), f.evicted())
 	}
 	return f.wrap("sync", err)
 }
@@ -252,7 +312,7 @@ func (f *File) Close() error {
 	if f.closed.Swap(true) {
 		return f.wrap("close", fs.ErrClosed)
 	}
-	defer f.shared.done()
+	defer f.shared.closed(f.options)
 	return f.wrap("close", f.flush())
 }
 
@@ -261,7 +321,7 @@ func (f *File) Release() error {
 	if f.closed.Swap(true) {
 		return f.wrap("close", fs.ErrClosed)
 	}
-	defer f.shared.done()
+	defer f.shared.closed(f.options)
 	if !f.options.Write {
 		return nil
 	}

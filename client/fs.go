@@ -94,7 +94,7 @@ func (d *dirFile) ReadDir(n int) ([]fs.DirEntry, error) {
 		}
 		for _, entry := range page {
 			if d.position = entry.Next; entry.Name != "." && entry.Name != ".." {
-				entries = append(entries, fs.FileInfoToDirEntry(fileInfo{entry.Name, entry.Attr}))
+				entries = append(entries, listed{d, entry})
 			}
 		}
 	}
@@ -102,4 +102,23 @@ func (d *dirFile) ReadDir(n int) ([]fs.DirEntry, error) {
 		return nil, io.EOF
 	}
 	return entries, nil
+}
+
+// listed is an entry whose attributes are fetched when they are asked for.
+type listed struct {
+	dir   *dirFile
+	entry DirEntry
+}
+
+func (l listed) Name() string      { return l.entry.Name }
+func (l listed) IsDir() bool       { return l.Type().IsDir() }
+func (l listed) Type() fs.FileMode { return fileTypes[l.entry.Type] }
+func (l listed) String() string    { return fs.FormatDirEntry(l) }
+
+func (l listed) Info() (fs.FileInfo, error) {
+	attr, err := l.dir.client.Inodes().Lookup(l.dir.ctx, l.dir.attr.Inode, l.entry.Name)
+	if err != nil {
+		return nil, pathError("lstat", path.Join(l.dir.name, l.entry.Name), err)
+	}
+	return fileInfo{l.entry.Name, attr}, nil
 }

@@ -6,7 +6,9 @@ import (
 	"syscall"
 	"time"
 
-	"github.com/plaitfs/plait/internal/rpc"
+	"golang.org/x/sys/unix"
+
+	"github.com/plaitfs/plait/internal/lease"
 	"github.com/plaitfs/plait/internal/wire"
 	"github.com/plaitfs/plait/internal/wire/pb"
 )
@@ -23,14 +25,18 @@ type AttrChange struct {
 	Mode, UID, GID *uint32
 	Size           *int64
 	Atime, Mtime   *time.Time
+	// DropPrivileges clears set-id bits and file capabilities, as a write by an ordinary user does.
+	DropPrivileges bool
 }
 
 // NewInode describes a file of any type that is to be made.
 type NewInode struct {
 	Mode     uint32 // with the type
+	Umask    uint32 // applies unless the directory has a default ACL
 	UID, GID uint32
 	Device   uint32
 	Target   string // of a symbolic link
+	Nameless bool   // a regular file that has no name until it is linked, as with O_TMPFILE
 }
 
 // OpenOptions says how a file is opened. Every open file can be read.
@@ -43,13 +49,6 @@ type OpenOptions struct {
 	Thread uint32
 }
 
-// DirEntry is a name in a directory.
-type DirEntry struct {
-	Name string
-	Next uint64 // the position that follows it
-	Attr Attr
-}
-
 func nameIn(dir uint64, name string) *pb.Name { return &pb.Name{Dir: dir, Name: []byte(name)} }
 
 // Root returns the directory that the client sees as "/".
@@ -57,24 +56,30 @@ func (n *Inodes) Root() uint64 { return n.client.root }
 
 // Lookup finds a name in a directory.
 func (n *Inodes) Lookup(ctx context.Context, dir uint64, name string) (Attr, error) {
-	attr, err := rpc.Call(ctx, n.client.session.link, wire.Lookup, nameIn(dir, name))
-	if err != nil {
-		return Attr{}, err
+	for gone := uint64(0); ; {
+		inode, err := n.client.session.find(ctx, dir, name)
+		if err != nil {
+			return Attr{}, err
+		}
+		if inode == 0 || inode == gone {
+			return Attr{}, syscall.ENOENT
+		}
+		if attr, err := n.GetAttr(ctx, inode); !errors.Is(err, syscall.ESTALE) {
+			return attr, err
+		}
+		gone = inode
 	}
-	return n.client.attr(attr), nil
 }
 
 func (n *Inodes) get(ctx context.Context, inode uint64) (*pb.Inode, error) {
-	return rpc.Call(ctx, n.client.session.link, wire.GetInode, &pb.InodeRequest{Inode: inode})
+	found, _, err := n.client.session.describe(ctx, inode, lease.NeedAny)
+	return found, err
 }
 
 // GetAttr returns an inode's attributes.
 func (n *Inodes) GetAttr(ctx context.Context, inode uint64) (Attr, error) {
-	found, err := n.get(ctx, inode)
-	if err != nil {
-		return Attr{}, err
-	}
-	return n.client.attr(found.Attr), nil
+	_, attr, err := n.client.session.describe(ctx, inode, lease.NeedAttr)
+	return attr, err
 }
 
 // Readlink returns the target of a symbolic link.
@@ -86,27 +91,23 @@ func (n *Inodes) Readlink(ctx context.Context, inode uint64) (string, error) {
 	return string(found.GetContent()), err
 }
 
-// ReadDir returns up to limit entries, and at most 1,024, from a position on. Position 0 is the start,
-// with "." and "..". There are none at the end.
-func (n *Inodes) ReadDir(ctx context.Context, dir, position uint64, limit int) ([]DirEntry, error) {
-	request := &pb.ReadDirRequest{Dir: dir, Position: position, Limit: uint32(min(max(limit, 1), wire.MaxReadDir))}
-	reply, err := rpc.Call(ctx, n.client.session.link, wire.ReadDir, request)
-	if err != nil {
-		return nil, err
-	}
-	entries := make([]DirEntry, len(reply.Entries))
-	for i, entry := range reply.Entries {
-		entries[i] = DirEntry{Name: string(entry.Name), Next: entry.Position + 1, Attr: n.client.attr(entry.Attr)}
-	}
-	return entries, nil
-}
-
-func (n *Inodes) change(ctx context.Context, change *pb.Change) (Attr, error) {
-	outcome, _, err := n.client.session.change(ctx, change, nil)
+func (n *Inodes) change(ctx context.Context, change *pb.Change, need *lease.Need) (Attr, error) {
+	done, err := n.client.session.change(ctx, change, need)
 	if err != nil {
 		return Attr{}, err
 	}
-	return n.client.attr(outcome.Attr), nil
+	return done.attr, nil
+}
+
+// afterCut returns the lease to ask for in place of the one that a change of a file's size recalls.
+func (n *Inodes) afterCut(inode uint64) *lease.Need {
+	s := n.client.session
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if e := s.held.entries[inode]; e != nil && e.writers > 0 {
+		return new(lease.NeedWrite)
+	}
+	return new(lease.NeedAttr)
 }
 
 // settle commits this client's writes to an inode, so that they cannot undo a change of its size or times.
@@ -117,57 +118,62 @@ func (n *Inodes) settle(ctx context.Context, inode uint64) error {
 	return nil
 }
 
-// SetAttr changes attributes. With a size, it returns once the I/O servers have cut the file.
+// SetAttr changes attributes. With a size, it recalls this client's lease too, and returns once the I/O servers
+// have cut the file.
 func (n *Inodes) SetAttr(ctx context.Context, inode uint64, change AttrChange) (Attr, error) {
-	set := &pb.SetAttr{Inode: inode, Mode: change.Mode, Uid: change.UID, Gid: change.GID, Size: change.Size}
+	set := &pb.SetAttr{Inode: inode, Mode: change.Mode, Uid: change.UID, Gid: change.GID, Size: change.Size, DropPrivileges: change.DropPrivileges}
 	if change.Atime != nil {
 		set.Atime = pb.NewTime(*change.Atime)
 	}
 	if change.Mtime != nil {
 		set.Mtime = pb.NewTime(*change.Mtime)
 	}
-	if change.Size != nil || change.Mtime != nil {
+	if change.Mtime != nil {
 		if err := n.settle(ctx, inode); err != nil {
 			return Attr{}, err
 		}
 	}
-	return n.change(ctx, &pb.Change{Kind: &pb.Change_SetAttr{SetAttr: set}})
+	return n.change(ctx, &pb.Change{Kind: &pb.Change_SetAttr{SetAttr: set}}, n.afterCut(inode))
 }
 
-// withNumber calls try with a change that makes the inode, again if the number came from a session that has expired.
-func (n *Inodes) withNumber(ctx context.Context, dir uint64, name string, what NewInode, try func(uint64, *pb.Change) error) error {
+// withNumber makes a change that needs a new inode, again if its number came from a session that has ended.
+func (n *Inodes) withNumber(ctx context.Context, need *lease.Need, change func(inode uint64) *pb.Change) (Attr, error) {
 	for tries := 0; ; tries++ {
 		inode, err := n.client.session.newInode(ctx)
 		if err != nil {
-			return err
+			return Attr{}, err
 		}
-		err = try(inode, &pb.Change{Kind: &pb.Change_Make{Make: &pb.Make{
-			Name: nameIn(dir, name), Inode: inode,
-			Mode: what.Mode, Uid: what.UID, Gid: what.GID, Device: what.Device, Content: []byte(what.Target),
-		}}})
-		if !errors.Is(err, wire.Outdated) || tries == 2 {
-			return err
+		if attr, err := n.change(ctx, change(inode), need); !errors.Is(err, wire.Outdated) || tries == 2 {
+			return attr, err
 		}
 	}
 }
 
 // Make makes a file of any type under a name that is free.
-func (n *Inodes) Make(ctx context.Context, dir uint64, name string, what NewInode) (attr Attr, err error) {
-	err = n.withNumber(ctx, dir, name, what, func(_ uint64, change *pb.Change) (err error) {
-		attr, err = n.change(ctx, change)
-		return err
+func (n *Inodes) Make(ctx context.Context, dir uint64, name string, what NewInode) (Attr, error) {
+	need := lease.NeedAttr
+	if what.Mode&syscall.S_IFMT == syscall.S_IFREG {
+		need = lease.NeedWrite
+	}
+	if what.Nameless {
+		name = ""
+	}
+	return n.withNumber(ctx, &need, func(inode uint64) *pb.Change {
+		return &pb.Change{Kind: &pb.Change_Make{Make: &pb.Make{
+			Name: nameIn(dir, name), Inode: inode, Mode: what.Mode, Umask: what.Umask, Uid: what.UID, Gid: what.GID,
+			Device: what.Device, Content: []byte(what.Target), Nameless: what.Nameless,
+		}}}
 	})
-	return attr, err
 }
 
 // Create makes a regular file under a name that is free, and opens it.
-func (n *Inodes) Create(ctx context.Context, dir uint64, name string, what NewInode, options OpenOptions) (file *File, attr Attr, err error) {
-	what.Mode = what.Mode&^syscall.S_IFMT | syscall.S_IFREG
-	err = n.withNumber(ctx, dir, name, what, func(inode uint64, change *pb.Change) (err error) {
-		file, attr, err = n.open(ctx, inode, change, options)
-		return err
-	})
-	return file, attr, err
+func (n *Inodes) Create(ctx context.Context, dir uint64, name string, what NewInode, options OpenOptions) (*File, Attr, error) {
+	what.Mode, options.Truncate = what.Mode&^syscall.S_IFMT|syscall.S_IFREG, false
+	attr, err := n.Make(ctx, dir, name, what)
+	if err != nil {
+		return nil, Attr{}, err
+	}
+	return n.Open(ctx, attr.Inode, options)
 }
 
 // CreateOrOpen is Create for open(2) without O_EXCL, in which another client may take the name first. A kernel checks
@@ -192,60 +198,72 @@ func (n *Inodes) CreateOrOpen(ctx context.Context, dir uint64, name string, what
 	}
 }
 
-// Open opens a regular file, which then outlives its names.
+// Open opens a regular file, which then outlives its names. Its size may be behind if several clients are writing it.
 func (n *Inodes) Open(ctx context.Context, inode uint64, options OpenOptions) (*File, Attr, error) {
-	if !options.Truncate {
-		return n.open(ctx, inode, nil, options)
+	if options.Truncate {
+		truncate := &pb.Change{Kind: &pb.Change_SetAttr{SetAttr: &pb.SetAttr{Inode: inode, Size: new(int64)}}}
+		if _, err := n.change(ctx, truncate, new(lease.NeedWrite)); err != nil {
+			return nil, Attr{}, err
+		}
 	}
-	if err := n.settle(ctx, inode); err != nil {
+	use, err := n.Use(ctx, inode, lease.NeedAny)
+	if err != nil {
 		return nil, Attr{}, err
 	}
-	return n.open(ctx, inode, &pb.Change{Kind: &pb.Change_SetAttr{SetAttr: &pb.SetAttr{Inode: inode, Size: new(int64)}}}, options)
+	defer use.End()
+	file, err := n.OpenUnder(use, options)
+	return file, use.Attr, err
 }
 
-// open makes a change first, if there is one, in the same trip.
-func (n *Inodes) open(ctx context.Context, inode uint64, first *pb.Change, options OpenOptions) (*File, Attr, error) {
-	f := n.client.use(inode)
-	var err error
-	if first == nil {
-		err = f.open(ctx, options.Write)
-	} else {
-		var reply *pb.OpenReply
-		if _, reply, err = n.client.session.change(ctx, first, f.openRequest(options.Write)); err == nil {
-			err = f.opened(reply, options.Write)
-		}
+// OpenUnder is Open for a caller that has a lease in use. It neither waits nor truncates.
+func (n *Inodes) OpenUnder(use *Use, options OpenOptions) (*File, error) {
+	switch {
+	case use.Attr.isDir():
+		return nil, syscall.EISDIR
+	case use.grant == nil:
+		return nil, wire.Errorf(syscall.EINVAL, "not a regular file")
 	}
-	if err != nil {
-		if ctx.Err() != nil { // the request may still be on its way, and its release must not overtake it
-			time.AfterFunc(renewInterval, f.done)
-		} else {
-			f.done()
-		}
-		return nil, Attr{}, err
-	}
-	return newFile(f, options), f.attr(), nil
+	use.session.mu.Lock()
+	defer use.session.mu.Unlock()
+	return n.client.newFile(use.entry, options), nil
 }
 
 // Link gives an inode one more name.
 func (n *Inodes) Link(ctx context.Context, inode, dir uint64, name string) (Attr, error) {
-	return n.change(ctx, &pb.Change{Kind: &pb.Change_Link{Link: &pb.Link{Name: nameIn(dir, name), Inode: inode}}})
+	return n.change(ctx, &pb.Change{Kind: &pb.Change_Link{Link: &pb.Link{Name: nameIn(dir, name), Inode: inode}}}, nil)
 }
 
 // Unlink removes the name of anything but a directory.
 func (n *Inodes) Unlink(ctx context.Context, dir uint64, name string) error {
-	_, err := n.change(ctx, &pb.Change{Kind: &pb.Change_Remove{Remove: &pb.Remove{Name: nameIn(dir, name)}}})
+	_, err := n.change(ctx, &pb.Change{Kind: &pb.Change_Remove{Remove: &pb.Remove{Name: nameIn(dir, name)}}}, nil)
 	return err
 }
 
 // Rmdir removes an empty directory.
 func (n *Inodes) Rmdir(ctx context.Context, dir uint64, name string) error {
-	_, err := n.change(ctx, &pb.Change{Kind: &pb.Change_Remove{Remove: &pb.Remove{Name: nameIn(dir, name), Directory: true}}})
+	_, err := n.change(ctx, &pb.Change{Kind: &pb.Change_Remove{Remove: &pb.Remove{Name: nameIn(dir, name), Directory: true}}}, nil)
 	return err
 }
 
-// Rename is renameat2, with RENAME_NOREPLACE, RENAME_EXCHANGE or no flag.
-func (n *Inodes) Rename(ctx context.Context, fromDir uint64, fromName string, toDir uint64, toName string, flags uint32) error {
-	rename := &pb.Rename{From: nameIn(fromDir, fromName), To: nameIn(toDir, toName), Flags: flags}
-	_, err := n.change(ctx, &pb.Change{Kind: &pb.Change_Rename{Rename: rename}})
+// Rename is a call of renameat2(2).
+type Rename struct {
+	FromDir, ToDir   uint64
+	FromName, ToName string
+	Flags            uint32
+	UID, GID         uint32 // of the whiteout, if one is left
+}
+
+// Rename moves, replaces or exchanges names atomically.
+func (n *Inodes) Rename(ctx context.Context, r Rename) (err error) {
+	rename := &pb.Rename{From: nameIn(r.FromDir, r.FromName), To: nameIn(r.ToDir, r.ToName), Flags: r.Flags}
+	change := &pb.Change{Kind: &pb.Change_Rename{Rename: rename}}
+	if r.Flags&unix.RENAME_WHITEOUT == 0 {
+		_, err = n.change(ctx, change, nil)
+		return err
+	}
+	_, err = n.withNumber(ctx, nil, func(inode uint64) *pb.Change {
+		rename.Whiteout = &pb.Make{Inode: inode, Uid: r.UID, Gid: r.GID}
+		return change
+	})
 	return err
 }

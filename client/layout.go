@@ -75,7 +75,7 @@ func (n *Inodes) SetLayout(ctx context.Context, inode uint64, wanted Layout) err
 	if err != nil {
 		return err
 	}
-	if err := cmp.Or(layout.Check(wanted.StripeSize, int64(wanted.Width), len(servers)), n.settle(ctx, inode)); err != nil {
+	if err := layout.Check(wanted.StripeSize, int64(wanted.Width), len(servers)); err != nil {
 		return err
 	}
 	found, err := n.get(ctx, inode)
@@ -88,7 +88,7 @@ func (n *Inodes) SetLayout(ctx context.Context, inode uint64, wanted Layout) err
 	}}}}
 	var backoff rpc.Backoff
 	for start := time.Now(); ; {
-		if _, err := n.change(ctx, change); !errors.Is(err, syscall.EBUSY) || time.Since(start) > closePatience {
+		if _, err := n.change(ctx, change, nil); !errors.Is(err, syscall.EBUSY) || time.Since(start) > closePatience {
 			return err
 		}
 		if err := backoff.Wait(ctx); err != nil {

@@ -2,226 +2,164 @@ package client
 
 import (
 	"context"
+	"maps"
+	"slices"
 	"sync"
 	"sync/atomic"
+	"syscall"
 	"time"
 
-	"github.com/plaitfs/plait/internal/layout"
+	"github.com/plaitfs/plait/internal/lease"
 	"github.com/plaitfs/plait/internal/wire"
-	"github.com/plaitfs/plait/internal/wire/pb"
 )
 
-// grant is the right to reach a file's data, as of one open. It never changes.
-type grant struct {
-	wire.Access
-	stripes   layout.Stripes
-	datafiles [][]uint32
-}
-
-func (g *grant) olderThan(other *grant) bool {
-	return g.Generation < other.Generation || g.TruncateGeneration < other.TruncateGeneration
-}
+var errEvicted = wire.Errorf(syscall.EIO, "the client was evicted, and lost its locks and unsynced writes: open the file again")
 
 // openFile is what all of a client's descriptors of one inode share. It stays after they close for as
 // long as it knows something that the servers do not.
 type openFile struct {
 	client     *Client
 	inode      uint64
+	entry      *entry
 	refreshing turn
 	committing turn
-	sweeping   atomic.Bool // a commit in the background is under way
+	sweeping   atomic.Bool   // a commit in the background is under way
+	evictions  atomic.Uint64 // that cost it writes or locks: older descriptors are of no use
 
-	// Lock order: client.files, then mu.
 	mu struct {
 		sync.Mutex
-		users int
-		hold  uint64 // 0 when there is none
-		attr  Attr   // the newest that a server has sent
-		read  *grant
-		write *grant
-
+		reach     int64          // of the writes under this lease
 		filling   map[int]*chunk // by datafile
 		timer     *time.Timer    // launches them
 		flying    map[*chunk]bool
 		batches   []*batch         // not yet committed, oldest first
 		unsynced  map[int]unsynced // by datafile
 		confirmed uint64           // writes
-		written   time.Time        // when the last commit returned
 		failure   failure
 	}
 }
 
-// openFiles is the client's table of them.
-type openFiles struct {
-	sync.Mutex
-	byInode map[uint64]*openFile
+// newFile needs the session's mutex. It returns a descriptor, of which the server must learn before the lease goes.
+func (c *Client) newFile(e *entry, options OpenOptions) *File {
+	if e.file == nil {
+		e.file = &openFile{client: c, inode: e.number, entry: e, refreshing: newTurn(), committing: newTurn()}
+		c.session.held.files[e.file] = true
+	}
+	if e.opens++; options.Write {
+		e.writers++
+	}
+	return &File{ctx: context.Background(), descriptor: &descriptor{
+		shared: e.file, options: options, cursor: e.file.newCursor(), evictions: e.file.evictions.Load(),
+	}}
 }
 
-// use returns an inode's openFile, held until a matching done.
-func (c *Client) use(inode uint64) *openFile {
-	c.files.Lock()
-	defer c.files.Unlock()
-	f := c.files.byInode[inode]
-	if f == nil {
-		f = &openFile{client: c, inode: inode, refreshing: newTurn(), committing: newTurn()}
-		c.files.byInode[inode] = f
+// closed counts a descriptor out.
+func (f *openFile) closed(options OpenOptions) {
+	s, e := f.client.session, f.entry
+	s.mu.Lock()
+	if e.opens--; options.Write {
+		if e.writers--; e.writers == 0 && e.mode == lease.Shared {
+			s.spawn(func() { s.lower(e.number, 0, lease.Read) })
+		}
 	}
-	f.mu.Lock()
-	defer f.mu.Unlock()
-	f.mu.users++
-	if f.mu.hold == 0 {
-		f.mu.hold = c.session.hold(inode)
+	if e.opens == 0 && e.toldOpen {
+		s.giveBack(e)
 	}
-	return f
-}
-
-func (f *openFile) done() {
-	f.mu.Lock()
-	f.mu.users--
-	f.mu.Unlock()
+	s.mu.Unlock()
 	f.retire()
 }
 
-// retire lets go of as much of an unused file as can go.
+// retire lets go of an unused file, if it can go.
 func (f *openFile) retire() {
-	c := f.client
-	c.files.Lock()
-	defer c.files.Unlock()
+	s, e := f.client.session, f.entry
+	s.mu.Lock()
+	defer s.mu.Unlock()
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	if f.mu.users > 0 || len(f.mu.batches) > 0 {
-		return
+	if e.file == f && e.opens == 0 && len(f.mu.batches) == 0 && len(f.mu.unsynced) == 0 && !f.mu.failure.unreported {
+		e.file = nil
+		delete(s.held.files, f)
+		s.held.tidy(e)
 	}
-	if f.mu.hold != 0 {
-		c.session.release(f.mu.hold)
-		f.mu.hold = 0
-	}
-	needed := len(f.mu.unsynced) > 0 || f.mu.failure.unreported || time.Since(f.mu.written) < linger
-	if !needed && c.files.byInode[f.inode] == f {
-		delete(c.files.byInode, f.inode)
-	}
+}
+
+func (f *openFile) isOpen() bool {
+	s := f.client.session
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return f.entry.opens > 0
 }
 
 func (c *Client) known(inode uint64) *openFile {
-	c.files.Lock()
-	defer c.files.Unlock()
-	return c.files.byInode[inode]
-}
-
-// attr converts what a server sent, and adds what this client knows better.
-func (c *Client) attr(sent *pb.Attr) Attr {
-	attr := newAttr(sent)
-	f := c.known(attr.Inode)
-	if f == nil {
-		return attr
-	}
-	f.mu.Lock()
-	defer f.mu.Unlock()
-	f.learn(attr)
-	return f.view()
-}
-
-// learn needs f.mu. Replies overtake each other, so only a newer version counts.
-func (f *openFile) learn(attr Attr) {
-	if attr.Version > f.mu.attr.Version {
-		f.mu.attr = attr
-	}
-}
-
-// view needs f.mu. It returns the attributes as they will be once this client's writes are committed.
-func (f *openFile) view() Attr {
-	attr := f.mu.attr
-	for _, b := range f.mu.batches {
-		switch {
-		case b.chunks > 0:
-			attr.Size = max(attr.Size, b.reach)
-		case b.end > 0 && b.truncateGeneration >= attr.TruncateGeneration:
-			attr.Size = max(attr.Size, b.end)
-		default:
-			continue
-		}
-		attr.Mtime = b.mtime
-		if b.mtime.After(attr.Ctime) {
-			attr.Ctime = b.mtime
-		}
-	}
-	attr.Blocks = blocks(attr.Size)
-	return attr
-}
-
-func (f *openFile) attr() Attr {
-	f.mu.Lock()
-	defer f.mu.Unlock()
-	return f.view()
-}
-
-func (f *openFile) openRequest(write bool) *pb.OpenRequest {
-	f.mu.Lock()
-	defer f.mu.Unlock()
-	return &pb.OpenRequest{Hold: &pb.Hold{Id: f.mu.hold, Inode: f.inode}, Write: write}
-}
-
-// open gets a new grant.
-func (f *openFile) open(ctx context.Context, write bool) error {
-	defer f.client.use(f.inode).done()
-	reply, err := f.client.session.open(ctx, f.openRequest(write).Hold, write)
-	if err != nil {
-		return err
-	}
-	return f.opened(reply, write)
-}
-
-func (f *openFile) opened(reply *pb.OpenReply, write bool) error {
-	stripes, err := layout.StripesOf(reply.GetLayout())
-	if err != nil {
-		return err
-	}
-	if len(reply.Grant) != wire.GrantSize {
-		return wire.ErrMalformed
-	}
-	g := &grant{stripes: stripes, Access: wire.Access{
-		Session: reply.Session, Inode: f.inode, Epoch: reply.Epoch, Generation: reply.Layout.Generation,
-		TruncateGeneration: reply.Attr.GetTruncateGeneration(), Grant: [wire.GrantSize]byte(reply.Grant),
-	}}
-	for _, datafile := range reply.Layout.Datafiles {
-		g.datafiles = append(g.datafiles, datafile.Servers)
-	}
-	f.mu.Lock()
-	defer f.mu.Unlock()
-	f.learn(newAttr(reply.Attr))
-	if f.mu.read == nil || !g.olderThan(f.mu.read) {
-		f.mu.read = g
-	}
-	if write && (f.mu.write == nil || !g.olderThan(f.mu.write)) {
-		f.mu.write = g
+	s := c.session
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if e := s.held.entries[inode]; e != nil {
+		return e.file
 	}
 	return nil
 }
 
-// grant returns the newest grant of a kind, and whether the file has been truncated since.
-func (f *openFile) grant(write bool) (g *grant, outdated bool) {
-	f.mu.Lock()
-	defer f.mu.Unlock()
-	if g = f.mu.read; write {
-		g = f.mu.write
-	}
-	return g, g.TruncateGeneration < f.mu.attr.TruncateGeneration
+func (c *Client) allFiles() []*openFile {
+	s := c.session
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return slices.Collect(maps.Keys(s.held.files))
 }
 
-// currentGrant returns a grant other than the refused one. Requests that were refused together share one open.
-func (f *openFile) currentGrant(ctx context.Context, write bool, refused *grant) (*grant, error) {
-	stale, outdated := f.grant(write)
-	if stale != refused && !outdated {
-		return stale, nil
+// overlay returns the attributes as they will be once this client's writes are committed.
+func (f *openFile) overlay(attr Attr) Attr {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	for _, b := range f.mu.batches {
+		if b.chunks == 0 && b.end == 0 { // all lost
+			continue
+		}
+		if attr.Size = max(attr.Size, b.end); b.chunks > 0 {
+			attr.Size = max(attr.Size, b.reach)
+		}
+		attr.Blocks = max(attr.Blocks, min(attr.Blocks+b.blocks, blocksIn(0, attr.Size))) // until the I/O servers have counted
+		if attr.Mtime = b.mtime; b.mtime.After(attr.Ctime) {
+			attr.Ctime = b.mtime
+		}
+	}
+	return attr
+}
+
+// evicted ends the descriptors of a file that had locks, or writes that are not synced.
+func (f *openFile) evicted(locked bool) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if locked || len(f.mu.batches) > 0 || len(f.mu.unsynced) > 0 {
+		f.evictions.Add(1)
+	}
+}
+
+// leaseFell says that others may change the file from now on. told says that its writers know of all that was lost.
+func (f *openFile) leaseFell(told bool) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	f.mu.reach, f.mu.failure.unreported = 0, f.mu.failure.unreported && !told
+}
+
+// currentGrant returns a grant other than the refused one. Requests that were refused together share one refresh.
+func (f *openFile) currentGrant(ctx context.Context, refused *grant) (*grant, error) {
+	s := f.client.session
+	held := func() *grant {
+		s.mu.Lock()
+		defer s.mu.Unlock()
+		return f.entry.grant
+	}
+	if g := held(); g != nil && g != refused {
+		return g, nil
 	}
 	if err := f.refreshing.take(ctx); err != nil {
 		return nil, err
 	}
 	defer f.refreshing.give()
-	if g, _ := f.grant(write); g != stale {
+	g := held()
+	if g != nil && g != refused {
 		return g, nil
 	}
-	err := f.open(ctx, write)
-	g, _ := f.grant(write)
-	return g, err
+	return s.refresh(ctx, f.entry, g)
 }

@@ -30,7 +30,6 @@ func (c *Client) Create(ctx context.Context, name string) (*File, error) {
 }
 
 // OpenFile opens a regular file, with the flags of os.OpenFile. No umask applies to perm.
-// O_APPEND keeps the writes of this client apart, but not those of two.
 func (c *Client) OpenFile(ctx context.Context, name string, flag int, perm fs.FileMode) (*File, error) {
 	for {
 		file, raced, err := c.openOnce(ctx, name, flag, perm)
@@ -164,7 +163,7 @@ func (c *Client) Rename(ctx context.Context, oldName, newName string) error {
 		to, err = c.locate(ctx, newName, noFollow)
 	}
 	if err == nil {
-		err = c.Inodes().Rename(ctx, from.dir, from.name, to.dir, to.name, 0)
+		err = c.Inodes().Rename(ctx, Rename{FromDir: from.dir, FromName: from.name, ToDir: to.dir, ToName: to.name})
 	}
 	return linkError("rename", oldName, newName, err)
 }

@@ -7,6 +7,7 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/plaitfs/plait/internal/layout"
+	"github.com/plaitfs/plait/internal/lease"
 	"github.com/plaitfs/plait/internal/wire"
 )
 
@@ -16,25 +17,43 @@ const readsAtOnce = 256
 // within returns how many bytes of r lie before size.
 func (r Range) within(size int64) int { return int(min(int64(len(r.Data)), max(size-r.Offset, 0))) }
 
-// read fills the ranges as far as the file reaches, and returns its size.
-func (f *openFile) read(ctx context.Context, thread uint32, ranges []Range) (size int64, err error) {
-	start, end := int64(math.MaxInt64), int64(0)
+func bounds(ranges []Range) (start, end int64) {
+	start = math.MaxInt64
 	for _, r := range ranges {
 		start, end = min(start, r.Offset), max(end, r.Offset+int64(r.within(math.MaxInt64)))
 	}
-	if size = f.attr().Size; end > size { // another client may have made the file longer
-		attr, err := f.client.Inodes().GetAttr(ctx, f.inode)
-		if err != nil {
-			return 0, err
+	return start, end
+}
+
+// leaseToRead returns a use whose size is right for a read up to end.
+func (f *openFile) leaseToRead(ctx context.Context, end int64) (*Use, error) {
+	for surveyed := (Attr{}); ; {
+		use, err := f.client.session.use(ctx, f.inode, lease.NeedAny)
+		switch {
+		case err != nil || use.Mode.Caches() || end <= use.Attr.Size:
+			return use, err
+		case surveyed.Inode != 0 && surveyed.TruncateGeneration == use.Attr.TruncateGeneration:
+			use.Attr.Size = max(use.Attr.Size, surveyed.Size)
+			return use, nil
 		}
-		size = attr.Size
+		use.End() // the survey may wait for a recall of this very lease
+		if surveyed, err = f.client.Inodes().GetAttr(ctx, f.inode); err != nil {
+			return nil, err
+		}
 	}
-	// After the size is taken, so that every write that it counts has landed.
+}
+
+// read fills the ranges as far as the use's size reaches.
+func (f *openFile) read(ctx context.Context, under *Use, thread uint32, ranges []Range) (err error) {
+	// After the size was taken, so that every write that it counts has landed.
+	start, end := bounds(ranges)
 	if err := f.drain(ctx, start, end); err != nil {
-		return 0, err
+		return err
 	}
-	g, _ := f.grant(false)
-	transfers := planReads(g.stripes, thread, ranges, size)
+	transfers := planReads(under.grant.stripes, thread, ranges, under.Attr.Size)
+	for _, t := range transfers {
+		t.session = under.id
+	}
 	if len(transfers) == 1 {
 		_, err = f.exchange(ctx, transfers[0])
 	} else {
@@ -48,7 +67,7 @@ func (f *openFile) read(ctx context.Context, thread uint32, ranges []Range) (siz
 		}
 		err = group.Wait()
 	}
-	return min(size, f.attr().Size), err // a server may have told of a truncation
+	return err
 }
 
 // planReads gathers ranges into as few requests to each datafile as the limits allow.

@@ -4,7 +4,6 @@ import (
 	"context"
 	"fmt"
 	"maps"
-	"math/rand/v2"
 	"net"
 	"slices"
 	"sync"
@@ -27,7 +26,6 @@ const (
 type servers struct {
 	client *Client
 	key    *keys.Key
-	self   uint64 // names this client's slots; unlike the session's id it never changes
 
 	mu struct {
 		sync.Mutex
@@ -46,7 +44,7 @@ type server struct {
 }
 
 func newServers(c *Client, key *keys.Key) *servers {
-	s := &servers{client: c, key: key, self: rand.Uint64()}
+	s := &servers{client: c, key: key}
 	s.mu.byID = map[uint32]*server{}
 	return s
 }
@@ -67,6 +65,7 @@ func (s *servers) find(id uint32) *server {
 
 // cluster asks the metadata server about the I/O servers, and notes their addresses.
 func (s *servers) cluster(ctx context.Context) (*pb.ClusterReply, error) {
+	s.client.session.requests.Add(1)
 	reply, err := rpc.Call(ctx, s.client.session.link, wire.Cluster, &pb.Empty{})
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -114,7 +113,7 @@ func (s *servers) dial(ctx context.Context, id uint32, slot int) (socket *net.TC
 	if err != nil {
 		return nil, err
 	}
-	ticket, err := rpc.Call(ctx, conn, wire.Ticket, &pb.TicketRequest{Server: id, Client: s.self, Slot: uint32(slot)})
+	ticket, err := rpc.Call(ctx, conn, wire.Ticket, &pb.TicketRequest{Server: id, Client: s.client.session.self, Slot: uint32(slot)})
 	if err != nil {
 		conn.Close() // it may lead to another server by now
 		return nil, err

@@ -6,46 +6,70 @@ import (
 	"log/slog"
 	"math/rand/v2"
 	"sync"
+	"sync/atomic"
 	"time"
 
+	"golang.org/x/sys/unix"
+
 	"github.com/plaitfs/plait/internal/keys"
+	"github.com/plaitfs/plait/internal/lock"
 	"github.com/plaitfs/plait/internal/rpc"
 	"github.com/plaitfs/plait/internal/wire"
 	"github.com/plaitfs/plait/internal/wire/pb"
 )
 
 const (
-	renewInterval = 2 * time.Second
-	releaseDelay  = 50 * time.Millisecond // gathers the closes of many files into one request
+	renewalsPerTerm = 4
+	returnsAtOnce   = 8192
+	minRenewalWait  = 5 * time.Second // for a reply, before the connection is given up
 )
 
-// session is the client's standing with the metadata server. When the server has ended it, it begins
-// again under a new id, and holds the same files.
+// session is the client's standing with the metadata server. When the server has evicted it, it begins again under
+// a new id, with its open files but none of its leases and locks.
 type session struct {
-	link     *rpc.Link
-	log      *slog.Logger
-	released chan struct{} // says that mu.released has grown
-	numbers  inodeNumbers
+	lifetime   context.Context
+	background *sync.WaitGroup
+	link       *rpc.Link
+	log        *slog.Logger
+	self       uint64        // names the client's strands, and outlasts an eviction
+	requests   atomic.Uint64 // but for renewals and the wait for recalls
+	numbers    inodeNumbers
+	news       chan struct{} // says that there is something to give back
+	crowded    chan struct{} // says that too much is cached
+	front      frontCache
 
-	mu struct {
-		sync.Mutex
-		id           uint64
-		begun        bool
-		conn         *rpc.Conn
-		lastSequence uint64
-		waiting      map[uint64]bool   // the batches that may be sent again
-		holds        map[uint64]uint64 // inodes, by the id of the hold
-		lastHold     uint64
-		released     []uint64
-	}
+	// Lock order: mu, then an openFile's.
+	mu      sync.Mutex // guards the rest
+	id      uint64
+	begun   bool
+	unclean bool // writes may be on their way that the client knows nothing of
+	conn    *rpc.Conn
+	term    time.Duration
+	until   time.Duration // since boot: how long the leases hold
+	renewed signal
+
+	lastSerial   uint64
+	flights      map[uint64]*flight // by serial
+	lastSequence uint64
+	waiting      map[uint64]bool // the batches that may be sent or asked for again
+	legacy       legacy
+
+	held      holdings
+	returns   []*pb.Standing
+	locks     map[uint64]lock.Set // by inode
+	lockTurns map[lockKey]*lockTurn
 }
 
-func newSession(addresses []string, key *keys.Key, log *slog.Logger) *session {
-	s := &session{log: log, released: make(chan struct{}, 1)}
+func newSession(c *Client, key *keys.Key) *session {
+	s := &session{
+		lifetime: c.lifetime, background: &c.background, log: c.config.Log, self: rand.Uint64(), id: rand.Uint64(),
+		news: make(chan struct{}, 1), crowded: make(chan struct{}, 1),
+		flights: map[uint64]*flight{}, waiting: map[uint64]bool{}, held: newHoldings(),
+		locks: map[uint64]lock.Set{}, lockTurns: map[lockKey]*lockTurn{},
+	}
 	s.numbers.turn = newTurn()
-	s.mu.id, s.mu.waiting, s.mu.holds = rand.Uint64(), map[uint64]bool{}, map[uint64]uint64{}
 	s.link = rpc.NewLink(func(ctx context.Context) (*rpc.Conn, error) {
-		conn, err := rpc.DialAny(ctx, addresses, key)
+		conn, err := rpc.DialAny(ctx, c.config.Meta, key)
 		if err != nil {
 			return nil, err
 		}
@@ -58,22 +82,93 @@ func newSession(addresses []string, key *keys.Key, log *slog.Logger) *session {
 	return s
 }
 
-func (s *session) attach(ctx context.Context, conn *rpc.Conn) error {
-	s.mu.Lock()
-	request := &pb.AttachRequest{Session: s.mu.id, Begin: !s.mu.begun}
-	for id, inode := range s.mu.holds {
-		request.Holds = append(request.Holds, &pb.Hold{Id: id, Inode: inode})
+// sinceBoot counts the time for which the machine slept too, as the server's clock did.
+func sinceBoot() time.Duration {
+	var now unix.Timespec
+	_ = unix.ClockGettime(unix.CLOCK_BOOTTIME, &now) // every kernel has it
+	return time.Duration(now.Nano())
+}
+
+// live needs s.mu. It reports whether the leases can be relied on.
+func (s *session) live() bool { return sinceBoot() < s.until }
+
+// spawn needs s.mu, under which the client stops. It runs work in the background, unless that has happened.
+func (s *session) spawn(work func()) {
+	if s.lifetime.Err() == nil {
+		s.background.Go(work)
 	}
-	s.mu.conn = conn
-	s.mu.Unlock()
-	if _, err := rpc.Call(ctx, conn, wire.Attach, request); err != nil {
-		s.expired(request.Session, err)
+}
+
+func (s *session) currentID() uint64 {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.id
+}
+
+// caller needs s.mu.
+func (s *session) caller() *pb.Caller {
+	s.lastSerial++
+	return &pb.Caller{Session: s.id, Serial: s.lastSerial}
+}
+
+// claims describes all that the session holds, which then stands in for every earlier request and return.
+func (s *session) claims(conn *rpc.Conn) *pb.AttachRequest {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	request := &pb.AttachRequest{Caller: s.caller(), Begin: !s.begun, Barrier: s.legacy.barrier}
+	for _, e := range s.held.entries {
+		if standing := e.tell(); standing.Lease != 0 || standing.Open {
+			request.Standings = append(request.Standings, standing)
+		}
+		s.held.tidy(e)
+	}
+	for inode, locks := range s.locks {
+		for _, l := range locks {
+			request.Locks = append(request.Locks, l.Message(inode))
+		}
+	}
+	for _, f := range s.flights {
+		f.void = true
+	}
+	s.conn, s.returns = conn, nil
+	return request
+}
+
+func (s *session) attach(ctx context.Context, conn *rpc.Conn) error {
+	request, sent := s.claims(conn), sinceBoot()
+	reply, err := rpc.Call(ctx, conn, wire.Attach, request)
+	if err != nil {
+		s.expired(request.Caller.Session, err)
 		return err
 	}
 	s.mu.Lock()
-	defer s.mu.Unlock()
-	s.mu.begun = s.mu.id == request.Session
+	if s.id == request.Caller.Session {
+		s.begun = true
+		s.takeLegacy(reply.Inherited)
+	}
+	s.mu.Unlock()
+	s.extend(request.Caller.Session, sent, time.Duration(reply.Term))
 	return nil
+}
+
+// reattach needs s.mu. It has the server's idea of the session replaced by the client's.
+func (s *session) reattach() {
+	if s.conn != nil {
+		s.conn.Close()
+	}
+}
+
+// extend takes in the term that a request won. It has none if the session sits on a recall.
+func (s *session) extend(id uint64, sent, term time.Duration) {
+	s.mu.Lock()
+	if s.id == id && term > 0 {
+		s.term, s.until = term, max(s.until, sent+term)
+	}
+	s.mu.Unlock()
+	s.announce()
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.renewed.raise()
 }
 
 // expired reports whether err says that the session of that id has ended. The next call then begins another.
@@ -83,78 +178,73 @@ func (s *session) expired(id uint64, err error) bool {
 	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if s.mu.id == id {
-		s.log.Warn("the session has expired; files that were removed while open may be gone")
-		s.mu.id, s.mu.begun = rand.Uint64(), false
-		s.mu.conn.Close()
+	if s.id == id {
+		s.log.Error("this client was evicted: its locks are gone, and so are the writes that it had not synced")
+		s.id, s.begun, s.until, s.returns = rand.Uint64(), false, 0, nil
+		s.forfeit()
+		s.reattach()
 	}
 	return true
 }
 
-func (s *session) id() uint64 {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	return s.mu.id
-}
-
-// hold notes that an inode is about to be opened, so that a server that restarts meanwhile learns of it.
-func (s *session) hold(inode uint64) uint64 {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	s.mu.lastHold++
-	s.mu.holds[s.mu.lastHold] = inode
-	return s.mu.lastHold
-}
-
-func (s *session) release(hold uint64) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	delete(s.mu.holds, hold)
-	s.mu.released = append(s.mu.released, hold)
-	select {
-	case s.released <- struct{}{}:
-	default:
-	}
-}
-
-func (s *session) open(ctx context.Context, hold *pb.Hold, write bool) (*pb.OpenReply, error) {
-	for {
-		id := s.id()
-		reply, err := rpc.Call(ctx, s.link, wire.Open, &pb.OpenRequest{Session: id, Hold: hold, Write: write})
-		if !s.expired(id, err) {
-			return reply, err
-		}
-	}
-}
-
-// keepAlive renews the session, and tells the server of closed files, until ctx ends.
-func (s *session) keepAlive(ctx context.Context) {
-	for {
-		select {
-		case <-ctx.Done():
-			return
-		case <-time.After(renewInterval):
-		case <-s.released:
-			time.Sleep(releaseDelay)
-		}
+// keepAlive renews the session, and gives leases back, until the client closes.
+func (s *session) keepAlive() {
+	for s.lifetime.Err() == nil {
 		s.mu.Lock()
-		request := &pb.RenewRequest{Session: s.mu.id, Released: s.mu.released}
-		s.mu.released = nil
+		pause := s.term / renewalsPerTerm
 		s.mu.Unlock()
-		if _, err := rpc.Call(ctx, s.link, wire.Renew, request); err != nil && ctx.Err() == nil {
-			if !s.expired(request.Session, err) {
-				s.log.Error("cannot renew the session", "error", err)
+		select {
+		case <-s.lifetime.Done():
+			return
+		case <-time.After(pause):
+		case <-s.news:
+		}
+		var backoff rpc.Backoff
+		for s.renew() != nil {
+			if backoff.Wait(s.lifetime) != nil {
+				return
 			}
-			s.mu.Lock()
-			s.mu.released = append(s.mu.released, request.Released...)
-			s.mu.Unlock()
 		}
 	}
 }
 
-// detach tries once to end the session. If that fails, the session expires.
-func (s *session) detach(ctx context.Context) {
+// renew tries once. After a failure, the next attach says what the returns would have.
+func (s *session) renew() error {
+	conn, err := s.link.Conn(s.lifetime)
+	if err != nil {
+		return err
+	}
+	s.mu.Lock()
+	if conn != s.conn { // the returns since the newer attach must go after it
+		s.mu.Unlock()
+		return rpc.ErrBroken
+	}
+	count := min(len(s.returns), returnsAtOnce)
+	request, patience := &pb.RenewRequest{Caller: s.caller(), Standings: s.returns[:count:count]}, max(s.term, minRenewalWait)
+	if s.returns = s.returns[count:]; len(s.returns) > 0 {
+		nudge(s.news)
+	}
+	s.mu.Unlock()
+	ctx, cancel := context.WithTimeout(s.lifetime, patience)
+	defer cancel()
+	sent := sinceBoot()
+	reply, err := rpc.Call(ctx, conn, wire.Renew, request)
+	if err == nil {
+		s.extend(request.Caller.Session, sent, time.Duration(reply.Term))
+	} else if s.lifetime.Err() == nil {
+		s.expired(request.Caller.Session, err)
+		conn.Close()
+	}
+	return err
+}
+
+// detach tries once to end the session. If that fails, the server evicts it in time.
+func (s *session) detach(ctx context.Context, clean bool) {
 	if conn, err := s.link.Conn(ctx); err == nil {
-		_, _ = rpc.Call(ctx, conn, wire.Detach, &pb.DetachRequest{Session: s.id()})
+		s.mu.Lock()
+		request := &pb.DetachRequest{Session: s.id, Clean: clean && !s.unclean}
+		s.until = 0
+		s.mu.Unlock()
+		_, _ = rpc.Call(ctx, conn, wire.Detach, request)
 	}
 }

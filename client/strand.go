@@ -78,12 +78,7 @@ func (s *strand) stats() StrandStats {
 	return stats
 }
 
-func (s *strand) wake() {
-	select {
-	case s.work <- struct{}{}:
-	default:
-	}
-}
+func (s *strand) wake() { nudge(s.work) }
 
 // do waits for the reply to r. However it returns, nothing more is written to r.into.
 func (s *strand) do(ctx context.Context, r *request) (err error) {

@@ -3,7 +3,6 @@ package client
 import (
 	"context"
 	"errors"
-	"maps"
 	"slices"
 	"sync"
 	"syscall"
@@ -18,8 +17,6 @@ const (
 	sweepInterval = time.Second
 	// syncDelay is how long writes stay unsynced if nobody asks, as on a local disk.
 	syncDelay = 30 * time.Second
-	// linger keeps a file's newest attributes until older replies, which are on their way, have been dealt with.
-	linger = 2 * time.Second
 	// atOnce bounds the files that one sweep, Sync or Close works on side by side.
 	atOnce = 64
 )
@@ -57,7 +54,10 @@ func (f *openFile) noteUnsynced(c *chunk, confirmed receipt) {
 
 // syncAll makes all of the file's confirmed writes durable, whoever made them.
 func (f *openFile) syncAll(ctx context.Context, thread uint32) error {
-	g, _ := f.grant(false)
+	g, err := f.currentGrant(ctx, nil)
+	if err != nil {
+		return err
+	}
 	threads := map[int]uint32{}
 	for datafile := range g.datafiles {
 		threads[datafile] = thread
@@ -88,22 +88,22 @@ func (f *openFile) sync(ctx context.Context, threads map[int]uint32) error {
 func (f *openFile) syncDatafile(ctx context.Context, datafile int, thread uint32) error {
 	f.mu.Lock()
 	before, written := f.mu.unsynced[datafile]
-	stripes := f.mu.read.stripes
 	f.mu.Unlock()
-	var confirmed receipt
-	var err error
-	if datafile < stripes.Width { // else the file has been emptied, and given a narrower layout
-		confirmed, err = f.exchange(ctx, &transfer{op: wire.OpSync, thread: thread, stripes: stripes, datafile: datafile})
-		if err != nil && ctx.Err() != nil {
-			return ctx.Err()
-		}
+	g, err := f.currentGrant(ctx, nil)
+	if err == nil && datafile < g.stripes.Width { // else the file has been emptied, and given a narrower layout
+		var confirmed receipt
+		confirmed, err = f.exchange(ctx, &transfer{op: wire.OpSync, thread: thread, stripes: g.stripes, datafile: datafile})
 		if err == nil && written && before.lostAt(confirmed) {
 			err = lostWrites(confirmed.server)
 		}
 	}
+	if err != nil && ctx.Err() != nil {
+		return ctx.Err()
+	}
+	lost := err != nil && (!errors.Is(err, syscall.ESTALE) || f.isOpen())
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	if err != nil && (f.mu.users > 0 || !errors.Is(err, syscall.ESTALE)) {
+	if lost {
 		f.fail(err)
 	}
 	if now, ok := f.mu.unsynced[datafile]; ok && now.writes == before.writes {
@@ -113,12 +113,6 @@ func (f *openFile) syncDatafile(ctx context.Context, datafile int, thread uint32
 		f.mu.unsynced[datafile] = now
 	}
 	return nil
-}
-
-func (c *Client) allFiles() []*openFile {
-	c.files.Lock()
-	defer c.files.Unlock()
-	return slices.Collect(maps.Values(c.files.byInode))
 }
 
 func forEach(files []*openFile, work func(*openFile) error) error {

@@ -50,7 +50,7 @@ func (c *chunk) add(span layout.Span, p []byte) {
 }
 
 // write buffers ranges in order, and returns how many bytes it took and the offset that follows the last.
-func (f *openFile) write(ctx context.Context, thread uint32, ranges []Range) (taken int, next int64, err error) {
+func (f *openFile) write(ctx context.Context, under *Use, thread uint32, ranges []Range) (taken int, next int64, err error) {
 	for _, r := range ranges {
 		for len(r.Data) > 0 {
 			p := r.Data[:min(len(r.Data), wire.MaxData)]
@@ -61,7 +61,7 @@ func (f *openFile) write(ctx context.Context, thread uint32, ranges []Range) (ta
 					return taken, next, err
 				}
 			}
-			if next, err = f.buffer(thread, r.Offset, p, cost); err != nil {
+			if next, err = f.buffer(under, thread, r.Offset, p, cost); err != nil {
 				f.client.buffered.Release(cost)
 				return taken, next, err
 			}
@@ -76,11 +76,12 @@ func (f *openFile) write(ctx context.Context, thread uint32, ranges []Range) (ta
 }
 
 // buffer deals p out to the chunks of its datafiles, which take over its cost.
-func (f *openFile) buffer(thread uint32, offset int64, p []byte, cost int64) (end int64, err error) {
+func (f *openFile) buffer(under *Use, thread uint32, offset int64, p []byte, cost int64) (end int64, err error) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
+	size := max(under.Attr.Size, f.mu.reach)
 	if offset == atEnd {
-		offset = f.view().Size
+		offset = size
 	}
 	if offset > math.MaxInt64-int64(len(p)) {
 		return offset, syscall.EFBIG
@@ -91,7 +92,7 @@ func (f *openFile) buffer(thread uint32, offset int64, p []byte, cost int64) (en
 	if len(f.mu.filling) == 0 {
 		f.armTimer()
 	}
-	b, stripes, extra := f.openBatch(), f.mu.write.stripes, cost-int64(len(p))
+	b, stripes, extra := f.openBatch(under.grant), under.grant.stripes, cost-int64(len(p))
 	for span := range stripes.Split(offset, len(p)) {
 		c := f.mu.filling[span.Datafile]
 		if c != nil && (c.thread != thread || len(c.extents) == wire.MaxExtents || len(c.buffer.Bytes)+span.Length > wire.MaxData) {
@@ -100,7 +101,7 @@ func (f *openFile) buffer(thread uint32, offset int64, p []byte, cost int64) (en
 		}
 		if c == nil {
 			c = &chunk{
-				transfer: transfer{op: wire.OpWrite, thread: thread, stripes: stripes, datafile: span.Datafile},
+				transfer: transfer{op: wire.OpWrite, session: under.id, thread: thread, stripes: stripes, datafile: span.Datafile},
 				buffer:   wire.NewBuffer(span.Length), start: span.FileOffset, batch: b, landed: make(chan struct{}),
 			}
 			c.buffer.Bytes = c.buffer.Bytes[:0]
@@ -111,7 +112,8 @@ func (f *openFile) buffer(thread uint32, offset int64, p []byte, cost int64) (en
 		c.cost, extra = c.cost+int64(span.Length)+extra, 0
 	}
 	end = offset + int64(len(p))
-	b.reach, b.mtime = max(b.reach, end), time.Now()
+	f.mu.reach, b.reach, b.mtime = max(f.mu.reach, end), max(b.reach, end), time.Now()
+	b.gaps, b.blocks = b.gaps || offset > size, b.blocks+blocksIn(offset, end)
 	return end, nil
 }
 
@@ -165,9 +167,10 @@ func (f *openFile) land(c *chunk, confirmed receipt, err error) {
 	defer f.mu.Unlock()
 	if err != nil {
 		f.fail(err)
+		c.batch.gaps = true
 	} else {
 		f.noteUnsynced(c, confirmed)
-		c.batch.confirm(c.end, confirmed.truncateGeneration)
+		c.batch.end = max(c.batch.end, c.end)
 	}
 	delete(f.mu.flying, c)
 	c.batch.land()

@@ -1,0 +1,116 @@
+package client
+
+import (
+	"context"
+	"errors"
+	"math"
+	"net"
+
+	"google.golang.org/protobuf/proto"
+
+	"github.com/plaitfs/plait/internal/rpc"
+	"github.com/plaitfs/plait/internal/wire"
+	"github.com/plaitfs/plait/internal/wire/pb"
+)
+
+const (
+	anySession = 0
+	anyVersion = math.MaxUint64
+	maxFloors  = 1024
+)
+
+// flight is one try of a request whose reply has yet to be taken in. Replies overtake each other, so it notes what
+// has happened meanwhile that a lease in its reply would know nothing of. It is guarded by the session's mutex.
+type flight struct {
+	serial uint64
+	void   bool
+	floors map[uint64]uint64 // by inode: the oldest version that is still news
+	landed signal
+}
+
+// outdate voids the leases that come with an inode older than version.
+func (f *flight) outdate(inode, version uint64) {
+	if f.void = f.void || len(f.floors) == maxFloors; f.void {
+		return
+	}
+	if f.floors == nil {
+		f.floors = map[uint64]uint64{}
+	}
+	f.floors[inode] = max(f.floors[inode], version)
+}
+
+func (f *flight) wins(attr *pb.Attr) bool {
+	return !f.void && attr.GetVersion() >= f.floors[attr.GetInode()]
+}
+
+type message[T any] interface {
+	*T
+	proto.Message
+}
+
+// query is a request of the session to the metadata server.
+type query[Request, Reply any] struct {
+	method  wire.Method[Request, Reply]
+	session uint64 // under which alone it means anything, or anySession
+	build   func(*pb.Caller) *Request
+	take    func(*flight, *Reply) // runs under the session's mutex, before any recall of what the reply brings
+	doubt   bool                  // a try may have been carried out, and was not answered
+}
+
+// ask repeats a query until it is answered. It fails with wire.Expired only if the query names a session.
+func ask[Request, Reply any, RequestP message[Request], ReplyP message[Reply]](
+	ctx context.Context, s *session, q *query[Request, Reply],
+) (*Reply, error) {
+	for backoff := (rpc.Backoff{}); ; {
+		conn, err := s.link.Conn(ctx)
+		if errors.Is(err, wire.Refused) || errors.Is(err, net.ErrClosed) {
+			return nil, err
+		}
+		if err == nil {
+			reply, err := try[Request, Reply, RequestP, ReplyP](ctx, s, conn, q)
+			if errors.Is(err, rpc.ErrBroken) || errors.Is(err, wire.Again) {
+				q.doubt = true
+			} else if !errors.Is(err, wire.Expired) || q.session != anySession {
+				return reply, err
+			}
+		}
+		if err := backoff.Wait(ctx); err != nil {
+			return nil, err
+		}
+	}
+}
+
+func try[Request, Reply any, RequestP message[Request], ReplyP message[Reply]](
+	ctx context.Context, s *session, conn *rpc.Conn, q *query[Request, Reply],
+) (*Reply, error) {
+	if err := ctx.Err(); err != nil {
+		return nil, err
+	}
+	s.mu.Lock()
+	caller := s.caller()
+	if q.session != anySession && q.session != caller.Session {
+		s.mu.Unlock()
+		return nil, wire.Expired
+	}
+	f := &flight{serial: caller.Serial}
+	if q.take != nil {
+		s.flights[f.serial] = f
+	}
+	s.mu.Unlock()
+	if q.method.Op != wire.Recalls.Op {
+		s.requests.Add(1)
+	}
+	reply, err := rpc.Call[Request, Reply, RequestP, ReplyP](ctx, conn, q.method, q.build(caller))
+	q.doubt = q.doubt || (err != nil && ctx.Err() != nil)
+	s.expired(caller.Session, err)
+	if q.take != nil {
+		s.mu.Lock()
+		defer s.mu.Unlock()
+		delete(s.flights, f.serial)
+		if err == nil {
+			q.take(f, reply)
+		}
+		f.landed.raise()
+	}
+	return reply, err
+}
