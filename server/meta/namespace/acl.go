@@ -27,11 +27,12 @@ type aclEntry struct {
 	id          uint32
 }
 
-// acl is valid: it starts with the owner and ends with others, and the entry before that is the mask,
+// acl, if it is valid, starts with the owner and ends with others, and the entry before that is the mask,
 // or else the owning group. Those three are what the mode shows.
 type acl []aclEntry
 
-// parseACL accepts what Linux does. It returns nil for an ACL without entries.
+// parseACL accepts what Linux does, which checks only later that the entries are valid together.
+// It returns nil for an ACL without entries.
 func parseACL(value []byte) (entries acl, err error) {
 	switch {
 	case len(value) == 0:
@@ -43,30 +44,35 @@ func parseACL(value []byte) (entries acl, err error) {
 	case (len(value)-aclHeaderSize)%aclEntrySize != 0:
 		return nil, syscall.EINVAL
 	}
-	var seen, last uint16
 	for raw := range slices.Chunk(value[aclHeaderSize:], aclEntrySize) {
 		entry := aclEntry{tag: binary.LittleEndian.Uint16(raw), rights: binary.LittleEndian.Uint16(raw[2:]), id: aclNoID}
-		var valid bool
 		switch entry.tag {
 		case tagUser, tagGroup:
-			entry.id = binary.LittleEndian.Uint32(raw[4:])
-			valid = entry.tag >= last && entry.id != aclNoID
+			if entry.id = binary.LittleEndian.Uint32(raw[4:]); entry.id == aclNoID {
+				return nil, syscall.EINVAL
+			}
 		case tagOwner, tagOwningGroup, tagMask, tagOther:
-			valid = entry.tag > last
-		}
-		if !valid || entry.rights > 7 {
+		default:
 			return nil, syscall.EINVAL
 		}
-		entries, seen, last = append(entries, entry), seen|entry.tag, entry.tag
-	}
-	needed := uint16(tagOwner | tagOwningGroup | tagOther)
-	if seen&(tagUser|tagGroup) != 0 {
-		needed |= tagMask
-	}
-	if entries != nil && seen&needed != needed {
-		return nil, syscall.EINVAL
+		entries = append(entries, entry)
 	}
 	return entries, nil
+}
+
+func (a acl) valid() bool {
+	var seen, last uint16
+	needed := uint16(tagOwner | tagOwningGroup | tagOther)
+	for _, entry := range a {
+		named := entry.tag == tagUser || entry.tag == tagGroup
+		if entry.tag < last || (entry.tag == last && !named) || entry.rights > 7 {
+			return false
+		}
+		if seen, last = seen|entry.tag, entry.tag; named {
+			needed |= tagMask
+		}
+	}
+	return seen&needed == needed
 }
 
 func (a acl) encode() []byte {

@@ -26,8 +26,8 @@ func TestABatchThatIsSentAgainIsAppliedOnce(t *testing.T) {
 	if late := s.batch(10, 10, s.making(in(root, "f"), syscall.S_IFREG)); !errors.Is(late.Err, syscall.ECANCELED) {
 		t.Errorf("a batch below the floor got %+v", late)
 	}
-	if _, err := s.Lookup(in(root, "f")); !errors.Is(err, syscall.ENOENT) {
-		t.Errorf("the file is back: %v", err)
+	if attr := s.named(in(root, "f")); attr != nil {
+		t.Errorf("the file is back: %v", attr)
 	}
 	if kept := s.numbers(s.key(keyOutcomes, testSession), 0, -1); !slices.Equal(kept, []uint64{12}) {
 		t.Errorf("outcomes are kept for %v", kept)

@@ -2,7 +2,6 @@ package namespace
 
 import (
 	"errors"
-	"fmt"
 	"os"
 	"path/filepath"
 	"slices"
@@ -32,7 +31,7 @@ func TestNamesChangeAsOnALocalDisk(t *testing.T) {
 			dir, path := uint64(root), local
 			for {
 				name := rapid.SampledFrom([]string{"a", "b", "c"}).Draw(t, "name")
-				attr, _ := s.Lookup(in(dir, name))
+				attr := s.named(in(dir, name))
 				if attr.GetMode()&syscall.S_IFMT != syscall.S_IFDIR || rapid.Bool().Draw(t, "stop") {
 					return in(dir, name), filepath.Join(path, name)
 				}
@@ -45,7 +44,8 @@ func TestNamesChangeAsOnALocalDisk(t *testing.T) {
 			}
 		}
 		t.Repeat(map[string]func(*rapid.T){
-			"": func(*rapid.T) { s.check() },
+			"":             func(*rapid.T) { s.check() },
+			"free orphans": func(*rapid.T) { s.freeOrphans() },
 			"create": func(t *rapid.T) {
 				name, path := draw(t)
 				agree(t, s.making(name, syscall.S_IFREG), syscall.Mknod(path, syscall.S_IFREG|0o600, 0))
@@ -65,15 +65,23 @@ func TestNamesChangeAsOnALocalDisk(t *testing.T) {
 			"link": func(t *rapid.T) {
 				from, fromPath := draw(t)
 				to, toPath := draw(t)
-				if attr, err := s.Lookup(from); err == nil {
-					agree(t, &pb.Change{Kind: &pb.Change_Link{Link: &pb.Link{Name: to, Inode: attr.Inode}}}, syscall.Link(fromPath, toPath))
+				if attr := s.named(from); attr != nil {
+					agree(t, linking(to, attr.Inode), syscall.Link(fromPath, toPath))
 				}
 			},
 			"rename": func(t *rapid.T) {
 				from, fromPath := draw(t)
 				to, toPath := draw(t)
 				flags := rapid.SampledFrom([]uint32{0, 0, unix.RENAME_NOREPLACE, unix.RENAME_EXCHANGE}).Draw(t, "flags")
-				agree(t, renaming(from, to, flags), unix.Renameat2(unix.AT_FDCWD, fromPath, unix.AT_FDCWD, toPath, uint(flags)))
+				flags |= rapid.SampledFrom([]uint32{0, 0, 0, unix.RENAME_WHITEOUT}).Draw(t, "whiteout")
+				change := renaming(from, to, flags)
+				change.GetRename().Whiteout = s.making(nil, 0).GetMake()
+				agree(t, change, unix.Renameat2(unix.AT_FDCWD, fromPath, unix.AT_FDCWD, toPath, uint(flags)))
+				var left unix.Stat_t
+				_ = unix.Lstat(fromPath, &left) // nothing leaves the mode 0
+				if got := s.named(from).GetMode(); got&syscall.S_IFMT != left.Mode&syscall.S_IFMT {
+					t.Fatalf("%v left the mode %o, and the local disk %o", change, got, left.Mode)
+				}
 			},
 		})
 	})
@@ -91,39 +99,78 @@ func TestBadNamesAreRefused(t *testing.T) {
 		if got := s.change(s.making(name, syscall.S_IFREG)).Status; got != uint32(want) {
 			t.Errorf("make %v: status %d, want %v", name, got, want)
 		}
-		if _, err := s.Lookup(name); !errors.Is(err, want) {
+		if _, err := s.Entry(name); !errors.Is(err, want) {
 			t.Errorf("look up %v: %v, want %v", name, err, want)
 		}
 	}
 	s.check()
 }
 
-func TestAListingMeetsEachLastingNameOnceWhileTheDirectoryChanges(t *testing.T) {
+func TestWhateverIsRemovedStaysAnOrphanUntilItIsFreed(t *testing.T) {
 	s := newShard(t)
-	want := []string{".", ".."}
-	for i := range 30 {
-		s.file(root, fmt.Sprint("gone", i))
-		want = append(want, fmt.Sprint("stays", i))
-		s.file(root, want[len(want)-1])
-	}
-	var got []string
-	for position, i := uint64(0), 0; ; i++ {
-		page := s.list(root, position, 3)
-		if len(page) == 0 {
-			break
+	var made []uint64
+	for _, kind := range []uint32{syscall.S_IFDIR, syscall.S_IFLNK, syscall.S_IFCHR, syscall.S_IFIFO} {
+		change := s.making(in(root, "x"), kind)
+		if kind == syscall.S_IFLNK {
+			change.GetMake().Content = []byte("target")
 		}
-		for _, entry := range page {
-			if position = entry.Position + 1; !strings.HasPrefix(string(entry.Name), "gone") {
-				got = append(got, string(entry.Name))
-			}
-		}
-		s.change(removing(in(root, fmt.Sprint("gone", 29-i)), false))
-		s.file(root, "draft")
-		s.must(renaming(in(root, "draft"), in(root, fmt.Sprint("stays", i*7%30)), 0))
+		made = append(made, s.must(change).Inode)
+		s.must(removing(in(root, "x"), kind == syscall.S_IFDIR))
 	}
-	if !slices.Equal(got, want) {
-		t.Errorf("listed %v", got)
+	if got := s.Orphans(0, -1); !slices.Equal(got, made) {
+		t.Errorf("the orphans are %v, want %v", got, made)
 	}
+	gone, file := made[0], s.file(root, "f")
+	for _, change := range []*pb.Change{
+		s.making(in(gone, "a"), syscall.S_IFREG), s.makingNameless(gone, syscall.S_IFREG), linking(in(gone, "a"), file),
+		renaming(in(root, "f"), in(gone, "a"), 0), linking(in(root, "a"), made[1]),
+	} {
+		s.refused(change, syscall.ENOENT)
+	}
+	if _, err := s.ReadDir(&pb.ReadDirRequest{Dir: gone}); !errors.Is(err, syscall.ENOENT) {
+		t.Errorf("listing a removed directory: %v", err)
+	}
+	s.check()
+	s.freeOrphans()
+	if count := s.Counters().Inodes; count != 2 {
+		t.Errorf("%d inodes are left", count)
+	}
+}
+
+func (s *testShard) makingNameless(dir uint64, mode uint32) *pb.Change {
+	change := s.making(in(dir, ""), mode)
+	change.GetMake().Nameless = true
+	return change
+}
+
+func TestANamelessFileCanBeLinkedUntilItHasLostAName(t *testing.T) {
+	s := newShard(t)
+	s.refused(s.makingNameless(root, syscall.S_IFDIR), syscall.EINVAL)
+	before := s.attrOf(root)
+	file := s.must(s.makingNameless(root, syscall.S_IFREG)).Inode
+	if !proto.Equal(before, s.attrOf(root)) || !slices.Equal(s.Orphans(0, -1), []uint64{file}) {
+		t.Errorf("the directory is %v, and the orphans %v", s.attrOf(root), s.Orphans(0, -1))
+	}
+	s.must(linking(in(root, "f"), file))
+	s.check()
+	s.must(removing(in(root, "f"), false))
+	s.refused(linking(in(root, "f"), file), syscall.ENOENT)
+	s.check()
+}
+
+func TestAWhiteoutNeedsAGrantedNumberAndTakesItsOwner(t *testing.T) {
+	s := newShard(t)
+	file := s.file(root, "f")
+	change := renaming(in(root, "f"), in(root, "g"), unix.RENAME_WHITEOUT)
+	s.refused(change, syscall.EINVAL)
+	change.GetRename().Whiteout = &pb.Make{Inode: file}
+	s.refused(change, wire.Outdated)
+	change.GetRename().Whiteout = &pb.Make{Inode: s.nextInode, Uid: 5, Gid: 6, Mode: 0o777, Device: 9}
+	s.must(change)
+	if left := s.named(in(root, "f")); left.Mode != syscall.S_IFCHR || left.Device != 0 || left.Uid != 5 || left.Gid != 6 {
+		t.Errorf("the whiteout is %v", left)
+	}
+	s.check()
 }
 
 func TestASetGroupIDDirectoryHandsItsGroupDown(t *testing.T) {
@@ -141,7 +188,12 @@ func FuzzNoBatchBreaksTheTree(f *testing.F) {
 		renaming(in(root, "d"), in(2, "x"), 0), renaming(in(root, "d"), in(2, "f"), unix.RENAME_EXCHANGE), removing(in(2, "f"), false),
 		truncating(3, -1), committing(2, 0, 1), striping(3, 4096, 2), {},
 		{Kind: &pb.Change_Make{Make: &pb.Make{Name: in(2, "l"), Inode: 9, Mode: syscall.S_IFLNK, Content: []byte("f")}}},
-		{Kind: &pb.Change_Link{Link: &pb.Link{Name: in(root, "l"), Inode: 3}}},
+		linking(in(root, "l"), 3), allocating(3, unix.FALLOC_FL_ZERO_RANGE, 1, 2),
+		settingXattr(&pb.SetXattr{Inode: 2, Name: []byte(defaultACLName), Value: sharedACL.encode()}),
+		{Kind: &pb.Change_Make{Make: &pb.Make{Name: in(2, ""), Inode: 9, Mode: syscall.S_IFREG, Nameless: true}}},
+		{Kind: &pb.Change_Rename{Rename: &pb.Rename{
+			From: in(2, "f"), To: in(root, "f"), Flags: unix.RENAME_WHITEOUT, Whiteout: &pb.Make{Inode: 9},
+		}}},
 	} {
 		encoded, _ := proto.Marshal(&pb.Batch{Changes: []*pb.Change{change, change}})
 		f.Add(encoded)

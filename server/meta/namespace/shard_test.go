@@ -1,6 +1,7 @@
 package namespace
 
 import (
+	"errors"
 	"log/slog"
 	"syscall"
 
@@ -113,6 +114,14 @@ func removing(name *pb.Name, directory bool) *pb.Change {
 	return &pb.Change{Kind: &pb.Change_Remove{Remove: &pb.Remove{Name: name, Directory: directory}}}
 }
 
+func linking(name *pb.Name, inode uint64) *pb.Change {
+	return &pb.Change{Kind: &pb.Change_Link{Link: &pb.Link{Name: name, Inode: inode}}}
+}
+
+func setting(change *pb.SetAttr) *pb.Change {
+	return &pb.Change{Kind: &pb.Change_SetAttr{SetAttr: change}}
+}
+
 func renaming(from, to *pb.Name, flags uint32) *pb.Change {
 	return &pb.Change{Kind: &pb.Change_Rename{Rename: &pb.Rename{From: from, To: to, Flags: flags}}}
 }
@@ -140,40 +149,72 @@ func (s *testShard) list(dir, position uint64, limit uint32) []*pb.DirEntry {
 	return reply.Entries
 }
 
+// attrOf returns the attributes of an inode, or nil.
+func (s *testShard) attrOf(number uint64) *pb.Attr {
+	inode, _ := s.Inode(number)
+	return inode.GetAttr()
+}
+
+func (s *testShard) named(name *pb.Name) *pb.Attr {
+	number, _ := s.Entry(name)
+	return s.attrOf(number)
+}
+
+func (s *testShard) refused(change *pb.Change, want error) {
+	s.t.Helper()
+	if got := wire.Status(s.change(change).Status).Err(""); !errors.Is(got, want) {
+		s.t.Fatalf("%.200s: got %v, want %v", change.String(), got, want)
+	}
+}
+
+func (s *testShard) freeOrphans() {
+	s.apply(&record.Command{Kind: &record.Command_FreeOrphans{FreeOrphans: &record.Inodes{Inodes: s.Orphans(0, -1)}}})
+}
+
 // check walks the tree, and compares each count that the shard keeps with what it finds.
 func (s *testShard) check() {
 	s.t.Helper()
-	names, links := map[uint64]uint32{}, map[uint64]uint32{}
+	names := map[uint64]uint32{}
 	var walk func(dir, parent uint64)
 	walk = func(dir, parent uint64) {
 		entries := s.list(dir, 0, wire.MaxReadDir)
-		if entries[1].Attr.Inode != parent || entries[0].Attr.Size != int64(len(entries)-2) {
+		if entries[1].Inode != parent || s.attrOf(dir).Size != int64(len(entries)-2) {
 			s.t.Fatalf("directory %d in %d lists %v", dir, parent, entries)
 		}
-		for i, entry := range entries {
-			names[entry.Attr.Inode]++
-			links[entry.Attr.Inode] = entry.Attr.Links
-			if i < 2 {
-				continue
+		names[dir]++
+		names[parent]++
+		for _, entry := range entries[2:] {
+			names[entry.Inode]++
+			attr := s.named(in(dir, string(entry.Name)))
+			if attr.GetInode() != entry.Inode || attr.Mode&syscall.S_IFMT != entry.Type {
+				s.t.Fatalf("%v is found as %v", entry, attr)
 			}
-			if attr, err := s.Lookup(in(dir, string(entry.Name))); err != nil || attr.Inode != entry.Attr.Inode {
-				s.t.Fatalf("%q is listed as %d, and found as %v, %v", entry.Name, entry.Attr.Inode, attr, err)
-			}
-			if entry.Attr.Mode&syscall.S_IFMT == syscall.S_IFDIR {
-				walk(entry.Attr.Inode, dir)
-			} else if parents := s.numbers(s.key(keyParent, entry.Attr.Inode), 0, -1); len(parents) != int(entry.Attr.Links) {
-				s.t.Fatalf("inode %d has %d links and the parents %v", entry.Attr.Inode, entry.Attr.Links, parents)
+			if entry.Type == syscall.S_IFDIR {
+				walk(entry.Inode, dir)
+			} else if parents := s.numbers(s.key(keyParent, entry.Inode), 0, -1); len(parents) != int(attr.Links) {
+				s.t.Fatalf("inode %d has %d links and the parents %v", entry.Inode, attr.Links, parents)
 			}
 		}
 	}
 	walk(root, root)
+	for _, orphan := range s.Orphans(0, -1) {
+		if names[orphan] > 0 {
+			s.t.Fatalf("the orphan %d has a name", orphan)
+		}
+		names[orphan] = 0
+	}
 	for inode, count := range names {
-		if links[inode] != count {
-			s.t.Fatalf("inode %d counts %d links and has %d", inode, links[inode], count)
+		if attr := s.attrOf(inode); attr == nil || attr.Links != count {
+			s.t.Fatalf("inode %d has %d links, and is %v", inode, count, attr)
 		}
 	}
-	stored, reached := len(s.numbers(s.key(keyInode), 0, -1)), len(names)+len(s.Orphans(0, -1))
-	if stored != reached || stored != int(s.Counters().Inodes) || s.Err() != nil {
-		s.t.Fatalf("%d inodes stored, %d reached, %d counted; %v", stored, reached, s.Counters().Inodes, s.Err())
+	for _, dir := range s.numbers(s.key(keyPage), 0, -1) {
+		if s.attrOf(dir) == nil {
+			s.t.Fatalf("a page is left of directory %d", dir)
+		}
+	}
+	stored := len(s.numbers(s.key(keyInode), 0, -1))
+	if stored != len(names) || stored != int(s.Counters().Inodes) || s.Err() != nil {
+		s.t.Fatalf("%d inodes stored, %d reached, %d counted; %v", stored, len(names), s.Counters().Inodes, s.Err())
 	}
 }

@@ -109,13 +109,15 @@ func setACL(inode *pb.Inode, change *pb.SetXattr) (err error) {
 		return syscall.EOPNOTSUPP
 	case entries == nil:
 		removeXattr(inode, name)
+	case name == defaultACLName && !isDir(inode):
+		return syscall.EACCES
+	case !entries.valid():
+		return syscall.EINVAL
 	case name == accessACLName:
 		setAccessACL(inode, entries)
 		if change.DropSetGid {
 			inode.Attr.Mode &^= syscall.S_ISGID
 		}
-	case !isDir(inode):
-		return syscall.EACCES
 	default:
 		putXattr(inode, name, entries.encode())
 	}
