@@ -2,6 +2,7 @@ package layout_test
 
 import (
 	"errors"
+	"math"
 	"slices"
 	"syscall"
 	"testing"
@@ -119,6 +120,19 @@ func FuzzStripesOf(f *testing.F) {
 			if len(received.Datafiles[span.Datafile].Servers) == 0 || span.Offset/wire.SegmentSize != (span.End()-1)/wire.SegmentSize {
 				t.Errorf("%v yields %+v", &received, span)
 			}
+		}
+	})
+}
+
+func TestAByteOfADatafileIsFoundAgainInTheFile(t *testing.T) {
+	rapid.Check(t, func(t *rapid.T) {
+		s, offset := geometries.Draw(t, "stripes"), rapid.Int64Range(0, math.MaxInt64-1).Draw(t, "offset")
+		span := slices.Collect(s.Split(offset, 1))[0]
+		if got := s.FileOffset(span.Datafile, span.Offset); got != offset {
+			t.Fatalf("%+v is at %d", span, got)
+		}
+		if got := s.FileOffset(span.Datafile, math.MaxInt64); got != math.MaxInt64 {
+			t.Fatalf("the largest offset is at %d", got)
 		}
 	})
 }

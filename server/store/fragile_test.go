@@ -189,6 +189,20 @@ func (f *fragileFile) Truncate(size int64) error {
 	})
 }
 
+func (f *fragileFile) Allocate(offset, length int64) error {
+	return f.disk.step("allocate", func() error {
+		f.node.now.size = max(f.node.now.size, offset+length)
+		return f.file.Allocate(offset, length)
+	})
+}
+
+func (f *fragileFile) Punch(offset, length int64) error {
+	return f.disk.step("punch", func() error {
+		maps.DeleteFunc(f.node.now.pages, func(page int64, _ []byte) bool { return page >= offset && page < offset+length })
+		return f.file.Punch(offset, length)
+	})
+}
+
 func (f *fragileFile) SetIdentity(value []byte) error {
 	return f.disk.step("set identity", func() error {
 		f.node.now.identity = value

@@ -2,13 +2,17 @@ package store
 
 import (
 	"bytes"
+	"errors"
 	"fmt"
+	"math"
+	"os"
 	"slices"
 	"sort"
 	"sync"
 	"testing"
 	"time"
 
+	"google.golang.org/protobuf/proto"
 	"pgregory.net/rapid"
 
 	"github.com/plaitfs/plait/internal/wire"
@@ -16,7 +20,10 @@ import (
 )
 
 // A modelled file has data in three windows: at its start, and across the ends of a range and of a segment.
-const windowSize = 48 * kib
+const (
+	windowSize   = 48 * kib
+	windowBlocks = len(windows) * windowSize / wire.BlockSize
+)
 
 var windows = [...]int64{0, rangeSize - windowSize/2, wire.SegmentSize - windowSize/2}
 
@@ -26,6 +33,9 @@ type promise struct {
 	inode      uint64
 	generation uint32
 	versions   [][]byte
+
+	pending    *pb.Order // is under way, and zeroes the places from start to end
+	start, end int
 }
 
 func newPromise(inode uint64) promise {
@@ -76,6 +86,7 @@ type modelled struct {
 	*rig
 	mu      sync.Mutex
 	promise promise
+	room    room
 }
 
 func (m *modelled) set(p promise) {
@@ -90,6 +101,7 @@ func (m *modelled) write(place, length int, value byte) {
 	data := fill(value, min(length, windowSize-place%windowSize))
 	m.set(m.promise.with(func(version []byte) { copy(version[place:], data) }))
 	must(m.t, m.writeAt(m.current(), offsetOf(place), data))
+	m.room.write(place, len(data))
 }
 
 func (m *modelled) settle() {
@@ -108,22 +120,121 @@ func (m *modelled) seal() {
 	m.settle()
 }
 
-func (m *modelled) shorten(place int) {
-	p := m.promise.with(func(version []byte) { clear(version[place:]) })
+// zero sends an order that durably zeroes the places from start to end.
+func (m *modelled) zero(start, end int, order *pb.Order) {
+	p := m.promise.with(func(version []byte) { clear(version[start:end]) })
 	p.generation++
+	p.pending, p.start, p.end = order, start, end
 	m.set(p)
-	must(m.t, m.truncateTo(p.inode, p.generation, offsetOf(place)))
-	p.versions = slices.Clone(p.versions)
+	must(m.t, m.send(proto.CloneOf(order)))
+	p.pending, p.versions = nil, slices.Clone(p.versions)
 	for i, version := range p.versions {
-		p.versions[i] = append(slices.Clip(version[:place]), make([]byte, len(version)-place)...)
+		p.versions[i] = slices.Clone(version)
+		clear(p.versions[i][start:end])
 	}
 	m.set(p)
+}
+
+func (m *modelled) shorten(place int) {
+	cut := &pb.Truncation{Inode: m.promise.inode, Generation: m.promise.generation + 1, Size: offsetOf(place), Layout: oneDatafile()}
+	m.zero(place, len(m.promise.present()), &pb.Order{Truncation: cut})
+	m.room.cut(place)
+}
+
+func (m *modelled) punch(place, length int, keepRoom bool) {
+	length = min(length, windowSize-place%windowSize)
+	if keepRoom {
+		m.reserve(place, length)
+	}
+	m.zero(place, place+length, punching(m.promise.inode, m.promise.generation+1, offsetOf(place), int64(length), keepRoom))
+	m.room.punch(place, length, keepRoom)
+}
+
+func (m *modelled) reserve(place, length int) {
+	length = min(length, windowSize-place%windowSize)
+	must(m.t, m.send(reserving(m.promise.inode, offsetOf(place), int64(length))))
+	m.room.reserve(place, length)
+}
+
+// room models which blocks are held, and how far each is written.
+type room struct {
+	held [windowBlocks]bool
+	fill [windowBlocks]int
+}
+
+func blocksOf(place, length int, visit func(block, start, end int)) {
+	for piece := range (wire.Extent{Offset: int64(place), Length: length}).Pieces() {
+		start := int(piece.Offset % wire.BlockSize)
+		visit(int(piece.Offset/wire.BlockSize), start, start+piece.Length)
+	}
+}
+
+func (r *room) write(place, length int) {
+	blocksOf(place, length, func(b, _, end int) { r.held[b], r.fill[b] = true, max(r.fill[b], end) })
+}
+
+func (r *room) reserve(place, length int) {
+	blocksOf(place, length, func(b, _, _ int) { r.held[b] = true })
+}
+
+func (r *room) cut(place int) { r.punch(place, windowBlocks*wire.BlockSize-place, false) }
+
+func (r *room) punch(place, length int, keepRoom bool) {
+	blocksOf(place, length, func(b, start, end int) {
+		if end >= r.fill[b] {
+			r.fill[b] = min(r.fill[b], start)
+		}
+		if end-start == wire.BlockSize {
+			r.held[b] = keepRoom
+		}
+	})
+}
+
+func (m *modelled) checkRoom(from int) {
+	var end, blocks int64
+	data, hole := int64(math.MaxInt64), offsetOf(from)
+	for b, fill := range m.room.fill {
+		start := offsetOf(b * wire.BlockSize)
+		if m.room.held[b] {
+			blocks++
+		}
+		if fill > 0 {
+			end = start + int64(fill)
+		}
+		if fill > 0 && b >= from/wire.BlockSize {
+			data = min(data, max(start, offsetOf(from)))
+		}
+		if fill > 0 && blockStart(hole) == start {
+			hole = start + wire.BlockSize
+		}
+	}
+	m.expectTally(1, end, blocks)
+	gotData := m.surveyed(&pb.Survey{Inode: 1, DataFrom: new(offsetOf(from))}).Found
+	if gotHole := m.surveyed(&pb.Survey{Inode: 1, HoleFrom: new(offsetOf(from))}).Found; gotData != data || gotHole != hole {
+		m.t.Fatalf("from %d there is data at %d and a hole at %d, want %d and %d", offsetOf(from), gotData, gotHole, data, hole)
+	}
+}
+
+// findRoom reads the tables, which after a loss of power may be any that cover the bytes that are left.
+func findRoom(r *rig, present []byte) (found room) {
+	for b := range found.held {
+		offset := offsetOf(b * wire.BlockSize)
+		entry := make(entries, entrySize)
+		if f, err := os.Open(r.segmentPath(1, uint64(offset/wire.SegmentSize))); err == nil {
+			must(r.t, errors.Join(readPadded(localFile{f}, entry, entryOffset(offset%wire.SegmentSize)), f.Close()))
+		}
+		found.held[b], found.fill[b] = entry.held(0), entry.fill(0)
+		if filled := len(bytes.TrimRight(present[b*wire.BlockSize:][:wire.BlockSize], "\x00")); found.fill[b] < filled {
+			r.t.Fatalf("the block at %d holds %d bytes, and counts %d", offset, filled, found.fill[b])
+		}
+	}
+	return found
 }
 
 func TestAFileMatchesItsModelThroughRestartsAndLossesOfPower(t *testing.T) {
 	meta := newMockMeta(t)
 	places := rapid.Custom(func(t *rapid.T) int {
-		block := rapid.IntRange(0, len(windows)*windowSize/wire.BlockSize-1).Draw(t, "block")
+		block := rapid.IntRange(0, windowBlocks-1).Draw(t, "block")
 		return block*wire.BlockSize + rapid.SampledFrom([]int{0, 0, 1, 777, wire.BlockSize - 1}).Draw(t, "within")
 	})
 	lengths := rapid.SampledFrom([]int{1, 100, wire.BlockSize, wire.BlockSize + 1, 3 * wire.BlockSize, windowSize})
@@ -143,6 +254,11 @@ func TestAFileMatchesItsModelThroughRestartsAndLossesOfPower(t *testing.T) {
 			"seal":     func(*rapid.T) { m.seal() },
 			"evict":    func(t *rapid.T) { must(t, m.cache.evict(0)) },
 			"truncate": func(t *rapid.T) { m.shorten(places.Draw(t, "place")) },
+			"punch": func(t *rapid.T) {
+				m.punch(places.Draw(t, "place"), lengths.Draw(t, "length"), rapid.Bool().Draw(t, "keep room"))
+			},
+			"reserve": func(t *rapid.T) { m.reserve(places.Draw(t, "place"), lengths.Draw(t, "length")) },
+			"survey":  func(t *rapid.T) { m.checkRoom(places.Draw(t, "place")) },
 			"restart": func(t *rapid.T) {
 				switch rapid.SampledFrom([]string{"stop", "kill", "power"}).Draw(t, "how") {
 				case "stop":
@@ -155,11 +271,13 @@ func TestAFileMatchesItsModelThroughRestartsAndLossesOfPower(t *testing.T) {
 				case "power":
 					m.powerCycle(keepAtRandom(rapid.Uint64().Draw(t, "seed")))
 					m.set(m.promise.check(m.rig))
+					m.room = findRoom(m.rig, m.promise.present())
 				}
 			},
 		})
 		m.settle()
 		m.promise.check(m.rig)
+		m.checkRoom(0)
 	})
 }
 
@@ -188,6 +306,10 @@ func TestPowerMayFailAtEveryStep(t *testing.T) {
 	m.write(2*windowSize+windowSize/2-10, 20, 'd')
 	m.sync()
 	m.seal()
+	m.punch(2*windowSize+777, windowSize-5000, false) // sealed, across two segments, with ragged ends
+	m.punch(3000, 2*wire.BlockSize, true)
+	m.reserve(windowSize, windowSize)
+	m.seal()
 	m.shorten(5000) // drops one segment and cuts the other
 	m.write(windowSize, windowSize, 'e')
 	m.sync()
@@ -197,11 +319,12 @@ func TestPowerMayFailAtEveryStep(t *testing.T) {
 		t.Run(o.name, func(t *testing.T) {
 			r := startRig(t, m.meta, o.left.restore(t))
 			found := o.promise.check(r)
-			if found.generation > 0 && o.promise.present()[windowSize] == 0 { // the metadata server repeats its order
-				must(t, r.truncateTo(1, found.generation, 5000))
-				clear(found.present()[5000:])
+			if found.pending != nil { // the metadata server repeats its order
+				must(t, r.send(found.pending))
+				clear(found.present()[found.start:found.end])
 				found.check(r)
 			}
+			(&modelled{rig: r, room: findRoom(r, found.present())}).checkRoom(0)
 		})
 	}
 }

@@ -2,10 +2,12 @@ package store
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"errors"
 	"io"
 	"log/slog"
+	"math"
 	"net"
 	"os"
 	"path/filepath"
@@ -28,6 +30,8 @@ const (
 	patience = 30 * time.Second
 	kib      = 1 << 10
 	mib      = 1 << 20
+
+	evictionsPerReply = 2
 )
 
 var (
@@ -88,6 +92,8 @@ type mockMeta struct {
 	serverKey, clientKey *keys.Key
 	clock                atomic.Int64
 	fileSystem           atomic.Value
+	evictions            atomic.Pointer[[]*pb.Eviction] // those that are not pruned
+	evicted              atomic.Uint64
 	heard                atomic.Pointer[pb.HeartbeatRequest]
 }
 
@@ -101,12 +107,20 @@ func newMockMeta(t tester) *mockMeta {
 	must(t, err)
 	m.clock.Store(time.Now().UnixNano())
 	m.fileSystem.Store([]byte("file system"))
+	m.evictions.Store(new([]*pb.Eviction))
 	node := rpc.NewServer(m.serverKey, quiet)
 	rpc.Handle(node, wire.Heartbeat, func(_ context.Context, r *pb.HeartbeatRequest) (*pb.HeartbeatReply, error) {
 		m.heard.Store(r)
-		return &pb.HeartbeatReply{
+		reply := &pb.HeartbeatReply{
 			Id: serverID, FileSystem: m.fileSystem.Load().([]byte), GrantKey: grantKey, Clock: m.clock.Load(), Epoch: 1,
-		}, nil
+			Evicted: m.evicted.Load(),
+		}
+		for _, eviction := range *m.evictions.Load() {
+			if eviction.Number > r.Fenced && len(reply.Evictions) < evictionsPerReply {
+				reply.Evictions = append(reply.Evictions, eviction)
+			}
+		}
+		return reply, nil
 	})
 	var stop func()
 	m.address, stop = listen(t, node)
@@ -197,16 +211,49 @@ func (r *rig) access(inode uint64, truncateGeneration uint32) wire.Access {
 	return access
 }
 
-func (r *rig) send(order *pb.Order) error {
+func (r *rig) ask(order *pb.Order) (*pb.OrderReply, error) {
 	order.Server, order.Clock = serverID, r.meta.clock.Load()
-	_, err := rpc.Call(context.Background(), r.control, wire.Order, order)
+	return rpc.Call(context.Background(), r.control, wire.Order, order)
+}
+
+func (r *rig) send(order *pb.Order) error {
+	_, err := r.ask(order)
 	return err
 }
 
-// truncateTo truncates a file of one datafile.
+func oneDatafile() *pb.Layout {
+	return &pb.Layout{StripeSize: mib, Datafiles: []*pb.Datafile{{Servers: []uint32{serverID}}}}
+}
+
 func (r *rig) truncateTo(inode uint64, generation uint32, size int64) error {
-	layout := &pb.Layout{StripeSize: mib, Datafiles: []*pb.Datafile{{Servers: []uint32{serverID}}}}
-	return r.send(&pb.Order{Truncation: &pb.Truncation{Inode: inode, Generation: generation, Size: size, Layout: layout}})
+	return r.send(&pb.Order{Truncation: &pb.Truncation{Inode: inode, Generation: generation, Size: size, Layout: oneDatafile()}})
+}
+
+func punching(inode uint64, generation uint32, offset, length int64, keepRoom bool) *pb.Order {
+	return &pb.Order{Truncation: &pb.Truncation{
+		Inode: inode, Generation: generation, Size: math.MaxInt64, Layout: oneDatafile(),
+		Hole: &pb.Range{Offset: offset, Length: length}, KeepRoom: keepRoom,
+	}}
+}
+
+func reserving(inode uint64, offset, length int64) *pb.Order {
+	return &pb.Order{Survey: &pb.Survey{Inode: inode, Layout: oneDatafile(), Reserve: &pb.Range{Offset: offset, Length: length}}}
+}
+
+// surveyed takes a file to have one datafile, unless the survey has a layout.
+func (r *rig) surveyed(survey *pb.Survey) *pb.OrderReply {
+	r.t.Helper()
+	survey.Layout = cmp.Or(survey.Layout, oneDatafile())
+	reply, err := r.ask(&pb.Order{Survey: survey})
+	must(r.t, err)
+	return reply
+}
+
+func (r *rig) expectTally(inode uint64, end, blocks int64) {
+	r.t.Helper()
+	if got := r.surveyed(&pb.Survey{Inode: inode}).Tally; got.End != end || got.Blocks != blocks*sectorsPerBlock {
+		r.t.Fatalf("the tally is %v, want the end %d and %d blocks of 4 KiB", got, end, blocks)
+	}
 }
 
 func (r *rig) getTicket(slot uint32) []byte {
