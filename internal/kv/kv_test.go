@@ -48,32 +48,32 @@ func TestRecordsAreFoundAndScannedInOrder(t *testing.T) {
 	batch := db.NewBatch()
 	for _, prefix := range []kv.Key{{'a'}, {'b'}, {'c'}} {
 		for _, n := range []uint64{300, 1, 20, 4000} {
-			err = errors.Join(err, kv.Put(batch, prefix.Uint(n), &pb.Hold{Id: n}))
+			err = errors.Join(err, kv.Put(batch, prefix.Uint(n), &pb.InodeRange{First: n}))
 		}
 	}
 	if err := errors.Join(err, batch.Set([]byte("garbage"), []byte{0xff}, nil), batch.Commit(pebble.Sync)); err != nil {
 		t.Fatal(err)
 	}
 
-	var hold pb.Hold
-	if found, err := kv.Get(db, kv.Key{'b'}.Uint(20), &hold); !found || err != nil || hold.Id != 20 {
-		t.Errorf("got %v, %v, %v", &hold, found, err)
+	var stored pb.InodeRange
+	if found, err := kv.Get(db, kv.Key{'b'}.Uint(20), &stored); !found || err != nil || stored.First != 20 {
+		t.Errorf("got %v, %v, %v", &stored, found, err)
 	}
-	if found, err := kv.Get(db, kv.Key{'b'}.Uint(21), &hold); found || err != nil {
+	if found, err := kv.Get(db, kv.Key{'b'}.Uint(21), &stored); found || err != nil {
 		t.Errorf("a missing key gave %v, %v", found, err)
 	}
 	for last, want := range map[uint64][]uint64{0: {20, 300, 4000}, 300: {20, 300}} {
 		var got []uint64
-		err := kv.Scan(db, kv.Key{'b'}, kv.Key{}.Uint(20), func(rest kv.Key, hold *pb.Hold) bool {
+		err := kv.Scan(db, kv.Key{'b'}, kv.Key{}.Uint(20), func(rest kv.Key, stored *pb.InodeRange) bool {
 			got = append(got, rest.FirstUint())
-			return hold.Id != last
+			return stored.First != last
 		})
 		if err != nil || !slices.Equal(got, want) {
 			t.Errorf("scanned %v, %v; want %v", got, err, want)
 		}
 	}
-	_, getErr := kv.Get(db, kv.Key("garbage"), &hold)
-	if scanErr := kv.Scan(db, kv.Key("g"), nil, func(kv.Key, *pb.Hold) bool { return true }); getErr == nil || scanErr == nil {
+	_, getErr := kv.Get(db, kv.Key("garbage"), &stored)
+	if scanErr := kv.Scan(db, kv.Key("g"), nil, func(kv.Key, *pb.InodeRange) bool { return true }); getErr == nil || scanErr == nil {
 		t.Errorf("garbage gave %v and %v", getErr, scanErr)
 	}
 }
