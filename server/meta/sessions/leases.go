@@ -19,6 +19,7 @@ type standing struct {
 	mode       lease.Mode
 	serial     uint64
 	open       bool       // told only once it matters: a lease keeps a removed file too
+	openAsOf   uint64     // the serial of the request that told
 	keep       lease.Mode // while it is recalled
 	recalledAt time.Time
 }
@@ -64,14 +65,30 @@ func (t *Table) dropStandings(of *session) {
 	of.news.raise()
 }
 
-func (t *Table) claim(of *session, claim *pb.Standing) {
-	*t.standing(of, claim.Inode) = standing{mode: lease.Alone.Within(min(lease.Mode(claim.Lease), lease.Alone)), serial: claim.Serial, open: claim.Open}
-	t.lowered(of, claim.Inode)
+// replaceStandings repeats the recalls that the claims do not answer. Their time runs on, or a session could sit on
+// one for ever by attaching again and again.
+func (t *Table) replaceStandings(of *session, claims []*pb.Standing) {
+	owed := make(map[uint64]standing, len(of.recalled))
+	for inode, held := range of.recalled {
+		owed[inode] = *held
+	}
+	t.dropStandings(of)
+	for _, claim := range claims {
+		*t.standing(of, claim.Inode) = standing{mode: min(lease.Mode(claim.Lease), lease.Alone), serial: claim.Serial, open: claim.Open}
+		t.lowered(of, claim.Inode)
+	}
+	for inode, was := range owed {
+		if of.standings[inode] != nil {
+			recall(of, inode, was.keep, was.recalledAt)
+		}
+	}
 }
 
-func (t *Table) giveBack(of *session, returned *pb.Standing) {
+func (t *Table) giveBack(of *session, returned *pb.Standing, request uint64) {
 	held := t.standing(of, returned.Inode)
-	held.open = returned.Open
+	if held.openAsOf <= request {
+		held.open, held.openAsOf = returned.Open, request
+	}
 	if held.serial <= returned.Serial {
 		held.mode = held.mode.Within(min(lease.Mode(returned.Lease), lease.Alone))
 	}
@@ -171,10 +188,7 @@ func (t *Table) weigh(of *session, r Request) (granted lease.Mode, limits map[*s
 	granted, kept := lease.Beside(others, r.Need)
 	limits = map[*session]lease.Mode{}
 	for holder, held := range all {
-		if kept == others {
-			break
-		}
-		if holder != of && held.mode != lease.None {
+		if holder != of && held.mode.Within(kept) != held.mode {
 			limits[holder] = kept
 		}
 	}

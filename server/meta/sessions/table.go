@@ -1,6 +1,7 @@
 package sessions
 
 import (
+	"slices"
 	"sync"
 	"time"
 
@@ -127,29 +128,27 @@ func (t *Table) Attach(request *pb.AttachRequest, now time.Time) (time.Duration,
 	if found.doomed || request.Caller.Serial <= found.attached {
 		return 0, wire.Again
 	}
-	locks := make([]lock.Lock, len(request.Locks))
-	for i, sent := range request.Locks {
-		var err error
-		if locks[i], err = lock.Parse(found.id, sent); err != nil {
+	locks := map[uint64]lock.Set{} // taken as they come: merging them one by one would hold up every session
+	for _, sent := range request.Locks {
+		l, err := lock.Parse(found.id, sent)
+		if err != nil {
 			return 0, err
 		}
+		if l.Kind != lock.Unlocked {
+			locks[sent.Inode] = append(locks[sent.Inode], l)
+		}
 	}
-	t.dropStandings(found)
+	found.attached = request.Caller.Serial
+	t.replaceStandings(found, request.Standings)
 	t.dropLocks(found)
-	found.attached, found.heard = request.Caller.Serial, now
-	for _, claim := range request.Standings {
-		t.claim(found, claim)
-	}
-	for i, l := range locks {
-		inode := request.Locks[i].Inode
-		t.store(found, inode, t.lockedFile(inode).locks.With(l))
+	for inode, claimed := range locks {
+		t.store(found, inode, slices.Concat(t.lockedFile(inode).locks, claimed))
 	}
 	t.accountFor(found.id)
-	return t.term(), nil
+	return t.extend(found, now), nil
 }
 
-// Renew takes in what a session has given back, and returns for how long it keeps the rest. A session that sits on
-// a recall gets no more time, and so is evicted as if it were silent.
+// Renew takes in what a session has given back, and returns for how long it keeps the rest.
 func (t *Table) Renew(request *pb.RenewRequest, now time.Time) (time.Duration, error) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
@@ -158,15 +157,22 @@ func (t *Table) Renew(request *pb.RenewRequest, now time.Time) (time.Duration, e
 		return 0, err
 	}
 	for _, returned := range request.Standings {
-		t.giveBack(found, returned)
+		t.giveBack(found, returned, request.Caller.Serial)
 	}
-	for _, held := range found.recalled {
+	return t.extend(found, now), nil
+}
+
+// extend returns a session's new term. One that sits on a recall gets none, and so is evicted as if it were silent.
+func (t *Table) extend(of *session, now time.Time) time.Duration {
+	for _, held := range of.recalled {
 		if now.Sub(held.recalledAt) > 2*t.timeout {
-			return 0, nil
+			return 0
 		}
 	}
-	found.heard = now
-	return t.term(), nil
+	if now.After(of.heard) { // requests read the clock before they reach the table
+		of.heard = now
+	}
+	return t.term()
 }
 
 // Silent returns the sessions whose time is up. They are served no more.
