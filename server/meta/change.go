@@ -3,7 +3,6 @@ package meta
 import (
 	"cmp"
 	"context"
-	"errors"
 	"maps"
 	"slices"
 	"syscall"
@@ -98,10 +97,8 @@ func (s *Server) change(ctx context.Context, r *pb.ChangeRequest) (*pb.ChangeRep
 	if err := s.isolate(ctx, r, &f, &inside); err != nil {
 		return nil, err
 	}
-	for _, change := range r.Batch.Changes {
-		if err := s.prepare(ctx, change); err != nil {
-			return nil, err
-		}
+	if err := s.prepareBatch(ctx, r.Batch); err != nil {
+		return nil, err
 	}
 	reply, err := s.apply(ctx, r, f)
 	if err != nil || r.Need == nil || len(reply.Outcomes) == 0 {
@@ -147,6 +144,19 @@ func (s *Server) isolate(ctx context.Context, r *pb.ChangeRequest, f *footprint,
 			spared = r.Batch.Session
 		}
 		if err := s.clear(ctx, inode, spared); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// prepareBatch leaves a batch alone that is being repeated: it must neither fail now nor reserve room again.
+func (s *Server) prepareBatch(ctx context.Context, batch *pb.Batch) error {
+	if view := shard.View(s.db); view.Applied(batch) || view.Err() != nil {
+		return view.Err()
+	}
+	for _, change := range batch.Changes {
+		if err := s.prepare(ctx, change); err != nil {
 			return err
 		}
 	}
@@ -222,7 +232,7 @@ func (s *Server) commit(ctx context.Context, r *pb.ChangeRequest) (*pb.ChangeRep
 		return nil, err
 	}
 	defer leave()
-	if err := s.tallyCommit(ctx, commit, mode); err != nil && !errors.Is(err, syscall.ESTALE) {
+	if err := s.tallyCommit(ctx, commit, mode); err != nil {
 		return nil, err
 	}
 	return s.apply(ctx, r, footprintOf(r.Batch.Changes))

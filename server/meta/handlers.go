@@ -57,11 +57,9 @@ func (s *Server) attach(_ context.Context, r *pb.AttachRequest) (*pb.AttachReply
 		return nil, wire.Errorf(syscall.EINVAL, "a session needs an id")
 	}
 	if r.Begin {
-		// Not cut short by the caller: a session in the log must be in memory too, or it would never expire.
-		if _, err := s.propose(s.lifetime, &record.Command{Kind: &record.Command_BeginSession{BeginSession: id}}); err != nil {
+		if err := s.beginSession(id); err != nil {
 			return nil, err
 		}
-		s.sessions.Begin(id, time.Now())
 	}
 	reply := &pb.AttachReply{}
 	if r.Barrier != 0 {
@@ -76,10 +74,26 @@ func (s *Server) attach(_ context.Context, r *pb.AttachRequest) (*pb.AttachReply
 	return reply, err
 }
 
+// beginSession is not cut short by the caller: a session in the log must be in memory too, or it would never expire.
+func (s *Server) beginSession(id uint64) error {
+	leave, err := s.sessionGates.enter(s.lifetime, id, alone)
+	if err != nil {
+		return err
+	}
+	defer leave()
+	if _, err = s.propose(s.lifetime, &record.Command{Kind: &record.Command_BeginSession{BeginSession: id}}); err == nil {
+		s.sessions.Begin(id, time.Now())
+	}
+	return err
+}
+
 // endSession evicts a session unless it ends cleanly, since writes of its own may still be on their way.
 func (s *Server) endSession(id uint64, clean bool) error {
-	s.ending.Lock() // or a second end, which finds nothing to evict, could reach the table first
-	defer s.ending.Unlock()
+	leave, err := s.sessionGates.enter(s.lifetime, id, alone)
+	if err != nil {
+		return err
+	}
+	defer leave()
 	command := &record.Command{Kind: &record.Command_EvictSession{EvictSession: id}}
 	if clean {
 		command.Kind = &record.Command_EndSession{EndSession: id}

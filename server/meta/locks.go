@@ -12,7 +12,8 @@ import (
 const lockPatience = 5 * time.Second
 
 func (s *Server) lock(ctx context.Context, r *pb.LockRequest) (*pb.LockReply, error) {
-	if lock.Kind(r.Lock.GetKind()) != lock.Unlocked { // a session that has yet to attach may hold it
+	wanted := lock.Kind(r.Lock.GetKind()) != lock.Unlocked
+	if wanted { // a session that has yet to attach may hold it
 		if err := await(ctx, s.sessions.Reclaimed()); err != nil {
 			return nil, err
 		}
@@ -20,6 +21,11 @@ func (s *Server) lock(ctx context.Context, r *pb.LockRequest) (*pb.LockReply, er
 	for closing := true; ; {
 		obstacle, err := s.sessions.Lock(r, time.Now(), closing)
 		if obstacle == nil {
+			if err == nil && wanted && r.Action == pb.LockRequest_SET {
+				// The last holder may have been evicted with a write on its way, and a sharer needs no new lease to write.
+				eviction, _ := s.sessions.Unsettled(r.Lock.Inode)
+				err = s.awaitFence(ctx, r.Lock.Inode, eviction)
+			}
 			return &pb.LockReply{}, err
 		}
 		if obstacle.Closing == 0 {

@@ -57,7 +57,8 @@ type Server struct {
 	nameGates   gates[name]
 	inodeGates  gates[uint64]
 	commitGates gates[uint64]
-	ending      sync.Mutex // of a session
+	// A session begins and ends alone inside its gate, so that the table sees the log's order.
+	sessionGates gates[uint64]
 
 	// Chores outlive the request that caused them, and end with the server.
 	lifetime context.Context

@@ -87,6 +87,9 @@ func (s *Server) truncated(ctx context.Context, number uint64) (*pb.Inode, error
 func (s *Server) tallyCommit(ctx context.Context, commit *pb.Commit, mode lease.Mode) error {
 	commit.Tally, commit.Shared = nil, false
 	inode, err := s.inode(commit.Inode)
+	if errors.Is(err, syscall.ESTALE) { // it fails in the log, and not its whole batch with it
+		return nil
+	}
 	if err != nil || inode.Layout == nil || (mode == lease.Alone && !commit.Gaps && namespace.Dense(inode.Attr)) {
 		return err
 	}
@@ -145,8 +148,8 @@ func (s *Server) settle(ctx context.Context, number uint64) (*pb.Inode, error) {
 		s.sessions.Settled(number, eviction)
 		return inode, err
 	}
-	if err == nil && eviction > s.nodes.Fenced() {
-		err = s.nodes.AwaitFence(ctx, layout.Servers(inode.Layout), eviction)
+	if err == nil {
+		err = s.awaitFence(ctx, number, eviction)
 	}
 	if err != nil || !written {
 		return inode, err
@@ -161,4 +164,16 @@ func (s *Server) settle(ctx context.Context, number uint64) (*pb.Inode, error) {
 	}
 	s.sessions.Settled(number, eviction)
 	return inode, nil
+}
+
+// awaitFence returns once a file's I/O servers, if it has any, enforce an eviction.
+func (s *Server) awaitFence(ctx context.Context, number, eviction uint64) error {
+	if eviction <= s.nodes.Fenced() {
+		return nil
+	}
+	inode, err := s.inode(number)
+	if err != nil && !errors.Is(err, syscall.ESTALE) {
+		return err
+	}
+	return s.nodes.AwaitFence(ctx, layout.Servers(inode.GetLayout()), eviction)
 }

@@ -54,7 +54,7 @@ func (s Shard) Apply(batch *pebble.Batch, encoded []byte) (result Result, err er
 	case *record.Command_Batch:
 		result.Outcomes, result.Err = t.applyBatch(kind.Batch)
 	case *record.Command_BeginSession:
-		t.beginSession(kind.BeginSession)
+		result.Err = t.beginSession(kind.BeginSession)
 	case *record.Command_EndSession:
 		t.endSession(kind.EndSession)
 	case *record.Command_EvictSession:

@@ -41,6 +41,11 @@ func (t *txn) applyBatch(batch *pb.Batch) ([]*pb.Outcome, error) {
 	return outcomes, nil
 }
 
+// Applied reports whether a batch's outcomes are on record, so that sending it again changes nothing.
+func (v *View) Applied(batch *pb.Batch) bool {
+	return get[pb.Outcomes](v, v.key(keyOutcomes, batch.GetSession(), batch.GetSequence())) != nil
+}
+
 // raiseFloor forgets the outcomes that the session will not ask for again.
 func (t *txn) raiseFloor(id uint64, session *record.Session, floor uint64) {
 	if floor == session.Floor+1 { // one call at a time, which needs no scan

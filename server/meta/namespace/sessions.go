@@ -1,6 +1,8 @@
 package namespace
 
 import (
+	"slices"
+
 	"github.com/plaitfs/plait/internal/kv"
 	"github.com/plaitfs/plait/internal/wire"
 	"github.com/plaitfs/plait/internal/wire/pb"
@@ -10,11 +12,18 @@ import (
 
 const prunedAtOnce = 64 // evictions
 
-func (t *txn) beginSession(id uint64) {
-	if key := t.key(keySession, id); get[record.Session](t.View, key) == nil {
-		t.put(key, &record.Session{})
-	}
+// beginSession may be repeated, but not after an eviction: I/O servers would refuse all of the session's writes.
+func (t *txn) beginSession(id uint64) error {
 	t.pruneEvictions()
+	key := t.key(keySession, id)
+	if get[record.Session](t.View, key) != nil {
+		return nil
+	}
+	if slices.ContainsFunc(t.Evictions(0, -1), func(eviction *pb.Eviction) bool { return eviction.Session == id }) {
+		return wire.Expired
+	}
+	t.put(key, &record.Session{})
+	return nil
 }
 
 func (t *txn) endSession(id uint64) (existed bool) {
@@ -74,7 +83,8 @@ func (t *txn) pruneEvictions() {
 	}
 }
 
-// Evictions returns up to limit evictions whose numbers follow after, in order. Pruned ones are left out.
+// Evictions returns up to limit evictions whose numbers follow after, in order. A negative limit is none.
+// Pruned ones are left out.
 func (v *View) Evictions(after uint64, limit int) (evictions []*pb.Eviction) {
 	v.note(kv.Scan(v.from, v.key(keyEviction), kv.Key{}.Uint(after), func(_ kv.Key, eviction *pb.Eviction) bool {
 		if eviction.Number > after && len(evictions) != limit {

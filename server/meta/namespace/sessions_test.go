@@ -78,6 +78,9 @@ func TestAnEvictionIsKeptUntilItIsFencedAndItsGrantsHaveExpired(t *testing.T) {
 	if result := s.batch(9, 9); !errors.Is(result.Err, wire.Expired) {
 		t.Errorf("an evicted session got %+v", result)
 	}
+	if result := s.apply(&record.Command{Kind: &record.Command_BeginSession{BeginSession: 8}}); !errors.Is(result.Err, wire.Expired) {
+		t.Errorf("an evicted session began again: %+v", result)
+	}
 	expect(1, grant.Lifetime, testSession, 8)
 	expect(0, 2*grant.Lifetime, 8)
 	expect(5, 2*grant.Lifetime)
