@@ -17,6 +17,7 @@ type Use struct {
 	Attr Attr
 	// Settled says that no change of this client's to the inode was on its way, so that Attr may be cached.
 	Settled bool
+	Bare    bool // it has no extended attribute
 
 	session *session
 	id      uint64 // of the session
@@ -58,7 +59,10 @@ func (s *session) begin(e *entry, need lease.Need) *Use {
 	}
 	e.users++
 	s.held.pin(e.number)
-	return &Use{Mode: e.mode, Attr: e.view(e.inode.Attr), Settled: e.changing == 0, session: s, id: s.id, entry: e, grant: e.grant}
+	return &Use{
+		Mode: e.mode, Attr: e.view(e.inode.Attr), Settled: e.changing == 0, Bare: len(e.inode.Xattrs) == 0,
+		session: s, id: s.id, entry: e, grant: e.grant,
+	}
 }
 
 // pause needs s.mu, and lets go of it until the signal is raised.

@@ -149,3 +149,11 @@ func (n *Inodes) notify(ctx context.Context, action pb.LockRequest_Action, inode
 	defer cancel()
 	_, _ = ask(ctx, n.client.session, lockQuery(action, inode, l))
 }
+
+// Locks returns those that this client holds on a file. The result must not be changed.
+func (n *Inodes) Locks(inode uint64) lock.Set {
+	s := n.client.session
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.locks[inode]
+}

@@ -43,6 +43,9 @@ type Term struct {
 	Until   time.Duration // on CLOCK_BOOTTIME
 }
 
+// Left returns for how long the leases still hold, which is negative once they have lapsed.
+func (t Term) Left() time.Duration { return t.Until - sinceBoot() }
+
 // frontCache holds the front end's cache, if there is one.
 type frontCache struct {
 	sync.Mutex // also keeps the calls of Renewed in order

@@ -1,6 +1,7 @@
 package daemon
 
 import (
+	"bytes"
 	"context"
 	"encoding/json"
 	"errors"
@@ -31,6 +32,8 @@ type Stats struct {
 	PID              int    `json:"pid"`
 	Policy           string `json:"policy"`
 	StrandsPerServer int    `json:"strands_per_server"`
+	// MetadataRequests leaves out those that only keep the session.
+	MetadataRequests uint64 `json:"metadata_requests"`
 	Activity
 }
 
@@ -124,6 +127,7 @@ func (c *Control) answer(ctx context.Context, uid uint32, request controlRequest
 	case request.Inode == 0:
 		config := c.Client.Config()
 		reply.Stats = Stats{FrontEnd: c.Name, PID: os.Getpid(), Policy: config.Policy.String(), StrandsPerServer: config.Strands}
+		reply.Stats.MetadataRequests = c.Client.MetadataRequests()
 		reply.Stats.Activity, err = c.FrontEnd.Activity()
 		return reply, err
 	case request.Set != nil:
@@ -157,10 +161,20 @@ func peer(conn *net.UnixConn) (cred *unix.Ucred, err error) {
 	return cred, errors.Join(controlErr, err)
 }
 
+func (m Mounted) noDaemon() error {
+	return fmt.Errorf("the mount at %s %w: mount it again", m.Dir, ErrNoDaemon)
+}
+
+// dying reports whether a process was killed. It keeps its sockets for as long as one of its threads waits in the kernel.
+func dying(pid int) bool {
+	stat, _ := os.ReadFile(fmt.Sprintf("/proc/%d/stat", pid))
+	return bytes.HasPrefix(stat[bytes.LastIndexByte(stat, ')')+1:], []byte(" Z"))
+}
+
 func (m Mounted) dial() (*net.UnixConn, *unix.Ucred, error) {
 	conn, err := net.DialUnix("unix", nil, &net.UnixAddr{Name: m.socket()})
 	if errors.Is(err, unix.ECONNREFUSED) || errors.Is(err, unix.ENOENT) {
-		return nil, nil, fmt.Errorf("the mount at %s %w: unmount it, and mount it again", m.Dir, ErrNoDaemon)
+		return nil, nil, m.noDaemon()
 	}
 	if err != nil {
 		return nil, nil, err
@@ -168,6 +182,9 @@ func (m Mounted) dial() (*net.UnixConn, *unix.Ucred, error) {
 	daemon, err := peer(conn)
 	if err == nil && int(daemon.Uid) != m.Owner {
 		err = fmt.Errorf("%s is not served by the mount's owner: remove it, and mount again", m.socket())
+	}
+	if err == nil && dying(int(daemon.Pid)) {
+		err = m.noDaemon()
 	}
 	if err != nil {
 		return nil, nil, errors.Join(err, conn.Close())

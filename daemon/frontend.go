@@ -2,6 +2,7 @@ package daemon
 
 import (
 	"log/slog"
+	"time"
 
 	"github.com/plaitfs/plait/client"
 )
@@ -13,6 +14,7 @@ type Mount struct {
 	Flags   uintptr // MS_RDONLY, MS_NOSUID and the like
 	Strands int     // to each I/O server
 	Policy  client.Policy
+	Timeout time.Duration // after which a call that waits for a server fails; 0 for never
 	Log     *slog.Logger
 }
 

@@ -19,6 +19,7 @@ type Mounted struct {
 	Dir, Source string
 	Device      string // MAJOR:MINOR
 	Owner       int    // the user whose daemon serves it
+	FUSE        bool
 }
 
 var (
@@ -48,6 +49,7 @@ func Find(path string) (mount Mounted, resolved string, err error) {
 	return Mounted{
 		Dir: entry.Mountpoint, Source: entry.Source,
 		Device: fmt.Sprintf("%d:%d", entry.Major, entry.Minor), Owner: number(ownerPattern, entry.VFSOptions),
+		FUSE: entry.FSType != "plait",
 	}, resolved, nil
 }
 
@@ -85,3 +87,20 @@ func RunDir() (string, error) {
 }
 
 func (m Mounted) socket() string { return runDir(m.Owner) + "/" + m.Device + ".sock" }
+
+func (m Mounted) sessionFile() string { return runDir(m.Owner) + "/" + m.Device + ".session" }
+
+// NoteSession records the session behind a mount whose kernel knows nothing of it.
+func (m Mounted) NoteSession(id uint64) error {
+	if _, err := RunDir(); err != nil {
+		return err
+	}
+	return os.WriteFile(m.sessionFile(), strconv.AppendUint(nil, id, 10), 0o600)
+}
+
+// Session returns what NoteSession recorded, or 0.
+func (m Mounted) Session() uint64 {
+	text, _ := os.ReadFile(m.sessionFile())
+	id, _ := strconv.ParseUint(string(text), 10, 64)
+	return id
+}

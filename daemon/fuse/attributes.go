@@ -2,6 +2,8 @@ package fuse
 
 import (
 	"context"
+	"errors"
+	"syscall"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
 
@@ -19,11 +21,31 @@ func convert(a client.Attr) fuse.Attr {
 	return attr
 }
 
+// removed returns the last attributes of an inode that err says is gone.
+func (fs *fileSystem) removed(node uint64, err error) (client.Attr, bool) {
+	if !errors.Is(err, syscall.ESTALE) {
+		return client.Attr{}, false
+	}
+	return fs.cache.removed(fs.inode(node))
+}
+
 func (fs *fileSystem) GetAttr(_ <-chan struct{}, in *fuse.GetAttrIn, out *fuse.AttrOut) fuse.Status {
 	return fs.call("getattr", in.Pid, func(ctx context.Context) error {
 		attr, err := fs.inodes.GetAttr(ctx, fs.inode(in.NodeId))
+		if last, removed := fs.removed(in.NodeId, err); removed {
+			attr, err = last, nil
+		}
+		if err != nil {
+			return err
+		}
+		var reader uint32
+		if in.Flags()&fuse.FUSE_GETATTR_FH != 0 {
+			reader = in.Pid
+		}
+		attr, life := fs.cache.offer(attr, attrLife, reader)
 		out.Attr = convert(attr)
-		return err
+		out.SetTimeout(life)
+		return nil
 	})
 }
 
@@ -40,9 +62,32 @@ func (fs *fileSystem) SetAttr(_ <-chan struct{}, in *fuse.SetAttrIn, out *fuse.A
 		Mode: given(in.GetMode()), UID: given(in.GetUID()), GID: given(in.GetGID()), Size: given(int64(size), sized),
 		Atime: given(in.GetATime()), Mtime: given(in.GetMTime()),
 	}
+	// The kernel sends a request that sets nothing when it wants set-id bits cleared, and for chown(-1, -1).
+	empty := change == client.AttrChange{}
 	return fs.call("setattr", in.Pid, func(ctx context.Context) error {
-		attr, err := fs.inodes.SetAttr(ctx, fs.inode(in.NodeId), change)
-		out.Attr = convert(attr)
+		inode := fs.inode(in.NodeId)
+		if change.DropPrivileges = in.Valid&fuse.FATTR_KILL_SUIDGID != 0; empty {
+			attr, err := fs.inodes.GetAttr(ctx, inode)
+			if err != nil {
+				return err
+			}
+			change.DropPrivileges = attr.Mode&syscall.S_IFMT != syscall.S_IFDIR
+		}
+		if n := fs.cache.node(inode); n != nil {
+			if sized {
+				dirty := &hold{everything, true}
+				n.hold(in.Pid, dirty)
+				defer n.release(dirty)
+			}
+			if err := n.awaitDeferred(ctx); err != nil {
+				return err
+			}
+		}
+		attr, err := fs.inodes.SetAttr(ctx, inode, change)
+		if err == nil {
+			attr, _ = fs.cache.offer(attr, 0, 0)
+			out.Attr = convert(attr)
+		}
 		return err
 	})
 }

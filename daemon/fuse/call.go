@@ -26,7 +26,7 @@ const (
 // call serves one request of a thread, and counts it.
 func (fs *fileSystem) call(op string, thread uint32, serve func(context.Context) error) fuse.Status {
 	start := time.Now()
-	ctx, cancel := context.WithCancel(context.Background())
+	ctx, cancel := fs.limit()
 	defer cancel()
 	defer time.AfterFunc(watchInterval, func() {
 		for ctx.Err() == nil {
@@ -39,6 +39,13 @@ func (fs *fileSystem) call(op string, thread uint32, serve func(context.Context)
 	err := serve(ctx)
 	fs.calls.Record(op, start, err != nil)
 	return fuse.Status(client.Errno(err))
+}
+
+func (fs *fileSystem) limit() (context.Context, context.CancelFunc) {
+	if fs.timeout == 0 {
+		return context.WithCancel(context.Background())
+	}
+	return context.WithTimeout(context.Background(), fs.timeout)
 }
 
 type threadState int

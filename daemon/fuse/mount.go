@@ -5,12 +5,14 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"math"
 	"os"
 	"path/filepath"
 	"strconv"
 	"strings"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
 	"golang.org/x/sys/unix"
@@ -23,8 +25,9 @@ const (
 	device     = "/dev/fuse"
 	maxRequest = 1 << 20
 	// readAhead keeps several requests, and so several servers, at work for one reader.
-	readAhead     = 4 << 20
-	maxBackground = 64
+	readAhead = 4 << 20
+	// maxBackground is out of reach, since a purge cannot go round the pages of a read that the kernel holds back.
+	maxBackground = math.MaxUint16
 )
 
 type fileSystem struct {
@@ -33,10 +36,12 @@ type fileSystem struct {
 	client    *client.Client
 	inodes    *client.Inodes
 	server    *fuse.Server
+	cache     *cache
+	timeout   time.Duration
 	deviceFD  int
 	unmounted chan struct{}
 
-	files     sync.Map // *client.File, by handle
+	files     sync.Map // *handle, by number
 	lastFile  atomic.Uint64
 	calls     daemon.Recorder
 	dataBytes atomic.Uint64
@@ -51,12 +56,14 @@ func Mount(ctx context.Context, c *client.Client, m daemon.Mount) (daemon.FrontE
 		return nil, err
 	}
 	fs := &fileSystem{RawFileSystem: fuse.NewDefaultRawFileSystem(), client: c, inodes: c.Inodes(), unmounted: make(chan struct{})}
+	fs.cache, fs.timeout = newCache(fs.inodes), m.Timeout
 	var err error
 	if fs.server, err = fuse.NewServer(fs, m.Dir, options(m)); err != nil {
 		return nil, fmt.Errorf("cannot mount %s through FUSE (%s): a user who is not root needs fusermount3, and must own the directory",
 			m.Dir, strings.TrimSpace(err.Error()))
 	}
-	fs.deviceFD = findDevice()
+	fs.deviceFD, fs.cache.server, fs.cache.renewed = findDevice(), fs.server, noteSession(m)
+	fs.inodes.Serve(fs.cache)
 	go func() {
 		defer close(fs.unmounted)
 		fs.server.Serve()
@@ -73,9 +80,11 @@ func options(m daemon.Mount) *fuse.MountOptions {
 		Name: "plait", FsName: m.Source, Options: []string{"default_permissions"}, AllowOther: root,
 		DirectMountStrict: root, DirectMountFlags: m.Flags | unix.MS_MGC_VAL, // go-fuse takes 0 for its defaults
 		MaxWrite: maxRequest, MaxBackground: maxBackground, CongestionThreshold: maxBackground,
-		DisableSplice: true, DisableXAttrs: true, DisableReadDirPlus: true,
-		ExtraCapabilities:    fuse.CAP_ASYNC_DIO,
-		DisabledCapabilities: fuse.CAP_AUTO_INVAL_DATA | fuse.CAP_PASSTHROUGH, // the first asks for attributes before each read
+		DisableSplice: true, DisableReadDirPlus: true,
+		EnableLocks: true, EnableAcl: true, EnableSymlinkCaching: true, ExplicitDataCacheControl: true,
+		ExtraCapabilities: fuse.CAP_ASYNC_DIO | fuse.CAP_DONT_MASK | fuse.CAP_HANDLE_KILLPRIV_V2 | fuse.CAP_SETXATTR_EXT |
+			fuse.CAP_DIRECT_IO_ALLOW_MMAP,
+		DisabledCapabilities: fuse.CAP_PASSTHROUGH,
 		Logger:               slog.NewLogLogger(m.Log.Handler(), slog.LevelWarn),
 	}
 	if !root {
@@ -86,6 +95,25 @@ func options(m daemon.Mount) *fuse.MountOptions {
 		}
 	}
 	return o
+}
+
+// noteSession keeps the session's id where the next daemon finds it, should this one die.
+func noteSession(m daemon.Mount) func(client.Term) {
+	var noted uint64
+	mounted, _, notFound := daemon.Find(m.Dir)
+	return func(term client.Term) {
+		if term.Session == noted {
+			return
+		}
+		noted = term.Session
+		err := notFound
+		if err == nil {
+			err = mounted.NoteSession(term.Session)
+		}
+		if err != nil {
+			m.Log.Warn("if this daemon dies, other clients will wait until it is evicted", "error", err)
+		}
+	}
 }
 
 func raiseReadAhead(dir string) error {

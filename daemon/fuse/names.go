@@ -3,6 +3,7 @@ package fuse
 import (
 	"context"
 	"syscall"
+	"time"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
 
@@ -20,34 +21,41 @@ func (fs *fileSystem) inode(node uint64) uint64 {
 	return node
 }
 
-// entry serves a request whose answer is a name's inode.
-func (fs *fileSystem) entry(op string, h *fuse.InHeader, out *fuse.EntryOut, find func(context.Context) (client.Attr, error)) fuse.Status {
+// entry serves a request whose answer is a name's inode. Only in a lookup does the kernel see to it that an
+// invalidation voids the attributes which it overtakes, so no other gives them a life.
+func (fs *fileSystem) entry(
+	op string, h *fuse.InHeader, out *fuse.EntryOut, life time.Duration, find func(context.Context) (client.Attr, error),
+) fuse.Status {
 	return fs.call(op, h.Pid, func(ctx context.Context) error {
 		attr, err := find(ctx)
-		out.NodeId, out.Attr = attr.Inode, convert(attr)
+		if err == nil {
+			attr, life = fs.cache.offer(attr, life, 0)
+			out.NodeId, out.Attr = attr.Inode, convert(attr)
+			out.SetAttrTimeout(life)
+		}
 		return err
 	})
 }
 
 func (fs *fileSystem) Lookup(_ <-chan struct{}, h *fuse.InHeader, name string, out *fuse.EntryOut) fuse.Status {
-	return fs.entry("lookup", h, out, func(ctx context.Context) (client.Attr, error) {
+	return fs.entry("lookup", h, out, entryAttrLife, func(ctx context.Context) (client.Attr, error) {
 		return fs.inodes.Lookup(ctx, fs.inode(h.NodeId), name)
 	})
 }
 
 func (fs *fileSystem) make(op string, h *fuse.InHeader, name string, what client.NewInode, out *fuse.EntryOut) fuse.Status {
 	what.UID, what.GID = h.Uid, h.Gid
-	return fs.entry(op, h, out, func(ctx context.Context) (client.Attr, error) {
+	return fs.entry(op, h, out, 0, func(ctx context.Context) (client.Attr, error) {
 		return fs.inodes.Make(ctx, fs.inode(h.NodeId), name, what)
 	})
 }
 
 func (fs *fileSystem) Mknod(_ <-chan struct{}, in *fuse.MknodIn, name string, out *fuse.EntryOut) fuse.Status {
-	return fs.make("mknod", &in.InHeader, name, client.NewInode{Mode: in.Mode, Device: in.Rdev}, out)
+	return fs.make("mknod", &in.InHeader, name, client.NewInode{Mode: in.Mode, Umask: in.Umask, Device: in.Rdev}, out)
 }
 
 func (fs *fileSystem) Mkdir(_ <-chan struct{}, in *fuse.MkdirIn, name string, out *fuse.EntryOut) fuse.Status {
-	return fs.make("mkdir", &in.InHeader, name, client.NewInode{Mode: syscall.S_IFDIR | in.Mode}, out)
+	return fs.make("mkdir", &in.InHeader, name, client.NewInode{Mode: syscall.S_IFDIR | in.Mode, Umask: in.Umask}, out)
 }
 
 func (fs *fileSystem) Symlink(_ <-chan struct{}, h *fuse.InHeader, target, name string, out *fuse.EntryOut) fuse.Status {
@@ -55,7 +63,7 @@ func (fs *fileSystem) Symlink(_ <-chan struct{}, h *fuse.InHeader, target, name 
 }
 
 func (fs *fileSystem) Link(_ <-chan struct{}, in *fuse.LinkIn, name string, out *fuse.EntryOut) fuse.Status {
-	return fs.entry("link", &in.InHeader, out, func(ctx context.Context) (client.Attr, error) {
+	return fs.entry("link", &in.InHeader, out, 0, func(ctx context.Context) (client.Attr, error) {
 		return fs.inodes.Link(ctx, fs.inode(in.Oldnodeid), fs.inode(in.NodeId), name)
 	})
 }
@@ -79,7 +87,9 @@ func (fs *fileSystem) Rmdir(_ <-chan struct{}, h *fuse.InHeader, name string) fu
 
 func (fs *fileSystem) Rename(_ <-chan struct{}, in *fuse.RenameIn, from, to string) fuse.Status {
 	return fs.call("rename", in.Pid, func(ctx context.Context) error {
-		return fs.inodes.Rename(ctx, fs.inode(in.NodeId), from, fs.inode(in.Newdir), to, in.Flags)
+		return fs.inodes.Rename(ctx, client.Rename{
+			FromDir: fs.inode(in.NodeId), FromName: from, ToDir: fs.inode(in.Newdir), ToName: to, Flags: in.Flags, UID: in.Uid, GID: in.Gid,
+		})
 	})
 }
 
@@ -87,7 +97,7 @@ func (fs *fileSystem) ReadDir(_ <-chan struct{}, in *fuse.ReadIn, out *fuse.DirE
 	return fs.call("readdir", in.Pid, func(ctx context.Context) error {
 		entries, err := fs.inodes.ReadDir(ctx, fs.inode(in.NodeId), in.Offset, int(in.Size/minDirentSize))
 		for _, entry := range entries {
-			if !out.AddDirEntry(fuse.DirEntry{Name: entry.Name, Mode: entry.Attr.Mode, Ino: entry.Attr.Inode, Off: entry.Next}) {
+			if !out.AddDirEntry(fuse.DirEntry{Name: entry.Name, Mode: entry.Type, Ino: entry.Inode, Off: entry.Next}) {
 				break
 			}
 		}

@@ -1,0 +1,101 @@
+package fuse
+
+import (
+	"context"
+	"maps"
+	"slices"
+	"sync"
+	"time"
+)
+
+// node is what the kernel may have cached of an open file, and is doing with it.
+type node struct {
+	inode   uint64
+	handles int // guarded by the cache's mutex
+
+	mu      sync.Mutex // guards the rest
+	changed chan struct{}
+	writers int  // descriptors
+	mappers int  // descriptors through which pages can be dirtied
+	cached  bool // there may be pages
+
+	holds    map[*hold]bool
+	purging  int
+	purges   uint64
+	purgedAt time.Time
+	evicted  bool // the purge that is under way follows an eviction
+
+	// An invalidation can take a page from under a write that is on its way, and a read then fills it with the old bytes.
+	invalidations int  // under way
+	invalidated   bool // since the last write
+	refilled      bool
+
+	size     int64  // the kernel's, or more
+	resizer  uint32 // the thread that was told of a new size at resizeAt, and may not have taken it in
+	resizeAt time.Time
+	refused  int64 // the offset of the last read, if it was refused
+
+	deferred map[chan struct{}]bool // writebacks that were confirmed before they were done
+	lost     error                  // why one of them failed
+}
+
+// hold is what a request keeps an invalidation from.
+type hold struct {
+	span
+	// unsure says that the pages may just as well be unlocked, and so must be tried.
+	unsure bool
+}
+
+// span is the bytes from start up to end.
+type span struct{ start, end int64 }
+
+// wake needs n.mu.
+func (n *node) wake() {
+	close(n.changed)
+	n.changed = make(chan struct{})
+}
+
+func (n *node) hold(thread uint32, h *hold) {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	if n.resizer == thread {
+		n.resizer = 0
+	}
+	n.holds[h] = true
+	n.wake()
+}
+
+func (n *node) release(h *hold) {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	delete(n.holds, h)
+}
+
+// told notes a size that the kernel is sent. Only a thread that is about to read by it needs time to take it in.
+func (n *node) told(size int64, reader uint32) {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	if reader != 0 && size != n.size {
+		n.resizer, n.resizeAt = reader, time.Now()
+	}
+	n.size = size
+}
+
+// awaitDeferred keeps a request behind the writebacks that the kernel takes for done.
+func (n *node) awaitDeferred(ctx context.Context) error {
+	n.mu.Lock()
+	earlier := slices.Collect(maps.Keys(n.deferred))
+	n.mu.Unlock()
+	return awaitAll(ctx, earlier)
+}
+
+func awaitAll(ctx context.Context, all []chan struct{}) error {
+	for _, done := range all {
+		select {
+		case <-done:
+		case <-ctx.Done():
+			return ctx.Err()
+		}
+	}
+	return nil
+}

@@ -1,0 +1,206 @@
+package fuse
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"maps"
+	"slices"
+	"syscall"
+
+	"github.com/hanwen/go-fuse/v2/fuse"
+
+	"github.com/plaitfs/plait/client"
+	"github.com/plaitfs/plait/internal/lease"
+)
+
+const capabilityName = "security.capability"
+
+func (fs *fileSystem) Write(_ <-chan struct{}, in *fuse.WriteIn, data []byte) (uint32, fuse.Status) {
+	status := fs.onFile("write", in.Pid, in.Fh, func(ctx context.Context, h *handle) error {
+		switch {
+		case in.WriteFlags&fuse.WRITE_CACHE != 0:
+			return fs.writeBack(ctx, h, slices.Clone(data), int64(in.Offset))
+		case h.direct:
+			return fs.writePast(ctx, h, in, data)
+		}
+		return fs.writeThrough(ctx, h, in, data)
+	})
+	if !status.Ok() {
+		return 0, status
+	}
+	fs.dataBytes.Add(uint64(len(data)))
+	return uint32(len(data)), status
+}
+
+// dropPrivileges does what a write does to set-id bits, if the user is an ordinary one, and to file capabilities.
+func (fs *fileSystem) dropPrivileges(ctx context.Context, h *handle, ordinary bool) (err error) {
+	const setGID = syscall.S_ISGID | syscall.S_IXGRP
+	inode, changed := h.node.inode, false
+	if ordinary {
+		use, err := fs.inodes.Use(ctx, inode, lease.NeedAny)
+		if err != nil {
+			return err
+		}
+		use.End()
+		changed = use.Attr.Mode&syscall.S_ISUID != 0 || use.Attr.Mode&setGID == setGID
+	}
+	if changed {
+		_, err = fs.inodes.SetAttr(ctx, inode, client.AttrChange{DropPrivileges: true})
+	} else if !h.wrote.Swap(true) {
+		if _, err = fs.inodes.GetXattr(ctx, inode, capabilityName); err == nil {
+			changed = true
+			_, err = fs.inodes.SetXattr(ctx, inode, client.XattrChange{Name: capabilityName, Remove: true})
+		}
+	}
+	if changed {
+		fs.cache.notify(inode, attributes)
+	}
+	if errors.Is(err, syscall.ENODATA) {
+		return nil
+	}
+	return err
+}
+
+func (n *node) grown(end int64) {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	n.size = max(n.size, end)
+}
+
+// write returns where the bytes went, and under what lease.
+func (fs *fileSystem) write(ctx context.Context, h *handle, in *fuse.WriteIn, data []byte) (offset int64, mode lease.Mode, err error) {
+	if err := cmp.Or(h.node.awaitDeferred(ctx), fs.dropPrivileges(ctx, h, in.WriteFlags&fuse.WRITE_KILL_SUIDGID != 0)); err != nil {
+		return 0, 0, err
+	}
+	need := lease.NeedWrite
+	if in.Flags&syscall.O_APPEND != 0 {
+		need = lease.NeedAlone
+	}
+	use, err := fs.inodes.Use(ctx, h.node.inode, need)
+	if err != nil {
+		return 0, 0, err
+	}
+	defer use.End()
+	file := h.file.WithContext(ctx).Under(use)
+	if offset = int64(in.Offset); need == lease.NeedAlone {
+		offset, err = file.Append(data)
+	} else {
+		_, err = file.WriteAt(data, offset)
+	}
+	h.node.grown(int64(in.Offset) + int64(len(data)))
+	return offset, use.Mode, err
+}
+
+// launder has the kernel write back what mappings have stored in some pages.
+func (fs *fileSystem) launder(ctx context.Context, n *node, pages span) error {
+	n.mu.Lock()
+	mappable := n.mappers > 0 && n.cached
+	n.mu.Unlock()
+	if !mappable {
+		return nil
+	}
+	return fs.cache.drop(ctx, n, pages, false)
+}
+
+// writePast serves a write that passed the cache by. Older kernels leave the pages there, and all leave the sync undone.
+func (fs *fileSystem) writePast(ctx context.Context, h *handle, in *fuse.WriteIn, data []byte) error {
+	n := h.node
+	if err := fs.launder(ctx, n, pagesOf(int64(in.Offset), int64(len(data)))); err != nil {
+		return err
+	}
+	offset, _, err := fs.write(ctx, h, in, data)
+	n.mu.Lock()
+	cached := n.cached
+	n.mu.Unlock()
+	if cached {
+		err = cmp.Or(err, fs.cache.drop(ctx, n, pagesOf(offset, int64(len(data))), false))
+	}
+	if err == nil && in.Flags&syscall.O_DSYNC != 0 {
+		err = h.finish(ctx, true)
+	}
+	return err
+}
+
+// writeThrough serves a write whose bytes are in the cache already. The kernel keeps the last page locked if it has no
+// more of it than these.
+func (fs *fileSystem) writeThrough(ctx context.Context, h *handle, in *fuse.WriteIn, data []byte) error {
+	n, pages := h.node, pagesOf(int64(in.Offset), int64(len(data)))
+	last := &hold{span{pages.end, pages.end}, true}
+	if start, end := int64(in.Offset), int64(in.Offset)+int64(len(data)); end != pages.end || end-start < pageSize {
+		last.start = (end - 1) &^ (pageSize - 1)
+		n.hold(in.Pid, last)
+		defer n.release(last)
+	}
+	offset, mode, err := fs.write(ctx, h, in, data)
+	n.mu.Lock()
+	stale := n.refilled || !mode.Caches() || offset != int64(in.Offset)
+	n.cached = true
+	n.mu.Unlock()
+	if stale {
+		err = cmp.Or(err, fs.cache.drop(ctx, n, span{pages.start, last.start}, false), fs.cache.drop(ctx, n, last.span, true))
+	}
+	if err == nil && offset != int64(in.Offset) {
+		err = fs.cache.drop(ctx, n, pagesOf(offset, int64(len(data))), true)
+	}
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	n.invalidated, n.refilled = false, false
+	return err
+}
+
+// writeBack serves the writeback of a mapping. A purge waits for it, and the lease that it needs may wait for that
+// purge. So it is then confirmed ahead of time, and later requests wait for it.
+func (fs *fileSystem) writeBack(ctx context.Context, h *handle, data []byte, offset int64) error {
+	n, session, done := h.node, fs.cache.session(), make(chan struct{})
+	var err error
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	if n.evicted {
+		return syscall.EIO
+	}
+	earlier := slices.Collect(maps.Keys(n.deferred))
+	go func() {
+		failed := cmp.Or(awaitAll(context.Background(), earlier), fs.store(h, session, data, offset))
+		n.mu.Lock()
+		defer n.mu.Unlock()
+		if err = failed; n.deferred[done] {
+			delete(n.deferred, done)
+			n.lost = cmp.Or(n.lost, failed)
+		}
+		close(done)
+	}()
+	for {
+		select {
+		case <-done:
+			return err
+		default:
+		}
+		if n.purging > 0 || ctx.Err() != nil {
+			n.deferred[done] = true
+			return nil
+		}
+		changed := n.changed
+		n.mu.Unlock()
+		select {
+		case <-done:
+		case <-changed:
+		case <-ctx.Done():
+		}
+		n.mu.Lock()
+	}
+}
+
+// store never makes the file longer, since it may have been cut while the pages were on their way.
+func (fs *fileSystem) store(h *handle, session uint64, data []byte, offset int64) error {
+	use, err := fs.inodes.Use(context.Background(), h.node.inode, lease.NeedAlone)
+	if err != nil {
+		return err
+	}
+	defer use.End()
+	if use.Access().Session != session {
+		return syscall.EIO
+	}
+	_, err = h.file.Under(use).WriteAt(data[:min(int64(len(data)), max(use.Attr.Size-offset, 0))], offset)
+	return err
+}
