@@ -30,9 +30,10 @@ const (
 	shard       namespace.Shard = 0
 	storeMemory                 = 128 << 20
 
-	// DefaultClientTimeout and MinClientTimeout bound how long a silent client keeps its leases and locks.
+	// DefaultClientTimeout is how long a silent client keeps its leases and locks.
 	DefaultClientTimeout = 30 * time.Second
-	MinClientTimeout     = 2 * time.Second
+	// MinClientTimeout is the least that may be set instead.
+	MinClientTimeout = 2 * time.Second
 )
 
 // Config describes a metadata server.

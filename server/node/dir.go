@@ -23,7 +23,7 @@ const (
 	pidFile    = "pid"
 	formatFile = "format"
 
-	formatVersion = 1
+	formatVersion = 2
 	formatText    = "plait node\nversion %d\nid %s\n"
 )
 
@@ -97,6 +97,10 @@ func parseFormat(text []byte) (id string, err error) {
 	_, err = fmt.Fscanf(bytes.NewReader(text), formatText, &version, &id)
 	if version > formatVersion {
 		return "", fmt.Errorf("has format version %d, which is newer than this plait's %d: upgrade plait", version, formatVersion)
+	}
+	if err == nil && version > 0 && version < formatVersion {
+		return "", fmt.Errorf("has format version %d, which this plait no longer reads: "+
+			"copy the files out with the plait that wrote it, and name an empty directory", version)
 	}
 	if err != nil || version != formatVersion {
 		return "", fmt.Errorf("has a damaged %q file: restore it, or name an empty directory", formatFile)

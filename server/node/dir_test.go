@@ -32,7 +32,8 @@ func TestADirectoryKeepsItsIDAndHasOneUser(t *testing.T) {
 
 func TestADirectoryThatIsNotOursIsLeftAlone(t *testing.T) {
 	for _, c := range []struct{ file, text, want string }{
-		{formatFile, "plait node\nversion 2\nsomething else\n", "upgrade plait"},
+		{formatFile, "plait node\nversion 999\nsomething else\n", "upgrade plait"},
+		{formatFile, "plait node\nversion 1\nid ID\n", "no longer reads"},
 		{formatFile, "", "damaged"},
 		{"thesis.tex", "", "name an empty one"},
 	} {
