@@ -1,9 +1,9 @@
 # SPDX-License-Identifier: GPL-2.0
 
 obj-m := plait.o
-plait-y := $(addprefix kmod/, batch.o commit.o device.o dir.o direct.o file.o frame.o handle.o \
-	inode.o io.o mmap.o mount.o name.o read.o request.o strand.o super.o upcall.o write.o \
-	writeback.o)
+plait-y := $(addprefix kmod/, attr.o batch.o commit.o dentry.o device.o dir.o direct.o file.o \
+	frame.o handle.o inode.o io.o lease.o lock.o mmap.o mount.o name.o read.o recall.o \
+	request.o strand.o super.o takeover.o upcall.o write.o writeback.o xattr.o)
 ccflags-y := -I$(obj)/kmod
 
 # Each section of probe.c that this kernel compiles becomes a HAVE_ macro for compat.h.

@@ -108,12 +108,13 @@ void plait_batch_detach(struct plait_batch *batch, struct kiocb *iocb)
 
 int plait_batch_wait(struct plait_batch *batch)
 {
-	int err = -EINTR;
+	long patience = plait_patience(plait_mount(batch->inode));
+	int err;
 
 	kref_get(&batch->ref);
 	plait_batch_put_io(batch);
-	if (wait_for_completion_killable_timeout(&batch->ended, plait_patience()) > 0)
-		err = batch->error;
+	err = plait_waited(wait_for_completion_killable_timeout(&batch->ended, patience)) ?:
+	      batch->error;
 	kref_put(&batch->ref, free_batch);
 	return err;
 }

@@ -43,7 +43,7 @@ static void check_boot_id(struct plait_inode *pi, const struct plait_request *re
 	witness = &pi->witnesses[request->datafile];
 	if (witness->boot_id && witness->server == server && witness->boot_id != request->boot_id) {
 		mapping_set_error(pi->vfs.i_mapping, -EIO);
-		pi->changes++;
+		pi->failures++;
 	}
 	if (request->io->op == PLAIT_WIRE_WRITE)
 		*witness = (struct plait_witness){ request->boot_id, pi->confirmed, server };
@@ -96,17 +96,6 @@ void plait_confirm(const struct plait_request *request)
 		schedule_commit(pi);
 }
 
-static bool take_turn(struct plait_inode *pi)
-{
-	bool taken;
-
-	spin_lock(&pi->lock);
-	taken = !pi->committing;
-	pi->committing = true;
-	spin_unlock(&pi->lock);
-	return taken;
-}
-
 /* How far the size can go without showing zeros where bytes are still on their way. */
 static loff_t end_before_flights(struct plait_inode *pi)
 {
@@ -128,13 +117,15 @@ static int commit(struct inode *inode, bool all)
 {
 	struct plait_call call = { .up.op = PLAIT_OP_COMMIT };
 	struct plait_inode *pi = plait_inode(inode);
+	struct plait_mount *mount = plait_mount(inode);
 	struct plait_attr attr;
 	u64 confirmed;
 	bool needed, partial;
-	int err = 0;
+	int err;
 
-	if (wait_event_killable_timeout(pi->wait, take_turn(pi), plait_patience()) <= 0)
-		return -EINTR;
+	err = plait_take_turn(pi, &pi->committing);
+	if (err)
+		return err;
 	spin_lock(&pi->lock);
 	confirmed = pi->confirmed;
 	needed = pi->committed != confirmed;
@@ -143,30 +134,33 @@ static int commit(struct inode *inode, bool all)
 	partial = needed && call.up.offset != pi->commit_end;
 	call.up.truncate_generation = pi->commit_generation;
 	call.up.mtime = plait_time(pi->written_at);
+	call.up.other = pi->write_session;
+	call.up.flags = pi->gaps ? PLAIT_COMMIT_GAPS : 0;
 	spin_unlock(&pi->lock);
 
-	/*
-	 * The new version goes in first, to keep out replies from before the commit. One that a
-	 * truncation overtook changed nothing, so that step of the version is another client's.
-	 */
+	/* The new version goes in first, to keep out replies from before the commit. */
 	if (needed)
-		err = plait_call_into(plait_mount(inode), &call, &attr, sizeof(attr)) ?:
-		      plait_apply(inode, &attr,
-				  attr.truncate_generation == call.up.truncate_generation ?
-				  PLAIT_OWN_CHANGE : PLAIT_OBSERVED);
+		err = plait_call_into(mount, &call, &attr, sizeof(attr)) ?:
+		      plait_apply(inode, &attr, NULL);
 	partial &= !err;
-	if (err != -EINTR)
+	if (!plait_gave_up(err))
 		mapping_set_error(inode->i_mapping, err);
 
 	spin_lock(&pi->lock);
-	if (err != -EINTR && !partial)
+	if (!plait_gave_up(err) && !partial)
 		pi->committed = confirmed;
+	if (needed && !plait_ahead(pi)) {
+		pi->gaps = false;
+		pi->blocks_ahead = 0;
+		if (!err)
+			plait_store(pi, &attr);
+	}
 	pi->committing = false;
 	wake_up_all(&pi->wait);
 	spin_unlock(&pi->lock);
-	if (partial)
+	if (partial || plait_gave_up(err))
 		schedule_commit(pi);
-	return err == -EINTR ? err : 0;
+	return plait_gave_up(err) ? err : 0;
 }
 
 int plait_commit(struct inode *inode)
@@ -181,6 +175,7 @@ void plait_committer(struct work_struct *work)
 	LIST_HEAD(due);
 
 	spin_lock(&mount->lock);
+	mount->rounds_begun++;
 	list_splice_init(&mount->uncommitted, &due);
 	while ((pi = list_first_entry_or_null(&due, struct plait_inode, uncommitted))) {
 		list_del_init(&pi->uncommitted);
@@ -190,11 +185,29 @@ void plait_committer(struct work_struct *work)
 		plait_mount_end(mount);
 		spin_lock(&mount->lock);
 	}
+	WRITE_ONCE(mount->rounds_ended, mount->rounds_begun);
 	spin_unlock(&mount->lock);
+	wake_up_all(&mount->idle);
+}
+
+/* Has the committer make a round now, and waits for it as flush_work() would not: killably. */
+int plait_commit_all(struct plait_mount *mount)
+{
+	u64 round;
+
+	if (plait_aborted(mount))
+		return 0;
+	spin_lock(&mount->lock);
+	round = mount->rounds_begun;
+	mod_delayed_work(mount->queues[PLAIT_CHORES], &mount->committer, 0);
+	spin_unlock(&mount->lock);
+	return plait_waited(wait_event_killable_timeout(mount->idle,
+							READ_ONCE(mount->rounds_ended) > round,
+							plait_patience(mount)));
 }
 
 /*
- * Shows other clients all that was written so far. It fails only if the caller stops waiting:
+ * Gives the servers all that was written so far. It fails only if the caller stops waiting:
  * the errors of writes and commits are kept in the mapping.
  */
 int plait_settle(struct inode *inode)

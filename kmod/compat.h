@@ -5,9 +5,14 @@
 
 #include <linux/fs.h>
 #include <linux/pagemap.h>
+#include <linux/posix_acl.h>
 #include <net/sock.h>
 
 #include "features.h"
+
+#ifdef HAVE_FILELOCK_HEADER
+#include <linux/filelock.h>
+#endif
 
 #ifdef HAVE_MNT_IDMAP
 #define plait_idmap mnt_idmap
@@ -31,10 +36,32 @@
 #define plait_set_ctime(inode, time) ((inode)->i_ctime = (time))
 #endif
 
+/* The older function goes through read_iter. */
 #ifdef HAVE_FILEMAP_SPLICE_READ
 #define plait_splice_from_cache filemap_splice_read
+#define PLAIT_SPLICE_READS false
 #else
 #define plait_splice_from_cache generic_file_splice_read
+#define PLAIT_SPLICE_READS true
+#endif
+
+/* Older kernels reach ACLs through handlers of extended attributes, and set them on an inode. */
+#ifdef HAVE_GET_INODE_ACL
+#define plait_get_acl_op get_inode_acl
+#define plait_acl_subject dentry
+#define plait_acl_inode(subject) d_inode(subject)
+#define PLAIT_ACL_HANDLERS NULL
+#else
+#define plait_get_acl_op get_acl
+#define plait_acl_subject inode
+#define plait_acl_inode(subject) (subject)
+#define PLAIT_ACL_HANDLERS &posix_acl_access_xattr_handler, &posix_acl_default_xattr_handler
+#endif
+
+#ifdef HAVE_FILE_LOCK_CORE
+#define plait_fl(lock, field) ((lock)->c.flc_##field)
+#else
+#define plait_fl(lock, field) ((lock)->fl_##field)
 #endif
 
 /* What write_cache_pages() hands to its callback. */

@@ -17,50 +17,68 @@ static int device_open(struct inode *inode, struct file *file)
 	return file->private_data ? stream_open(inode, file) : -ENOMEM;
 }
 
+/* Calls wait for the next daemon, unless none could find the mount. */
 static int device_release(struct inode *inode, struct file *file)
 {
-	plait_mount_abort(file->private_data);
-	plait_mount_put(file->private_data);
+	struct plait_mount *mount = file->private_data;
+	bool adoptable;
+
+	mutex_lock(&mount->setup);
+	mount->attended = false;
+	adoptable = mount->strands;
+	mutex_unlock(&mount->setup);
+	if (!adoptable)
+		plait_mount_abort(mount);
+	plait_mount_put(mount);
 	return 0;
+}
+
+static bool ended(struct plait_mount *mount)
+{
+	if (READ_ONCE(mount->drained))
+		return READ_ONCE(mount->unmounted);
+	return plait_aborted(mount);
 }
 
 static bool readable(struct plait_mount *mount)
 {
-	return READ_ONCE(mount->unmounted) || plait_calls_queued(mount);
+	return ended(mount) || plait_calls_queued(mount);
 }
 
 static ssize_t copy_calls(struct plait_mount *mount, char __user *to, size_t room)
 {
-	void *buffer = kmalloc(PLAIT_MIN_READ, GFP_KERNEL);
 	ssize_t done = 0;
 
-	if (!buffer)
-		return -ENOMEM;
+	mutex_lock(&mount->reading);
 	while (room - done >= PLAIT_MIN_READ) {
-		size_t size = plait_calls_take(mount, buffer, PLAIT_MIN_READ);
+		size_t size = plait_calls_take(mount, mount->buffer, PLAIT_MIN_READ);
 
 		if (!size)
 			break;
-		if (copy_to_user(to + done, buffer, size)) {
-			/* These upcalls count as sent, and would never be answered. */
-			plait_mount_abort(mount);
+		if (copy_to_user(to + done, mount->buffer, size)) {
 			done = -EFAULT;
 			break;
 		}
 		done += size;
 	}
-	kfree(buffer);
+	mutex_unlock(&mount->reading);
+	/* These upcalls count as sent, and would never be answered. A dying daemon leaves them. */
+	if (done < 0 && !fatal_signal_pending(current))
+		plait_mount_abort(mount);
 	return done;
 }
 
-/* Returns whole upcalls, or the end of the file once the file system is unmounted. */
+/*
+ * Returns whole upcalls, or the end of the file once the file system is unmounted. If the mount
+ * ended with writes perhaps on their way, it fails with ECONNABORTED instead.
+ */
 static ssize_t device_read(struct file *file, char __user *to, size_t room, loff_t *pos)
 {
 	struct plait_mount *mount = file->private_data;
 
 	if (room < PLAIT_MIN_READ)
 		return -EINVAL;
-	while (!READ_ONCE(mount->unmounted)) {
+	while (!ended(mount)) {
 		ssize_t done = plait_calls_queued(mount) ? copy_calls(mount, to, room) : 0;
 
 		if (done)
@@ -70,7 +88,7 @@ static ssize_t device_read(struct file *file, char __user *to, size_t room, loff
 		if (wait_event_interruptible(mount->readers, readable(mount)))
 			return -ERESTARTSYS;
 	}
-	return 0;
+	return READ_ONCE(mount->drained) ? 0 : -ECONNABORTED;
 }
 
 static ssize_t take_reply(struct plait_mount *mount, const char __user *from, size_t left)
@@ -142,6 +160,10 @@ static long device_ioctl(struct file *file, unsigned int command, unsigned long 
 		struct plait_socket socket;
 		struct plait_op_stats op;
 		struct plait_strand_stats strand;
+		struct plait_recall recall;
+		struct plait_term term;
+		struct plait_adoption adoption;
+		struct plait_claims claims;
 	} arg;
 	int err;
 
@@ -162,6 +184,15 @@ static long device_ioctl(struct file *file, unsigned int command, unsigned long 
 	case PLAIT_IOC_STRAND_STATS:
 		err = plait_strand_stats(mount, &arg.strand);
 		break;
+	case PLAIT_IOC_RECALL:
+		return plait_recall(mount, &arg.recall);
+	case PLAIT_IOC_RENEW:
+		return plait_renew(mount, &arg.term);
+	case PLAIT_IOC_ADOPT:
+		return plait_adopt(&arg.adoption, user);
+	case PLAIT_IOC_CLAIMS:
+		err = plait_list_claims(mount, &arg.claims);
+		break;
 	default:
 		return -ENOTTY;
 	}
@@ -170,7 +201,7 @@ static long device_ioctl(struct file *file, unsigned int command, unsigned long 
 	return err;
 }
 
-static const struct file_operations device_ops = {
+const struct file_operations plait_device_ops = {
 	.owner		= THIS_MODULE,
 	.open		= device_open,
 	.release	= device_release,
@@ -185,7 +216,7 @@ struct miscdevice plait_device = {
 	.minor	= MISC_DYNAMIC_MINOR,
 	.name	= "plait",
 	.mode	= 0600,
-	.fops	= &device_ops,
+	.fops	= &plait_device_ops,
 };
 
 /* Returns a reference to the mount behind a descriptor, or NULL if it is not of this device. */
@@ -196,7 +227,7 @@ struct plait_mount *plait_device_mount(unsigned int fd)
 
 	if (!file)
 		return NULL;
-	if (file->f_op == &device_ops) {
+	if (file->f_op == &plait_device_ops) {
 		mount = file->private_data;
 		kref_get(&mount->ref);
 	}

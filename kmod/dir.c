@@ -22,7 +22,7 @@ static int emit(struct dir_context *context, const char *body, size_t left)
 		memcpy(&entry, body, sizeof(entry));
 		left -= sizeof(entry);
 		if (entry.name_size > left || !name_valid(name, entry.name_size) ||
-		    entry.next > LLONG_MAX || entry.next <= context->pos)
+		    entry.next > LLONG_MAX || entry.next == context->pos)
 			return -EIO;
 		if (!dir_emit(context, name, entry.name_size, entry.inode,
 			      fs_umode_to_dtype(entry.mode)))

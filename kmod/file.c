@@ -1,6 +1,8 @@
 // SPDX-License-Identifier: GPL-2.0
-/* Regular files, consistent from one client's close to another's open. */
+/* Regular files. */
 
+#include <linux/fs.h>
+#include <linux/falloc.h>
 #include <linux/migrate.h>
 #include <linux/writeback.h>
 
@@ -16,11 +18,6 @@ static int plait_open(struct inode *inode, struct file *file)
 	handle = plait_handle_open(inode, file->f_mode & FMODE_WRITE);
 	if (IS_ERR(handle))
 		return PTR_ERR(handle);
-	err = plait_purge(inode);
-	if (err) {
-		plait_handle_put(handle);
-		return err;
-	}
 	file->private_data = handle;
 	file->f_mode |= FMODE_CAN_ODIRECT;
 	return 0;
@@ -37,14 +34,18 @@ static int plait_flush(struct file *file, fl_owner_t owner)
 	u64 start = ktime_get_ns();
 	int err;
 
+	plait_unlock_all(inode, PLAIT_PROCESS_LOCK, owner);
 	if (!(file->f_mode & FMODE_WRITE))
 		return 0;
-	err = plait_settle(inode) ?: errseq_check_and_advance(&file->f_mapping->wb_err, &since);
+	err = plait_settle(inode) ?: errseq_check_and_advance(&file->f_mapping->wb_err, &since) ?:
+	      plait_evicted(file);
 	return plait_count(plait_mount(inode), PLAIT_OP_FLUSH, start, err);
 }
 
 static int plait_release(struct inode *inode, struct file *file)
 {
+	plait_unlock_all(inode, PLAIT_DESCRIPTION_LOCK, file);
+	plait_unlock_all(inode, PLAIT_FLOCK, file);
 	plait_handle_put(file->private_data);
 	return 0;
 }
@@ -60,24 +61,71 @@ static int sync_servers(struct file *file)
 	return plait_batch_wait(batch);
 }
 
+/* A mount whose leases have lapsed may have been evicted, and not know it yet. */
+static int await_term(struct inode *inode)
+{
+	int lease = plait_live(plait_mount(inode)) ? 0 : plait_use(inode, PLAIT_NEED_ANY);
+
+	if (lease > 0)
+		plait_use_end(inode);
+	return min(lease, 0);
+}
+
 static int plait_fsync(struct file *file, loff_t first, loff_t last, int datasync)
 {
 	struct inode *inode = file_inode(file);
 	u64 start = ktime_get_ns();
 	int err;
 
-	err = plait_write_back(inode, first, last) ?: sync_servers(file) ?: plait_commit(inode) ?:
-	      file_check_and_advance_wb_err(file);
+	err = plait_write_back(inode, first, last) ?: await_term(inode) ?: sync_servers(file) ?:
+	      plait_commit(inode) ?: file_check_and_advance_wb_err(file) ?: plait_evicted(file);
 	return plait_count(plait_mount(inode), PLAIT_OP_FSYNC, start, err);
+}
+
+static loff_t seek_on_servers(struct file *file, loff_t offset, int whence)
+{
+	struct inode *inode = file_inode(file);
+	struct plait_call call = {
+		.up.op = PLAIT_OP_SEEK,
+		.up.inode = plait_inode(inode)->number,
+		.up.offset = offset,
+		.up.mode = whence,
+	};
+	loff_t found;
+
+	return plait_settle(inode) ?:
+	       plait_call_into(plait_mount(inode), &call, &found, sizeof(found)) ?:
+	       vfs_setpos(file, found, MAX_LFS_FILESIZE);
 }
 
 static loff_t plait_llseek(struct file *file, loff_t offset, int whence)
 {
 	int err = 0;
 
-	if (whence != SEEK_SET && whence != SEEK_CUR)
+	if (whence == SEEK_DATA || whence == SEEK_HOLE)
+		return seek_on_servers(file, offset, whence);
+	if (whence == SEEK_END)
 		err = plait_revalidate(file_inode(file));
 	return err ?: generic_file_llseek(file, offset, whence);
+}
+
+/* Like a truncation, it recalls this mount's lease too. */
+static long plait_fallocate(struct file *file, int mode, loff_t offset, loff_t length)
+{
+	struct plait_call call = {
+		.up = { .op = PLAIT_OP_ALLOCATE, .mode = mode, .offset = offset, .other = length },
+	};
+	struct inode *inode = file_inode(file);
+	int err;
+
+	if (down_write_killable(&inode->i_rwsem))
+		return -EINTR;
+	err = plait_evicted(file) ?: plait_know(inode);
+	if (!err && !(mode & FALLOC_FL_KEEP_SIZE))
+		err = inode_newsize_ok(inode, offset + length);
+	err = err ?: file_remove_privs(file) ?: plait_change(inode, &call);
+	inode_unlock(inode);
+	return err;
 }
 
 const struct file_operations plait_file_ops = {
@@ -91,6 +139,9 @@ const struct file_operations plait_file_ops = {
 	.splice_read	= plait_splice_read,
 	.splice_write	= iter_file_splice_write,
 	.mmap		= plait_mmap,
+	.fallocate	= plait_fallocate,
+	.lock		= plait_lock,
+	.flock		= plait_lock,
 };
 
 const struct address_space_operations plait_cache_ops = {

@@ -6,111 +6,76 @@
 
 #include "io.h"
 
-static const struct plait_opened *layout_in(const struct plait_call *call)
+static bool layout_valid(const struct plait_leased *leased, size_t size)
 {
-	const struct plait_opened *opened = call->body;
-
-	if (call->body_size < sizeof(*opened) || !opened->width || opened->width > PLAIT_MAX_WIDTH)
-		return NULL;
-	if (call->body_size != sizeof(*opened) + opened->width * sizeof(u32))
-		return NULL;
-	if (!is_power_of_2(opened->stripe_size) || opened->stripe_size < PLAIT_BLOCK_SIZE ||
-	    opened->stripe_size > PLAIT_SEGMENT_SIZE)
-		return NULL;
-	return opened;
+	return leased->width && leased->width <= PLAIT_MAX_WIDTH &&
+	       size == sizeof(*leased) + leased->width * sizeof(u32) &&
+	       is_power_of_2(leased->stripe_size) && leased->stripe_size >= PLAIT_BLOCK_SIZE &&
+	       leased->stripe_size <= PLAIT_SEGMENT_SIZE;
 }
 
-/* A request that meets a new server with the old access is refused as outdated, and tries again. */
-static int adopt(struct plait_handle *handle, struct inode *inode,
-		 const struct plait_opened *opened)
+/* A file's layout does not change while it is open. */
+static int lay_out(struct plait_handle *handle, struct inode *inode, const struct plait_call *call)
 {
-	unsigned int index = handle->opener % handle->mount->strands;
-	const u32 *ids = (const u32 *)(opened + 1);
+	unsigned int index = task_pid_vnr(current) % handle->mount->strands;
+	const struct plait_leased *leased = call->body;
+	const u32 *ids = (const u32 *)(leased + 1);
 	unsigned int i;
-	int err;
 
-	err = plait_apply(inode, &opened->attr, PLAIT_OBSERVED);
-	if (err)
-		return err;
+	if (!layout_valid(leased, call->body_size))
+		return -EIO;
+	handle->stripe_shift = ilog2(leased->stripe_size);
+	handle->width = leased->width;
+	handle->routes = kcalloc(handle->width, sizeof(*handle->routes), GFP_KERNEL_ACCOUNT);
+	if (!handle->routes)
+		return -ENOMEM;
 	for (i = 0; i < handle->width; i++) {
 		struct plait_server *server = plait_server_get(handle->mount, ids[i]);
 
 		if (IS_ERR(server))
 			return PTR_ERR(server);
-		spin_lock(&handle->lock);
 		handle->routes[i].own = &server->strands[index];
-		spin_unlock(&handle->lock);
 	}
-	spin_lock(&handle->lock);
-	handle->access = opened->access;
-	handle->refreshes++;
-	spin_unlock(&handle->lock);
-	return 0;
-}
-
-static struct plait_handle *build(struct inode *inode, const struct plait_call *call)
-{
-	const struct plait_opened *opened = layout_in(call);
-	struct plait_handle *handle;
-	int err;
-
-	if (!opened)
-		return ERR_PTR(-EIO);
-	handle = kzalloc(struct_size(handle, routes, opened->width), GFP_KERNEL_ACCOUNT);
-	if (!handle)
-		return ERR_PTR(-ENOMEM);
-	kref_init(&handle->ref);
-	mutex_init(&handle->refreshing);
-	spin_lock_init(&handle->lock);
-	handle->mount = plait_mount(inode);
-	handle->id = call->up.handle;
-	handle->inode = call->up.inode;
-	handle->writable = call->up.flags & PLAIT_OPEN_WRITE;
-	handle->opener = task_pid_vnr(current);
-	handle->stripe_shift = ilog2(opened->stripe_size);
-	handle->width = opened->width;
-
-	err = adopt(handle, inode, opened);
-	if (!err && handle->writable)
-		err = plait_witnesses_reserve(inode, handle->width);
-	if (err) {
-		kfree(handle);
-		return ERR_PTR(err);
-	}
-	return handle;
-}
-
-static void release(struct plait_mount *mount, u64 id)
-{
-	struct plait_call call = { .up = { .op = PLAIT_OP_RELEASE, .handle = id } };
-
-	plait_notify(mount, &call);
+	return handle->writable ? plait_witnesses_reserve(inode, handle->width) : 0;
 }
 
 struct plait_handle *plait_handle_open(struct inode *inode, bool writable)
 {
+	struct plait_handle *handle = kzalloc(sizeof(*handle), GFP_KERNEL_ACCOUNT);
 	struct plait_mount *mount = plait_mount(inode);
 	struct plait_call call = {
-		.up.op = PLAIT_OP_OPEN,
-		.up.inode = plait_inode(inode)->number,
-		.up.flags = writable ? PLAIT_OPEN_WRITE : 0,
+		.up = { .op = PLAIT_OP_OPEN, .flags = writable ? PLAIT_OPEN_WRITE : 0 },
 	};
-	struct plait_handle *handle;
 	int err;
 
+	if (!handle)
+		return ERR_PTR(-ENOMEM);
+	kref_init(&handle->ref);
+	handle->mount = mount;
+	handle->inode = plait_inode(inode)->number;
+	handle->writable = writable;
+	/* Before the upcall, so that a new daemon finds every handle that the last one knew. */
 	spin_lock(&mount->lock);
-	call.up.handle = ++mount->last_handle;
+	handle->id = ++mount->last_handle;
+	list_add(&handle->link, &mount->handles);
 	spin_unlock(&mount->lock);
 
-	err = plait_call(mount, &call);
-	handle = err ? ERR_PTR(err) : build(inode, &call);
-	kvfree(call.body);
-	if (IS_ERR(handle)) {
-		release(mount, call.up.handle);
-		return handle;
+	call.up.handle = handle->id;
+	do {
+		err = plait_await_recall(inode) ?: plait_win(inode, &call);
+	} while (err == -EAGAIN);
+	if (!err) {
+		handle->evictions = READ_ONCE(plait_inode(inode)->evictions);
+		plait_use_end(inode);
+		err = lay_out(handle, inode, &call);
+		kvfree(call.body);
+	}
+	if (err) {
+		plait_handle_put(handle);
+		return ERR_PTR(err);
 	}
 	spin_lock(&mount->lock);
-	list_add(&handle->link, &mount->handles);
+	handle->ready = true;
 	spin_unlock(&mount->lock);
 	return handle;
 }
@@ -124,7 +89,7 @@ struct plait_handle *plait_handle_find_writer(struct inode *inode)
 	spin_lock(&mount->lock);
 	list_for_each_entry(handle, &mount->handles, link) {
 		if (handle->inode == plait_inode(inode)->number && handle->writable &&
-		    kref_get_unless_zero(&handle->ref)) {
+		    handle->ready && kref_get_unless_zero(&handle->ref)) {
 			found = handle;
 			break;
 		}
@@ -142,11 +107,13 @@ struct plait_handle *plait_handle_get(struct plait_handle *handle)
 static void free_handle(struct kref *ref)
 {
 	struct plait_handle *handle = container_of(ref, struct plait_handle, ref);
+	struct plait_call call = { .up = { .op = PLAIT_OP_RELEASE, .handle = handle->id } };
 
 	spin_lock(&handle->mount->lock);
 	list_del(&handle->link);
 	spin_unlock(&handle->mount->lock);
-	release(handle->mount, handle->id);
+	plait_notify(handle->mount, &call);
+	kfree(handle->routes);
 	kfree(handle);
 }
 
@@ -154,40 +121,6 @@ void plait_handle_put(struct plait_handle *handle)
 {
 	if (handle)
 		kref_put(&handle->ref, free_handle);
-}
-
-static int fetch_layout(struct plait_handle *handle, struct inode *inode)
-{
-	struct plait_call call = {
-		.up = { .op = PLAIT_OP_REFRESH, .inode = handle->inode, .handle = handle->id },
-	};
-	const struct plait_opened *opened;
-	int err = plait_call(handle->mount, &call);
-
-	if (err)
-		return err;
-	opened = layout_in(&call);
-	if (!opened)
-		err = -EIO;
-	else if (opened->width != handle->width || opened->stripe_size != BIT(handle->stripe_shift))
-		err = -ESTALE; /* requests in flight were cut for the old stripes */
-	else
-		err = adopt(handle, inode, opened);
-	kvfree(call.body);
-	return err;
-}
-
-/* Gets the layout again, unless that was done since the caller saw this count of refreshes. */
-int plait_handle_refresh(struct plait_handle *handle, struct inode *inode, u64 refreshes)
-{
-	int err = mutex_lock_killable(&handle->refreshing);
-
-	if (err)
-		return err;
-	if (handle->refreshes == refreshes)
-		err = fetch_layout(handle, inode);
-	mutex_unlock(&handle->refreshing);
-	return err;
 }
 
 static bool takes_turns(enum plait_policy policy, enum plait_wire_op op)
@@ -201,15 +134,15 @@ static bool takes_turns(enum plait_policy policy, enum plait_wire_op op)
 void plait_handle_route(struct plait_handle *handle, struct plait_request *request)
 {
 	struct plait_route *route = &handle->routes[request->datafile];
+	struct plait_inode *pi = plait_inode(request->io->inode);
 	struct plait_mount *mount = handle->mount;
-	unsigned int index;
+	unsigned int index = route->own->index;
 
-	spin_lock(&handle->lock);
-	index = route->own->index;
+	spin_lock(&pi->lock);
 	if (takes_turns(mount->policy, request->io->op))
 		index = (index + route->turn++) % mount->strands;
 	request->strand = &route->own->server->strands[index];
-	request->access = handle->access;
-	request->refreshes = handle->refreshes;
-	spin_unlock(&handle->lock);
+	request->access = pi->access;
+	request->accesses = pi->accesses;
+	spin_unlock(&pi->lock);
 }

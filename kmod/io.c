@@ -8,7 +8,7 @@
 
 #include "io.h"
 
-/* Returns an I/O that nobody waits for until plait_io_begin(), so that filling it may fault. */
+/* Returns an I/O that nobody waits for until plait_io_begin(). */
 struct plait_io *plait_io_draft(struct inode *inode, struct plait_handle *handle,
 				enum plait_wire_op op, loff_t pos, unsigned int capacity)
 {
@@ -24,11 +24,16 @@ struct plait_io *plait_io_draft(struct inode *inode, struct plait_handle *handle
 	return io;
 }
 
-void plait_io_begin(struct plait_io *io)
+/* Returns false if the I/O is to fill the cache, and no lease would cover what it read. */
+bool plait_io_begin(struct plait_io *io, bool fills_cache)
 {
 	struct plait_inode *pi = plait_inode(io->inode);
+	bool covered;
 
+	io->begun = jiffies;
 	spin_lock(&pi->lock);
+	covered = !fills_cache || (plait_caches(pi->lease) && pi->recall != PLAIT_PURGING);
+	io->session = pi->write_session;
 	io->ticket = ++pi->tickets;
 	io->confirmed = pi->confirmed;
 	if (io->op == PLAIT_WIRE_SYNC)
@@ -36,6 +41,7 @@ void plait_io_begin(struct plait_io *io)
 	else
 		list_add_tail(&io->link, io->op == PLAIT_WIRE_READ ? &pi->reads : &pi->writes);
 	spin_unlock(&pi->lock);
+	return covered;
 }
 
 /* Returns an I/O with room for capacity pages, which must be submitted even if it stays empty. */
@@ -44,7 +50,7 @@ struct plait_io *plait_io_new(struct inode *inode, struct plait_handle *handle,
 {
 	struct plait_io *io = plait_io_draft(inode, handle, op, pos, capacity);
 
-	plait_io_begin(io);
+	plait_io_begin(io, false);
 	return io;
 }
 
@@ -133,10 +139,8 @@ static bool ended_up_to(struct plait_inode *pi, struct list_head *ios, u64 ticke
 
 static int wait_up_to(struct plait_inode *pi, struct list_head *ios, u64 ticket)
 {
-	long left = wait_event_killable_timeout(pi->wait, ended_up_to(pi, ios, ticket),
-						plait_patience());
-
-	return left > 0 ? 0 : -EINTR;
+	return plait_waited(wait_event_killable_timeout(pi->wait, ended_up_to(pi, ios, ticket),
+							plait_patience(plait_mount(&pi->vfs))));
 }
 
 static int wait_for(struct plait_inode *pi, struct list_head *ios, unsigned int newest_spared)

@@ -66,18 +66,14 @@ struct plait_handle {
 	u64 id;
 	u64 inode;
 	bool writable;
-	pid_t opener;
+	unsigned int evictions;		/* its inode's count when it was opened */
+	bool ready;			/* it has its layout; under the mount's lock */
 	unsigned int stripe_shift;
 	unsigned int width;
 	int read_error;			/* why a fill failed; the page cache says only EIO */
 	loff_t run_start;		/* sequential writes not yet sent; under i_rwsem */
 	loff_t run_end;
-	struct mutex refreshing;	/* makes many outdated requests share one upcall */
-
-	spinlock_t lock;		/* guards all below */
-	u64 refreshes;
-	struct plait_access access;
-	struct plait_route routes[];
+	struct plait_route *routes;	/* by datafile; their turns are under the inode's lock */
 };
 
 struct plait_io {
@@ -93,6 +89,8 @@ struct plait_io {
 	struct list_head link;		/* in the inode's reads or writes */
 	u64 ticket;
 	u64 confirmed;			/* the inode's count when the I/O began */
+	u64 session;			/* a write goes out under no other */
+	unsigned long begun;		/* in jiffies */
 	atomic_t pending;
 	int error;
 
@@ -110,7 +108,7 @@ struct plait_request {
 
 	struct plait_strand *strand;
 	struct plait_access access;
-	u64 refreshes;			/* the handle's count when access was copied */
+	u64 accesses;			/* the inode's count when access was copied */
 	struct list_head link;
 	u64 tag;
 	u64 sequence;
@@ -147,12 +145,32 @@ static inline bool plait_is_direct(const struct kiocb *iocb, const struct iov_it
 	return iocb->ki_flags & IOCB_DIRECT && !iov_iter_is_kvec(iter);
 }
 
+/* Fails once an eviction has cost a descriptor its locks or writes. */
+static inline int plait_evicted(const struct file *file)
+{
+	const struct plait_handle *handle = file->private_data;
+
+	return handle->evictions == READ_ONCE(plait_inode(file_inode(file))->evictions) ? 0 : -EIO;
+}
+
+/* The pages of a program's buffer, held so that no use of a lease has to fault. */
+struct plait_pinned {
+	struct iov_iter *source;
+	struct iov_iter *iter;		/* over the pages, or the source if that is the kernel's */
+	struct iov_iter over_pages;
+	struct bio_vec *pages;
+	unsigned int count;
+	struct bio_vec few[2];
+};
+
+/* lease.c */
+int plait_use_file(struct file *file, enum plait_need need);
+
 /* handle.c */
 struct plait_handle *plait_handle_open(struct inode *inode, bool writable);
 struct plait_handle *plait_handle_find_writer(struct inode *inode);
 struct plait_handle *plait_handle_get(struct plait_handle *handle);
 void plait_handle_put(struct plait_handle *handle);
-int plait_handle_refresh(struct plait_handle *handle, struct inode *inode, u64 refreshes);
 void plait_handle_route(struct plait_handle *handle, struct plait_request *request);
 
 /* io.c */
@@ -160,7 +178,7 @@ struct plait_io *plait_io_new(struct inode *inode, struct plait_handle *handle,
 			      enum plait_wire_op op, loff_t pos, unsigned int capacity);
 struct plait_io *plait_io_draft(struct inode *inode, struct plait_handle *handle,
 				enum plait_wire_op op, loff_t pos, unsigned int capacity);
-void plait_io_begin(struct plait_io *io);
+bool plait_io_begin(struct plait_io *io, bool fills_cache);
 void plait_io_add(struct plait_io *io, struct page *page, size_t offset, size_t length);
 size_t plait_io_room(const struct plait_io *io);
 void plait_io_submit(struct plait_io *io);
@@ -175,6 +193,7 @@ void plait_wait_idle(struct inode *inode);
 void plait_request_start(struct plait_io *io, unsigned int datafile, u64 offset, size_t skip,
 			 size_t length);
 void plait_request_bytes(const struct plait_request *request, int direction, struct iov_iter *iter);
+bool plait_request_overdue(const struct plait_request *request);
 void plait_request_answered(struct plait_request *request);
 void plait_request_end(struct plait_request *request, int error);
 
@@ -199,7 +218,9 @@ void plait_batch_detach(struct plait_batch *batch, struct kiocb *iocb);
 int plait_batch_wait(struct plait_batch *batch);
 
 /* direct.c */
-struct plait_batch *plait_direct_start(struct kiocb *iocb, struct iov_iter *iter);
+int plait_pin(struct plait_pinned *pinned, struct iov_iter *iter);
+void plait_unpin(struct plait_pinned *pinned, ssize_t moved);
+struct plait_batch *plait_direct_start(struct kiocb *iocb, struct plait_pinned *pinned);
 ssize_t plait_direct_finish(struct plait_batch *batch, struct kiocb *iocb, struct iov_iter *iter);
 
 /* commit.c */

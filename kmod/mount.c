@@ -5,6 +5,8 @@
 
 #include "io.h"
 
+#define LAST_PATIENCE (30 * HZ)
+
 struct plait_mount *plait_mount_new(void)
 {
 	struct plait_mount *mount = kzalloc(sizeof(*mount), GFP_KERNEL);
@@ -13,7 +15,10 @@ struct plait_mount *plait_mount_new(void)
 	if (!mount)
 		return NULL;
 	mount->cpus = alloc_percpu(struct plait_cpu);
-	if (!mount->cpus) {
+	mount->buffer = kvmalloc(PLAIT_MIN_READ, GFP_KERNEL);
+	if (!mount->cpus || !mount->buffer) {
+		kvfree(mount->buffer);
+		free_percpu(mount->cpus);
 		kfree(mount);
 		return NULL;
 	}
@@ -27,7 +32,13 @@ struct plait_mount *plait_mount_new(void)
 	kref_init(&mount->ref);
 	init_waitqueue_head(&mount->readers);
 	init_waitqueue_head(&mount->idle);
+	mutex_init(&mount->reading);
 	mutex_init(&mount->setup);
+	mutex_init(&mount->renewing);
+	INIT_LIST_HEAD(&mount->link);
+	get_random_bytes(&mount->owner_key, sizeof(mount->owner_key));
+	mount->attended = true;
+	INIT_DELAYED_WORK(&mount->lapse, plait_lapse);
 	xa_init(&mount->servers);
 	spin_lock_init(&mount->lock);
 	INIT_LIST_HEAD(&mount->handles);
@@ -52,7 +63,8 @@ static int make_queues(struct plait_mount *mount)
 }
 
 /* Claims the mount for a superblock. That works once, after the hello. */
-int plait_mount_start(struct plait_mount *mount, unsigned int strands, enum plait_policy policy)
+int plait_mount_start(struct plait_mount *mount, unsigned int strands, enum plait_policy policy,
+		      unsigned long timeout)
 {
 	int err = -EINVAL;
 
@@ -62,6 +74,7 @@ int plait_mount_start(struct plait_mount *mount, unsigned int strands, enum plai
 	if (!err) {
 		mount->strands = strands;
 		mount->policy = policy;
+		mount->timeout = timeout;
 	}
 	mutex_unlock(&mount->setup);
 	return err;
@@ -75,6 +88,7 @@ void plait_mount_abort(struct plait_mount *mount)
 	plait_calls_abort(mount);
 	plait_servers_abort(mount);
 	mutex_unlock(&mount->setup);
+	wake_up_all(&mount->readers);
 }
 
 /* These two bracket work that uses an inode after its caller may have gone. */
@@ -89,16 +103,57 @@ void plait_mount_end(struct plait_mount *mount)
 		wake_up_all(&mount->idle);
 }
 
+/* Returns the superblock, which stays until plait_mount_end(), or NULL. */
+struct super_block *plait_mount_enter(struct plait_mount *mount)
+{
+	struct super_block *sb;
+
+	spin_lock(&mount->lock);
+	sb = mount->sb;
+	if (sb)
+		plait_mount_begin(mount);
+	spin_unlock(&mount->lock);
+	return sb;
+}
+
+/* Calls a function, which may sleep, on each inode in memory. */
+void plait_mount_visit(struct plait_mount *mount, void (*visit)(struct inode *, void *), void *arg)
+{
+	struct super_block *sb = plait_mount_enter(mount);
+	struct inode *inode, *last = NULL;
+
+	if (!sb)
+		return;
+	spin_lock(&sb->s_inode_list_lock);
+	list_for_each_entry(inode, &sb->s_inodes, i_sb_list) {
+		if (!igrab(inode))
+			continue;
+		spin_unlock(&sb->s_inode_list_lock);
+		iput(last);
+		last = inode;
+		visit(inode, arg);
+		cond_resched();
+		spin_lock(&sb->s_inode_list_lock);
+	}
+	spin_unlock(&sb->s_inode_list_lock);
+	iput(last);
+	plait_mount_end(mount);
+}
+
 /*
- * Lets the work in progress end, or fails it if the task is killed, which may be the daemon's own.
- * Closing a file has started its writeback, so no folio is normally dirty by now.
+ * Lets the work in progress end, or fails it if that takes long or the task is killed, which may be
+ * the daemon's own. Closing a file has started its writeback, so no folio is normally dirty by now.
  */
 void plait_mount_quiesce(struct super_block *sb)
 {
 	struct plait_mount *mount = sb->s_fs_info;
+	long left;
 
 	mod_delayed_work(mount->queues[PLAIT_CHORES], &mount->committer, 0);
-	wait_event_killable_timeout(mount->idle, !atomic_read(&mount->busy), plait_patience());
+	left = wait_event_killable_timeout(mount->idle, !atomic_read(&mount->busy),
+					   min_t(long, plait_patience(mount), LAST_PATIENCE));
+	WRITE_ONCE(mount->drained, left > 0 && !plait_aborted(mount));
+	plait_mount_withdraw(mount);
 	plait_mount_abort(mount);
 	sync_filesystem(sb);
 	wait_event(mount->idle, !atomic_read(&mount->busy));
@@ -112,14 +167,16 @@ static void free_mount(struct kref *ref)
 	unsigned long id;
 	int i;
 
+	cancel_delayed_work_sync(&mount->lapse);
 	/* The abort has told each sender to stop its receiver and drop its socket. */
 	for (i = 0; i < PLAIT_QUEUES && mount->queues[i]; i++)
 		destroy_workqueue(mount->queues[i]);
 	xa_for_each(&mount->servers, id, server)
 		kvfree(server);
 	xa_destroy(&mount->servers);
+	kvfree(mount->buffer);
 	free_percpu(mount->cpus);
-	kfree(mount);
+	kfree_rcu(mount, rcu);
 }
 
 void plait_mount_put(struct plait_mount *mount)
@@ -131,11 +188,15 @@ void plait_mount_put(struct plait_mount *mount)
  * How long this task may wait for the daemon or a server, in jiffies. No signal reaches a task
  * that is closing its files on the way out, so it gives up and leaves the rest to the workers.
  */
-long plait_patience(void)
+long plait_patience(const struct plait_mount *mount)
 {
-	if (!(current->flags & PF_EXITING))
+	long patience = mount->timeout ?: MAX_SCHEDULE_TIMEOUT;
+
+	if (current->flags & PF_WQ_WORKER)
 		return MAX_SCHEDULE_TIMEOUT;
-	return current->flags & PF_SIGNALED ? HZ : 30 * HZ;
+	if (!(current->flags & PF_EXITING))
+		return patience;
+	return min_t(long, patience, current->flags & PF_SIGNALED ? HZ : LAST_PATIENCE);
 }
 
 /* Counts an operation that began at start, by ktime_get_ns(), and passes its result on. */

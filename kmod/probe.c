@@ -2,8 +2,13 @@
 /* Compile tests, which Kbuild tries one at a time. This file is no part of the module. */
 
 #include <linux/fs.h>
+#include <linux/posix_acl.h>
 #include <linux/writeback.h>
 #include <net/sock.h>
+
+#if defined(PROBE_FILELOCK_HEADER) || defined(PROBE_FILE_LOCK_CORE)
+#include <linux/filelock.h>
+#endif
 
 static inline void probe(struct inode *inode, struct sock *sk, writepage_t writepage)
 {
@@ -21,6 +26,15 @@ static inline void probe(struct inode *inode, struct sock *sk, writepage_t write
 #endif
 #ifdef PROBE_WRITEPAGE_FOLIO
 	writepage((struct folio *)NULL, NULL, NULL);
+#endif
+#ifdef PROBE_GET_INODE_ACL
+	get_inode_acl(inode, 0);
+#endif
+#ifdef PROBE_FILELOCK_HEADER
+	locks_init_lock(NULL);
+#endif
+#ifdef PROBE_FILE_LOCK_CORE
+	((struct file_lock *)inode)->c.flc_type = 0;
 #endif
 #ifdef PROBE_SK_USE_TASK_FRAG
 	sk->sk_use_task_frag = false;

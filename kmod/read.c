@@ -5,6 +5,8 @@
 
 #include "io.h"
 
+#define FAULT_WINDOW SZ_4M
+
 static void fill_done(struct plait_io *io)
 {
 	unsigned int i;
@@ -22,13 +24,17 @@ static void fill_done(struct plait_io *io)
 	}
 }
 
-static struct plait_io *new_fill(struct file *file, struct folio *first, unsigned int pages)
+/* Returns NULL if there is no lease, as there may not be for fadvise() and its kin. */
+static struct plait_io *new_fill(struct file *file, loff_t pos, unsigned int pages)
 {
-	struct plait_io *io = plait_io_new(first->mapping->host, file->private_data,
-					   PLAIT_WIRE_READ, folio_pos(first), pages);
+	struct plait_io *io = plait_io_draft(file_inode(file), file->private_data, PLAIT_WIRE_READ,
+					     pos, pages);
 
 	io->done = fill_done;
-	return io;
+	if (plait_io_begin(io, true))
+		return io;
+	plait_io_submit(io);
+	return NULL;
 }
 
 /* The last page that a file can have ends past the largest offset. */
@@ -45,13 +51,12 @@ int plait_read_folio(struct file *file, struct folio *folio)
 {
 	/* Bytes that were written into the folio reach the server first, and come back with it. */
 	int err = file ? plait_launder_folio(folio) : -EIO;
-	struct plait_io *io;
+	struct plait_io *io = err ? NULL : new_fill(file, folio_pos(folio), 1);
 
-	if (err) {
+	if (!io) {
 		folio_unlock(folio);
-		return err;
+		return err ?: -EIO;
 	}
-	io = new_fill(file, folio, 1);
 	add_folio(io, folio);
 	plait_io_submit(io);
 	return 0;
@@ -59,33 +64,31 @@ int plait_read_folio(struct file *file, struct folio *folio)
 
 void plait_readahead(struct readahead_control *ahead)
 {
-	struct plait_io *io = NULL;
-	struct folio *folio;
+	unsigned int left = ahead->file ? readahead_count(ahead) : 0;
+	loff_t pos = readahead_pos(ahead);
 
-	if (!ahead->file)
-		return;
-	while ((folio = readahead_folio(ahead))) {
+	while (left) {
+		struct plait_io *io = new_fill(ahead->file, pos,
+					       min_t(unsigned int, left, PLAIT_IO_PAGES));
+
 		if (!io)
-			io = new_fill(ahead->file, folio,
-				      min_t(unsigned int, readahead_count(ahead), PLAIT_IO_PAGES));
-		add_folio(io, folio);
-		if (!plait_io_room(io)) {
-			plait_io_submit(io);
-			io = NULL;
-		}
-	}
-	if (io)
+			return;
+		do {
+			add_folio(io, readahead_folio(ahead));
+		} while (--left && plait_io_room(io));
+		pos += io->length;
 		plait_io_submit(io);
+	}
 }
 
-/* Empties the page cache if attributes have shown that another client may have written. */
-int plait_purge(struct inode *inode)
+/* Empties the page cache if it may hold bytes that the servers lack. */
+static int purge_failed(struct inode *inode)
 {
 	struct plait_inode *pi = plait_inode(inode);
-	u64 changes = READ_ONCE(pi->changes);
+	u64 failures = READ_ONCE(pi->failures);
 	int err = 0;
 
-	if (changes == READ_ONCE(pi->changes_purged))
+	if (failures == READ_ONCE(pi->failures_purged))
 		return 0;
 	if (inode->i_mapping->nrpages)
 		err = plait_write_back(inode, 0, LLONG_MAX) ?: plait_wait_reads(inode) ?:
@@ -94,46 +97,99 @@ int plait_purge(struct inode *inode)
 	if (err)
 		return err == -EBUSY ? 0 : err;
 	spin_lock(&pi->lock);
-	pi->changes_purged = max(pi->changes_purged, changes);
+	pi->failures_purged = max(pi->failures_purged, failures);
 	spin_unlock(&pi->lock);
 	return 0;
 }
 
-/* Before it says that the file ends, a read asks whether it has grown. */
-static int prepare_read(struct inode *inode, loff_t pos)
+/* Returns with a use of the lease under which the size is right for a read up to end. */
+static int use_to_read(struct file *file, u64 end)
 {
-	return (pos >= i_size_read(inode) ? plait_revalidate(inode) : 0) ?: plait_purge(inode);
-}
+	struct inode *inode = file_inode(file);
+	struct plait_inode *pi = plait_inode(inode);
+	s64 surveyed = -1; /* the truncate generation at the time */
 
-static ssize_t read_cached(struct kiocb *iocb, struct iov_iter *to)
-{
-	struct plait_handle *handle = iocb->ki_filp->private_data;
-	ssize_t result = prepare_read(file_inode(iocb->ki_filp), iocb->ki_pos);
+	for (;;) {
+		int err, lease = plait_use_file(file, PLAIT_NEED_ANY);
 
-	if (result)
-		return result;
-	result = filemap_read(iocb, to, 0);
-	return result == -EIO ? xchg(&handle->read_error, 0) ?: -EIO : result;
+		if (lease != PLAIT_SHARED || end <= i_size_read(inode) ||
+		    surveyed == READ_ONCE(pi->truncate_generation))
+			return lease;
+		surveyed = READ_ONCE(pi->truncate_generation);
+		plait_use_end(inode);
+		err = plait_revalidate(inode);
+		if (err)
+			return err;
+	}
 }
 
 static ssize_t read_direct(struct kiocb *iocb, struct iov_iter *to)
 {
 	struct inode *inode = file_inode(iocb->ki_filp);
 	size_t beyond, wanted = iov_iter_count(to);
-	ssize_t result = 0;
-	loff_t left;
+	struct plait_batch *batch = NULL;
+	struct plait_pinned pinned;
+	ssize_t result = plait_pin(&pinned, to);
 
-	if (iocb->ki_pos + wanted > i_size_read(inode))
-		result = plait_revalidate(inode);
-	left = i_size_read(inode) - iocb->ki_pos;
-	if (result || left <= 0)
+	if (result)
 		return result;
-	iov_iter_truncate(to, left);
-	beyond = wanted - iov_iter_count(to);
-	result = plait_direct_finish(plait_direct_start(iocb, to), iocb, to);
+	result = use_to_read(iocb->ki_filp, iocb->ki_pos + wanted);
+	if (result < 0)
+		goto unpin;
+	wanted = iov_iter_count(pinned.iter);
+	iov_iter_truncate(pinned.iter, max_t(loff_t, i_size_read(inode) - iocb->ki_pos, 0));
+	beyond = wanted - iov_iter_count(pinned.iter);
+	if (beyond < wanted)
+		batch = plait_direct_start(iocb, &pinned);
+	plait_use_end(inode);
+	result = batch ? plait_direct_finish(batch, iocb, pinned.iter) : 0;
 	if (result != -EIOCBQUEUED)
-		iov_iter_reexpand(to, iov_iter_count(to) + beyond);
+		iov_iter_reexpand(pinned.iter, iov_iter_count(pinned.iter) + beyond);
+unpin:
+	plait_unpin(&pinned, result);
 	return result;
+}
+
+/* Reads what it can without a fault, and says how much of the file is left. */
+static ssize_t read_in_use(struct kiocb *iocb, struct iov_iter *to, loff_t *left)
+{
+	struct plait_handle *handle = iocb->ki_filp->private_data;
+	struct inode *inode = file_inode(iocb->ki_filp);
+	ssize_t result = purge_failed(inode);
+
+	if (result)
+		return result;
+	pagefault_disable();
+	result = filemap_read(iocb, to, 0);
+	pagefault_enable();
+	*left = i_size_read(inode) - iocb->ki_pos;
+	return result == -EIO ? xchg(&handle->read_error, 0) ?: -EIO : result;
+}
+
+/* Beside other writers a program's read passes the cache by. The kernel's own recalls them. */
+static ssize_t read_cached(struct kiocb *iocb, struct iov_iter *to)
+{
+	enum plait_need need = user_backed_iter(to) ? PLAIT_NEED_ANY : PLAIT_NEED_READ;
+	ssize_t result, done = 0;
+	loff_t left = 0;
+	size_t window;
+
+	do {
+		int lease = plait_use_file(iocb->ki_filp, need);
+
+		if (lease < 0)
+			return done ?: lease;
+		result = plait_caches(lease) ? read_in_use(iocb, to, &left) : 0;
+		plait_use_end(file_inode(iocb->ki_filp));
+		if (!plait_caches(lease))
+			result = read_direct(iocb, to);
+		done += max_t(ssize_t, result, 0);
+		if (!plait_caches(lease) || !user_backed_iter(to) ||
+		    (result <= 0 && result != -EFAULT))
+			break;
+		window = clamp_t(loff_t, left, 0, min_t(size_t, iov_iter_count(to), FAULT_WINDOW));
+	} while (window && fault_in_iov_iter_writeable(to, window) < window);
+	return done ?: result;
 }
 
 ssize_t plait_read_iter(struct kiocb *iocb, struct iov_iter *to)
@@ -151,6 +207,15 @@ ssize_t plait_read_iter(struct kiocb *iocb, struct iov_iter *to)
 ssize_t plait_splice_read(struct file *file, loff_t *pos, struct pipe_inode_info *pipe,
 			  size_t size, unsigned int flags)
 {
-	return prepare_read(file_inode(file), *pos) ?:
-	       plait_splice_from_cache(file, pos, pipe, size, flags);
+	ssize_t result;
+
+	if (PLAIT_SPLICE_READS)
+		return plait_splice_from_cache(file, pos, pipe, size, flags);
+	result = plait_use_file(file, PLAIT_NEED_READ);
+	if (result < 0)
+		return result;
+	result = purge_failed(file_inode(file)) ?:
+		 plait_splice_from_cache(file, pos, pipe, size, flags);
+	plait_use_end(file_inode(file));
+	return result;
 }

@@ -28,6 +28,15 @@ void plait_request_end(struct plait_request *request, int error)
 	plait_io_put(io, error);
 }
 
+/* Whether the mount's time limit has run out. A write is never given up: only its caller leaves. */
+bool plait_request_overdue(const struct plait_request *request)
+{
+	const struct plait_io *io = request->io;
+	unsigned long timeout = io->handle->mount->timeout;
+
+	return timeout && io->op != PLAIT_WIRE_WRITE && time_after_eq(jiffies, io->begun + timeout);
+}
+
 /* The first retry goes at once, and later ones after a pause that doubles. */
 static void retry_later(struct plait_request *request)
 {
@@ -46,7 +55,9 @@ static void dispatch(struct plait_request *request)
 	u32 known = READ_ONCE(plait_inode(io->inode)->truncate_generation);
 
 	plait_handle_route(io->handle, request);
-	if (request->access.truncate_generation < known) {
+	if (io->op == PLAIT_WIRE_WRITE && request->access.session != io->session) {
+		plait_request_end(request, -EIO);
+	} else if (request->access.truncate_generation < known) {
 		request->status = PLAIT_OUTDATED;
 		retry_later(request);
 	} else {
@@ -77,11 +88,13 @@ static void retry(struct work_struct *work)
 	int err = 0;
 
 	if (request->status == PLAIT_OUTDATED)
-		err = plait_handle_refresh(io->handle, io->inode, request->refreshes);
+		err = plait_refresh(io->inode, request->accesses);
 	else if (request->status == PLAIT_GARBLED)
 		err = bounce(request);
 
-	if (err)
+	if (err == -ETIMEDOUT && io->op == PLAIT_WIRE_WRITE)
+		retry_later(request);
+	else if (err)
 		plait_request_end(request, err);
 	else if (request->status == PLAIT_OUTDATED)
 		dispatch(request);
@@ -127,9 +140,19 @@ void plait_request_answered(struct plait_request *request)
 		else
 			plait_request_end(request, -EIO);
 		break;
+	case PLAIT_EXPIRED:
+		if (request->io->op == PLAIT_WIRE_WRITE) {
+			plait_request_end(request, -EIO);
+			break;
+		}
+		request->status = PLAIT_OUTDATED; /* a reader goes on in the next session */
+		fallthrough;
 	case PLAIT_OUTDATED:
 	case PLAIT_AGAIN:
-		retry_later(request);
+		if (plait_request_overdue(request))
+			plait_request_end(request, -ETIMEDOUT);
+		else
+			retry_later(request);
 		break;
 	case EACCES:
 	case EINVAL:

@@ -126,6 +126,22 @@ static void run_receiver(struct work_struct *work)
  * in between.
  */
 
+static void fail_queued(struct plait_strand *strand, bool all)
+{
+	struct plait_request *request, *next;
+	LIST_HEAD(failed);
+
+	list_for_each_entry_safe(request, next, &strand->queued, link)
+		if (all || plait_request_overdue(request))
+			list_move_tail(&request->link, &failed);
+	if (all)
+		strand->offences = 0;
+	mutex_unlock(&strand->lock);
+	list_for_each_entry_safe(request, next, &failed, link)
+		plait_request_end(request, all ? -EIO : -ETIMEDOUT);
+	mutex_lock(&strand->lock);
+}
+
 static void drop_socket(struct plait_strand *strand)
 {
 	struct socket *socket = strand->socket;
@@ -137,35 +153,26 @@ static void drop_socket(struct plait_strand *strand)
 	strand->socket = NULL;
 	strand->broken = false;
 	sockfd_put(socket);
-}
-
-static void fail_queued(struct plait_strand *strand)
-{
-	struct plait_request *request, *next;
-	LIST_HEAD(failed);
-
-	list_splice_init(&strand->queued, &failed);
-	strand->offences = 0;
-	mutex_unlock(&strand->lock);
-	list_for_each_entry_safe(request, next, &failed, link)
-		plait_request_end(request, -EIO);
-	mutex_lock(&strand->lock);
+	fail_queued(strand, false);
 }
 
 /* The daemon answers once it has attached a socket, or knows that it never will. */
 static void dial(struct plait_strand *strand)
 {
+	struct plait_mount *mount = strand->server->mount;
 	struct plait_call call = {
 		.up.op = PLAIT_OP_DIAL,
 		.up.server = strand->server->id,
 		.up.strand = strand->index,
+		.patience = mount->timeout,
 	};
+	int err;
 
 	mutex_unlock(&strand->lock);
-	plait_call_into(strand->server->mount, &call, NULL, 0);
+	err = plait_call_into(mount, &call, NULL, 0);
 	mutex_lock(&strand->lock);
 	if (!strand->socket)
-		fail_queued(strand);
+		fail_queued(strand, !mount->timeout || err != -ETIMEDOUT);
 }
 
 static void send_first(struct plait_strand *strand)
@@ -205,7 +212,7 @@ static void run_sender(struct work_struct *work)
 		if (strand->broken)
 			drop_socket(strand);
 		else if (strand->offences >= MAX_OFFENCES)
-			fail_queued(strand);
+			fail_queued(strand, true);
 		else if (!strand->socket)
 			dial(strand);
 		else
@@ -302,6 +309,7 @@ static int install(struct plait_strand *strand, struct socket *socket)
 		/* Reclaim may be waiting for this socket, so it must not wait for reclaim. */
 		sk->sk_allocation = GFP_NOIO;
 		plait_avoid_task_frag(sk);
+		sk->sk_rcvtimeo = strand->server->mount->timeout ?: MAX_SCHEDULE_TIMEOUT;
 		strand->socket = socket;
 		strand->sockets++;
 	}

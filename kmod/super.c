@@ -19,9 +19,10 @@ struct plait_options {
 	struct plait_mount *mount;
 	unsigned int strands;
 	enum plait_policy policy;
+	unsigned long timeout;
 };
 
-enum { OPTION_FD, OPTION_MC, OPTION_POLICY };
+enum { OPTION_FD, OPTION_MC, OPTION_POLICY, OPTION_TIMEOUT };
 
 static const struct constant_table policies[] = {
 	[PLAIT_AUTO] = { "auto", PLAIT_AUTO },
@@ -34,6 +35,7 @@ static const struct fs_parameter_spec parameters[] = {
 	fsparam_u32("fd", OPTION_FD),
 	fsparam_u32("mc", OPTION_MC),
 	fsparam_enum("policy", OPTION_POLICY, policies),
+	fsparam_u32("timeout_ms", OPTION_TIMEOUT),
 	{}
 };
 
@@ -48,6 +50,7 @@ static struct inode *plait_alloc_inode(struct super_block *sb)
 	memset_after(pi, 0, vfs);
 	init_waitqueue_head(&pi->wait);
 	spin_lock_init(&pi->lock);
+	mutex_init(&pi->refreshing);
 	INIT_LIST_HEAD(&pi->uncommitted);
 	INIT_LIST_HEAD(&pi->reads);
 	INIT_LIST_HEAD(&pi->writes);
@@ -56,6 +59,8 @@ static struct inode *plait_alloc_inode(struct super_block *sb)
 
 static void plait_free_inode(struct inode *inode)
 {
+	if (S_ISLNK(inode->i_mode))
+		kfree(inode->i_link);
 	kfree(plait_inode(inode)->witnesses);
 	kmem_cache_free(inode_cache, plait_inode(inode));
 }
@@ -73,6 +78,7 @@ static void plait_evict_inode(struct inode *inode)
 	truncate_inode_pages_final(inode->i_mapping);
 	plait_wait_idle(inode);
 	clear_inode(inode);
+	kvfree(plait_inode(inode)->locks);
 }
 
 static int plait_statfs(struct dentry *dentry, struct kstatfs *stat)
@@ -96,11 +102,7 @@ static int plait_statfs(struct dentry *dentry, struct kstatfs *stat)
 
 static int plait_sync_fs(struct super_block *sb, int wait)
 {
-	struct plait_mount *mount = sb->s_fs_info;
-
-	if (wait)
-		flush_delayed_work(&mount->committer);
-	return 0;
+	return wait ? plait_commit_all(sb->s_fs_info) : 0;
 }
 
 static void plait_umount_begin(struct super_block *sb)
@@ -113,6 +115,8 @@ static int plait_show_options(struct seq_file *out, struct dentry *root)
 	struct plait_mount *mount = root->d_sb->s_fs_info;
 
 	seq_printf(out, ",mc=%u,policy=%s", mount->strands, policies[mount->policy].name);
+	if (mount->timeout)
+		seq_printf(out, ",timeout_ms=%u", jiffies_to_msecs(mount->timeout));
 	return 0;
 }
 
@@ -132,10 +136,12 @@ static int fill_super(struct super_block *sb, struct fs_context *context)
 {
 	struct plait_options *options = context->fs_private;
 	struct plait_attr attr = { .mode = S_IFDIR, .links = 2 };
+	struct plait_stamp stamp = {};
 	struct inode *root;
 	int err;
 
-	err = plait_mount_start(options->mount, options->strands, options->policy);
+	err = plait_mount_start(options->mount, options->strands, options->policy,
+				options->timeout);
 	if (err)
 		return err;
 	attr.inode = options->mount->root;
@@ -145,6 +151,8 @@ static int fill_super(struct super_block *sb, struct fs_context *context)
 	sb->s_magic = PLAIT_MAGIC;
 	sb->s_op = &super_ops;
 	sb->s_d_op = &plait_dentry_ops;
+	sb->s_xattr = plait_xattr_handlers;
+	sb->s_flags |= SB_POSIXACL;
 	sb->s_maxbytes = MAX_LFS_FILESIZE;
 	sb->s_blocksize = PAGE_SIZE;
 	sb->s_blocksize_bits = PAGE_SHIFT;
@@ -155,11 +163,14 @@ static int fill_super(struct super_block *sb, struct fs_context *context)
 	sb->s_bdi->ra_pages = PLAIT_READ_AHEAD / PAGE_SIZE;
 	sb->s_bdi->io_pages = PLAIT_READ_AHEAD / PAGE_SIZE;
 
-	root = plait_iget(sb, &attr);
+	root = plait_iget(sb, &attr, &stamp);
 	if (IS_ERR(root))
 		return PTR_ERR(root);
 	sb->s_root = d_make_root(root);
-	return sb->s_root ? 0 : -ENOMEM;
+	if (!sb->s_root)
+		return -ENOMEM;
+	plait_mount_publish(sb);
+	return 0;
 }
 
 static int plait_get_tree(struct fs_context *context)
@@ -191,6 +202,9 @@ static int plait_parse_param(struct fs_context *context, struct fs_parameter *pa
 	case OPTION_POLICY:
 		options->policy = result.uint_32;
 		return 0;
+	case OPTION_TIMEOUT:
+		options->timeout = msecs_to_jiffies(result.uint_32);
+		return 0;
 	}
 	return option;
 }
@@ -201,8 +215,8 @@ static int plait_reconfigure(struct fs_context *context)
 	struct plait_options *options = context->fs_private;
 
 	if (options->mount || options->strands != mount->strands ||
-	    options->policy != mount->policy)
-		return invalfc(context, "fd, mc and policy cannot change");
+	    options->policy != mount->policy || options->timeout != mount->timeout)
+		return invalfc(context, "fd, mc, policy and timeout_ms cannot change");
 	return sync_filesystem(context->root->d_sb);
 }
 
@@ -231,6 +245,7 @@ static int plait_init_context(struct fs_context *context)
 		return -ENOMEM;
 	options->strands = mounted ? mounted->strands : 1;
 	options->policy = mounted ? mounted->policy : PLAIT_AUTO;
+	options->timeout = mounted ? mounted->timeout : 0;
 	context->fs_private = options;
 	context->ops = &context_ops;
 	return 0;
@@ -242,6 +257,8 @@ static void plait_kill_sb(struct super_block *sb)
 
 	if (sb->s_root)
 		plait_mount_quiesce(sb);
+	else if (mount)
+		plait_mount_abort(mount);
 	kill_anon_super(sb);
 	if (mount) {
 		WRITE_ONCE(mount->unmounted, true);

@@ -35,19 +35,22 @@ static int enqueue(struct plait_mount *mount, struct plait_call *call)
 	return 0;
 }
 
-/* Queues a copy of an upcall that takes no reply. */
+/* Queues a copy of an upcall without a name, whose reply nobody awaits. */
 void plait_notify(struct plait_mount *mount, struct plait_call *call)
 {
-	struct plait_call *copy = kmalloc(sizeof(*copy), GFP_NOIO | __GFP_NOFAIL);
+	size_t size = call->up.text_size;
+	struct plait_call *copy = kmalloc(sizeof(*copy) + size, GFP_NOIO | __GFP_NOFAIL);
 
 	*copy = *call;
+	if (size)
+		copy->text = memcpy(copy + 1, call->text, size);
 	copy->notice = true;
 	if (enqueue(mount, copy))
 		kfree(copy);
 }
 
 /* Takes back the call of a task that stopped waiting, unless its answer has just come. */
-static int withdraw(struct plait_mount *mount, struct plait_call *call)
+static int withdraw(struct plait_mount *mount, struct plait_call *call, int reason)
 {
 	struct plait_call cancel = { .up = { .op = PLAIT_OP_CANCEL, .other = call->up.id } };
 	struct plait_cpu *cpu = cpu_of(mount, call->up.id);
@@ -61,25 +64,29 @@ static int withdraw(struct plait_mount *mount, struct plait_call *call)
 
 	if (state == PLAIT_CALL_SENT)
 		plait_notify(mount, &cancel);
-	return state == PLAIT_CALL_ANSWERED ? call->error : -EINTR;
+	return state == PLAIT_CALL_ANSWERED ? call->error : reason;
 }
 
 /* Makes an upcall and waits, killably, for its reply. */
 int plait_call(struct plait_mount *mount, struct plait_call *call)
 {
+	long left = call->patience ?: plait_patience(mount);
 	u64 start = ktime_get_ns();
 	int err;
 
 	if (call->up.name_size > PLAIT_MAX_NAME || call->up.text_size > PLAIT_MAX_TEXT)
 		return -ENAMETOOLONG;
+	call->body = NULL;
+	call->replayed = false;
 	init_completion(&call->answered);
 	err = enqueue(mount, call);
 	if (err)
 		return err;
-	if (wait_for_completion_killable_timeout(&call->answered, plait_patience()) > 0)
-		err = call->error;
+	if (call->interruptible)
+		left = wait_for_completion_interruptible_timeout(&call->answered, left);
 	else
-		err = withdraw(mount, call);
+		left = wait_for_completion_killable_timeout(&call->answered, left);
+	err = left > 0 ? call->error : withdraw(mount, call, plait_waited(left));
 	return plait_count(mount, call->up.op, start, err);
 }
 
@@ -192,6 +199,8 @@ void plait_call_answer(struct plait_mount *mount, const struct plait_reply *repl
 			call->body = body;
 			call->body_size = reply->size - sizeof(*reply);
 			body = NULL;
+			if (call->reserves)
+				atomic_inc(call->reserves);
 		}
 		finish(cpu, call, error_of(reply));
 		break;
@@ -213,6 +222,25 @@ void plait_calls_abort(struct plait_mount *mount)
 		list_splice_init(&cpu->queued, &cpu->sent);
 		list_for_each_entry_safe(call, next, &cpu->sent, link)
 			finish(cpu, call, -ENOTCONN);
+		spin_unlock(&cpu->lock);
+	}
+}
+
+/* Queues again what a daemon that has gone did not answer. */
+void plait_calls_replay(struct plait_mount *mount)
+{
+	struct plait_call *call;
+	int i;
+
+	for_each_possible_cpu(i) {
+		struct plait_cpu *cpu = per_cpu_ptr(mount->cpus, i);
+
+		spin_lock(&cpu->lock);
+		list_for_each_entry(call, &cpu->sent, link) {
+			call->state = PLAIT_CALL_QUEUED;
+			call->replayed = true;
+		}
+		list_splice_init(&cpu->sent, &cpu->queued);
 		spin_unlock(&cpu->lock);
 	}
 }

@@ -22,6 +22,7 @@ enum plait_wire_status {
 	PLAIT_OUTDATED = 1001,
 	PLAIT_AGAIN = 1002,
 	PLAIT_GARBLED = 1003,
+	PLAIT_EXPIRED = 1005,
 };
 
 struct plait_frame {

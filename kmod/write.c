@@ -9,6 +9,8 @@
 /* A sequential writer's bytes leave in runs of this size, and it stays this many I/Os ahead. */
 #define RUN_SIZE	SZ_1M
 #define IOS_BEHIND	128
+/* What is written under one use of the lease, so that no other client's append comes between. */
+#define ROUND_SIZE	SZ_4M
 
 static struct folio *lock_folio_at(struct address_space *mapping, loff_t pos)
 {
@@ -94,9 +96,6 @@ static ssize_t write_page(struct kiocb *iocb, struct iov_iter *from)
 
 	if (fatal_signal_pending(current))
 		return -EINTR;
-	/* The source may be a mapping of the very folio that is about to be locked. */
-	if (fault_in_iov_iter_readable(from, length) == length)
-		return -EFAULT;
 	folio = lock_folio_at(iocb->ki_filp->f_mapping, iocb->ki_pos);
 	if (IS_ERR(folio))
 		return PTR_ERR(folio);
@@ -106,76 +105,116 @@ static ssize_t write_page(struct kiocb *iocb, struct iov_iter *from)
 	return copied;
 }
 
-static ssize_t write_cached(struct kiocb *iocb, struct iov_iter *from)
+/* Returns how many bytes it wrote, which is 0 if the source has to be faulted in again. */
+static ssize_t write_round(struct kiocb *iocb, struct iov_iter *from)
 {
-	ssize_t done = 0;
+	ssize_t copied = 0, done = 0, most = generic_write_checks(iocb, from);
 	int err = 0;
 
-	while (!err && iov_iter_count(from)) {
-		ssize_t copied = write_page(iocb, from);
-
-		if (copied < 0)
-			return done ?: copied;
+	if (most <= 0)
+		return most ?: -EFBIG;
+	most = min_t(ssize_t, most, ROUND_SIZE);
+	plait_note_write(file_inode(iocb->ki_filp), iocb->ki_pos, most);
+	while (!err && done < most) {
+		copied = write_page(iocb, from);
+		if (copied <= 0)
+			break;
 		err = write_behind(iocb->ki_filp, iocb->ki_pos, copied);
 		iocb->ki_pos += copied;
 		done += copied;
 		balance_dirty_pages_ratelimited(iocb->ki_filp->f_mapping);
 		cond_resched();
 	}
-	return done ?: err;
+	return done ?: copied;
 }
 
-/* Returns how many bytes may be written. */
-static ssize_t prepare_write(struct kiocb *iocb, struct iov_iter *from)
+/* Stops short, and says so, if other clients write the file too. */
+static ssize_t write_cached(struct kiocb *iocb, struct iov_iter *from, enum plait_need need,
+			    bool *shared)
+{
+	ssize_t result = 0, done = 0;
+
+	while (result >= 0 && !*shared && iov_iter_count(from)) {
+		size_t window = min_t(size_t, iov_iter_count(from), ROUND_SIZE);
+		int lease = -EFAULT;
+
+		/* A fault takes a use of its own, and perhaps the very folio that is written. */
+		if (fault_in_iov_iter_readable(from, window) < window)
+			lease = plait_use_file(iocb->ki_filp, need);
+		if (lease < 0)
+			return done ?: lease;
+		result = lease == PLAIT_ALONE ? write_round(iocb, from) : 0;
+		plait_use_end(file_inode(iocb->ki_filp));
+		*shared = lease != PLAIT_ALONE;
+		done += max_t(ssize_t, result, 0);
+	}
+	return done ?: result;
+}
+
+/* It lets go of i_rwsem once its requests are sent, unless it appends. */
+static ssize_t write_direct(struct kiocb *iocb, struct iov_iter *from, enum plait_need need)
 {
 	struct inode *inode = file_inode(iocb->ki_filp);
-	ssize_t count;
-	int err = 0;
+	bool appends = iocb->ki_flags & IOCB_APPEND;
+	struct plait_batch *batch = NULL;
+	struct plait_pinned pinned;
+	ssize_t result = plait_pin(&pinned, from);
 
-	if (plait_aborted(plait_mount(inode)))
-		return -ENOTCONN;
-	/* While earlier appends are still here, no other client can have added to them. */
-	if (iocb->ki_flags & IOCB_APPEND && !mapping_tagged(inode->i_mapping, PAGECACHE_TAG_DIRTY))
-		err = plait_revalidate(inode);
-	count = err ?: generic_write_checks(iocb, from);
-	if (count <= 0)
-		return count;
-	err = file_remove_privs(iocb->ki_filp);
-	if (err)
-		return err;
-	plait_touch(inode);
-	return count;
+	if (result) {
+		inode_unlock(inode);
+		return result;
+	}
+	result = plait_use_file(iocb->ki_filp, need);
+	if (result > 0) {
+		result = generic_write_checks(iocb, pinned.iter);
+		if (result > 0) {
+			plait_note_write(inode, iocb->ki_pos, result);
+			batch = plait_direct_start(iocb, &pinned);
+		}
+		plait_use_end(inode);
+	}
+	if (!appends)
+		inode_unlock(inode);
+	if (batch)
+		result = plait_direct_finish(batch, iocb, pinned.iter);
+	if (appends)
+		inode_unlock(inode);
+	plait_unpin(&pinned, result);
+	return result;
 }
 
-/* Direct writes hold the inode's lock only to send their requests, unless they append. */
-static ssize_t write_locked(struct kiocb *iocb, struct iov_iter *from, struct plait_batch **batch)
+/* It is entered with i_rwsem, and lets go of it. */
+static ssize_t write_locked(struct kiocb *iocb, struct iov_iter *from)
 {
-	ssize_t count = prepare_write(iocb, from);
+	bool alone = iocb->ki_flags & IOCB_APPEND || iov_iter_is_kvec(from);
+	enum plait_need need = alone ? PLAIT_NEED_ALONE : PLAIT_NEED_WRITE;
+	struct inode *inode = file_inode(iocb->ki_filp);
+	bool direct = plait_is_direct(iocb, from);
+	ssize_t rest, done;
 
-	if (count <= 0)
-		return count;
-	if (!plait_is_direct(iocb, from))
-		return write_cached(iocb, from);
-	if (iocb->ki_flags & IOCB_APPEND)
-		return plait_direct_finish(plait_direct_start(iocb, from), iocb, from);
-	*batch = plait_direct_start(iocb, from);
-	return 0;
+	done = plait_wait_abandoned(inode) ?: plait_know(inode) ?: file_remove_privs(iocb->ki_filp);
+	if (!done && !direct)
+		done = write_cached(iocb, from, need, &direct);
+	if (done < 0 || !direct) {
+		inode_unlock(inode);
+		return done;
+	}
+	rest = write_direct(iocb, from, need);
+	return rest > 0 ? done + rest : done ?: rest;
 }
 
 ssize_t plait_write_iter(struct kiocb *iocb, struct iov_iter *from)
 {
 	struct inode *inode = file_inode(iocb->ki_filp);
 	struct plait_mount *mount = plait_mount(inode);
-	struct plait_batch *batch = NULL;
 	u64 start = ktime_get_ns();
 	ssize_t result;
 
+	if (!iov_iter_count(from))
+		return 0;
 	if (down_write_killable(&inode->i_rwsem))
 		return -EINTR;
-	result = plait_wait_abandoned(inode) ?: write_locked(iocb, from, &batch);
-	inode_unlock(inode);
-	if (batch)
-		result = plait_direct_finish(batch, iocb, from);
+	result = write_locked(iocb, from);
 	if (result > 0)
 		result = generic_write_sync(iocb, result);
 	return plait_count(mount, PLAIT_OP_WRITE, start, result);

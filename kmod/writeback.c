@@ -63,7 +63,8 @@ static void writeback_done(struct plait_io *io)
 	if (io->error) {
 		mapping_set_error(io->inode->i_mapping, io->error);
 		spin_lock(&pi->lock);
-		pi->changes++;
+		pi->failures++;
+		pi->gaps = true;
 		spin_unlock(&pi->lock);
 	}
 	for (i = 0; i < io->count; i++)

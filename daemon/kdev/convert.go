@@ -1,9 +1,15 @@
 package kdev
 
 import (
+	"strings"
+
 	"github.com/plaitfs/plait/client"
 	"github.com/plaitfs/plait/daemon/kdev/abi"
+	"github.com/plaitfs/plait/internal/lock"
 )
+
+// listingSize is about what one getdents(2) takes.
+const listingSize = 32 << 10
 
 func changeOf(call *abi.Upcall) client.AttrChange {
 	return client.AttrChange{
@@ -32,31 +38,60 @@ func attrOf(a client.Attr) abi.Attr {
 	}
 }
 
-func attrBody(attr client.Attr, err error) ([]byte, error) { return abi.Append(nil, attrOf(attr)), err }
+// leasedAttr describes a lease in use.
+func leasedAttr(use *client.Use) abi.Attr {
+	attr := attrOf(use.Attr)
+	if attr.Lease = use.Mode; use.Settled {
+		attr.Flags |= abi.AttrSettled
+	}
+	if use.Bare {
+		attr.Flags |= abi.AttrBare
+	}
+	return attr
+}
 
-// openedBody names each datafile's first copy, which orders the writes and so is never behind.
-func openedBody(access client.Access, attr client.Attr) []byte {
-	body := abi.Append(nil, abi.Opened{
-		Attr: attrOf(attr),
-		Access: abi.Access{
-			Session: access.Session, Epoch: access.Epoch, Generation: access.Generation,
-			TruncateGeneration: access.TruncateGeneration, Grant: access.Grant,
-		},
-		StripeSize: access.StripeSize,
-		Width:      uint32(len(access.Datafiles)),
+func accessOf(a client.Access) abi.Access {
+	return abi.Access{Session: a.Session, Epoch: a.Epoch, Generation: a.Generation, TruncateGeneration: a.TruncateGeneration, Grant: a.Grant}
+}
+
+// leasedBody names each datafile's first copy, which orders the writes and so is never behind.
+func leasedBody(use *client.Use, withServers bool) []byte {
+	access := use.Access()
+	body := abi.Append(nil, abi.Leased{
+		Attr: leasedAttr(use), Access: accessOf(access), StripeSize: access.StripeSize, Width: uint32(len(access.Datafiles)),
 	})
-	for _, copies := range access.Datafiles {
-		body = abi.Append(body, copies[0])
+	for i := 0; withServers && i < len(access.Datafiles); i++ {
+		body = abi.Append(body, access.Datafiles[i][0])
 	}
 	return body
 }
 
-// entriesBody encodes the leading entries that fit in a reply.
+func lockOf(l abi.Lock) lock.Lock {
+	return lock.Lock{Holder: lock.Holder{Owner: l.Owner, Family: l.Family}, Kind: l.Kind, Start: l.Start, Last: l.Last, PID: l.PID}
+}
+
+func locksBody(inode uint64, locks ...lock.Lock) (body []byte) {
+	for _, l := range locks {
+		body = abi.Append(body, abi.Lock{Inode: inode, Owner: l.Owner, Start: l.Start, Last: l.Last, Family: l.Family, Kind: l.Kind, PID: l.PID})
+	}
+	return body
+}
+
+func namesBody(names []string, trusted bool) (body []byte) {
+	for _, name := range names {
+		if trusted || !strings.HasPrefix(name, "trusted.") {
+			body = append(append(body, name...), 0)
+		}
+	}
+	return body
+}
+
+// entriesBody encodes the leading entries that fit in listingSize.
 func entriesBody(entries []client.DirEntry) (body []byte) {
 	for _, entry := range entries {
-		head := abi.Dirent{Inode: entry.Attr.Inode, Next: entry.Next, Mode: entry.Attr.Mode, NameSize: uint32(len(entry.Name))}
+		head := abi.Dirent{Inode: entry.Inode, Next: entry.Next, Mode: entry.Type, NameSize: uint32(len(entry.Name))}
 		longer := append(abi.Append(body, head), entry.Name...)
-		if len(longer) > abi.MaxBody {
+		if len(longer) > listingSize {
 			break
 		}
 		body = longer

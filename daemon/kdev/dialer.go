@@ -5,6 +5,7 @@ import (
 	"errors"
 	"log/slog"
 	"sync"
+	"syscall"
 	"time"
 
 	"golang.org/x/sync/errgroup"
@@ -63,6 +64,9 @@ func (d *dialer) redial(ctx context.Context, s slot) error {
 		case <-time.After(pause):
 		}
 		err := d.dial(ctx, s)
+		if errors.Is(err, syscall.EBUSY) { // a dial that was given up got there first
+			return nil
+		}
 		if err == nil || errors.Is(err, wire.Refused) || errors.Is(err, wire.Expired) {
 			d.dialled.Store(s, time.Now())
 			return err

@@ -5,6 +5,9 @@
 // may wait for a server. The reader notes an upcall before it reads the next, so a cancellation or
 // a release always finds what it is about. Replies that are ready together leave in one write.
 //
+// A lease that the module is to use at once stays in use here until its reply is written. Any other
+// goes along on the chance: the module voids it if a recall has overtaken it.
+//
 // The process that serves a mount must never use it: a thread that waited in the module for its
 // own process could keep the device open after a kill, and then nothing would free it.
 //

@@ -19,26 +19,20 @@ type handles struct {
 func (h *handles) expect(id uint64) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	h.byID[id] = nil
+	if _, known := h.byID[id]; !known {
+		h.byID[id] = nil
+	}
 }
 
-// fill keeps the file that an open yielded, or closes it if it has been released already.
+// fill keeps the file that an open yielded, or closes it if it has been released already. An open is
+// made again when the daemon or the session has changed.
 func (h *handles) fill(id uint64, file *client.File) {
 	h.mu.Lock()
-	_, expected := h.byID[id]
-	if expected {
-		h.byID[id] = file
+	if earlier, expected := h.byID[id]; expected {
+		h.byID[id], file = file, earlier
 	}
 	h.mu.Unlock()
-	if !expected {
-		h.close(file)
-	}
-}
-
-func (h *handles) get(id uint64) *client.File {
-	h.mu.Lock()
-	defer h.mu.Unlock()
-	return h.byID[id]
+	h.close(file)
 }
 
 func (h *handles) release(id uint64) {
@@ -49,20 +43,11 @@ func (h *handles) release(id uint64) {
 	h.close(file)
 }
 
-func (h *handles) releaseAll() {
-	h.mu.Lock()
-	defer h.mu.Unlock()
-	for _, file := range h.byID {
-		h.close(file)
-	}
-	clear(h.byID)
-}
-
 func (h *handles) close(file *client.File) {
 	if file == nil {
 		return
 	}
-	if err := file.Close(); err != nil {
+	if err := file.Release(); err != nil {
 		h.log.Warn("cannot close a file", "error", err)
 	}
 }

@@ -1,11 +1,9 @@
 package kdev
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
-	"log/slog"
 
 	"golang.org/x/sys/unix"
 
@@ -44,19 +42,24 @@ func Mount(ctx context.Context, c *client.Client, m daemon.Mount) (daemon.FrontE
 	if err != nil {
 		return nil, err
 	}
-	if err := device.Mount(m.Source, m.Dir, m.Flags, m.Strands, m.Policy.String()); err != nil {
+	s := newServer(c, device, m.Log)
+	c.Inodes().Serve(s) // so that the module knows the session, should this daemon die
+	if err := device.Mount(m.Source, m.Dir, m.Flags, m.Strands, m.Policy.String(), m.Timeout); err != nil {
+		s.unmounted.Store(true)
 		return nil, errors.Join(fmt.Errorf("mounting %s: %w", m.Dir, err), device.Close())
 	}
-
-	f := &frontEnd{dir: m.Dir, device: device, ended: make(chan struct{})}
-	f.server = newServer(c, device, cmp.Or(m.Log, slog.Default()))
 	// Before any upcall is read, so that the module cannot ask for a strand that is being dialled.
-	f.server.dialer.dialAll(ctx, servers, m.Strands)
+	s.dialer.dialAll(ctx, servers, m.Strands)
+	return start(ctx, s, m.Dir), nil
+}
+
+func start(ctx context.Context, s *server, dir string) *frontEnd {
+	f := &frontEnd{dir: dir, device: s.device, server: s, ended: make(chan struct{})}
 	go func() {
 		defer close(f.ended)
-		f.err = errors.Join(f.server.serve(context.WithoutCancel(ctx)), device.Close())
+		f.err = errors.Join(s.serve(context.WithoutCancel(ctx)), s.device.Close())
 	}()
-	return f, nil
+	return f
 }
 
 func (f *frontEnd) Wait() error {

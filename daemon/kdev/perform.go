@@ -4,70 +4,127 @@ import (
 	"context"
 	"syscall"
 
+	"golang.org/x/sys/unix"
+
 	"github.com/plaitfs/plait/client"
 	"github.com/plaitfs/plait/daemon/kdev/abi"
+	"github.com/plaitfs/plait/internal/lease"
+	"github.com/plaitfs/plait/internal/wire"
 )
-
-// As many entries as fill a reply when their names have 8 bytes.
-const entriesAtOnce = 1024
 
 // perform does what an upcall asks, and returns the body of its reply.
 func (s *server) perform(ctx context.Context, call *abi.Upcall) ([]byte, error) {
 	switch call.Op {
 	case abi.OpLookup:
-		return attrBody(s.inodes.Lookup(ctx, call.Inode, call.Name))
+		return s.attrBody(s.inodes.Lookup(ctx, call.Inode, call.Name))
 	case abi.OpGetAttr:
-		return attrBody(s.inodes.GetAttr(ctx, call.Inode))
+		return s.attrBody(s.inodes.GetAttr(ctx, call.Inode))
+	case abi.OpReadlink:
+		target, err := s.inodes.Readlink(ctx, call.Inode)
+		return []byte(target), err
+	case abi.OpReadDir:
+		entries, err := s.inodes.ReadDir(ctx, call.Inode, call.Offset, wire.MaxReadDir)
+		return entriesBody(entries), err
+	case abi.OpStatFS:
+		usage, err := s.client.StatFS(ctx)
+		return abi.Append(nil, abi.Usage(usage)), err
+	case abi.OpGetXattr:
+		return s.inodes.GetXattr(ctx, call.Inode, call.Name)
+	case abi.OpListXattr:
+		names, err := s.inodes.ListXattrs(ctx, call.Inode)
+		return namesBody(names, call.Flags&abi.ListTrusted != 0), err
+	case abi.OpSeek:
+		offset, err := s.inodes.Seek(ctx, call.Inode, int64(call.Offset), call.Mode == unix.SEEK_HOLE)
+		return abi.Append(nil, offset), err
+	case abi.OpRefresh:
+		access, err := s.inodes.Refresh(ctx, call.Inode)
+		return abi.Append(nil, accessOf(access)), err
+	case abi.OpLock, abi.OpTestLock, abi.OpAwaitLock:
+		return s.lock(ctx, call)
+	case abi.OpDial:
+		return nil, s.dialer.redial(ctx, slot{call.Server, call.Strand})
+	default:
+		return s.change(ctx, call)
+	}
+}
+
+func (s *server) change(ctx context.Context, call *abi.Upcall) ([]byte, error) {
+	switch call.Op {
 	case abi.OpSetAttr:
-		return attrBody(s.inodes.SetAttr(ctx, call.Inode, changeOf(call)))
+		return s.attrBody(s.inodes.SetAttr(ctx, call.Inode, changeOf(call)))
 	case abi.OpMake:
-		inode := client.NewInode{Mode: call.Mode, UID: call.UID, GID: call.GID, Device: call.Device, Target: call.Text}
-		return attrBody(s.inodes.Make(ctx, call.Inode, call.Name, inode))
+		return s.attrBody(s.inodes.Make(ctx, call.Inode, call.Name, client.NewInode{
+			Mode: call.Mode, Umask: call.Umask, UID: call.UID, GID: call.GID, Device: call.Device, Target: call.Text, Nameless: call.Name == "",
+		}))
 	case abi.OpLink:
-		return attrBody(s.inodes.Link(ctx, call.Other, call.Inode, call.Name))
+		return s.attrBody(s.inodes.Link(ctx, call.Other, call.Inode, call.Name))
 	case abi.OpUnlink:
 		return nil, s.inodes.Unlink(ctx, call.Inode, call.Name)
 	case abi.OpRmdir:
 		return nil, s.inodes.Rmdir(ctx, call.Inode, call.Name)
 	case abi.OpRename:
-		return nil, s.inodes.Rename(ctx, call.Inode, call.Name, call.Other, call.Text, call.Flags)
-	case abi.OpReadlink:
-		target, err := s.inodes.Readlink(ctx, call.Inode)
-		return []byte(target), err
-	case abi.OpReadDir:
-		entries, err := s.inodes.ReadDir(ctx, call.Inode, call.Offset, entriesAtOnce)
-		return entriesBody(entries), err
-	case abi.OpStatFS:
-		usage, err := s.client.StatFS(ctx)
-		return abi.Append(nil, abi.Usage(usage)), err
-	case abi.OpOpen:
-		return s.open(ctx, call)
-	case abi.OpRefresh:
-		return s.refresh(ctx, call)
+		return nil, s.inodes.Rename(ctx, client.Rename{
+			FromDir: call.Inode, FromName: call.Name, ToDir: call.Other, ToName: call.Text, Flags: call.Flags, UID: call.UID, GID: call.GID,
+		})
+	case abi.OpSetXattr:
+		return s.attrBody(s.inodes.SetXattr(ctx, call.Inode, client.XattrChange{
+			Name: call.Name, Value: []byte(call.Text), Flags: call.Mode,
+			Remove: call.Flags&abi.XattrRemove != 0, DropSetGID: call.Flags&abi.XattrDropSGID != 0,
+		}))
+	case abi.OpAllocate:
+		return s.attrBody(s.inodes.Allocate(ctx, call.Inode, call.Mode, int64(call.Offset), int64(call.Other)))
 	case abi.OpCommit:
-		return attrBody(s.inodes.Commit(ctx, call.Inode, call.TruncateGeneration, int64(call.Offset), call.Mtime.Time()))
-	case abi.OpDial:
-		return nil, s.dialer.redial(ctx, slot{call.Server, call.Strand})
+		return s.attrBody(s.inodes.Commit(ctx, client.Commit{
+			Inode: call.Inode, Session: call.Other, TruncateGeneration: call.TruncateGeneration,
+			End: int64(call.Offset), Gaps: call.Flags&abi.CommitGaps != 0, Mtime: call.Mtime.Time(),
+		}))
 	default:
 		return nil, syscall.ENOSYS
 	}
 }
 
-func (s *server) open(ctx context.Context, call *abi.Upcall) ([]byte, error) {
-	file, attr, err := s.inodes.Open(ctx, call.Inode, client.OpenOptions{Write: call.Flags&abi.OpenWrite != 0})
+// attrBody sends the lease along, if there is one to cache under.
+func (s *server) attrBody(attr client.Attr, err error) ([]byte, error) {
 	if err != nil {
 		return nil, err
 	}
-	body := openedBody(file.Access(), attr)
-	s.handles.fill(call.Handle, file)
-	return body, nil
+	if use := s.inodes.TryUse(attr.Inode); use != nil {
+		defer use.End()
+		if use.Mode.Caches() && use.Settled {
+			return abi.Append(nil, leasedAttr(use)), nil
+		}
+	}
+	return abi.Append(nil, attrOf(attr)), nil
 }
 
-func (s *server) refresh(ctx context.Context, call *abi.Upcall) ([]byte, error) {
-	file := s.handles.get(call.Handle)
-	if file == nil {
-		return nil, syscall.EBADF
+func (s *server) lease(ctx context.Context, call *abi.Upcall) (*client.Use, error) {
+	if call.Op == abi.OpLease {
+		return s.inodes.Use(ctx, call.Inode, lease.Need(call.Mode))
 	}
-	access, attr, err := file.Refresh(ctx)
-	return openedBody(access, attr), err
+	use, err := s.inodes.Use(ctx, call.Inode, lease.NeedAny)
+	if err != nil {
+		return nil, err
+	}
+	file, err := s.inodes.OpenUnder(use, client.OpenOptions{Write: call.Flags&abi.OpenWrite != 0})
+	if err != nil {
+		use.End()
+		return nil, err
+	}
+	s.handles.fill(call.Handle, file)
+	return use, nil
+}
+
+func (s *server) lock(ctx context.Context, call *abi.Upcall) ([]byte, error) {
+	wanted, err := call.Lock()
+	switch {
+	case err != nil:
+		return nil, err
+	case call.Op == abi.OpAwaitLock:
+		return nil, s.inodes.AwaitLock(ctx, call.Inode, lockOf(wanted))
+	case call.Op == abi.OpTestLock:
+		found, err := s.inodes.TestLock(ctx, call.Inode, lockOf(wanted))
+		return locksBody(call.Inode, found), err
+	}
+	err = s.inodes.SetLock(ctx, call.Inode, lockOf(wanted))
+	return locksBody(call.Inode, s.inodes.Locks(call.Inode)...), err
 }

@@ -16,21 +16,28 @@ type replies struct {
 	pending []byte
 	spare   []byte
 	writing bool
+	written []func() // for the pending replies
 }
 
-func (r *replies) send(id uint64, errno syscall.Errno, body []byte) (err error) {
+// send has written called once the reply has left, or never will. That may be after it returns.
+func (r *replies) send(id uint64, errno syscall.Errno, body []byte, written func()) (err error) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	r.pending = abi.AppendReply(r.pending, id, errno, body)
+	r.pending, r.written = abi.AppendReply(r.pending, id, errno, body), append(r.written, written)
 	if r.writing {
 		return nil
 	}
 	r.writing = true
-	for len(r.pending) > 0 && err == nil {
-		batch := r.pending
-		r.pending = r.spare[:0]
+	for len(r.pending) > 0 {
+		batch, waiting := r.pending, r.written
+		r.pending, r.written = r.spare[:0], nil
 		r.mu.Unlock()
-		_, err = r.device.Write(batch)
+		if err == nil {
+			_, err = r.device.Write(batch)
+		}
+		for _, written := range waiting {
+			written()
+		}
 		r.mu.Lock()
 		r.spare = batch
 	}

@@ -7,14 +7,17 @@ import (
 	"io"
 	"log/slog"
 	"sync"
+	"sync/atomic"
+	"syscall"
 	"time"
 
 	"github.com/plaitfs/plait/client"
 	"github.com/plaitfs/plait/daemon"
 	"github.com/plaitfs/plait/daemon/kdev/abi"
+	"github.com/plaitfs/plait/internal/rpc"
 )
 
-const batchSize = 8 * abi.MinRead
+const batchSize = 2 * abi.MinRead
 
 // server answers the upcalls of one mount.
 type server struct {
@@ -27,8 +30,10 @@ type server struct {
 	replies replies
 	upcalls daemon.Recorder
 
-	running sync.WaitGroup
-	cancels sync.Map // the id of an upcall in progress to its context.CancelFunc
+	serving   context.Context
+	unmounted atomic.Bool // or aborted: the module holds nothing any more
+	running   sync.WaitGroup
+	cancels   sync.Map // the id of an upcall in progress to its context.CancelFunc
 }
 
 func newServer(c *client.Client, device abi.Device, log *slog.Logger) *server {
@@ -43,21 +48,26 @@ func newServer(c *client.Client, device abi.Device, log *slog.Logger) *server {
 // serve returns once the file system is unmounted and no upcall is in progress.
 func (s *server) serve(ctx context.Context) error {
 	ctx, cancel := context.WithCancel(ctx)
+	s.serving = ctx
 	defer func() {
 		cancel()
 		s.running.Wait()
-		s.handles.releaseAll()
 	}()
 	batch := make([]byte, batchSize)
 	for {
 		n, err := s.device.Read(batch)
-		if errors.Is(err, io.EOF) {
+		if !errors.Is(err, io.EOF) && err != nil {
+			s.inodes.MarkUnclean()
+		}
+		if errors.Is(err, io.EOF) || errors.Is(err, syscall.ECONNABORTED) {
+			s.unmounted.Store(true)
 			return nil
 		} else if err != nil {
 			return err
 		}
 		calls, err := abi.Parse(batch[:n])
 		if err != nil {
+			s.inodes.MarkUnclean()
 			return fmt.Errorf("plait.ko sent %w", err)
 		}
 		for i := range calls {
@@ -95,14 +105,50 @@ func (s *server) start(ctx context.Context, call *abi.Upcall) {
 }
 
 func (s *server) answer(ctx context.Context, call *abi.Upcall, began time.Time) {
-	body, err := s.perform(ctx, call)
+	ctx, answered := s.inodes.Once(ctx, call.ID)
+	var body []byte
+	var err error
+	written := answered
+	if call.Op == abi.OpLease || call.Op == abi.OpOpen {
+		var use *client.Use
+		if use, err = s.lease(ctx, call); err == nil {
+			body, written = leasedBody(use, call.Op == abi.OpOpen), use.End
+		}
+	} else {
+		body, err = s.perform(ctx, call)
+	}
 	s.upcalls.Record(call.Op.String(), began, err != nil)
 	if err != nil {
 		s.log.Debug("an upcall failed", "op", call.Op, "inode", call.Inode, "error", err)
 		body = nil
 	}
-	if err := s.replies.send(call.ID, client.Errno(err), body); err != nil {
-		// The callers would wait for ever. Closing the device fails them, and ends serve.
+	if s.serving.Err() != nil { // the call was cut short, and is the next daemon's to answer
+		written()
+		return
+	}
+	if err := s.replies.send(call.ID, client.Errno(err), body, written); err != nil {
+		// Closing the device ends serve, and leaves the calls to the next daemon.
 		s.log.Error("cannot answer plait.ko", "error", errors.Join(err, s.device.Close()))
+	}
+}
+
+// Recall implements client.Cache. The module deals with an eviction by itself, when it hears of the next session.
+func (s *server) Recall(ctx context.Context, r client.Recall) {
+	for backoff := (rpc.Backoff{}); !r.Lost; {
+		err := s.device.Recall(r.Inode, r.Keep)
+		if err == nil || s.unmounted.Load() || backoff.Wait(ctx) != nil {
+			return
+		}
+		if !errors.Is(err, syscall.ETIMEDOUT) {
+			s.log.Warn("plait.ko keeps a lease that was recalled", "inode", r.Inode, "error", err)
+		}
+	}
+}
+
+// Renewed implements client.Cache.
+func (s *server) Renewed(term client.Term) {
+	err := s.device.Renew(abi.Term{Session: term.Session, Self: term.Self, Until: uint64(term.Until)})
+	if err != nil && !s.unmounted.Load() {
+		s.log.Error("cannot renew the leases of plait.ko", "error", err)
 	}
 }

@@ -16,26 +16,37 @@
 #define PLAIT_MAX_STRANDS	64
 #define PLAIT_MAX_WIDTH		256
 #define PLAIT_MAX_NAME		255
-#define PLAIT_MAX_TEXT		4095
-#define PLAIT_MAX_BODY		32768	/* of a reply */
-#define PLAIT_MIN_READ		8192	/* holds any one upcall */
+#define PLAIT_MAX_TEXT		65536
+#define PLAIT_MAX_BODY		4194304	/* of a reply */
+#define PLAIT_MIN_READ		69632	/* holds any one upcall */
 
 /* The fields of struct plait_upcall that each operation uses, and the body of its reply. */
 enum plait_op {
 	PLAIT_OP_LOOKUP = 1,	/* inode, name: plait_attr */
 	PLAIT_OP_GETATTR,	/* inode: plait_attr */
 	PLAIT_OP_SETATTR,	/* inode, flags and the fields that they name: plait_attr */
-	PLAIT_OP_MAKE,		/* inode, name, mode, uid, gid, device, text (target): plait_attr */
+	PLAIT_OP_MAKE,		/* inode, name or none, mode, umask, uid, gid, device, text: same */
 	PLAIT_OP_LINK,		/* inode, name, other (the file): plait_attr */
 	PLAIT_OP_UNLINK,	/* inode, name */
 	PLAIT_OP_RMDIR,		/* inode, name */
-	PLAIT_OP_RENAME,	/* inode, name, other, text (the new name), flags of renameat2 */
+	PLAIT_OP_RENAME,	/* inode, name, other, text (the new name), flags, uid, gid */
 	PLAIT_OP_READLINK,	/* inode: the target */
 	PLAIT_OP_READDIR,	/* inode, offset: any number of plait_dirent, none at the end */
 	PLAIT_OP_STATFS,	/* plait_usage */
-	PLAIT_OP_OPEN,		/* inode, handle, flags: plait_opened */
-	PLAIT_OP_REFRESH,	/* inode, handle: plait_opened */
-	PLAIT_OP_COMMIT,	/* inode, truncate_generation, offset, mtime: plait_attr */
+	PLAIT_OP_GETXATTR,	/* inode, name: the value */
+	PLAIT_OP_LISTXATTR,	/* inode, flags: the names, each with a terminator */
+	PLAIT_OP_SETXATTR,	/* inode, name, text, flags, mode (setxattr's flags): plait_attr */
+	PLAIT_OP_ALLOCATE,	/* inode, mode, offset, other (the length): plait_attr */
+	PLAIT_OP_SEEK,		/* inode, offset, mode (SEEK_DATA or SEEK_HOLE): a __u64 */
+	PLAIT_OP_LEASE,		/* inode, mode (a plait_need): plait_leased */
+	PLAIT_OP_OPEN,		/* inode, handle, flags: plait_leased, with the servers */
+	PLAIT_OP_REFRESH,	/* inode: plait_access */
+	PLAIT_OP_COMMIT,	/* inode, other (the session), truncate_generation, offset, mtime,
+				 * flags: plait_attr
+				 */
+	PLAIT_OP_LOCK,		/* text (a plait_lock): each plait_lock of the mount on that file */
+	PLAIT_OP_TESTLOCK,	/* text: the plait_lock that is in the way, or an unlocked one */
+	PLAIT_OP_AWAITLOCK,	/* text; answered when it is worth trying again */
 	PLAIT_OP_DIAL,		/* server, strand; answered after PLAIT_IOC_STRAND */
 	PLAIT_OP_RELEASE,	/* handle; follows every open, even a failed one; takes no reply */
 	PLAIT_OP_CANCEL,	/* other (the id of an upcall that nobody awaits); takes no reply */
@@ -48,6 +59,18 @@ enum plait_op {
 	PLAIT_OP_LIMIT
 };
 
+enum plait_lease {
+	PLAIT_NO_LEASE,
+	PLAIT_SHARED,		/* read and write past the cache, beside other clients */
+	PLAIT_READ,		/* cache */
+	PLAIT_ALONE,		/* buffer writes too */
+};
+
+enum plait_need { PLAIT_NEED_ANY = 1, PLAIT_NEED_READ, PLAIT_NEED_WRITE, PLAIT_NEED_ALONE };
+
+enum plait_lock_family { PLAIT_PROCESS_LOCK, PLAIT_DESCRIPTION_LOCK, PLAIT_FLOCK };
+enum plait_lock_kind { PLAIT_UNLOCKED, PLAIT_READ_LOCKED, PLAIT_WRITE_LOCKED };
+
 #define PLAIT_SET_MODE		0x01
 #define PLAIT_SET_UID		0x02
 #define PLAIT_SET_GID		0x04
@@ -56,6 +79,13 @@ enum plait_op {
 #define PLAIT_SET_MTIME		0x20
 
 #define PLAIT_OPEN_WRITE	0x01
+#define PLAIT_COMMIT_GAPS	0x01	/* some write began past the end of the file */
+#define PLAIT_LIST_TRUSTED	0x01
+#define PLAIT_XATTR_REMOVE	0x01
+#define PLAIT_XATTR_DROP_SGID	0x02
+
+#define PLAIT_ATTR_SETTLED	0x01	/* no change of this client's is on its way */
+#define PLAIT_ATTR_BARE		0x02	/* the inode has no extended attribute */
 
 struct plait_time {
 	__s64 seconds;
@@ -76,6 +106,7 @@ struct plait_upcall {
 	struct plait_time mtime;
 	__u32 flags;
 	__u32 mode;
+	__u32 umask;
 	__u32 uid;
 	__u32 gid;
 	__u32 device;
@@ -84,6 +115,7 @@ struct plait_upcall {
 	__u32 strand;
 	__u32 name_size;
 	__u32 text_size;
+	__u32 zero;
 };
 
 /* Followed by the body. */
@@ -95,7 +127,7 @@ struct plait_reply {
 
 struct plait_attr {
 	__u64 inode;
-	__u64 version;		/* grows by one with each change */
+	__u64 version;		/* grows with each change */
 	__u64 size;
 	__u64 blocks;		/* of 512 bytes */
 	struct plait_time atime;
@@ -107,6 +139,8 @@ struct plait_attr {
 	__u32 gid;
 	__u32 device;
 	__u32 truncate_generation;
+	__u32 lease;		/* that the daemon holds, and will recall */
+	__u32 flags;
 };
 
 /* What the module copies into each data request. */
@@ -118,8 +152,11 @@ struct plait_access {
 	__u8 grant[32];
 };
 
-/* Followed by a __u32 for each datafile: the server to ask for it. */
-struct plait_opened {
+/*
+ * The daemon recalls this lease only after it has written the reply. In the reply to an open, a
+ * __u32 follows for each datafile: the server to ask for it.
+ */
+struct plait_leased {
 	struct plait_attr attr;
 	struct plait_access access;
 	__u32 stripe_size;
@@ -132,6 +169,17 @@ struct plait_dirent {
 	__u64 next;		/* the position after this entry */
 	__u32 mode;
 	__u32 name_size;
+};
+
+struct plait_lock {
+	__u64 inode;
+	__u64 owner;
+	__u64 start;
+	__u64 last;
+	__u32 family;
+	__u32 kind;
+	__u32 pid;
+	__u32 zero;
 };
 
 struct plait_usage {
@@ -176,10 +224,58 @@ struct plait_strand_stats {
 	__u64 redials;
 };
 
+/* Returns once the module keeps no more than that, and has committed what it wrote. */
+struct plait_recall {
+	__u64 inode;
+	__u32 keep;		/* a plait_lease */
+	__u32 zero;
+};
+
+/* Under a new session, the leases and locks of the last one are lost. */
+struct plait_term {
+	__u64 session;
+	__u64 self;		/* is kept for the next daemon */
+	__u64 until;		/* leases hold, in nanoseconds of CLOCK_BOOTTIME */
+};
+
+/* Takes over a mount that has no daemon. Upcalls that were not answered are sent again. */
+struct plait_adoption {
+	__u32 major;		/* in: of the mount */
+	__u32 minor;		/* in */
+	__s32 fd;		/* the daemon's end of that mount */
+	__u32 incarnation;	/* counts its adoptions */
+	__u32 strands;
+	__u32 policy;		/* auto, ttos or ttom */
+	struct plait_term term;
+};
+
+enum plait_claim_type {
+	PLAIT_CLAIM_LEASE = 1,	/* lock.inode, mode */
+	PLAIT_CLAIM_HANDLE,	/* lock.inode, id, mode (the flags of its open) */
+	PLAIT_CLAIM_LOCK,	/* lock */
+	PLAIT_CLAIM_CALL,	/* id, of an upcall that an earlier daemon has seen */
+};
+
+struct plait_claim {
+	__u32 type;
+	__u32 mode;
+	__u64 id;
+	struct plait_lock lock;
+};
+
+struct plait_claims {
+	__u64 address;		/* in: of room for count of plait_claim */
+	__u64 count;		/* out: how many there are; if they do not fit, none is copied */
+};
+
 #define PLAIT_IOC_TYPE		0xb9
 #define PLAIT_IOC_HELLO		_IOWR(PLAIT_IOC_TYPE, 0x40, struct plait_hello)
 #define PLAIT_IOC_STRAND	_IOWR(PLAIT_IOC_TYPE, 0x41, struct plait_socket)
 #define PLAIT_IOC_OP_STATS	_IOWR(PLAIT_IOC_TYPE, 0x42, struct plait_op_stats)
 #define PLAIT_IOC_STRAND_STATS	_IOWR(PLAIT_IOC_TYPE, 0x43, struct plait_strand_stats)
+#define PLAIT_IOC_RECALL	_IOWR(PLAIT_IOC_TYPE, 0x44, struct plait_recall)
+#define PLAIT_IOC_RENEW		_IOWR(PLAIT_IOC_TYPE, 0x45, struct plait_term)
+#define PLAIT_IOC_ADOPT		_IOWR(PLAIT_IOC_TYPE, 0x46, struct plait_adoption)
+#define PLAIT_IOC_CLAIMS	_IOWR(PLAIT_IOC_TYPE, 0x47, struct plait_claims)
 
 #endif

@@ -5,10 +5,13 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"log/slog"
 	"os"
 	"os/signal"
 	"syscall"
 	"time"
+
+	"golang.org/x/sys/unix"
 
 	"github.com/plaitfs/plait/client"
 	"github.com/plaitfs/plait/daemon"
@@ -52,19 +55,34 @@ func serveMount(ctx context.Context, options mountOptions, dir string, ready fun
 
 	log := newLog().With("mount", dir)
 	options.client.Log = log
+	joinWriteback()
+	before, err := succeed(starting, dir)
+	if err != nil {
+		return err
+	}
+	mount, through, verb := fuse.Mount, "FUSE", "Mounted"
+	if name == kernelFrontEnd {
+		mount, through = kdev.Mount, "the kernel module"
+	}
+	if before.orphan != nil {
+		before.orphan.Configure(&options.client)
+		mount, verb = before.orphan.Resume, "Took over"
+	}
 	c, err := client.Connect(starting, options.client)
 	if err != nil {
 		return err
 	}
 	defer func() { err = errors.Join(err, leave(ctx, c, signals)) }()
+	if before.session != 0 {
+		if err := c.Inodes().Evict(starting, before.session); err != nil {
+			return err
+		}
+	}
 	config := c.Config()
 	control := daemon.Control{Client: c, Name: name, Mount: daemon.Mount{
-		Source: formatSource(config.Meta, config.Root), Dir: dir, Flags: options.flags, Strands: config.Strands, Policy: config.Policy, Log: log,
+		Source: formatSource(config.Meta, config.Root), Dir: dir, Flags: options.flags,
+		Strands: config.Strands, Policy: config.Policy, Timeout: options.timeout, Log: log,
 	}}
-	mount, through := fuse.Mount, "FUSE"
-	if name == kernelFrontEnd {
-		mount, through = kdev.Mount, "the kernel module"
-	}
 	if control.FrontEnd, err = mount(starting, c, control.Mount); err != nil {
 		return err
 	}
@@ -73,15 +91,24 @@ func serveMount(ctx context.Context, options mountOptions, dir string, ready fun
 		return errors.Join(err, control.FrontEnd.Unmount(), control.FrontEnd.Wait())
 	}
 	defer func() { _ = listener.Close() }()
-	ready(fmt.Sprintf("Mounted %s through %s%s: mc=%d, policy=%s.", dir, through, reason, config.Strands, config.Policy))
+	ready(fmt.Sprintf("%s %s through %s%s: mc=%d, policy=%s.", verb, dir, through, reason, config.Strands, config.Policy))
+	return awaitUnmount(control.FrontEnd, signals, log)
+}
+
+// joinWriteback keeps this process's allocations from waiting for the writeback that waits for it. Only root may.
+func joinWriteback() {
+	_, _, _ = syscall.AllThreadsSyscall6(unix.SYS_PRCTL, unix.PR_SET_IO_FLUSHER, 1, 0, 0, 0, 0)
+}
+
+func awaitUnmount(frontEnd daemon.FrontEnd, signals <-chan os.Signal, log *slog.Logger) error {
 	unmounted := make(chan error, 1)
-	go func() { unmounted <- control.FrontEnd.Wait() }()
+	go func() { unmounted <- frontEnd.Wait() }()
 	for {
 		select {
 		case err := <-unmounted:
 			return err
 		case <-signals:
-			if err := control.FrontEnd.Unmount(); err != nil {
+			if err := frontEnd.Unmount(); err != nil {
 				log.Error("cannot unmount, and keeps serving", "error", err)
 			}
 		}

@@ -105,7 +105,7 @@ func (s *state) stopMount(ctx context.Context, mounted daemon.Mounted) error {
 func unmount(ctx context.Context, mounted daemon.Mounted, dead bool) (err error) {
 	flags, args := unix.UMOUNT_NOFOLLOW, []string{"-u"}
 	if dead {
-		flags, args = flags|unix.MNT_DETACH, append(args, "-z")
+		flags, args = flags|unix.MNT_FORCE|unix.MNT_DETACH, append(args, "-z")
 	}
 	// A program that has just ended may hold the mount for a moment more.
 	for start := time.Now(); time.Since(start) < time.Second; time.Sleep(50 * time.Millisecond) {

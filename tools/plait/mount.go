@@ -21,6 +21,7 @@ import (
 type mountRequest struct {
 	config, source, dir string
 	options             []string
+	replace             bool
 }
 
 func mountCommand(parent *parent) *cobra.Command {
@@ -67,7 +68,8 @@ func mountCommand(parent *parent) *cobra.Command {
 	flags := cmd.Flags()
 	flags.StringVar(&strands, "mc", "", "strands to each I/O server, 1 to 64; also spelt -mc (default one for each CPU, 2 to 16)")
 	flags.StringArrayVarP(&request.options, "options", "o", nil,
-		"mc=N, policy=auto|ttos|ttom, client=auto|kernel|fuse, config=FILE, log=FILE, ro, sync, suid, dev, noexec")
+		"mc=N, policy=auto|ttos|ttom, client=auto|kernel|fuse, timeout=TIME, config=FILE, log=FILE, ro, sync, suid, dev, noexec")
+	flags.BoolVar(&request.replace, "replace", false, "put this daemon under a live mount of the kernel module, in place of its own")
 	flags.BoolVar(&foreground, "foreground", false, "serve the mount from this process, and log to stderr")
 	flags.BoolVarP(&fake, "fake", "f", false, "check the arguments, and mount nothing")
 	// mount(8) passes these on.
@@ -97,17 +99,19 @@ func (r mountRequest) check() (options mountOptions, dir string, err error) {
 	if options.client.File, err = filepath.Abs(cmp.Or(options.client.File, r.config)); err != nil {
 		return options, "", err
 	}
+	options.replace = r.replace
+	if mounted, ok := mountAt(r.dir); ok {
+		return options, mounted.Dir, checkSuccession(mounted, options)
+	}
 	dir, err = checkMountPoint(r.dir)
 	return options, dir, err
 }
 
 func checkMountPoint(path string) (string, error) {
-	mounted, dir, err := daemon.Find(path)
+	_, dir, err := daemon.Find(path)
 	switch {
 	case errors.Is(err, fs.ErrNotExist):
 		return "", fmt.Errorf("the mount point %s does not exist: make it with mkdir", path)
-	case err == nil && mounted.Dir == dir:
-		return "", fmt.Errorf("%s is mounted already: unmount it, or choose another directory", path)
 	case err != nil && !errors.Is(err, daemon.ErrNotPlait):
 		return "", err
 	}
@@ -132,6 +136,9 @@ func (r mountRequest) start(ctx context.Context, options mountOptions, dir strin
 		options.log = filepath.Join(runDir, "mount.log")
 	}
 	args := []string{"mount", "--foreground", "--config", options.client.File}
+	if r.replace {
+		args = append(args, "--replace")
+	}
 	for _, list := range r.options {
 		args = append(args, "--options="+list)
 	}

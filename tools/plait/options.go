@@ -5,6 +5,7 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+	"time"
 
 	"golang.org/x/sys/unix"
 
@@ -25,6 +26,8 @@ type mountOptions struct {
 	frontEnd string
 	flags    uintptr
 	log      string
+	timeout  time.Duration
+	replace  bool // the daemon of a mount that is there
 }
 
 var (
@@ -55,6 +58,8 @@ func (o *mountOptions) set(option string) (err error) {
 		o.client.Strands, err = parseStrands(value)
 	case name == "policy":
 		o.client.Policy, err = client.ParsePolicy(value)
+	case name == "timeout":
+		o.timeout, err = parseDuration("timeout", value, time.Second)
 	case name == "client":
 		o.frontEnd, err = value, checkFrontEnd(value)
 	case name == "config" && value != "":
@@ -66,7 +71,7 @@ func (o *mountOptions) set(option string) (err error) {
 	case flagsCleared[option] != 0:
 		o.flags &^= flagsCleared[option]
 	case !slices.Contains(withoutEffect, option) && !strings.HasPrefix(option, "x-"):
-		err = fmt.Errorf("unknown mount option %q: use mc=N, policy=auto|ttos|ttom, client=auto|kernel|fuse, "+
+		err = fmt.Errorf("unknown mount option %q: use mc=N, policy=auto|ttos|ttom, client=auto|kernel|fuse, timeout=TIME, "+
 			"config=FILE, log=FILE, ro, sync, suid, dev or noexec", option)
 	}
 	return err
@@ -78,6 +83,20 @@ func parseStrands(text string) (int, error) {
 		return 0, fmt.Errorf("mc is %q: use a number of strands from 1 to %d", text, client.MaxStrands)
 	}
 	return count, nil
+}
+
+// parseDuration takes a bare number for seconds.
+func parseDuration(name, text string, least time.Duration) (time.Duration, error) {
+	const most = 24 * time.Hour
+	spelt := strings.ToLower(strings.ReplaceAll(text, " ", ""))
+	if _, err := strconv.ParseFloat(spelt, 64); err == nil {
+		spelt += "s"
+	}
+	duration, err := time.ParseDuration(spelt)
+	if err != nil || duration < least || duration > most {
+		return 0, fmt.Errorf("%s is %q: use a time from %v to 24h, such as 90s or 5m", name, text, least)
+	}
+	return duration, nil
 }
 
 func checkFrontEnd(name string) error {

@@ -11,46 +11,52 @@ import (
 	"path/filepath"
 	"strings"
 	"syscall"
+	"time"
 
 	"github.com/spf13/cobra"
 
 	"github.com/plaitfs/plait/internal/keys"
 	"github.com/plaitfs/plait/internal/settings"
+	"github.com/plaitfs/plait/server/meta"
 	"github.com/plaitfs/plait/server/node"
 )
 
 const loopback = "127.0.0.1"
 
 func initCommand() *cobra.Command {
-	var meta string
+	var address string
 	cmd := &cobra.Command{
 		Use:   "init DIR",
 		Short: "Make a cluster's keys and settings",
 		Args:  arguments(1, 1),
 		RunE: func(cmd *cobra.Command, args []string) error {
-			path, err := settings.Init(args[0], meta)
+			path, err := settings.Init(args[0], address)
 			if err != nil {
 				return err
 			}
 			say(cmd, "Wrote %s and its keys. Next:", path)
-			say(cmd, "  plait serve --config %s --role meta --dir DIR --listen %s", path, meta)
+			say(cmd, "  plait serve --config %s --role meta --dir DIR --listen %s", path, address)
 			say(cmd, "  plait serve --config %s --role io --dir DIR --listen HOST:PORT", path)
 			say(cmd, "  plait mount --config %s DIR", path)
 			return nil
 		},
 	}
-	cmd.Flags().StringVar(&meta, "meta", fmt.Sprintf("%s:%d", loopback, settings.DefaultPort), "where clients will reach the metadata server")
+	cmd.Flags().StringVar(&address, "meta", fmt.Sprintf("%s:%d", loopback, settings.DefaultPort), "where clients will reach the metadata server")
 	return cmd
 }
 
 func serveCommand(parent *parent) *cobra.Command {
 	var config node.Config
 	var roles []string
+	var clientTimeout string
 	cmd := &cobra.Command{
 		Use:   "serve --dir DIR --role meta|io|meta,io",
 		Short: "Run one node, in the foreground",
 		Args:  arguments(0, 0),
-		RunE: func(cmd *cobra.Command, _ []string) error {
+		RunE: func(cmd *cobra.Command, _ []string) (err error) {
+			if config.ClientTimeout, err = parseClientTimeout(clientTimeout); err != nil {
+				return err
+			}
 			if err := completeNode(&config, roles, configPath(cmd)); err != nil {
 				return err
 			}
@@ -68,7 +74,17 @@ func serveCommand(parent *parent) *cobra.Command {
 	flags.StringVar(&config.Listen, "listen", "", "HOST:PORT (default loopback; for meta the port in the settings, for io any)")
 	flags.StringVar(&config.Advertise, "advertise", "", "HOST:PORT at which clients reach an I/O server (default where it listens)")
 	flags.StringVar(&config.Name, "name", "", "what reports call the node (default HOSTNAME/DIR)")
+	flags.StringVar(&clientTimeout, "client-timeout", "", clientTimeoutHelp)
 	return cmd
+}
+
+var clientTimeoutHelp = fmt.Sprintf("how long a silent client keeps its leases and locks (default %v)", meta.DefaultClientTimeout)
+
+func parseClientTimeout(text string) (time.Duration, error) {
+	if text == "" {
+		return 0, nil
+	}
+	return parseDuration("--client-timeout", text, meta.MinClientTimeout)
 }
 
 func completeNode(config *node.Config, roles []string, settingsPath string) error {
@@ -110,8 +126,8 @@ func completeNode(config *node.Config, roles []string, settingsPath string) erro
 	return err
 }
 
-func defaultListen(meta bool, metaAddress string) string {
-	if !meta {
+func defaultListen(isMeta bool, metaAddress string) string {
+	if !isMeta {
 		return loopback + ":0"
 	}
 	host, port, _ := net.SplitHostPort(metaAddress)

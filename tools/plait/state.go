@@ -31,6 +31,8 @@ type state struct {
 	Version int      `json:"version"`
 	IO      int      `json:"io"`
 	Mounts  [][]byte `json:"mounts"` // a path need not be UTF-8
+
+	ClientTimeout string `json:"client_timeout,omitempty"`
 }
 
 // openState locks and reads a directory that `plait up` made, or an empty one.

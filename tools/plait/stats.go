@@ -33,6 +33,7 @@ func statsCommand() *cobra.Command {
 
 func writeStats(p *page, mounted daemon.Mounted, stats daemon.Stats) {
 	p.line("%s: %s front end, mc=%d, policy=%s, daemon %d", mounted.Dir, stats.FrontEnd, stats.StrandsPerServer, stats.Policy, stats.PID)
+	p.line("Requests to the metadata server: %d", stats.MetadataRequests)
 	p.line("File data in upcalls: %s", settings.FormatSize(stats.UpcallDataBytes))
 	if stats.FrontEnd == fuseFrontEnd {
 		writeOps(p, "CALL AND UPCALL", stats.Calls)

@@ -34,6 +34,7 @@ const (
 type upRun struct {
 	cmd                   *cobra.Command
 	stateDir, frontEnd    string
+	clientTimeout         string
 	servers, meta, copies int
 
 	state   *state
@@ -58,6 +59,7 @@ func upCommand() *cobra.Command {
 	flags.IntVar(&up.meta, "meta", 1, "metadata servers")
 	flags.IntVar(&up.copies, "copies", 1, "copies of each file")
 	flags.StringVar(&up.frontEnd, "client", autoFrontEnd, "auto, kernel or fuse")
+	flags.StringVar(&up.clientTimeout, "client-timeout", "", clientTimeoutHelp+"; a cluster keeps its own")
 	return up.cmd
 }
 
@@ -69,6 +71,9 @@ func (u *upRun) checkFlags() error {
 		return fmt.Errorf("--meta is %d, and this version runs one metadata server: use 1", u.meta)
 	case u.copies != 1:
 		return fmt.Errorf("--copies is %d, and this version keeps one copy: use 1", u.copies)
+	}
+	if _, err := parseClientTimeout(u.clientTimeout); err != nil {
+		return err
 	}
 	if err := checkFrontEnd(u.frontEnd); err != nil {
 		return err
@@ -131,6 +136,12 @@ func (u *upRun) prepare(ctx context.Context, dir string) error {
 		}
 		s.IO = u.servers
 	}
+	if u.clientTimeout != "" && u.clientTimeout != s.ClientTimeout {
+		if pid, _ := node.Running(s.path(metaNode)); pid != 0 {
+			return errors.New("the metadata server runs with another --client-timeout: run `plait down` first")
+		}
+		s.ClientTimeout = u.clientTimeout
+	}
 	for _, name := range append(s.ioNodes(), metaNode) {
 		if _, err := node.Check(s.path(name)); err != nil {
 			return err
@@ -192,7 +203,8 @@ func (u *upRun) startNode(ctx context.Context, name, role string) error {
 	if err := durable.MkdirAll(dir, 0o700); err != nil {
 		return err
 	}
-	address, err := spawn(ctx, filepath.Join(dir, node.LogFile), "serve", "--config", u.state.config(), "--dir", dir, "--role", role, "--name", name)
+	address, err := spawn(ctx, filepath.Join(dir, node.LogFile), "serve", "--config", u.state.config(), "--dir", dir, "--role", role, "--name", name,
+		"--client-timeout="+u.state.ClientTimeout)
 	if err != nil {
 		return fmt.Errorf("%s: %w", name, err)
 	}
@@ -222,9 +234,6 @@ func (u *upRun) mount(ctx context.Context, dir string, inUse bool, mounted daemo
 	if inUse {
 		if _, err := mounted.PID(); !errors.Is(err, daemon.ErrNoDaemon) {
 			say(u.cmd, "%s is mounted.", dir)
-			return err
-		}
-		if err := unmount(ctx, mounted, true); err != nil {
 			return err
 		}
 	}

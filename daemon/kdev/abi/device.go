@@ -5,10 +5,14 @@ import (
 	"fmt"
 	"io/fs"
 	"os"
+	"runtime"
 	"syscall"
+	"time"
 	"unsafe"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/plaitfs/plait/internal/lease"
 )
 
 const (
@@ -19,10 +23,15 @@ const (
 	ioctlStrand      = ioctlBase | 0x41 | unsafe.Sizeof(socket{})<<16
 	ioctlOpStats     = ioctlBase | 0x42 | unsafe.Sizeof(OpStats{})<<16
 	ioctlStrandStats = ioctlBase | 0x43 | unsafe.Sizeof(StrandStats{})<<16
+	ioctlRecall      = ioctlBase | 0x44 | unsafe.Sizeof(recall{})<<16
+	ioctlRenew       = ioctlBase | 0x45 | unsafe.Sizeof(Term{})<<16
+	ioctlAdopt       = ioctlBase | 0x46 | unsafe.Sizeof(Adoption{})<<16
+	ioctlClaims      = ioctlBase | 0x47 | unsafe.Sizeof(claims{})<<16
 )
 
 // Device is an open /dev/plait, good for one mount. Reading it yields upcalls, and io.EOF after the
-// unmount. Writing it answers them. Closing it fails all calls on the mount.
+// unmount, or ECONNABORTED if that cut work short. Writing it answers them. Closing it leaves the
+// calls on the mount waiting for the next daemon.
 type Device struct{ *os.File }
 
 // Open opens the device and agrees on the version. The mount will show the inode root at its top.
@@ -50,9 +59,10 @@ func Open(root uint64) (Device, error) {
 }
 
 // Mount mounts the file system that this device serves. It makes no upcall.
-func (d Device) Mount(source, dir string, flags uintptr, strands int, policy string) error {
+func (d Device) Mount(source, dir string, flags uintptr, strands int, policy string, timeout time.Duration) error {
 	return withDescriptor(d, func(fd uintptr) error {
-		return unix.Mount(source, dir, "plait", flags, fmt.Sprintf("fd=%d,mc=%d,policy=%s", fd, strands, policy))
+		options := fmt.Sprintf("fd=%d,mc=%d,policy=%s,timeout_ms=%d", fd, strands, policy, timeout.Milliseconds())
+		return unix.Mount(source, dir, "plait", flags, options)
 	})
 }
 
@@ -61,6 +71,46 @@ func (d Device) Attach(server, strand uint32, conn syscall.Conn) error {
 	return withDescriptor(conn, func(fd uintptr) error {
 		return ioctl(d, ioctlStrand, &socket{Server: server, Strand: strand, Fd: int32(fd)})
 	})
+}
+
+// Recall returns once the module keeps no more of an inode than that. It makes upcalls meanwhile.
+func (d Device) Recall(inode uint64, keep lease.Mode) error {
+	return ioctl(d, ioctlRecall, &recall{Inode: inode, Keep: keep})
+}
+
+// Renew says for how long the module may rely on its leases.
+func (d Device) Renew(term Term) error { return ioctl(d, ioctlRenew, &term) }
+
+// Adopt returns the daemon's end of a mount that has none. It fails with ENOTCONN if the mount was aborted.
+func Adopt(major, minor uint32) (Device, Adoption, error) {
+	adoption := Adoption{Major: major, Minor: minor}
+	greeter, err := Open(0)
+	if err != nil {
+		return Device{}, adoption, err
+	}
+	defer func() { _ = greeter.Close() }()
+	if err := ioctl(greeter, ioctlAdopt, &adoption); err != nil {
+		return Device{}, adoption, err
+	}
+	return Device{os.NewFile(uintptr(adoption.Fd), devicePath)}, adoption, nil
+}
+
+// Claims lists what an adopted mount holds. It must come before the first upcall is read.
+func (d Device) Claims() ([]Claim, error) {
+	for room := uint64(1024); ; {
+		all := make([]Claim, room)
+		var pinner runtime.Pinner
+		pinner.Pin(&all[0])
+		request := claims{Address: uint64(uintptr(unsafe.Pointer(&all[0]))), Count: room}
+		err := ioctl(d, ioctlClaims, &request)
+		if pinner.Unpin(); err != nil {
+			return nil, err
+		}
+		if request.Count <= room {
+			return all[:request.Count], nil
+		}
+		room = request.Count
+	}
 }
 
 // OpStats returns the module's counts for an operation.

@@ -8,6 +8,9 @@ import (
 	"regexp"
 	"strings"
 	"testing"
+
+	"github.com/plaitfs/plait/internal/lease"
+	"github.com/plaitfs/plait/internal/lock"
 )
 
 var wordStart = regexp.MustCompile(`([a-z])([A-Z])`)
@@ -27,9 +30,10 @@ func TestLayoutMatchesTheHeader(t *testing.T) {
 		fmt.Fprintf(&program, "_Static_assert(%s == %d, \"Go has %[2]d for %[1]s\");\n", expression, want)
 	}
 	for name, value := range map[string]any{
-		"time": Time{}, "upcall": Head{}, "reply": Reply{}, "attr": Attr{}, "access": Access{}, "opened": Opened{},
+		"time": Time{}, "upcall": Head{}, "reply": Reply{}, "attr": Attr{}, "access": Access{}, "leased": Leased{},
 		"dirent": Dirent{}, "usage": Usage{}, "hello": hello{}, "socket": socket{}, "op_stats": OpStats{},
-		"strand_stats": StrandStats{},
+		"strand_stats": StrandStats{}, "lock": Lock{}, "term": Term{}, "adoption": Adoption{}, "claim": Claim{},
+		"recall": recall{}, "claims": claims{},
 	} {
 		goType, cType := reflect.TypeOf(value), "struct plait_"+name
 		if uintptr(binary.Size(value)) != goType.Size() {
@@ -48,7 +52,15 @@ func TestLayoutMatchesTheHeader(t *testing.T) {
 		"MAX_BODY": MaxBody, "MIN_READ": MinRead, "OP_LIMIT": uintptr(OpLimit), "OPEN_WRITE": OpenWrite,
 		"SET_MODE": SetMode, "SET_UID": SetUID, "SET_GID": SetGID, "SET_SIZE": SetSize, "SET_ATIME": SetAtime,
 		"SET_MTIME": SetMtime, "IOC_HELLO": ioctlHello, "IOC_STRAND": ioctlStrand, "IOC_OP_STATS": ioctlOpStats,
-		"IOC_STRAND_STATS": ioctlStrandStats,
+		"IOC_STRAND_STATS": ioctlStrandStats, "IOC_RECALL": ioctlRecall, "IOC_RENEW": ioctlRenew, "IOC_ADOPT": ioctlAdopt,
+		"IOC_CLAIMS": ioctlClaims, "COMMIT_GAPS": CommitGaps, "LIST_TRUSTED": ListTrusted, "XATTR_REMOVE": XattrRemove,
+		"XATTR_DROP_SGID": XattrDropSGID, "ATTR_SETTLED": AttrSettled, "ATTR_BARE": AttrBare,
+		"CLAIM_LEASE": ClaimLease, "CLAIM_HANDLE": ClaimHandle, "CLAIM_LOCK": ClaimLock, "CLAIM_CALL": ClaimCall,
+		"SHARED": uintptr(lease.Shared), "READ": uintptr(lease.Read), "ALONE": uintptr(lease.Alone),
+		"NEED_ANY": uintptr(lease.NeedAny), "NEED_READ": uintptr(lease.NeedRead),
+		"NEED_WRITE": uintptr(lease.NeedWrite), "NEED_ALONE": uintptr(lease.NeedAlone),
+		"PROCESS_LOCK": uintptr(lock.Process), "DESCRIPTION_LOCK": uintptr(lock.Description), "FLOCK": uintptr(lock.Flock),
+		"READ_LOCKED": uintptr(lock.Shared), "WRITE_LOCKED": uintptr(lock.Exclusive),
 	} {
 		assert("PLAIT_"+name, value)
 	}

@@ -41,8 +41,16 @@ func Parse(batch []byte) ([]Upcall, error) {
 	return calls, nil
 }
 
+// Lock decodes the text of an upcall about a lock.
+func (u *Upcall) Lock() (l Lock, err error) {
+	if n, err := binary.Decode([]byte(u.Text), binary.NativeEndian, &l); err != nil || n != len(u.Text) {
+		return l, syscall.EINVAL
+	}
+	return l, nil
+}
+
 type fixed interface {
-	Head | Reply | Attr | Opened | Dirent | Usage | uint32
+	Head | Reply | Attr | Access | Leased | Dirent | Lock | Usage | uint32 | int64
 }
 
 // Append encodes value at the end of buf. These types have no padding, so their memory is their encoding.

@@ -1,5 +1,10 @@
 package abi
 
+import (
+	"github.com/plaitfs/plait/internal/lease"
+	"github.com/plaitfs/plait/internal/lock"
+)
+
 // Version is the only version of the ABI that this package speaks.
 const Version = 1
 
@@ -7,9 +12,9 @@ const Version = 1
 const (
 	MaxStrands = 64
 	MaxName    = 255
-	MaxText    = 4095
-	MaxBody    = 32768
-	MinRead    = 8192
+	MaxText    = 65536
+	MaxBody    = 4 << 20
+	MinRead    = 69632
 )
 
 // Op is an operation that the module counts. Those before OpRead are also upcalls.
@@ -28,9 +33,18 @@ const (
 	OpReadlink
 	OpReadDir
 	OpStatFS
+	OpGetXattr
+	OpListXattr
+	OpSetXattr
+	OpAllocate
+	OpSeek
+	OpLease
 	OpOpen
 	OpRefresh
 	OpCommit
+	OpLock
+	OpTestLock
+	OpAwaitLock
 	OpDial
 	OpRelease
 	OpCancel
@@ -45,6 +59,8 @@ var opNames = [OpLimit]string{
 	OpLookup: "lookup", OpGetAttr: "getattr", OpSetAttr: "setattr", OpMake: "make", OpLink: "link",
 	OpUnlink: "unlink", OpRmdir: "rmdir", OpRename: "rename", OpReadlink: "readlink", OpReadDir: "readdir",
 	OpStatFS: "statfs", OpOpen: "open", OpRefresh: "refresh", OpCommit: "commit", OpDial: "dial",
+	OpGetXattr: "getxattr", OpListXattr: "listxattr", OpSetXattr: "setxattr", OpAllocate: "allocate", OpSeek: "seek",
+	OpLease: "lease", OpLock: "lock", OpTestLock: "testlock", OpAwaitLock: "awaitlock",
 	OpRelease: "release", OpCancel: "cancel", OpRead: "read", OpWrite: "write", OpFlush: "flush", OpFsync: "fsync",
 }
 
@@ -65,8 +81,28 @@ const (
 	SetMtime
 )
 
-// OpenWrite is the flag of OpOpen.
-const OpenWrite = 1
+// The flags of other operations.
+const (
+	OpenWrite     = 1
+	CommitGaps    = 1
+	ListTrusted   = 1
+	XattrRemove   = 1
+	XattrDropSGID = 2
+)
+
+// The flags of an Attr.
+const (
+	AttrSettled = 1 << iota
+	AttrBare
+)
+
+// The types of a Claim.
+const (
+	ClaimLease = iota + 1
+	ClaimHandle
+	ClaimLock
+	ClaimCall
+)
 
 // Time is struct plait_time.
 type Time struct {
@@ -86,11 +122,13 @@ type Head struct {
 	Offset             uint64
 	Atime, Mtime       Time
 	Flags              uint32
-	Mode, UID, GID     uint32
+	Mode, Umask        uint32
+	UID, GID           uint32
 	Device             uint32
 	TruncateGeneration uint32
 	Server, Strand     uint32
 	NameSize, TextSize uint32
+	_                  uint32
 }
 
 // Reply is struct plait_reply.
@@ -106,6 +144,8 @@ type Attr struct {
 	Atime, Mtime, Ctime           Time
 	Mode, Links, UID, GID, Device uint32
 	TruncateGeneration            uint32
+	Lease                         lease.Mode
+	Flags                         uint32
 }
 
 // Access is struct plait_access.
@@ -115,8 +155,8 @@ type Access struct {
 	Grant                          [32]byte
 }
 
-// Opened is struct plait_opened.
-type Opened struct {
+// Leased is struct plait_leased.
+type Leased struct {
 	Attr              Attr
 	Access            Access
 	StripeSize, Width uint32
@@ -126,6 +166,34 @@ type Opened struct {
 type Dirent struct {
 	Inode, Next    uint64
 	Mode, NameSize uint32
+}
+
+// Lock is struct plait_lock.
+type Lock struct {
+	Inode, Owner uint64
+	Start, Last  int64
+	Family       lock.Family
+	Kind         lock.Kind
+	PID          uint32
+	_            uint32
+}
+
+// Term is struct plait_term.
+type Term struct{ Session, Self, Until uint64 }
+
+// Adoption is struct plait_adoption.
+type Adoption struct {
+	Major, Minor                 uint32
+	Fd                           int32
+	Incarnation, Strands, Policy uint32
+	Term                         Term
+}
+
+// Claim is struct plait_claim.
+type Claim struct {
+	Type, Mode uint32
+	ID         uint64
+	Lock       Lock
 }
 
 // Usage is struct plait_usage.
@@ -157,3 +225,11 @@ type socket struct {
 	Fd             int32
 	_              uint32
 }
+
+type recall struct {
+	Inode uint64
+	Keep  lease.Mode
+	_     uint32
+}
+
+type claims struct{ Address, Count uint64 }
