@@ -171,10 +171,11 @@ func snapshot(root string) string {
 // steps favours the operations that come first, as rapid does with any list.
 var steps = rapid.Custom(func(t *rapid.T) step {
 	ops := slices.Concat([]string{"write", "read", "look", "open, create", "rename", "fstat"}, slices.Sorted(maps.Keys(operations)))
-	paths := rapid.SampledFrom([]string{"f", "g", "d", "d/f", "e", "d/e", "e/f", "d/e/f"})
+	paths := rapid.SampledFrom([]string{"f", "e", "d/f", "g", "d", "d/e", "e/f", "d/e/f"})
+	others := rapid.SampledFrom([]string{"g", "d/f", "d/e", "f", "e/f", "e", "d", "d/e/f"})
 	return step{
 		Op: rapid.SampledFrom(ops).Draw(t, "op"), Side: rapid.IntRange(0, 1).Draw(t, "side"),
-		Path: paths.Draw(t, "path"), Other: paths.Draw(t, "other"), Slot: rapid.IntRange(0, 1).Draw(t, "slot"),
+		Path: paths.Draw(t, "path"), Other: others.Draw(t, "other"), Slot: rapid.IntRange(0, 1).Draw(t, "slot"),
 		Offset: rapid.IntRange(0, 70*kib).Draw(t, "offset"), Length: rapid.IntRange(1, 40*kib).Draw(t, "length"),
 	}
 })
@@ -205,7 +206,10 @@ func (pair twins) agree(steps ...step) error {
 }
 
 // opener gives the random steps something to work on.
-var opener = []step{{Op: "mkdir", Path: "d"}, {Op: "open, create", Path: "f"}, {Op: "open, create", Path: "d/f", Slot: 1}}
+var opener = []step{
+	{Op: "mkdir", Path: "d"}, {Op: "mkdir", Path: "e"},
+	{Op: "open, create", Path: "f"}, {Op: "open, create", Path: "d/f", Slot: 1}, {Op: "setxattr", Path: "f"},
+}
 
 // checkModel has the two mounts take turns at the same names, and then work at once on names of their own.
 func checkModel(t *rapid.T, mounts [2]string, local string) {

@@ -26,10 +26,10 @@ func count(batch *pebble.Batch, command []byte) (uint64, error) {
 	if string(command) == "break" {
 		return 0, errBroken
 	}
-	var counter pb.Hold
+	var counter pb.InodeRange
 	_, err := kv.Get(batch, counterKey, &counter)
-	counter.Id++
-	return counter.Id, errors.Join(err, kv.Put(batch, counterKey, &counter))
+	counter.Count++
+	return counter.Count, errors.Join(err, kv.Put(batch, counterKey, &counter))
 }
 
 func start(t *testing.T, fs vfs.FS) (*Group[uint64], *pebble.DB) {
@@ -66,9 +66,9 @@ func TestEachConfirmedCommandIsAppliedOnceThroughLossesOfPower(t *testing.T) {
 	fs, confirmed := vfs.NewCrashableMem(), uint64(0)
 	for _, commands := range []int{1, 100, compactEvery + 1, 3, 1} {
 		group, db := start(t, fs)
-		var counter pb.Hold
-		if _, err := kv.Get(db, counterKey, &counter); err != nil || counter.Id != confirmed {
-			t.Fatalf("Open returned with %d of %d commands applied: %v", counter.Id, confirmed, err)
+		var counter pb.InodeRange
+		if _, err := kv.Get(db, counterKey, &counter); err != nil || counter.Count != confirmed {
+			t.Fatalf("Open returned with %d of %d commands applied: %v", counter.Count, confirmed, err)
 		}
 		for _, result := range proposeMany(t, group, commands) {
 			if confirmed++; result != confirmed {

@@ -27,6 +27,7 @@ func (r *rig) awaitFenced(number uint64) {
 }
 
 func TestAnEvictedSessionCanOnlySync(t *testing.T) {
+	t.Parallel()
 	r := newRig(t)
 	evicted, other := r.accessOf(5, 1), r.accessOf(6, 1)
 	must(t, r.writeAt(evicted, 0, fill('a', 10)))
@@ -40,6 +41,7 @@ func TestAnEvictedSessionCanOnlySync(t *testing.T) {
 }
 
 func TestAnEvictionIsNotFencedWhileItsSessionIsWriting(t *testing.T) {
+	t.Parallel()
 	r := newRig(t)
 	reached, resume := make(chan struct{}), make(chan struct{})
 	r.disk.intercept(func(call string) error {
@@ -67,6 +69,7 @@ func TestAnEvictionIsNotFencedWhileItsSessionIsWriting(t *testing.T) {
 }
 
 func TestARestartedServerLearnsEveryEvictionBeforeItServes(t *testing.T) {
+	t.Parallel()
 	r := newRig(t)
 	r.kill()
 	r.meta.evicted.Store(10)              // all pruned
@@ -88,6 +91,7 @@ func TestARestartedServerLearnsEveryEvictionBeforeItServes(t *testing.T) {
 }
 
 func TestAnEvictionIsForgottenOnlyWithItsSessionsGrants(t *testing.T) {
+	t.Parallel()
 	r := newRig(t)
 	old := r.accessOf(5, 1)
 	r.meta.evict(5)

@@ -3,6 +3,7 @@ package store
 import (
 	"bytes"
 	"errors"
+	"flag"
 	"fmt"
 	"math"
 	"os"
@@ -18,6 +19,16 @@ import (
 	"github.com/plaitfs/plait/internal/wire"
 	"github.com/plaitfs/plait/internal/wire/pb"
 )
+
+// Each case restarts a server several times, so there are fewer than usual, unless a number is asked for.
+func TestMain(m *testing.M) {
+	if os.Getenv("RAPID_CHECKS") == "" {
+		if err := flag.Set("rapid.checks", "40"); err != nil {
+			panic(err)
+		}
+	}
+	m.Run()
+}
 
 // A modelled file has data in three windows: at its start, and across the ends of a range and of a segment.
 const (
@@ -232,6 +243,7 @@ func findRoom(r *rig, present []byte) (found room) {
 }
 
 func TestAFileMatchesItsModelThroughRestartsAndLossesOfPower(t *testing.T) {
+	t.Parallel()
 	meta := newMockMeta(t)
 	places := rapid.Custom(func(t *rapid.T) int {
 		block := rapid.IntRange(0, windowBlocks-1).Draw(t, "block")
@@ -282,6 +294,7 @@ func TestAFileMatchesItsModelThroughRestartsAndLossesOfPower(t *testing.T) {
 }
 
 func TestPowerMayFailAtEveryStep(t *testing.T) {
+	t.Parallel()
 	m := &modelled{rig: newRig(t), promise: newPromise(1)}
 	type outage struct {
 		name    string
