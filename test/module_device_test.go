@@ -13,6 +13,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/plaitfs/plait/daemon/kdev/abi"
+	"github.com/plaitfs/plait/internal/lease"
 	"github.com/plaitfs/plait/internal/wire"
 )
 
@@ -39,7 +40,8 @@ func TestModuleRefusesMalformedReplies(t *testing.T) {
 	r := newRig(t, "auto")
 	attr := func(a abi.Attr) []byte { return abi.Append(nil, a) }
 	layout := func(stripeSize, width uint32, servers int) []byte {
-		opened := abi.Opened{Attr: r.attr, StripeSize: stripeSize, Width: width}
+		opened := abi.Leased{Attr: r.attr, StripeSize: stripeSize, Width: width}
+		opened.Attr.Lease = lease.Read
 		return append(abi.Append(nil, opened), make([]byte, 4*servers)...)
 	}
 	entry := func(next uint64, size uint32, name string) []byte {
@@ -57,6 +59,8 @@ func TestModuleRefusesMalformedReplies(t *testing.T) {
 		"a change of type":     {abi.OpGetAttr, attr(abi.Attr{Inode: rigRoot, Mode: unix.S_IFREG})},
 		"another inode":        {abi.OpGetAttr, attr(abi.Attr{Inode: 9, Mode: unix.S_IFDIR})},
 		"a file for a mkdir":   {abi.OpMake, attr(abi.Attr{Inode: 9, Mode: unix.S_IFREG})},
+		"an unknown lease":     {abi.OpLookup, attr(abi.Attr{Inode: 9, Mode: unix.S_IFREG, Lease: lease.Alone + 1})},
+		"no lease":             {abi.OpOpen, append(abi.Append(nil, abi.Leased{Attr: r.attr, StripeSize: 4096, Width: 1}), 0, 0, 0, 0)},
 		"no datafiles":         {abi.OpOpen, layout(4096, 0, 0)},
 		"too many datafiles":   {abi.OpOpen, layout(4096, 257, 257)},
 		"a missing server":     {abi.OpOpen, layout(4096, 2, 1)},
@@ -67,14 +71,16 @@ func TestModuleRefusesMalformedReplies(t *testing.T) {
 		"an endless directory": {abi.OpReadDir, entry(1, 1, "a")},
 		"a negative position":  {abi.OpReadDir, entry(1<<63, 1, "a")},
 		"an empty target":      {abi.OpReadlink, nil},
-		"a long target":        {abi.OpReadlink, bytes.Repeat([]byte("a"), abi.MaxText+1)},
+		"a long target":        {abi.OpReadlink, bytes.Repeat([]byte("a"), unix.PathMax)},
 		"a short usage":        {abi.OpStatFS, []byte{1}},
 	} {
 		t.Log(name)
+		r.ok(r.device.Recall(rigRoot, lease.None))
 		r.replaceAnswers(test.op, rigAnswer{body: test.body})
 		r.fails(rigCalls[test.op](r), unix.EIO)
 	}
 	const restartSystemCall = 512
+	r.ok(r.device.Recall(rigRoot, lease.None))
 	r.replaceAnswers(abi.OpLookup, rigAnswer{errno: restartSystemCall})
 	r.fails(rigCalls[abi.OpLookup](r), unix.EIO)
 
@@ -93,6 +99,8 @@ func TestModuleSurvivesRandomReplies(t *testing.T) {
 		}
 	})
 	for range 150 {
+		r.ok(r.device.Recall(rigRoot, lease.None))
+		r.recall(lease.None)
 		if file, err := os.Open(r.path()); err == nil {
 			_, _ = file.Read(make([]byte, 1))
 			r.ok(file.Close())
@@ -115,24 +123,30 @@ func TestModuleRefusesMisuseOfItsDevice(t *testing.T) {
 	r.ok(err)
 	r.fails(r.device.Attach(1, 0, os.Stdin), unix.ENOTSOCK)
 	r.fails(r.device.Attach(1, rigStrands, os.Stdin), unix.EINVAL)
+	r.fails(r.device.Recall(rigFile, lease.Alone+1), unix.EINVAL)
+	r.fails(r.device.Renew(abi.Term{}), unix.EINVAL)
+	_, _, err = abi.Adopt(r.numbers())
+	r.fails(err, unix.EBUSY)
+	_, _, err = abi.Adopt(0, 0)
+	r.fails(err, unix.ENOENT)
 
 	other := t.TempDir()
-	r.fails(r.device.Mount("again", other, 0, 1, "auto"), unix.EINVAL)
+	r.fails(r.device.Mount("again", other, 0, 1, "auto", 0), unix.EINVAL)
 	r.fails(unix.Mount("none", other, "plait", 0, "mc=1"), unix.EINVAL)
 	r.fails(unix.Mount("none", other, "plait", 0, "fd=0"), unix.EINVAL)
 	fresh, err := abi.Open(rigRoot)
 	r.ok(err)
-	r.fails(fresh.Mount("none", other, 0, 0, "auto"), unix.EINVAL)
-	r.fails(fresh.Mount("none", other, 0, abi.MaxStrands+1, "auto"), unix.EINVAL)
-	r.fails(fresh.Mount("none", other, 0, 1, "fastest"), unix.EINVAL)
+	r.fails(fresh.Mount("none", other, 0, 0, "auto", 0), unix.EINVAL)
+	r.fails(fresh.Mount("none", other, 0, abi.MaxStrands+1, "auto", 0), unix.EINVAL)
+	r.fails(fresh.Mount("none", other, 0, 1, "fastest", 0), unix.EINVAL)
 	r.ok(fresh.Close())
 	r.ok(rigCalls[abi.OpOpen](r))
 }
 
-func TestModuleFreesEveryWaiter(t *testing.T) {
-	for name, abort := range map[string]func(*rig){
-		"when the daemon dies": func(r *rig) { r.ok(r.device.Close()) },
-		"at a forced unmount":  func(r *rig) { r.fails(unix.Unmount(r.dir, unix.MNT_FORCE), unix.EBUSY) },
+func TestModuleFreesEveryWaiterAtAForcedUnmount(t *testing.T) {
+	for name, prepare := range map[string]func(*rig){
+		"with a daemon": func(*rig) {},
+		"without one":   func(r *rig) { r.ok(r.device.Close()) },
 	} {
 		t.Run(name, func(t *testing.T) {
 			r := newRig(t, "ttom")
@@ -151,7 +165,8 @@ func TestModuleFreesEveryWaiter(t *testing.T) {
 				return len(r.seen(wire.OpWrite)) == 2 && len(r.seen(wire.OpRead)) > 0 && len(r.called(abi.OpStatFS)) > 0
 			})
 
-			abort(r)
+			prepare(r)
+			r.fails(unix.Unmount(r.dir, unix.MNT_FORCE), unix.EBUSY)
 			for i, result := range waiters {
 				if result() == nil {
 					t.Errorf("call %d succeeded", i)

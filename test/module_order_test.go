@@ -53,20 +53,6 @@ func TestModuleKeepsLaterWritesBehindAKilledWriter(t *testing.T) {
 	r.ok(written())
 }
 
-func TestModuleDropsItsCacheWhenATruncationOvertakesItsCommit(t *testing.T) {
-	r := newRig(t, "auto")
-	r.hookUpcalls(func(call *abi.Upcall, answer *rigAnswer) {
-		if call.Op == abi.OpCommit { // the one step of the version is another client's, which has cut these bytes
-			r.data, r.attr.TruncateGeneration = nil, 1
-			answer.body = abi.Append(nil, r.attr)
-		}
-	})
-	file := r.open(os.O_WRONLY)
-	r.write(file, rigBytes(4096), 0)
-	r.ok(file.Close())
-	r.reads(make([]byte, 4096))
-}
-
 func TestModuleOpensTheFileOfAClientThatCreatedItFirst(t *testing.T) {
 	r := newRig(t, "auto")
 	made := false

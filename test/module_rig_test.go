@@ -4,6 +4,7 @@ import (
 	"bufio"
 	"errors"
 	"io"
+	"math"
 	"os"
 	"path/filepath"
 	"sync"
@@ -14,6 +15,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/plaitfs/plait/daemon/kdev/abi"
+	"github.com/plaitfs/plait/internal/lease"
 	"github.com/plaitfs/plait/internal/wire"
 )
 
@@ -23,6 +25,7 @@ const (
 	rigLink
 
 	rigStrands = 4
+	rigSession = 7
 )
 
 // A rig plays both the daemon and one I/O server to the module, so that a test can see each message
@@ -35,7 +38,8 @@ type rig struct {
 	mu        sync.Mutex // guards all below, and is held while a hook runs
 	onUpcall  func(*abi.Upcall, *rigAnswer)
 	onRequest func(*rigExchange)
-	attr      abi.Attr // of the file
+	attr      abi.Attr // of the file, with the lease that was last granted
+	session   uint64
 	data      []byte
 	bootID    uint64
 	upcalls   []abi.Upcall
@@ -62,18 +66,32 @@ type rigExchange struct {
 func newRig(t *testing.T, policy string) *rig {
 	t.Helper()
 	needModule(t)
-	r := &rig{t: t, dir: t.TempDir(), bootID: 1}
-	r.attr = abi.Attr{Inode: rigFile, Version: 1, Mode: unix.S_IFREG | 0o644, Links: 1}
+	r := &rig{t: t, dir: t.TempDir(), bootID: 1, session: rigSession}
+	r.attr = abi.Attr{Inode: rigFile, Version: 1, Mode: unix.S_IFREG | 0o644, Links: 1, Flags: abi.AttrSettled | abi.AttrBare}
 	var err error
 	r.device, err = abi.Open(rigRoot)
 	r.ok(err)
-	r.ok(r.device.Mount("rig", r.dir, 0, rigStrands, policy))
-	go r.serveUpcalls()
+	r.ok(r.device.Mount("rig", r.dir, 0, rigStrands, policy, 0))
+	r.renew(rigSession)
+	go r.serveUpcalls(r.device)
 	t.Cleanup(func() {
+		_ = unix.Unmount(r.dir, unix.MNT_FORCE|unix.MNT_DETACH)
 		_ = r.device.Close()
-		_ = unix.Unmount(r.dir, unix.MNT_DETACH)
 	})
 	return r
+}
+
+// renew lets the module rely on its leases for good.
+func (r *rig) renew(session uint64) {
+	r.t.Helper()
+	r.locked(func() { r.session = session })
+	r.ok(r.device.Renew(abi.Term{Session: session, Until: math.MaxInt64}))
+}
+
+func (r *rig) recall(keep lease.Mode) {
+	r.t.Helper()
+	r.ok(r.background(func() error { return r.device.Recall(rigFile, keep) })())
+	r.locked(func() { r.attr.Lease = keep })
 }
 
 func (r *rig) ok(err error) {
@@ -115,6 +133,7 @@ func (r *rig) hookRequests(hook func(*rigExchange))           { r.locked(func() 
 
 // fill sets the file's bytes, as another client would.
 func (r *rig) fill(data []byte) {
+	r.recall(lease.None)
 	r.locked(func() { r.data, r.attr.Size, r.attr.Version = data, uint64(len(data)), r.attr.Version+1 })
 }
 
@@ -161,10 +180,10 @@ func (r *rig) background(call func() error) func() error {
 	}
 }
 
-func (r *rig) serveUpcalls() {
+func (r *rig) serveUpcalls(device abi.Device) {
 	batch := make([]byte, abi.MinRead)
 	for {
-		n, err := r.device.Read(batch)
+		n, err := device.Read(batch)
 		if err != nil {
 			return
 		}
@@ -181,7 +200,7 @@ func (r *rig) serveUpcalls() {
 			}
 			r.mu.Unlock()
 			if !answer.withheld {
-				_, _ = r.device.Write(abi.AppendReply(nil, call.ID, answer.errno, answer.body))
+				_, _ = device.Write(abi.AppendReply(nil, call.ID, answer.errno, answer.body))
 			}
 		}
 	}
@@ -197,9 +216,23 @@ func (r *rig) attrOf(inode uint64) abi.Attr {
 	return r.attr
 }
 
-func (r *rig) opened() abi.Opened {
-	access := abi.Access{Generation: uint32(len(r.upcalls)), TruncateGeneration: r.attr.TruncateGeneration}
-	return abi.Opened{Attr: r.attr, Access: access, StripeSize: 1 << 20, Width: 1}
+func (r *rig) access() abi.Access {
+	return abi.Access{Session: r.session, Generation: uint32(len(r.upcalls)), TruncateGeneration: r.attr.TruncateGeneration}
+}
+
+// grant gives the least lease that meets a need, unless the one that is held does.
+func (r *rig) grant(inode uint64, need lease.Need) []byte {
+	if inode == rigFile && !r.attr.Lease.Meets(need) {
+		r.attr.Lease = lease.Alone
+		if lease.Read.Meets(need) {
+			r.attr.Lease = lease.Read
+		}
+	}
+	attr := r.attrOf(inode)
+	if inode != rigFile {
+		attr.Lease, attr.Flags = lease.Read, r.attr.Flags
+	}
+	return abi.Append(nil, abi.Leased{Attr: attr, Access: r.access(), StripeSize: 1 << 20, Width: 1})
 }
 
 func (r *rig) answer(call *abi.Upcall) rigAnswer {
@@ -214,8 +247,12 @@ func (r *rig) answer(call *abi.Upcall) rigAnswer {
 		fallthrough
 	case abi.OpGetAttr:
 		return rigAnswer{body: abi.Append(nil, r.attrOf(call.Inode))}
-	case abi.OpOpen, abi.OpRefresh:
-		return rigAnswer{body: abi.Append(abi.Append(nil, r.opened()), uint32(1))}
+	case abi.OpLease:
+		return rigAnswer{body: r.grant(call.Inode, lease.Need(call.Mode))}
+	case abi.OpOpen:
+		return rigAnswer{body: abi.Append(r.grant(call.Inode, lease.NeedAny), uint32(1))}
+	case abi.OpRefresh:
+		return rigAnswer{body: abi.Append(nil, r.access())}
 	case abi.OpDial:
 		if err := r.dial(call); err != nil {
 			return rigAnswer{errno: unix.EIO}

@@ -257,6 +257,7 @@ func kernelCopies(t *testing.T, a, b string) {
 	} {
 		want := someNoise(uint64(len(name)), 150*kib+7)
 		writeAt(t, changer, want, 0) // so what the last copy cached is stale
+		fstat(t, source)             // the kernel goes by the size that it last saw
 		to := openFile(t, a+name, os.O_WRONLY|os.O_CREATE)
 		_, err := to.Write(want[:13])
 		for offset, n := int64(13), 1; n > 0 && err == nil; {

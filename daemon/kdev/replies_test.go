@@ -2,6 +2,7 @@ package kdev
 
 import (
 	"bytes"
+	"maps"
 	"syscall"
 	"testing"
 
@@ -15,8 +16,9 @@ func (w writerFunc) Write(p []byte) (int, error) { return w(p) }
 func TestRepliesThatComeDuringAWriteShareTheNext(t *testing.T) {
 	var r replies
 	var writes [][]byte
+	writesBefore := map[uint64]int{}
 	send := func(id uint64, errno syscall.Errno, body string) {
-		if err := r.send(id, errno, []byte(body)); err != nil {
+		if err := r.send(id, errno, []byte(body), func() { writesBefore[id] = len(writes) }); err != nil {
 			t.Fatal(err)
 		}
 	}
@@ -34,5 +36,8 @@ func TestRepliesThatComeDuringAWriteShareTheNext(t *testing.T) {
 	rest := abi.AppendReply(abi.AppendReply(nil, 2, syscall.ENOENT, nil), 3, 0, []byte("third"))
 	if len(writes) != 2 || !bytes.Equal(writes[0], first) || !bytes.Equal(writes[1], rest) {
 		t.Fatalf("got the writes %q", writes)
+	}
+	if !maps.Equal(writesBefore, map[uint64]int{1: 1, 2: 2, 3: 2}) {
+		t.Fatalf("the replies counted as written after these writes: %v", writesBefore)
 	}
 }
