@@ -24,10 +24,10 @@ const ioServers = 3
 
 // cluster is real nodes in this process. Each stands behind a proxy, which keeps its address across restarts.
 type cluster struct {
-	t              *testing.T
-	dir, config    string
-	sessionTimeout time.Duration
-	nodes          [1 + ioServers]struct {
+	t             *testing.T
+	dir, config   string
+	clientTimeout time.Duration
+	nodes         [1 + ioServers]struct {
 		*proxy
 		stop func()
 	} // the metadata server, then the I/O servers by id
@@ -78,7 +78,7 @@ func (c *cluster) run(i int) (address string) {
 		ended <- node.Run(ctx, node.Config{
 			Dir: filepath.Join(c.dir, fmt.Sprint(i)), Listen: "127.0.0.1:0", Advertise: c.nodes[i].address,
 			Meta: i == metaNode, IO: i != metaNode, MetaAddresses: []string{c.nodes[metaNode].address},
-			SessionTimeout: c.sessionTimeout, Key: key, Log: slog.New(slog.DiscardHandler),
+			ClientTimeout: c.clientTimeout, Key: key, Log: slog.New(slog.DiscardHandler),
 		}, func(address string) { ready <- address })
 	}()
 	select {

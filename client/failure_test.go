@@ -6,18 +6,14 @@ import (
 	"errors"
 	"io/fs"
 	"net"
-	"path/filepath"
 	"sync/atomic"
 	"syscall"
 	"testing"
 	"time"
 
 	"github.com/plaitfs/plait/client"
-	"github.com/plaitfs/plait/internal/keys"
-	"github.com/plaitfs/plait/internal/rpc"
 	"github.com/plaitfs/plait/internal/settings"
 	"github.com/plaitfs/plait/internal/wire"
-	"github.com/plaitfs/plait/internal/wire/pb"
 )
 
 func (c *cluster) meddle(m meddler) {
@@ -180,12 +176,17 @@ func TestAChangeWhoseReplyIsLostIsMadeOnce(t *testing.T) {
 	check(t, create(t, c, "f", []byte("x")).Close())
 	cluster.nodes[metaNode].mute()
 	done := make(chan error)
-	go func() { done <- c.Inodes().Rename(t.Context(), c.Inodes().Root(), "f", c.Inodes().Root(), "g", 0) }()
+	root := c.Inodes().Root()
+	go func() {
+		done <- c.Inodes().Rename(t.Context(), client.Rename{FromDir: root, FromName: "f", ToDir: root, ToName: "g"})
+	}()
 	witness := cluster.connect(client.Config{Meta: []string{cluster.nodes[metaNode].target}})
 	eventually(t, "the rename was applied", func() bool {
-		_, err := witness.Stat(t.Context(), "g")
-		return err == nil
+		entries, err := witness.Inodes().ReadDir(t.Context(), root, 0, 10)
+		check(t, err)
+		return entries[len(entries)-1].Name == "g"
 	})
+	check(t, witness.Close(t.Context()))
 	cluster.restart(metaNode)
 	check(t, <-done)
 }
@@ -211,10 +212,7 @@ func TestATruncationIsFinishedAfterACrashAndBeforeTheNextOpen(t *testing.T) {
 	ctx, giveUp := context.WithCancel(t.Context())
 	done := make(chan error)
 	go func() { done <- c.Truncate(ctx, "f", 0) }()
-	eventually(t, "the truncation was logged", func() bool {
-		info, err := c.Stat(t.Context(), "f")
-		return err == nil && info.Size() == 0
-	})
+	eventually(t, "the truncation has reached the other servers", func() bool { return cluster.segments() == 1 })
 	giveUp()
 	if err := <-done; !errors.Is(err, context.Canceled) {
 		t.Errorf("the truncation did not wait for its server: %v", err)
@@ -224,30 +222,6 @@ func TestATruncationIsFinishedAfterACrashAndBeforeTheNextOpen(t *testing.T) {
 	cluster.start(2)
 	check(t, <-done)
 	expectFile(t, c, "f", make([]byte, len(data)))
-}
-
-func TestAClientWhoseSessionExpiredBeginsAnother(t *testing.T) {
-	cluster := newCluster(t)
-	c := cluster.client()
-	file := create(t, c, "f", []byte("a"))
-	check(t, file.Flush())
-	// A run of the metadata server that the client cannot reach, and that has no patience.
-	cluster.nodes[metaNode].stop()
-	cluster.sessionTimeout = time.Millisecond
-	key, err := keys.Load(filepath.Join(cluster.dir, "keys", keys.ClientFile))
-	check(t, err)
-	witness, err := rpc.Dial(t.Context(), cluster.run(metaNode), key)
-	check(t, err)
-	defer witness.Close()
-	eventually(t, "the session expired", func() bool {
-		reply, err := rpc.Call(t.Context(), witness, wire.Cluster, &pb.Empty{})
-		return err == nil && reply.Sessions == 0
-	})
-	cluster.sessionTimeout = 0
-	cluster.restart(metaNode)
-	_, err = file.Write([]byte("b"))
-	check(t, errors.Join(err, file.Close(), c.Mkdir(t.Context(), "d", 0o755)))
-	expectFile(t, cluster.client(), "f", []byte("ab"))
 }
 
 func TestAWrongKeyOrRootIsRefusedAtOnce(t *testing.T) {

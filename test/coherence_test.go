@@ -277,9 +277,23 @@ func sharedMappings(t *testing.T, a, b string) {
 	}
 	for ours := range 2 {
 		copy(maps[ours][13000:], noise(want[13000:13100], uint64(20+ours), 0))
-		unmaps[ours]()
+		if unmaps[ours](); unmapsAhead(t, files[ours]) {
+			copied, err := unix.Dup(int(files[ours].Fd()))
+			must(t, errors.Join(err, unix.Close(copied)))
+		}
 		wantBytes(t, "a read after munmap", readAt(t, files[1-ours], make([]byte, len(want)), 0), want)
 	}
+}
+
+// unmapsAhead reports whether munmap returns before the daemon has the stores, so that it takes a close as well.
+// FUSE does so before Linux 6.16.
+func unmapsAhead(t *testing.T, f *os.File) bool {
+	var mount unix.Statfs_t
+	must(t, unix.Fstatfs(int(f.Fd()), &mount))
+	version := make([]int, 2)
+	_, err := fmt.Sscanf(readText(t, "/proc/sys/kernel/osrelease"), "%d.%d", &version[0], &version[1])
+	must(t, err)
+	return mount.Type == unix.FUSE_SUPER_MAGIC && slices.Compare(version, []int{6, 16}) < 0
 }
 
 func mappingOutlivesDescriptor(t *testing.T, a, b string) {

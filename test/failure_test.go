@@ -169,15 +169,12 @@ func TestBrokenStrandsAreRedialledAndTheirRequestsSentAgain(t *testing.T) {
 
 func TestACallThatWaitsForAServerCanBeKilledOrGoesOn(t *testing.T) {
 	c := newCluster(t)
-	writeNoise(t, filepath.Join(c.dir, "file"), 1, 3*mib)
 	dir := c.mount(t)
-	file := filepath.Join(dir, "file")
 	for node, calls := range map[string][][]string{
-		"meta1": {{"stat", file}, {"mkdir", filepath.Join(dir, "new")}},
-		"io1":   {{"cat", file}, {"dd", "if=/dev/zero", "of=" + file + "2", "bs=1M", "count=3", "conv=fsync"}},
+		"meta1": {{"stat", dir + "/meta1"}, {"mkdir", dir + "/new"}},
+		"io1":   {{"cat", dir + "/io1"}, {"dd", "if=/dev/zero", "of=" + dir + "/written", "bs=1M", "count=3", "conv=fsync"}},
 	} {
-		forget := openFile(t, file, os.O_RDONLY) // a cached file needs no I/O server
-		must(t, errors.Join(unix.Fadvise(int(forget.Fd()), 0, 0, unix.FADV_DONTNEED), forget.Close()))
+		writeNoise(t, filepath.Join(c.dir, node), 1, 3*mib) // each time anew, since a cached file needs no server
 		c.kill(t, node)
 		for _, call := range calls {
 			doomed := command(t, call[0], call[1:]...)
@@ -190,7 +187,7 @@ func TestACallThatWaitsForAServerCanBeKilledOrGoesOn(t *testing.T) {
 				t.Fatalf("%s outlives SIGKILL while %s is away", doomed, node)
 			}
 		}
-		patient := startWaiting(t, command(t, "cmp", file, filepath.Join(c.dir, "file")))
+		patient := startWaiting(t, command(t, "cmp", filepath.Join(dir, node), filepath.Join(c.dir, node)))
 		c.up(t)
 		must(t, <-patient)
 	}

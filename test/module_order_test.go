@@ -57,14 +57,18 @@ func TestModuleOpensTheFileOfAClientThatCreatedItFirst(t *testing.T) {
 	r := newRig(t, "auto")
 	made := false
 	r.hookUpcalls(func(call *abi.Upcall, answer *rigAnswer) {
-		if call.Op == abi.OpMake {
+		switch {
+		case call.Op == abi.OpMake:
 			made, answer.errno = true, unix.EEXIST
-		} else if call.Op == abi.OpLookup && made { // and it is gone again for every later walk
+		case call.Op == abi.OpLookup && made: // and it is gone again for every later walk
 			made, *answer = false, rigAnswer{body: abi.Append(nil, r.attr)}
+		case call.Op == abi.OpSetAttr:
+			*answer = rigAnswer{body: abi.Append(nil, r.attr)}
 		}
 	})
 	file, err := os.Create(filepath.Join(r.dir, "contested"))
 	r.ok(err)
 	r.ok(file.Close())
 	wantEqual(t, "tries", len(r.called(abi.OpMake)), 1)
+	wantEqual(t, "truncations", len(r.called(abi.OpSetAttr)), 1)
 }
