@@ -20,7 +20,7 @@ GUESTS := $(KERNELS:%=test-guest-%)
 MAKEFLAGS += --no-print-directory
 
 .PHONY: build generate up down install
-.PHONY: test lint lint-go lint-generated lint-scripts lint-module test-unit test-fuse test-guest $(GUESTS) build/e2e.test
+.PHONY: test lint lint-go lint-generated lint-scripts lint-module test-unit test-fuse test-guest $(GUESTS) test-guest-debug build/e2e.test
 .PHONY: soak fuzz
 
 build:
@@ -89,7 +89,7 @@ test-fuse: build build/e2e.test
 test-guest: $(GUESTS)
 
 # No front end plays a part in the tests of servers, so the host's run covers them.
-$(GUESTS): test-guest-%: build build/e2e.test
+$(GUESTS) test-guest-debug: test-guest-%: build build/e2e.test
 	vagrant/run --kernel $* build/e2e.test -test.v -test.skip '^TestServers' $(TESTFLAGS)
 
 soak: export PLAIT_SOAK = 1
@@ -100,6 +100,7 @@ soak:
 	$(MAKE) fuzz
 	$(MAKE) test-fuse
 	$(MAKE) test-guest
+	PLAIT_SOAK= $(MAKE) test-guest-debug
 
 fuzz:
 	scripts/fuzz $(FUZZTIME) $(UNITS)

@@ -4,6 +4,7 @@ import (
 	"slices"
 	"strings"
 	"testing"
+	"time"
 	"unicode"
 
 	"golang.org/x/sys/unix"
@@ -23,9 +24,18 @@ func TestABadOptionIsNamed(t *testing.T) {
 	for option, want := range map[string]string{
 		"mc=0": "1 to 64", "mc=65": "1 to 64", "mc": "1 to 64", "polcy=ttos": `"polcy=ttos"`,
 		"policy=x": "auto, ttos or ttom", "client=nfs": "auto, kernel or fuse", "config=": "config=FILE", "ro=0": `"ro=0"`,
+		"timeout=0": "1s to 24h", "timeout=soon": "1s to 24h", "timeout=25h": "1s to 24h", "timeout=nan": "1s to 24h", "timeout": "1s to 24h",
 	} {
 		if _, err := parseOptions([]string{option}); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("%s: %v", option, err)
+		}
+	}
+}
+
+func TestATimeoutIsSpeltInTheUsualWays(t *testing.T) {
+	for _, text := range []string{"90", "90s", "90 S", "1.5m", "1m30s"} {
+		if o, err := parseOptions([]string{"timeout=" + text}); err != nil || o.timeout != 90*time.Second {
+			t.Errorf("%s: %v, %v", text, o.timeout, err)
 		}
 	}
 }
@@ -50,7 +60,7 @@ func TestMcTakesOneDash(t *testing.T) {
 }
 
 func FuzzParseOptions(f *testing.F) {
-	f.Add("ro,mc=4,policy=ttos,client=kernel,log=x")
+	f.Add("ro,mc=4,policy=ttos,client=kernel,log=x,timeout=5m")
 	f.Fuzz(func(t *testing.T, list string) {
 		o, err := parseOptions([]string{list})
 		if err == nil && (o.client.Strands < 0 || o.client.Strands > client.MaxStrands || checkFrontEnd(o.frontEnd) != nil) {
