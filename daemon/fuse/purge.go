@@ -125,7 +125,8 @@ func (c *cache) purge(ctx context.Context, n *node, evicted bool) {
 	n.purging, n.purges, n.evicted = n.purging+1, n.purges+1, n.evicted || evicted
 	n.wake()
 	n.mu.Unlock()
-	for !c.pass(ctx, n) {
+	for through := false; !through; {
+		through = c.pass(ctx, n)
 	}
 	n.mu.Lock()
 	defer n.mu.Unlock()

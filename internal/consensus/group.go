@@ -51,6 +51,7 @@ type Group[Result any] struct {
 	machine Machine[Result]
 	node    *raft.RawNode
 	log     *raftLog
+	churn   kv.Churn
 	lastID  uint64
 	waiting map[uint64]chan Result
 }
@@ -171,7 +172,7 @@ func (g *Group[Result]) apply(entries []*raftpb.Entry) (err error) {
 	if err := g.log.markApplied(batch, entries[len(entries)-1]); err != nil {
 		return err
 	}
-	if err := batch.Commit(pebble.NoSync); err != nil {
+	if err := g.churn.Commit(g.log.db, batch); err != nil {
 		return err
 	}
 	for id, result := range results {

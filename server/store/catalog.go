@@ -26,7 +26,10 @@ func segmentKey(id segmentID) kv.Key {
 
 // catalog holds the server's records. Changes become durable in the order in which they were made, and
 // at the latest when sync returns; so callers order them under their own locks, and share one sync.
-type catalog struct{ db *pebble.DB }
+type catalog struct {
+	db    *pebble.DB
+	churn *kv.Churn
+}
 
 func (c catalog) get(key kv.Key, into proto.Message) (found bool, err error) {
 	return kv.Get(c.db, key, into)
@@ -48,8 +51,12 @@ func (c catalog) putDurably(key kv.Key, value proto.Message) error {
 	return c.sync()
 }
 
-func (c catalog) delete(key kv.Key) error { return c.db.Delete(key, pebble.NoSync) }
-func (c catalog) sync() error             { return c.db.LogData(nil, pebble.Sync) }
+func (c catalog) delete(key kv.Key) error {
+	batch := c.db.NewBatch()
+	return errors.Join(batch.Delete(key, nil), c.churn.Commit(c.db, batch), batch.Close())
+}
+
+func (c catalog) sync() error { return c.db.LogData(nil, pebble.Sync) }
 
 // segmentsOf lists the segments of an inode that have a record.
 func (c catalog) segmentsOf(inode uint64) ([]segmentID, error) {

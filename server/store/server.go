@@ -58,6 +58,7 @@ func open(config Config, disk disk, catalogFS vfs.FS) (*Server, error) {
 	if v.space, err = newSpace(disk, string(v.dir)); err != nil {
 		return nil, err
 	}
+	v.catalog.churn = new(kv.Churn)
 	if v.catalog.db, err = kv.Open(catalogFS, filepath.Join(config.Dir, "catalog"), catalogMemory, config.Log); err != nil {
 		return nil, err
 	}
