@@ -119,6 +119,11 @@ func (s *session) change(ctx context.Context, change *pb.Change, need *lease.Nee
 		s.mu.Lock()
 		f, batch := s.enter(change), s.newBatch(ctx, change)
 		s.mu.Unlock()
+		if err := checkGuard(ctx, batch.Session); err != nil {
+			s.endBatch(ctx, batch)
+			s.leave(f)
+			return result{}, err
+		}
 		done, doubt, err := s.send(ctx, wire.Change, &pb.ChangeRequest{Batch: batch, Spared: f.inodes(), Need: (*uint32)(need)})
 		expired := errors.Is(err, wire.Expired)
 		if done.Outcome != nil || expired || (ctx.Err() != nil && !doubt) {

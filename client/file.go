@@ -268,7 +268,7 @@ func (f *File) Stat() (fs.FileInfo, error) {
 func (f *File) Truncate(size int64) error {
 	err := f.check(f.options.Write, nil)
 	if err == nil {
-		_, err = f.shared.client.Inodes().SetAttr(f.ctx, f.shared.inode, AttrChange{Size: &size})
+		_, err = f.shared.client.Inodes().SetAttr(f.Guard(f.ctx), f.shared.inode, AttrChange{Size: &size})
 	}
 	return f.wrap("truncate", err)
 }

@@ -59,6 +59,11 @@ func (s *session) begin(e *entry, need lease.Need) *Use {
 	}
 	e.users++
 	s.held.pin(e.number)
+	return s.newUse(e)
+}
+
+// newUse needs s.mu.
+func (s *session) newUse(e *entry) *Use {
 	return &Use{
 		Mode: e.mode, Attr: e.view(e.inode.Attr), Settled: e.changing == 0, Bare: len(e.inode.Xattrs) == 0,
 		session: s, id: s.id, entry: e, grant: e.grant,

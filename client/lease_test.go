@@ -37,6 +37,7 @@ func serve(c *client.Client) *frontEnd {
 func (f *frontEnd) Recall(_ context.Context, r client.Recall) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
+	r.Last = nil
 	f.recalls = append(f.recalls, r)
 }
 
@@ -167,6 +168,11 @@ func TestAnEvictionEndsOnlyTheDescriptorsThatLostSomething(t *testing.T) {
 	for name, file := range map[string]*client.File{"unsynced": unsynced, "locked": locked} {
 		if _, err := file.Write([]byte("b")); !errors.Is(err, syscall.EIO) || !errors.Is(file.Sync(), syscall.EIO) {
 			t.Errorf("the %s file: %v", name, err)
+		}
+		_, cutErr := c.Inodes().SetAttr(file.Guard(ctx), inodeOf(t, c, name), client.AttrChange{Size: new(int64)})
+		lockErr := c.Inodes().SetLock(file.Guard(ctx), inodeOf(t, c, name), wholeFile(lock.Exclusive))
+		if !errors.Is(cutErr, syscall.EIO) || !errors.Is(lockErr, syscall.EIO) {
+			t.Errorf("cutting the %s file: %v; locking it: %v", name, cutErr, lockErr)
 		}
 	}
 	check(t, other.Inodes().SetLock(ctx, inodeOf(t, other, "locked"), wholeFile(lock.Exclusive)))

@@ -3,6 +3,7 @@ package client
 import (
 	"context"
 	"errors"
+	"slices"
 	"syscall"
 	"time"
 
@@ -76,6 +77,7 @@ func (n *Inodes) SetLock(ctx context.Context, inode uint64, wanted lock.Lock) er
 	if wanted.Kind == lock.Unlocked && !s.unlock(inode, wanted) {
 		return nil
 	}
+	clears := wanted.Kind == lock.Unlocked || s.convert(inode, wanted)
 	q, answered := lockQuery(pb.LockRequest_SET, inode, wanted), false
 	q.take = func(f *flight, reply *pb.LockReply) {
 		switch answered = !f.void; {
@@ -88,9 +90,17 @@ func (n *Inodes) SetLock(ctx context.Context, inode uint64, wanted lock.Lock) er
 	}
 	var reply *pb.LockReply
 	for err == nil && !answered {
-		reply, err = ask(ctx, s, q)
+		if wanted.Kind != lock.Unlocked {
+			q.session = s.currentID()
+			if err = checkGuard(ctx, q.session); err != nil {
+				break
+			}
+		}
+		if reply, err = ask(ctx, s, q); errors.Is(err, wire.Expired) {
+			err = nil
+		}
 	}
-	if err != nil && (q.doubt || (wanted.Kind == lock.Unlocked && ctx.Err() != nil)) {
+	if err != nil && (q.doubt || (clears && ctx.Err() != nil)) {
 		s.mu.Lock()
 		defer s.mu.Unlock()
 		s.reattach()
@@ -108,6 +118,18 @@ func (s *session) unlock(inode uint64, cleared lock.Lock) (held bool) {
 	held = s.locks[inode].Has(cleared.Holder)
 	s.setLocks(inode, s.locks[inode].With(cleared))
 	return held
+}
+
+// convert gives up a flock that is to change its kind, as the server does even if it refuses the new one.
+func (s *session) convert(inode uint64, wanted lock.Lock) bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	converts := wanted.Family == lock.Flock &&
+		slices.ContainsFunc(s.locks[inode], func(l lock.Lock) bool { return l.Holder == wanted.Holder && l.Kind != wanted.Kind })
+	if converts {
+		s.setLocks(inode, s.locks[inode].Refused(wanted))
+	}
+	return converts
 }
 
 // AwaitLock returns when it is worth calling SetLock again, or fails with EDEADLK. It sets nothing, so it may be given up.

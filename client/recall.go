@@ -34,6 +34,8 @@ type Recall struct {
 	Inode      uint64
 	Held, Keep lease.Mode
 	Lost       bool // the client was evicted, so nothing can be written back
+	// Last is a use for [File.Under], good until Recall returns and not to be ended. It is nil unless Held caches.
+	Last *Use
 }
 
 // Term says whose the leases are, and until when. A new session holds none of the last one's.
@@ -147,7 +149,9 @@ func (s *session) fall(e *entry, keep lease.Mode) (fell bool) {
 	if recall.Keep == recall.Held && !recall.Lost {
 		return false
 	}
-	e.lost = false
+	if e.lost = false; e.meets(lease.NeedRead) {
+		recall.Last = s.newUse(e)
+	}
 	s.mu.Unlock()
 	s.recallFront(recall)
 	if file != nil {

@@ -114,8 +114,29 @@ int plait_getattr(struct plait_idmap *idmap, const struct path *path, struct kst
 	return 0;
 }
 
+/* The VFS has worked out which set-id bits go, and so a mode, from one that may have been stale. */
+static void redo_set_id(struct inode *inode, struct iattr *change)
+{
+	bool kills = change->ia_valid & (ATTR_KILL_SUID | ATTR_KILL_SGID);
+	bool cuts = change->ia_valid & ATTR_SIZE;
+	umode_t mode = READ_ONCE(inode->i_mode), left = mode & ~S_ISUID;
+
+	if (!kills && !(cuts && mode & (S_ISUID | S_ISGID) && !capable(CAP_FSETID)))
+		return;
+	if (mode & 0010 || (change->ia_valid & ATTR_MODE && !(change->ia_mode & S_ISGID)))
+		left &= ~S_ISGID;
+	change->ia_valid &= ~ATTR_MODE;
+	change->ia_mode = left;
+	if (left != mode)
+		change->ia_valid |= ATTR_MODE | (cuts ? ATTR_FORCE : 0);
+}
+
+/* Writes are stamped with a finer clock than the VFS's, and a later touch must not seem older. */
 static void describe(const struct iattr *change, struct plait_upcall *up)
 {
+	struct timespec64 now;
+
+	ktime_get_real_ts64(&now);
 	if (change->ia_valid & ATTR_MODE) {
 		up->flags |= PLAIT_SET_MODE;
 		up->mode = change->ia_mode & S_IALLUGO;
@@ -134,12 +155,12 @@ static void describe(const struct iattr *change, struct plait_upcall *up)
 	}
 	if (change->ia_valid & ATTR_ATIME) {
 		up->flags |= PLAIT_SET_ATIME;
-		up->atime = plait_time(change->ia_atime);
+		up->atime = plait_time(change->ia_valid & ATTR_ATIME_SET ? change->ia_atime : now);
 	}
-	/* The server stamps a truncation itself, with a finer clock than the VFS's. */
+	/* The server stamps a truncation itself. */
 	if (change->ia_valid & ATTR_MTIME && !(change->ia_valid & ATTR_SIZE)) {
 		up->flags |= PLAIT_SET_MTIME;
-		up->mtime = plait_time(change->ia_mtime);
+		up->mtime = plait_time(change->ia_valid & ATTR_MTIME_SET ? change->ia_mtime : now);
 	}
 }
 
@@ -148,11 +169,14 @@ int plait_setattr(struct plait_idmap *idmap, struct dentry *dentry, struct iattr
 {
 	struct plait_call call = { .up.op = PLAIT_OP_SETATTR };
 	struct inode *inode = d_inode(dentry);
-	int err = 0;
+	int err = plait_know(inode);
 
-	if (change->ia_valid & ATTR_FILE && change->ia_valid & ATTR_SIZE)
-		err = plait_evicted(change->ia_file);
-	err = err ?: plait_know(inode) ?: setattr_prepare(idmap, dentry, change);
+	if (err)
+		return err;
+	redo_set_id(inode, change);
+	err = setattr_prepare(idmap, dentry, change);
+	if (!err && change->ia_valid & ATTR_FILE && change->ia_valid & ATTR_SIZE)
+		err = plait_bind(change->ia_file, &call);
 	if (err)
 		return err;
 	describe(change, &call.up);

@@ -134,7 +134,7 @@ static int commit(struct inode *inode, bool all)
 	partial = needed && call.up.offset != pi->commit_end;
 	call.up.truncate_generation = pi->commit_generation;
 	call.up.mtime = plait_time(pi->written_at);
-	call.up.other = pi->write_session;
+	call.up.session = pi->write_session;
 	call.up.flags = pi->gaps ? PLAIT_COMMIT_GAPS : 0;
 	spin_unlock(&pi->lock);
 

@@ -8,6 +8,14 @@
 
 #define PAGES_AT_ONCE 16
 
+static bool of_file(struct page *page)
+{
+	struct folio *folio = page_folio(page);
+
+	return !folio_test_anon(folio) && !folio_test_swapbacked(folio) &&
+	       !folio_test_hugetlb(folio);
+}
+
 /* Holds as much of a program's buffer as can be reached. The kernel's own needs no holding. */
 int plait_pin(struct plait_pinned *pinned, struct iov_iter *iter)
 {
@@ -37,6 +45,7 @@ int plait_pin(struct plait_pinned *pinned, struct iov_iter *iter)
 			pinned->pages[pinned->count++] = (struct bio_vec){
 				.bv_page = pages[i], .bv_offset = offset, .bv_len = length,
 			};
+			pinned->of_files |= iov_iter_rw(iter) == READ && of_file(pages[i]);
 			left -= length;
 		}
 	}
@@ -51,17 +60,35 @@ int plait_pin(struct plait_pinned *pinned, struct iov_iter *iter)
 	return 0;
 }
 
-/* The I/Os hold their own references. */
-void plait_unpin(struct plait_pinned *pinned, ssize_t moved)
+/* Stores what was read once more, through the mapping, which may have other pages by now. */
+static ssize_t store_again(struct plait_pinned *pinned, size_t moved)
+{
+	struct bio_vec *part = pinned->pages;
+	size_t left, length;
+
+	for (left = moved; left; left -= length, part++) {
+		length = min_t(size_t, left, part->bv_len);
+		if (length > copy_page_to_iter(part->bv_page, part->bv_offset, length,
+					       pinned->source))
+			return -EFAULT;
+	}
+	return moved;
+}
+
+/* Returns the call's result. The I/Os hold their own references. */
+ssize_t plait_unpin(struct plait_pinned *pinned, ssize_t moved)
 {
 	unsigned int i;
 
-	if (pinned->count && moved > 0)
+	if (pinned->of_files && moved > 0)
+		moved = store_again(pinned, moved);
+	else if (pinned->count && moved > 0)
 		iov_iter_advance(pinned->source, moved);
 	for (i = 0; i < pinned->count; i++)
 		put_page(pinned->pages[i].bv_page);
 	if (pinned->pages != pinned->few)
 		kvfree(pinned->pages);
+	return moved;
 }
 
 /* Fills an I/O with the caller's next pages. */
@@ -111,7 +138,7 @@ struct plait_batch *plait_direct_start(struct kiocb *iocb, struct plait_pinned *
 		return ERR_PTR(-ENOMEM);
 	batch->pos = iocb->ki_pos;
 	batch->wrote = writing;
-	batch->filled_user_pages = !writing && pinned->count;
+	batch->filled_user_pages = !writing && pinned->count && !pinned->of_files;
 
 	while (!err && iov_iter_count(iter)) {
 		unsigned int pages = iov_iter_npages(iter, PLAIT_IO_PAGES + 1) ?: 1;
@@ -129,15 +156,17 @@ struct plait_batch *plait_direct_start(struct kiocb *iocb, struct plait_pinned *
 }
 
 /* Returns the result of the call, or -EIOCBQUEUED if it is to come later. */
-ssize_t plait_direct_finish(struct plait_batch *batch, struct kiocb *iocb, struct iov_iter *iter)
+ssize_t plait_direct_finish(struct plait_batch *batch, struct kiocb *iocb,
+			    struct plait_pinned *pinned)
 {
+	struct iov_iter *iter = pinned->iter;
 	size_t length;
 	int err;
 
 	if (IS_ERR(batch))
 		return PTR_ERR(batch);
 	/* The next append needs the size that this one leaves. */
-	if (!is_sync_kiocb(iocb) && iocb->ki_flags & IOCB_DIRECT &&
+	if (!is_sync_kiocb(iocb) && iocb->ki_flags & IOCB_DIRECT && !pinned->of_files &&
 	    !(batch->wrote && iocb->ki_flags & IOCB_APPEND)) {
 		plait_batch_detach(batch, iocb);
 		return -EIOCBQUEUED;

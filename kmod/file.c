@@ -120,7 +120,7 @@ static long plait_fallocate(struct file *file, int mode, loff_t offset, loff_t l
 
 	if (down_write_killable(&inode->i_rwsem))
 		return -EINTR;
-	err = plait_evicted(file) ?: plait_know(inode);
+	err = plait_know(inode) ?: plait_bind(file, &call);
 	if (!err && !(mode & FALLOC_FL_KEEP_SIZE))
 		err = inode_newsize_ok(inode, offset + length);
 	err = err ?: file_remove_privs(file) ?: plait_change(inode, &call);

@@ -56,6 +56,7 @@ struct plait_inode {
 
 	struct plait_lock *locks;	/* this mount's, as the daemon last listed them */
 	size_t lock_count;
+	struct plait_lock unlocking;	/* cleared since then, if it has an inode */
 	bool locking;			/* upcalls that change the list take turns */
 	bool locks_unsure;		/* a caller left before the daemon answered */
 
@@ -141,6 +142,7 @@ void plait_take_lease(struct plait_inode *pi, const struct plait_attr *attr,
 		      const struct plait_stamp *stamp);
 int plait_win(struct inode *inode, struct plait_call *call);
 int plait_use(struct inode *inode, enum plait_need need);
+int plait_bind(struct file *file, struct plait_call *call);
 void plait_use_end(struct inode *inode);
 int plait_refresh(struct inode *inode, u64 accesses);
 

@@ -160,6 +160,7 @@ struct plait_pinned {
 	struct iov_iter over_pages;
 	struct bio_vec *pages;
 	unsigned int count;
+	bool of_files;			/* a read fills a mapping, which a recall may take away */
 	struct bio_vec few[2];
 };
 
@@ -219,9 +220,10 @@ int plait_batch_wait(struct plait_batch *batch);
 
 /* direct.c */
 int plait_pin(struct plait_pinned *pinned, struct iov_iter *iter);
-void plait_unpin(struct plait_pinned *pinned, ssize_t moved);
+ssize_t plait_unpin(struct plait_pinned *pinned, ssize_t moved);
 struct plait_batch *plait_direct_start(struct kiocb *iocb, struct plait_pinned *pinned);
-ssize_t plait_direct_finish(struct plait_batch *batch, struct kiocb *iocb, struct iov_iter *iter);
+ssize_t plait_direct_finish(struct plait_batch *batch, struct kiocb *iocb,
+			    struct plait_pinned *pinned);
 
 /* commit.c */
 void plait_confirm(const struct plait_request *request);

@@ -163,6 +163,14 @@ int plait_use_file(struct file *file, enum plait_need need)
 	return -EIO;
 }
 
+/* Ties an upcall through a descriptor to the session under which that is still of use. */
+int plait_bind(struct file *file, struct plait_call *call)
+{
+	/* Pairs with plait_renew(), which has ended the descriptors of the last one first. */
+	call->up.session = smp_load_acquire(&plait_mount(file_inode(file))->session);
+	return plait_evicted(file);
+}
+
 void plait_use_end(struct inode *inode)
 {
 	struct plait_inode *pi = plait_inode(inode);

@@ -28,13 +28,13 @@ static struct plait_call call_about(enum plait_op op, const struct plait_lock *l
 }
 
 /* Returns 1 if a new daemon or a new session may know nothing of the reply. */
-static int set_once(struct inode *inode, const struct plait_lock *wanted)
+static int set_once(struct inode *inode, struct file *file, const struct plait_lock *wanted)
 {
 	struct plait_call call = call_about(PLAIT_OP_LOCK, wanted);
 	struct plait_mount *mount = plait_mount(inode);
 	struct plait_stamp stamp = plait_stamp(mount);
 	struct plait_inode *pi = plait_inode(inode);
-	int result = plait_call(mount, &call);
+	int result = (file ? plait_bind(file, &call) : 0) ?: plait_call(mount, &call);
 	struct plait_lock *locks = call.body;
 
 	spin_lock(&pi->lock);
@@ -44,6 +44,7 @@ static int set_once(struct inode *inode, const struct plait_lock *wanted)
 		result = 1;
 	} else {
 		swap(pi->locks, locks);
+		pi->unlocking.inode = 0;
 		pi->lock_count = call.body_size / sizeof(*locks);
 	}
 	spin_unlock(&pi->lock);
@@ -67,15 +68,20 @@ static bool forget(struct plait_inode *pi, const struct plait_lock *gone)
 	return held;
 }
 
-static int set(struct inode *inode, const struct plait_lock *wanted)
+/* Clearing a lock takes no descriptor. */
+static int set(struct inode *inode, struct file *file, const struct plait_lock *wanted)
 {
 	struct plait_inode *pi = plait_inode(inode);
 	int result = plait_take_turn(pi, &pi->locking);
 
 	if (result)
 		return result;
+	spin_lock(&pi->lock);
+	if (wanted->kind == PLAIT_UNLOCKED)
+		pi->unlocking = *wanted;
+	spin_unlock(&pi->lock);
 	do {
-		result = set_once(inode, wanted);
+		result = set_once(inode, file, wanted);
 	} while (result > 0);
 	/* A flock is given up before it is converted. */
 	if (result == -EAGAIN && wanted->family == PLAIT_FLOCK)
@@ -97,7 +103,7 @@ void plait_unlock_all(struct inode *inode, enum plait_lock_family family, fl_own
 	if (!READ_ONCE(pi->lock_count) && !READ_ONCE(pi->locks_unsure))
 		return;
 	all = holder(inode, family, owner);
-	if (!forget(pi, &all) || !set(inode, &all))
+	if (!forget(pi, &all) || !set(inode, NULL, &all))
 		return;
 	notice = call_about(PLAIT_OP_LOCK, &all);
 	plait_notify(plait_mount(inode), &notice);
@@ -165,9 +171,9 @@ int plait_lock(struct file *file, int command, struct file_lock *request)
 	if (IS_GETLK(command) || command == F_OFD_GETLK)
 		return test(inode, &wanted, request);
 	if (wanted.kind == PLAIT_UNLOCKED)
-		return set(inode, &wanted);
+		return set(inode, NULL, &wanted);
 	for (;;) {
-		err = plait_evicted(file) ?: set(inode, &wanted);
+		err = set(inode, file, &wanted);
 		if (err != -EAGAIN || !(plait_fl(request, flags) & FL_SLEEP))
 			return err;
 		err = await(inode, &wanted);

@@ -49,6 +49,12 @@ static vm_fault_t plait_fault(struct vm_fault *fault)
 		return VM_FAULT_SIGBUS;
 	get_file(file); /* the fault may let go of the mapping */
 	result = filemap_fault(fault);
+	/* A lapse during the wait has unmapped the others already. */
+	if (result & VM_FAULT_LOCKED && !plait_live(plait_mount(file_inode(file)))) {
+		unlock_page(fault->page);
+		put_page(fault->page);
+		result = VM_FAULT_NOPAGE;
+	}
 	plait_use_end(file_inode(file));
 	fput(file);
 	return result;

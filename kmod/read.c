@@ -142,12 +142,11 @@ static ssize_t read_direct(struct kiocb *iocb, struct iov_iter *to)
 	if (beyond < wanted)
 		batch = plait_direct_start(iocb, &pinned);
 	plait_use_end(inode);
-	result = batch ? plait_direct_finish(batch, iocb, pinned.iter) : 0;
+	result = batch ? plait_direct_finish(batch, iocb, &pinned) : 0;
 	if (result != -EIOCBQUEUED)
 		iov_iter_reexpand(pinned.iter, iov_iter_count(pinned.iter) + beyond);
 unpin:
-	plait_unpin(&pinned, result);
-	return result;
+	return plait_unpin(&pinned, result);
 }
 
 /* Reads what it can without a fault, and says how much of the file is left. */

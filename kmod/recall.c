@@ -198,7 +198,8 @@ int plait_renew(struct plait_mount *mount, const struct plait_term *term)
 		atomic64_set(&mount->until, 0);
 		plait_void_replies(mount);
 		plait_mount_visit(mount, forfeit, NULL);
-		mount->session = term->session;
+		/* Pairs with plait_bind(). */
+		smp_store_release(&mount->session, term->session);
 	}
 	mount->self = term->self;
 	atomic64_set_release(&mount->until, term->until);

@@ -135,6 +135,10 @@ static void list_inode(struct inode *inode, void *listing)
 		add(listing, (struct plait_claim){
 			.type = PLAIT_CLAIM_LOCK, .lock = pi->locks[i],
 		});
+	if (pi->lock_count && pi->unlocking.inode)
+		add(listing, (struct plait_claim){
+			.type = PLAIT_CLAIM_LOCK, .lock = pi->unlocking,
+		});
 	spin_unlock(&pi->lock);
 }
 

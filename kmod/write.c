@@ -176,11 +176,10 @@ static ssize_t write_direct(struct kiocb *iocb, struct iov_iter *from, enum plai
 	if (!appends)
 		inode_unlock(inode);
 	if (batch)
-		result = plait_direct_finish(batch, iocb, pinned.iter);
+		result = plait_direct_finish(batch, iocb, &pinned);
 	if (appends)
 		inode_unlock(inode);
-	plait_unpin(&pinned, result);
-	return result;
+	return plait_unpin(&pinned, result);
 }
 
 /* It is entered with i_rwsem, and lets go of it. */

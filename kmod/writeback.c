@@ -24,6 +24,18 @@ static void free_dirty(struct plait_dirty *dirty)
 	kfree(dirty);
 }
 
+/* Waits for a locked folio, but no longer than the task's patience. */
+static int await_writeback(struct folio *folio)
+{
+	struct inode *inode = folio->mapping->host;
+
+	if (!folio_test_writeback(folio))
+		return 0;
+	return plait_waited(wait_event_killable_timeout(plait_inode(inode)->wait,
+							!folio_test_writeback(folio),
+							plait_patience(plait_mount(inode))));
+}
+
 /* Makes a locked folio ready to take these bytes. Dirty bytes that they do not join go first. */
 int plait_prepare_dirty(struct folio *folio, size_t from, size_t to)
 {
@@ -31,7 +43,7 @@ int plait_prepare_dirty(struct folio *folio, size_t from, size_t to)
 
 	if (dirty && (from > dirty->to || to < dirty->from))
 		return plait_launder_folio(folio);
-	return folio_wait_writeback_killable(folio) ? -EINTR : 0;
+	return await_writeback(folio);
 }
 
 void plait_mark_dirty(struct file *file, struct folio *folio, size_t from, size_t to)
@@ -151,15 +163,16 @@ int plait_writepages(struct address_space *mapping, struct writeback_control *co
 /* Writes a locked folio back, and waits. */
 int plait_launder_folio(struct folio *folio)
 {
+	int err = await_writeback(folio);
 	struct plait_io *io = NULL;
 
-	if (folio_wait_writeback_killable(folio))
-		return -EINTR;
+	if (err)
+		return err;
 	if (folio_clear_dirty_for_io(folio))
 		gather(folio, &io, 1);
 	if (io)
 		plait_io_submit(io);
-	return folio_wait_writeback_killable(folio) ? -EINTR : 0;
+	return await_writeback(folio);
 }
 
 /* A range that a truncation only shortens is cut when it is written back. */

@@ -16,6 +16,20 @@ var locking = []behaviour{
 	{"a deadlock of locks is refused", deadlock},
 	{"a wait for a lock is woken, interrupted or killed", lockWaits},
 	{"locks die with their process", locksOfTheDead},
+	{"a close does not take the next open file's lock along", relocking},
+}
+
+// The kernel often gives the next open file the address of the last, by which it knows a lock's owner.
+func relocking(t *testing.T, a, b string) {
+	rival := openFile(t, b+"f", os.O_RDWR|os.O_CREATE)
+	for round := range (sizes{10, 400, 200, 5000}).pick() {
+		k := []lockKind{flockKind, ofdKind}[round/2%2]
+		f, err := os.OpenFile(a+"f", os.O_RDWR, 0)
+		must(t, err)
+		k.takesSoon(t, f)
+		wantError(t, "a rival's "+k.name+" lock", k.try(rival, unix.F_WRLCK), unix.EAGAIN)
+		must(t, f.Close())
+	}
 }
 
 // lockKind is a way to lock a whole file. Its modes are F_RDLCK, F_WRLCK and F_UNLCK.

@@ -5,6 +5,9 @@ import (
 	"path/filepath"
 	"strings"
 	"testing"
+	"time"
+
+	"golang.org/x/sys/unix"
 )
 
 func needModule(t *testing.T) {
@@ -50,4 +53,24 @@ func TestModuleMountsEndCleanlyWhileServersAreAway(t *testing.T) {
 		forceUnmount(t, dir, waiters[dir]...)
 		awaitEnd(t, pid)
 	}
+}
+
+func TestModuleKeepsADirectReadIntoAMappingThatIsRecalled(t *testing.T) {
+	needModule(t)
+	c := newCluster(t)
+	other := c.mount(t)
+	must(t, os.WriteFile(c.dir+"/mapped", make([]byte, block), 0o644))
+	mapped, unmap := mapFile(t, openFile(t, c.dir+"/mapped", os.O_RDWR), block, unix.MAP_SHARED)
+	source := openFile(t, c.dir+"/source", os.O_RDONLY|os.O_CREATE|unix.O_DIRECT)
+	writeNoise(t, other+"/source", 1, block)
+
+	resume := suspend(t, statsOf(t, other).PID) // which holds the read up, on the source's lease
+	read := make(chan error, 1)
+	go func() { _, err := source.ReadAt(mapped, 0); read <- err }()
+	time.Sleep(time.Second) // for it to take its pages
+	must(t, os.Truncate(c.dir+"/mapped", 2*block))
+	resume()
+	must(t, <-read)
+	unmap()
+	wantContent(t, other+"/mapped", resized(someNoise(1, block), 2*block))
 }

@@ -118,16 +118,25 @@ func TestCallsWaitOutAnOutageOrTimeOut(t *testing.T) {
 				unread[i] = readers[i].open(t, mount+dir+"unread", os.O_RDONLY)
 			}
 
+			logger := startAgent(t)
+			log := logger.open(t, hasty+dir+"log", os.O_WRONLY|os.O_CREATE)
+			logger.write(t, log, "first", 0)
+
 			end := o.begin(c, t)
+			logger.beginWrite(t, log, "second", 5)
+			logger.end(t)
+			logger.begin(t, unix.SYS_FSYNC, log)
 			for i, mount := range mounts {
 				makers[i].beginMkdir(t, fmt.Sprint(mount, dir, "abandoned", i))
 				readers[i].beginRead(t, unread[i])
 			}
-			for _, g := range []*agent{makers[1], readers[1]} {
+			for _, g := range []*agent{makers[1], readers[1], logger} {
 				if err := g.end(t).err(); !errors.Is(err, unix.EIO) && !errors.Is(err, unix.ETIMEDOUT) {
 					t.Errorf("a call with a time limit: got %v, want EIO or ETIMEDOUT", err)
 				}
 			}
+			logger.beginWrite(t, log, "third", 11) // which ends, though its page is still on its way
+			logger.end(t)
 			for _, g := range []*agent{makers[0], readers[0]} {
 				g.waits(t)
 				g.kill(t)
@@ -231,7 +240,12 @@ func TestASilentClientIsEvictedAndTold(t *testing.T) {
 	writeText(t, c.dir+dir+"cached", "new")
 	writeNoise(t, c.dir+dir+"data", 1, 8)
 
+	victim.begin(t, unix.SYS_FTRUNCATE, fd, 0)
+	victim.waits(t)
 	resume()
+	wantError(t, "a truncation through the old descriptor", victim.end(t).err(), unix.EIO)
+	wantError(t, "a hole through it", victim.tries(t, unix.SYS_FALLOCATE, fd, punchHole, 0, 8), unix.EIO)
+	wantError(t, "a lock through it", victim.tries(t, unix.SYS_FLOCK, fd, unix.LOCK_EX), unix.EIO)
 	wantError(t, "fsync of what was lost", victim.tries(t, unix.SYS_FSYNC, fd), unix.EIO)
 	victim.beginWrite(t, fd, "and so do these", 0)
 	wantError(t, "a write through the old descriptor", victim.end(t).err(), unix.EIO)

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"os"
 	"runtime"
+	"slices"
 	"testing"
 
 	"golang.org/x/sys/unix"
@@ -205,4 +206,44 @@ func inheritedACLs(t *testing.T, a, b string) {
 	must(t, errors.Join(unix.Removexattr(b, defaultACL), superuser.opens(t, a+"plain", os.O_CREATE)))
 	wantEqual(t, "the mode with no default", ownership(t, b+"plain"), "0:0 644")
 	wantEqual[any](t, "the ACL with no default", xattrOf(b+"plain", accessACL), unix.ENODATA)
+}
+
+func sharedACL(t *testing.T, a, b string) {
+	bothWays(t, a, b, func(a, b string) {
+		files := []*os.File{openFile(t, a+"f", os.O_WRONLY|os.O_CREATE), openFile(t, b+"f", os.O_WRONLY)}
+		for _, want := range []string{acl(6, 6, 0, 6, 0), acl(6, 4, 0, 6, 0)} {
+			must(t, unix.Fsetxattr(int(files[1].Fd()), accessACL, []byte(want), 0))
+			for _, f := range slices.Concat(files, files) {
+				writeAt(t, f, []byte("x"), 0)
+			}
+			got := make([]byte, len(want))
+			_, err := unix.Fgetxattr(int(files[0].Fd()), accessACL, got)
+			must(t, err)
+			wantEqual(t, "the ACL", string(got), want)
+		}
+	})
+}
+
+func setIDBitsOfOpenFiles(t *testing.T, a, b string) {
+	f := openFile(t, a+"f", os.O_RDWR|os.O_CREATE)
+	chown, cut := func() error { return f.Chown(alice.id, staff) }, func() error { return f.Truncate(1) }
+	for _, change := range []struct {
+		seen, set uint32
+		by        user
+		call      func() error
+		want      string
+	}{
+		{0o4777, 0o600, superuser, chown, "600"},
+		{0o755, 0o4755, superuser, chown, "755"},
+		{0o777, 0o6777, bob, cut, "777"},
+	} {
+		own(t, b+"f", alice.id, staff, change.seen)
+		fstat(t, f)
+		must(t, unix.Chmod(b+"f", change.set))
+		must(t, change.by.does(t, change.call))
+		wantEqual(t, fmt.Sprintf("what was %o and then %o", change.seen, change.set), ownership(t, b+"f"), "1001:2000 "+change.want)
+	}
+	writeText(t, b+"closed", "")
+	own(t, b+"closed", 0, 0, 0o4755)
+	wantError(t, "a stranger's chown to nobody new", bob.does(t, func() error { return unix.Chown(a+"closed", -1, -1) }), unix.EPERM)
 }

@@ -22,6 +22,7 @@ func TestPOSIX(t *testing.T) {
 	checkThrough(t, c.dir, c.mount(t, "-o", "suid,dev"), []behaviour{
 		{"owners, modes and supplementary groups", ownersAndGroups},
 		{"set-id bits are cleared", setIDBits},
+		{"set-id bits follow another client's chmod", setIDBitsOfOpenFiles},
 		{"setgid directories", setgidDirectories},
 		{"sticky directories", stickyDirectories},
 		{"ACLs are enforced and follow chmod", accessACLs},
@@ -101,6 +102,15 @@ func timestamps(t *testing.T, a, b string) {
 			}
 		}
 		wantEqual(t, "the times that move at "+step.what, moved, step.moves)
+	}
+
+	written, stamp := openFile(t, a+"written", os.O_WRONLY|os.O_CREATE), openFile(t, a+"stamp", os.O_WRONLY|os.O_CREATE)
+	for range 5 {
+		writeAt(t, written, []byte("x"), 0)
+		must(t, unix.Futimes(int(stamp.Fd()), nil))
+		if older, newer := fstat(t, written).Mtim, fstat(t, stamp).Mtim; newer.Nano() < older.Nano() {
+			t.Fatalf("a touch at %v follows a write at %v", newer, older)
+		}
 	}
 
 	must(t, os.Symlink("f", a+"link"))

@@ -226,3 +226,22 @@ func journalledUpdates(t *testing.T, a, b string) {
 	})
 	wantContent(t, b+"db", state(2*rounds))
 }
+
+func shrinkingUnderReaders(t *testing.T, a, b string) {
+	const short = 6000
+	bothWays(t, a, b, func(a, b string) {
+		want := someNoise(1, 5*block)
+		must(t, os.WriteFile(b+"f", want, 0o644))
+		cutter, f := openFile(t, b+"f", os.O_WRONLY), openFile(t, a+"f", os.O_RDONLY)
+		read := func(t *testing.T) []byte { return readAt(t, f, make([]byte, len(want)), 0) }
+		reader := func(t *testing.T) { wantBytes(t, "what is never cut", read(t)[:short], want[:short]) }
+		during(t, func(t *testing.T) {
+			for range (sizes{3, 40, 50, 1000}).pick() {
+				must(t, cutter.Truncate(short))
+				wantBytes(t, "a read after the truncation", read(t), want[:short])
+				writeAt(t, cutter, want[short:], short)
+				wantBytes(t, "a read after the write", read(t), want)
+			}
+		}, reader, reader)
+	})
+}

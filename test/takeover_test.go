@@ -75,6 +75,9 @@ func TestANewDaemon(t *testing.T) {
 	t.Run("replaces a live one", func(t *testing.T) {
 		takesOver(t, s, subdirectory(t, c.dir, "replaced"), func(string) {
 			s.mountCommand(t).refuses(t, "mounted already")
+			source := strings.Fields(command(t, "findmnt", "-no", "SOURCE", s.dir).succeeds(t))[0]
+			s.mountCommand(t, "--replace", "-o", "config="+s.c.config+".missing", source).refuses(t, "keeps its daemon")
+			wantEqual(t, "the daemon after a replacement that could not work", statsOf(t, s.dir).PID, s.daemon)
 			s.mountAgain(t, "--replace")
 		})
 	})

@@ -66,14 +66,22 @@ func (fs *fileSystem) SetAttr(_ <-chan struct{}, in *fuse.SetAttrIn, out *fuse.A
 	empty := change == client.AttrChange{}
 	return fs.call("setattr", in.Pid, func(ctx context.Context) error {
 		inode := fs.inode(in.NodeId)
+		n := fs.cache.node(inode)
+		if h, ok := fs.files.Load(in.Fh); ok && in.Valid&fuse.FATTR_FH != 0 {
+			ctx = h.(*handle).file.Guard(ctx)
+		}
 		if change.DropPrivileges = in.Valid&fuse.FATTR_KILL_SUIDGID != 0; empty {
 			attr, err := fs.inodes.GetAttr(ctx, inode)
 			if err != nil {
 				return err
 			}
 			change.DropPrivileges = attr.Mode&syscall.S_IFMT != syscall.S_IFDIR
+			stranger := in.Caller.Uid != 0 && in.Caller.Uid != attr.UID
+			if change.DropPrivileges && setsID(attr.Mode) && stranger && (n == nil || !n.written()) {
+				return syscall.EPERM
+			}
 		}
-		if n := fs.cache.node(inode); n != nil {
+		if n != nil {
 			if sized {
 				dirty := &hold{everything, true}
 				n.hold(in.Pid, dirty)
@@ -84,11 +92,14 @@ func (fs *fileSystem) SetAttr(_ <-chan struct{}, in *fuse.SetAttrIn, out *fuse.A
 			}
 		}
 		attr, err := fs.inodes.SetAttr(ctx, inode, change)
-		if err == nil {
-			attr, _ = fs.cache.offer(attr, 0, 0)
-			out.Attr = convert(attr)
+		if err != nil {
+			return err
 		}
-		return err
+		if attr, _ = fs.cache.offer(attr, 0, 0); n != nil && sized {
+			n.cut(attr.Size)
+		}
+		out.Attr = convert(attr)
+		return nil
 	})
 }
 

@@ -9,6 +9,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/plaitfs/plait/client"
+	"github.com/plaitfs/plait/internal/lock"
 )
 
 const (
@@ -67,8 +68,8 @@ func (c *cache) open(attr client.Attr) *node {
 	n := c.nodes[attr.Inode]
 	if n == nil {
 		n = &node{
-			inode: attr.Inode, size: attr.Size, cached: attr.Size > 0, refused: -1,
-			changed: make(chan struct{}), holds: map[*hold]bool{}, deferred: map[chan struct{}]bool{},
+			inode: attr.Inode, size: attr.Size, toldSize: attr.Size, cached: attr.Size > 0,
+			changed: make(chan struct{}), holds: map[*hold]bool{}, lockers: map[lock.Holder]*handle{},
 		}
 		c.nodes[attr.Inode] = n
 	}
@@ -141,7 +142,11 @@ func (c *cache) removed(inode uint64) (client.Attr, bool) {
 
 // Recall implements client.Cache.
 func (c *cache) Recall(ctx context.Context, r client.Recall) {
-	if r.Keep.Caches() || (!r.Held.Caches() && !r.Lost) {
+	if r.Keep.Caches() {
+		return
+	}
+	if !r.Held.Caches() && !r.Lost {
+		c.notify(r.Inode, attributes) // for the ACLs, which have no time limit
 		return
 	}
 	c.mu.Lock()
@@ -149,7 +154,9 @@ func (c *cache) Recall(ctx context.Context, r client.Recall) {
 	promised, _ := c.promised.get(r.Inode)
 	c.mu.Unlock()
 	if n != nil {
-		c.purge(ctx, n, r.Lost)
+		if c.purge(ctx, n, r.Lost); r.Last != nil {
+			n.narrow(ctx, r.Last)
+		}
 		return
 	}
 	for c.notify(r.Inode, everything) == fuse.ENOENT && time.Now().Before(promised) {

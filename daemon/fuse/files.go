@@ -4,8 +4,6 @@ import (
 	"cmp"
 	"context"
 	"errors"
-	"sync"
-	"sync/atomic"
 	"syscall"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
@@ -23,9 +21,11 @@ type handle struct {
 	writes bool
 	// direct says that the kernel passes it by its cache. It would pick an append's offset from a stale size, and a
 	// descriptor that cannot read has no use for the copy.
-	direct  bool
-	wrote   atomic.Bool
-	holders sync.Map // each lock.Holder that has locked through it
+	direct bool
+
+	released chan struct{} // closes once its locks are gone
+	// These are guarded by the node's mutex.
+	flushed, releasing bool
 }
 
 // openOptions leaves O_TRUNC to the kernel, which turns it into a request of its own.
@@ -47,7 +47,7 @@ func (h *handle) count(step int) {
 
 func (fs *fileSystem) handOut(file *client.File, attr client.Attr, flags uint32, out *fuse.OpenOut) {
 	access := flags & syscall.O_ACCMODE
-	h := &handle{file: file, node: fs.cache.open(attr), writes: access != syscall.O_RDONLY}
+	h := &handle{file: file, node: fs.cache.open(attr), writes: access != syscall.O_RDONLY, released: make(chan struct{})}
 	h.direct = access == syscall.O_WRONLY || (h.writes && flags&syscall.O_APPEND != 0)
 	h.count(1)
 	out.Fh, out.OpenFlags = fs.lastFile.Add(1), fuse.FOPEN_KEEP_CACHE
@@ -137,9 +137,8 @@ func (fs *fileSystem) Flush(_ <-chan struct{}, in *fuse.FlushIn) fuse.Status {
 			err = h.finish(ctx, false)
 		}
 		process := lock.Holder{Owner: in.LockOwner, Family: lock.Process}
-		h.holders.Delete(process)
-		for holder := range h.holders.Range {
-			fs.inodes.MayUnlock(ctx, h.node.inode, holder.(lock.Holder))
+		for _, holder := range h.closing(process) {
+			fs.inodes.MayUnlock(ctx, h.node.inode, holder)
 		}
 		return cmp.Or(err, fs.unlock(ctx, h, process))
 	})
@@ -154,18 +153,26 @@ func (fs *fileSystem) Fsync(_ <-chan struct{}, in *fuse.FsyncIn) fuse.Status {
 func (fs *fileSystem) Release(_ <-chan struct{}, in *fuse.ReleaseIn) {
 	fs.onFile("release", 0, in.Fh, func(ctx context.Context, h *handle) error {
 		fs.files.Delete(in.Fh)
-		defer fs.cache.close(h.node)
-		defer h.count(-1)
-		err := h.node.awaitDeferred(ctx)
-		for holder := range h.holders.Range {
-			err = cmp.Or(err, fs.unlock(ctx, h, holder.(lock.Holder)))
+		if h.node.awaitDeferred(ctx) == nil {
+			return fs.release(ctx, h)
 		}
-		return cmp.Or(h.file.WithContext(ctx).Release(), err)
+		go func() { // the writebacks still need the file
+			_ = h.node.awaitDeferred(context.Background())
+			_ = fs.release(ctx, h)
+		}()
+		return ctx.Err()
 	})
+}
+
+func (fs *fileSystem) release(ctx context.Context, h *handle) error {
+	defer fs.cache.close(h.node)
+	defer h.count(-1)
+	return errors.Join(fs.releaseLocks(ctx, h), h.file.WithContext(ctx).Release())
 }
 
 func (fs *fileSystem) Fallocate(_ <-chan struct{}, in *fuse.FallocateIn) fuse.Status {
 	return fs.onFile("fallocate", in.Pid, in.Fh, func(ctx context.Context, h *handle) error {
+		ctx = h.file.Guard(ctx)
 		if err := cmp.Or(h.node.awaitDeferred(ctx), fs.dropPrivileges(ctx, h, in.Uid != 0)); err != nil {
 			return err
 		}

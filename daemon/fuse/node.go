@@ -2,10 +2,10 @@ package fuse
 
 import (
 	"context"
-	"maps"
-	"slices"
 	"sync"
 	"time"
+
+	"github.com/plaitfs/plait/internal/lock"
 )
 
 // node is what the kernel may have cached of an open file, and is doing with it.
@@ -19,24 +19,28 @@ type node struct {
 	mappers int  // descriptors through which pages can be dirtied
 	cached  bool // there may be pages
 
-	holds    map[*hold]bool
-	purging  int
-	purges   uint64
-	purgedAt time.Time
-	evicted  bool // the purge that is under way follows an eviction
+	holds   map[*hold]bool
+	purging int
+	purges  uint64
+	evicted bool // the purge that is under way follows an eviction
 
 	// An invalidation can take a page from under a write that is on its way, and a read then fills it with the old bytes.
 	invalidations int  // under way
 	invalidated   bool // since the last write
 	refilled      bool
 
-	size     int64  // the kernel's, or more
-	resizer  uint32 // the thread that was told of a new size at resizeAt, and may not have taken it in
-	resizeAt time.Time
-	refused  int64 // the offset of the last read, if it was refused
+	size      int64 // the kernel's, or more
+	toldSize  int64
+	stirredAt time.Time // when the kernel was last given cause to ignore a short read
+	resizer   uint32    // the thread that was told of a new size at resizeAt, and may not have taken it in
+	resizeAt  time.Time
+	refused   span // holds the pages whose reads were refused
+	refusedAt time.Time
 
-	deferred map[chan struct{}]bool // writebacks that were confirmed before they were done
-	lost     error                  // why one of them failed
+	writebacks []*writeback // oldest first
+	lost       error        // why a deferred one failed
+
+	lockers map[lock.Holder]*handle // through which each has last locked
 }
 
 // hold is what a request keeps an invalidation from.
@@ -68,23 +72,42 @@ func (n *node) hold(thread uint32, h *hold) {
 func (n *node) release(h *hold) {
 	n.mu.Lock()
 	defer n.mu.Unlock()
-	delete(n.holds, h)
+	if delete(n.holds, h); h.span == everything {
+		n.wake()
+	}
 }
 
 // told notes a size that the kernel is sent. Only a thread that is about to read by it needs time to take it in.
 func (n *node) told(size int64, reader uint32) {
 	n.mu.Lock()
 	defer n.mu.Unlock()
-	if reader != 0 && size != n.size {
+	if reader != 0 && size != n.toldSize {
 		n.resizer, n.resizeAt = reader, time.Now()
 	}
-	n.size = size
+	n.size, n.toldSize = max(n.size, size), size
+}
+
+// cut notes a size that the kernel is sure to take in.
+func (n *node) cut(size int64) {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	n.size, n.stirredAt = size, time.Now()
+}
+
+// deferred needs n.mu.
+func (n *node) deferred() (done []chan struct{}) {
+	for _, w := range n.writebacks {
+		if w.deferred {
+			done = append(done, w.done)
+		}
+	}
+	return done
 }
 
 // awaitDeferred keeps a request behind the writebacks that the kernel takes for done.
 func (n *node) awaitDeferred(ctx context.Context) error {
 	n.mu.Lock()
-	earlier := slices.Collect(maps.Keys(n.deferred))
+	earlier := n.deferred()
 	n.mu.Unlock()
 	return awaitAll(ctx, earlier)
 }

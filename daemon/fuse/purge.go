@@ -9,7 +9,6 @@ import (
 	"os"
 	"runtime"
 	"slices"
-	"sync/atomic"
 	"time"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
@@ -45,21 +44,21 @@ func (c *cache) notify(inode uint64, pages span) fuse.Status {
 // invalidate drops pages in the background, and closes the channel when they are gone. If unsure, it does so too once
 // the kernel has it waiting: a page that is locked for a request shows nobody its bytes, and goes when it is unlocked.
 func (c *cache) invalidate(n *node, pages span, unsure bool) <-chan struct{} {
-	n.mu.Lock()
-	n.invalidations++
-	n.mu.Unlock()
-	done := make(chan struct{})
-	var thread atomic.Int64
+	done, started := make(chan struct{}), make(chan int, 1)
 	go func() {
 		runtime.LockOSThread()
 		defer runtime.UnlockOSThread()
-		thread.Store(int64(unix.Gettid()))
+		n.mu.Lock()
+		n.invalidations, n.stirredAt = n.invalidations+1, time.Now()
+		n.mu.Unlock()
+		started <- unix.Gettid()
 		c.notify(n.inode, pages)
 		n.mu.Lock()
 		defer n.mu.Unlock()
 		n.invalidations, n.invalidated = n.invalidations-1, true
 		close(done)
 	}()
+	thread := <-started
 	if !unsure {
 		return done
 	}
@@ -71,7 +70,7 @@ func (c *cache) invalidate(n *node, pages span, unsure bool) <-chan struct{} {
 			case <-done:
 				return
 			case <-time.After(probeInterval):
-				if blocked(thread.Load()) {
+				if blocked(thread) {
 					return
 				}
 			}
@@ -81,7 +80,7 @@ func (c *cache) invalidate(n *node, pages span, unsure bool) <-chan struct{} {
 }
 
 // blocked reports whether a thread of this process sleeps in the kernel without heeding signals.
-func blocked(thread int64) bool {
+func blocked(thread int) bool {
 	stat, _ := os.ReadFile(fmt.Sprintf("/proc/self/task/%d/stat", thread))
 	return bytes.HasPrefix(stat[bytes.LastIndexByte(stat, ')')+1:], []byte(" D"))
 }
@@ -130,7 +129,7 @@ func (c *cache) purge(ctx context.Context, n *node, evicted bool) {
 	}
 	n.mu.Lock()
 	defer n.mu.Unlock()
-	if n.purging, n.purgedAt = n.purging-1, time.Now(); n.purging == 0 {
+	if n.purging--; n.purging == 0 {
 		n.evicted = false
 	}
 }

@@ -1,6 +1,7 @@
 package fuse
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"io"
@@ -49,7 +50,7 @@ func (fs *fileSystem) fill(ctx context.Context, h *handle, thread uint32, buf []
 	n.hold(thread, pages)
 	defer n.release(pages)
 	for fresh := false; !fresh; {
-		if err := n.awaitDeferred(ctx); err != nil {
+		if err := cmp.Or(n.awaitTruncation(ctx), n.awaitDeferred(ctx)); err != nil {
 			return 0, err
 		}
 		use, err := fs.inodes.Use(ctx, n.inode, lease.NeedRead)
@@ -57,7 +58,7 @@ func (fs *fileSystem) fill(ctx context.Context, h *handle, thread uint32, buf []
 			return 0, err
 		}
 		n.mu.Lock()
-		purges, behind := n.purges, len(n.deferred) > 0
+		purges, behind := n.purges, len(n.deferred()) > 0 || n.truncating()
 		n.mu.Unlock()
 		if !behind {
 			count, err = readAt(h.file.WithContext(ctx).Under(use), buf, offset)
@@ -68,7 +69,7 @@ func (fs *fileSystem) fill(ctx context.Context, h *handle, thread uint32, buf []
 			delete(n.holds, pages)
 			n.cached, n.refilled = true, n.invalidated || n.invalidations > 0
 			if err == nil && count < len(buf) {
-				err = n.cutShort(offset, offset+int64(count), made)
+				err = fs.cache.cutShort(n, pages.span, use.Attr.Size, made)
 			}
 		}
 		n.mu.Unlock()
@@ -79,13 +80,54 @@ func (fs *fileSystem) fill(ctx context.Context, h *handle, thread uint32, buf []
 	return count, nil
 }
 
-// cutShort needs n.mu. The kernel learns from a short read that a file has shrunk, unless an invalidation came after
-// it made the request: then it shows zeros up to the old size. Such a read is refused, and the kernel makes it anew.
-func (n *node) cutShort(offset, end int64, made time.Time) error {
-	if end < n.size && n.purgedAt.After(made) && n.refused != offset {
-		n.refused = offset
+// truncating needs n.mu.
+func (n *node) truncating() bool {
+	for h := range n.holds {
+		if h.span == everything {
+			return true
+		}
+	}
+	return false
+}
+
+// awaitTruncation keeps a read behind this mount's own truncation, during which the kernel learns from no short read.
+func (n *node) awaitTruncation(ctx context.Context) error {
+	for waited := false; ; waited = true {
+		n.mu.Lock()
+		truncating, changed := n.truncating(), n.changed
+		n.mu.Unlock()
+		if !truncating {
+			if waited {
+				time.Sleep(time.Millisecond) // for the kernel to take the reply in
+			}
+			return nil
+		}
+		if err := awaitAll(ctx, []chan struct{}{changed}); err != nil {
+			return err
+		}
+	}
+}
+
+// cutShort needs n.mu. The kernel learns from a short read that a file has shrunk, unless an invalidation or a write
+// came after it made the request: then it shows zeros up to the old size. Such a read-ahead is refused, and the kernel
+// makes the read anew. The refusal of that would reach the program, so its page is dropped afterwards instead.
+func (c *cache) cutShort(n *node, pages span, size int64, made time.Time) error {
+	again := pages.end-pages.start == pageSize && n.refused.start <= pages.start && pages.end <= n.refused.end
+	if again && n.refusedAt.After(made) {
+		made = n.refusedAt
+	}
+	switch {
+	case size >= n.size:
+	case n.stirredAt.Before(made):
+		n.size = max(size, pages.start)
+	case again:
+		time.AfterFunc(queueTime, func() { c.invalidate(n, pages, false) })
+	default:
+		if n.refused == (span{}) {
+			n.refused = pages
+		}
+		n.refused, n.refusedAt = span{min(n.refused.start, pages.start), max(n.refused.end, pages.end)}, time.Now()
 		return syscall.EIO
 	}
-	n.size, n.refused = min(n.size, end), -1
 	return nil
 }

@@ -4,9 +4,9 @@ import (
 	"cmp"
 	"context"
 	"errors"
-	"maps"
 	"slices"
 	"syscall"
+	"time"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
 
@@ -20,7 +20,7 @@ func (fs *fileSystem) Write(_ <-chan struct{}, in *fuse.WriteIn, data []byte) (u
 	status := fs.onFile("write", in.Pid, in.Fh, func(ctx context.Context, h *handle) error {
 		switch {
 		case in.WriteFlags&fuse.WRITE_CACHE != 0:
-			return fs.writeBack(ctx, h, slices.Clone(data), int64(in.Offset))
+			return fs.writeBack(ctx, h, client.Range{Offset: int64(in.Offset), Data: slices.Clone(data)})
 		case h.direct:
 			return fs.writePast(ctx, h, in, data)
 		}
@@ -33,21 +33,29 @@ func (fs *fileSystem) Write(_ <-chan struct{}, in *fuse.WriteIn, data []byte) (u
 	return uint32(len(data)), status
 }
 
+func setsID(mode uint32) bool {
+	const setGID = syscall.S_ISGID | syscall.S_IXGRP
+	return mode&syscall.S_ISUID != 0 || mode&setGID == setGID
+}
+
 // dropPrivileges does what a write does to set-id bits, if the user is an ordinary one, and to file capabilities.
 func (fs *fileSystem) dropPrivileges(ctx context.Context, h *handle, ordinary bool) (err error) {
-	const setGID = syscall.S_ISGID | syscall.S_IXGRP
-	inode, changed := h.node.inode, false
+	inode, changed, bare := h.node.inode, false, false
+	if use := fs.inodes.TryUse(inode); use != nil {
+		bare = use.Bare
+		use.End()
+	}
 	if ordinary {
 		use, err := fs.inodes.Use(ctx, inode, lease.NeedAny)
 		if err != nil {
 			return err
 		}
 		use.End()
-		changed = use.Attr.Mode&syscall.S_ISUID != 0 || use.Attr.Mode&setGID == setGID
+		changed = setsID(use.Attr.Mode)
 	}
 	if changed {
 		_, err = fs.inodes.SetAttr(ctx, inode, client.AttrChange{DropPrivileges: true})
-	} else if !h.wrote.Swap(true) {
+	} else if !bare {
 		if _, err = fs.inodes.GetXattr(ctx, inode, capabilityName); err == nil {
 			changed = true
 			_, err = fs.inodes.SetXattr(ctx, inode, client.XattrChange{Name: capabilityName, Remove: true})
@@ -65,7 +73,7 @@ func (fs *fileSystem) dropPrivileges(ctx context.Context, h *handle, ordinary bo
 func (n *node) grown(end int64) {
 	n.mu.Lock()
 	defer n.mu.Unlock()
-	n.size = max(n.size, end)
+	n.size, n.stirredAt = max(n.size, end), time.Now()
 }
 
 // write returns where the bytes went, and under what lease.
@@ -90,17 +98,6 @@ func (fs *fileSystem) write(ctx context.Context, h *handle, in *fuse.WriteIn, da
 	}
 	h.node.grown(int64(in.Offset) + int64(len(data)))
 	return offset, use.Mode, err
-}
-
-// launder has the kernel write back what mappings have stored in some pages.
-func (fs *fileSystem) launder(ctx context.Context, n *node, pages span) error {
-	n.mu.Lock()
-	mappable := n.mappers > 0 && n.cached
-	n.mu.Unlock()
-	if !mappable {
-		return nil
-	}
-	return fs.cache.drop(ctx, n, pages, false)
 }
 
 // writePast serves a write that passed the cache by. Older kernels leave the pages there, and all leave the sync undone.
@@ -146,61 +143,5 @@ func (fs *fileSystem) writeThrough(ctx context.Context, h *handle, in *fuse.Writ
 	n.mu.Lock()
 	defer n.mu.Unlock()
 	n.invalidated, n.refilled = false, false
-	return err
-}
-
-// writeBack serves the writeback of a mapping. A purge waits for it, and the lease that it needs may wait for that
-// purge. So it is then confirmed ahead of time, and later requests wait for it.
-func (fs *fileSystem) writeBack(ctx context.Context, h *handle, data []byte, offset int64) error {
-	n, session, done := h.node, fs.cache.session(), make(chan struct{})
-	var err error
-	n.mu.Lock()
-	defer n.mu.Unlock()
-	if n.evicted {
-		return syscall.EIO
-	}
-	earlier := slices.Collect(maps.Keys(n.deferred))
-	go func() {
-		failed := cmp.Or(awaitAll(context.Background(), earlier), fs.store(h, session, data, offset))
-		n.mu.Lock()
-		defer n.mu.Unlock()
-		if err = failed; n.deferred[done] {
-			delete(n.deferred, done)
-			n.lost = cmp.Or(n.lost, failed)
-		}
-		close(done)
-	}()
-	for {
-		select {
-		case <-done:
-			return err
-		default:
-		}
-		if n.purging > 0 || ctx.Err() != nil {
-			n.deferred[done] = true
-			return nil
-		}
-		changed := n.changed
-		n.mu.Unlock()
-		select {
-		case <-done:
-		case <-changed:
-		case <-ctx.Done():
-		}
-		n.mu.Lock()
-	}
-}
-
-// store never makes the file longer, since it may have been cut while the pages were on their way.
-func (fs *fileSystem) store(h *handle, session uint64, data []byte, offset int64) error {
-	use, err := fs.inodes.Use(context.Background(), h.node.inode, lease.NeedAlone)
-	if err != nil {
-		return err
-	}
-	defer use.End()
-	if use.Access().Session != session {
-		return syscall.EIO
-	}
-	_, err = h.file.Under(use).WriteAt(data[:min(int64(len(data)), max(use.Attr.Size-offset, 0))], offset)
 	return err
 }

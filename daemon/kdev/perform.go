@@ -14,6 +14,14 @@ import (
 
 // perform does what an upcall asks, and returns the body of its reply.
 func (s *server) perform(ctx context.Context, call *abi.Upcall) ([]byte, error) {
+	if call.Session != 0 {
+		ctx = s.inodes.Guard(ctx, func(session uint64) error {
+			if session != call.Session {
+				return syscall.EIO
+			}
+			return nil
+		})
+	}
 	switch call.Op {
 	case abi.OpLookup:
 		return s.attrBody(s.inodes.Lookup(ctx, call.Inode, call.Name))
@@ -75,7 +83,7 @@ func (s *server) change(ctx context.Context, call *abi.Upcall) ([]byte, error) {
 		return s.attrBody(s.inodes.Allocate(ctx, call.Inode, call.Mode, int64(call.Offset), int64(call.Other)))
 	case abi.OpCommit:
 		return s.attrBody(s.inodes.Commit(ctx, client.Commit{
-			Inode: call.Inode, Session: call.Other, TruncateGeneration: call.TruncateGeneration,
+			Inode: call.Inode, Session: call.Session, TruncateGeneration: call.TruncateGeneration,
 			End: int64(call.Offset), Gaps: call.Flags&abi.CommitGaps != 0, Mtime: call.Mtime.Time(),
 		}))
 	default:

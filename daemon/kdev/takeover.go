@@ -61,7 +61,11 @@ func (o *Orphan) note(claim abi.Claim) {
 		all.Files = append(all.Files, client.InheritedFile{Inode: inode, Write: claim.Mode&abi.OpenWrite != 0})
 		o.handles = append(o.handles, claim.ID)
 	case abi.ClaimLock:
-		all.Locks[inode] = append(all.Locks[inode], lockOf(claim.Lock))
+		if l := lockOf(claim.Lock); l.Kind == lock.Unlocked {
+			all.Locks[inode] = all.Locks[inode].With(l)
+		} else {
+			all.Locks[inode] = append(all.Locks[inode], l)
+		}
 	case abi.ClaimCall:
 		all.Calls = append(all.Calls, claim.ID)
 	}

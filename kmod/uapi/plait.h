@@ -41,8 +41,8 @@ enum plait_op {
 	PLAIT_OP_LEASE,		/* inode, mode (a plait_need): plait_leased */
 	PLAIT_OP_OPEN,		/* inode, handle, flags: plait_leased, with the servers */
 	PLAIT_OP_REFRESH,	/* inode: plait_access */
-	PLAIT_OP_COMMIT,	/* inode, other (the session), truncate_generation, offset, mtime,
-				 * flags: plait_attr
+	PLAIT_OP_COMMIT,	/* inode, session, truncate_generation, offset, mtime, flags:
+				 * plait_attr
 				 */
 	PLAIT_OP_LOCK,		/* text (a plait_lock): each plait_lock of the mount on that file */
 	PLAIT_OP_TESTLOCK,	/* text: the plait_lock that is in the way, or an unlocked one */
@@ -101,6 +101,7 @@ struct plait_upcall {
 	__u64 inode;
 	__u64 other;
 	__u64 handle;		/* chosen by the module, so it means the same to the next daemon */
+	__u64 session;		/* if not 0, the change or lock is refused under any other */
 	__u64 offset;
 	struct plait_time atime;
 	struct plait_time mtime;
@@ -252,7 +253,7 @@ struct plait_adoption {
 enum plait_claim_type {
 	PLAIT_CLAIM_LEASE = 1,	/* lock.inode, mode */
 	PLAIT_CLAIM_HANDLE,	/* lock.inode, id, mode (the flags of its open) */
-	PLAIT_CLAIM_LOCK,	/* lock */
+	PLAIT_CLAIM_LOCK,	/* lock; an unlocked one clears what came before it */
 	PLAIT_CLAIM_CALL,	/* id, of an upcall that an earlier daemon has seen */
 };
 

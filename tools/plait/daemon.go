@@ -56,7 +56,7 @@ func serveMount(ctx context.Context, options mountOptions, dir string, ready fun
 	log := newLog().With("mount", dir)
 	options.client.Log = log
 	joinWriteback()
-	before, err := succeed(starting, dir)
+	before, err := succeed(starting, dir, options.client)
 	if err != nil {
 		return err
 	}
@@ -69,7 +69,9 @@ func serveMount(ctx context.Context, options mountOptions, dir string, ready fun
 		mount, verb = before.orphan.Resume, "Took over"
 	}
 	c, err := client.Connect(starting, options.client)
-	if err != nil {
+	if err != nil && before.orphan != nil {
+		return fmt.Errorf("%w; %s has no daemon until this command succeeds", err, dir)
+	} else if err != nil {
 		return err
 	}
 	defer func() { err = errors.Join(err, leave(ctx, c, signals)) }()
@@ -86,11 +88,14 @@ func serveMount(ctx context.Context, options mountOptions, dir string, ready fun
 	if control.FrontEnd, err = mount(starting, c, control.Mount); err != nil {
 		return err
 	}
-	listener, err := control.Listen()
-	if err != nil {
+	switch listener, err := control.Listen(); {
+	case err == nil:
+		defer func() { _ = listener.Close() }()
+	case before.orphan == nil:
 		return errors.Join(err, control.FrontEnd.Unmount(), control.FrontEnd.Wait())
+	default:
+		log.Error("serving, but out of reach of plait stats and plait down", "error", err)
 	}
-	defer func() { _ = listener.Close() }()
 	ready(fmt.Sprintf("%s %s through %s%s: mc=%d, policy=%s.", verb, dir, through, reason, config.Strands, config.Policy))
 	return awaitUnmount(control.FrontEnd, signals, log)
 }

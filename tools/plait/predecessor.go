@@ -68,9 +68,22 @@ func checkSameSource(mounted daemon.Mounted, config client.Config) error {
 	return nil
 }
 
+// rehearse finds out whether this process could serve a mount of the module.
+func rehearse(ctx context.Context, config client.Config) error {
+	if err := kdev.Available(); err != nil {
+		return err
+	}
+	config.Root = ""
+	c, err := client.Connect(ctx, config)
+	if err != nil {
+		return err
+	}
+	return c.Close(ctx)
+}
+
 // succeed takes over or clears what is mounted at dir. A daemon is replaced by killing it, since the mount must
 // survive that anyway.
-func succeed(ctx context.Context, dir string) (predecessor, error) {
+func succeed(ctx context.Context, dir string, config client.Config) (predecessor, error) {
 	mounted, ok := mountAt(dir)
 	if !ok {
 		return predecessor{}, nil
@@ -79,6 +92,9 @@ func succeed(ctx context.Context, dir string) (predecessor, error) {
 		return predecessor{session: mounted.Session()}, unmount(ctx, mounted, true)
 	}
 	if pid, err := mounted.PID(); err == nil {
+		if err := rehearse(ctx, config); err != nil {
+			return predecessor{}, fmt.Errorf("%w; %s keeps its daemon", err, dir)
+		}
 		serving, err := findProcess(pid)
 		if err == nil {
 			err = serving.end(syscall.SIGKILL)

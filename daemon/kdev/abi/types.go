@@ -119,6 +119,7 @@ type Head struct {
 	Inode              uint64
 	Other              uint64
 	Handle             uint64
+	Session            uint64
 	Offset             uint64
 	Atime, Mtime       Time
 	Flags              uint32

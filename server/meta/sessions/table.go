@@ -10,6 +10,9 @@ import (
 	"github.com/plaitfs/plait/internal/wire/pb"
 )
 
+// minRecallTime outlasts the 10 s for which a hung I/O server, which a recall may be waiting for, still counts as up.
+const minRecallTime = 15 * time.Second
+
 type session struct {
 	id        uint64
 	heard     time.Time
@@ -165,7 +168,7 @@ func (t *Table) Renew(request *pb.RenewRequest, now time.Time) (time.Duration, e
 // extend returns a session's new term. One that sits on a recall gets none, and so is evicted as if it were silent.
 func (t *Table) extend(of *session, now time.Time) time.Duration {
 	for _, held := range of.recalled {
-		if now.Sub(held.recalledAt) > 2*t.timeout {
+		if now.Sub(held.recalledAt) > max(2*t.timeout, minRecallTime) {
 			return 0
 		}
 	}

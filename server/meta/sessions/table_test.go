@@ -155,6 +155,15 @@ func TestALateAnswerToARecallSavesTheSession(t *testing.T) {
 	s.expect(s.ann.renew(s.ann.hears(lease.Read)) > 0, "its answer does not count")
 }
 
+func TestAShortTimeoutLeavesARecallTimeForAServerToCountAsDown(t *testing.T) {
+	s := begin(t)
+	s.timeout = 2 * time.Second
+	s.ann.wins(lease.NeedWrite, lease.Alone)
+	s.bob.waits(lease.NeedRead)
+	s.pass(11 * time.Second)
+	s.expect(s.ann.renew() > 0, "the session is overdue already")
+}
+
 func TestAnEvictedWritersFileWaitsUntilItIsSettled(t *testing.T) {
 	s := begin(t)
 	s.ann.wins(lease.NeedWrite, lease.Alone)
