@@ -34,8 +34,9 @@ type node struct {
 	stirredAt time.Time // when the kernel was last given cause to ignore a short read
 	resizer   uint32    // the thread that was told of a new size at resizeAt, and may not have taken it in
 	resizeAt  time.Time
-	refused   span // holds the pages whose reads were refused
+	refused   span // holds the pages whose reads were refused since the last purge
 	refusedAt time.Time
+	patched   bool // since then, a write has filled a part of a page
 
 	writebacks []*writeback // oldest first
 	lost       error        // why a deferred one failed

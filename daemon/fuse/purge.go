@@ -130,7 +130,7 @@ func (c *cache) purge(ctx context.Context, n *node, evicted bool) {
 	n.mu.Lock()
 	defer n.mu.Unlock()
 	if n.purging--; n.purging == 0 {
-		n.evicted = false
+		n.evicted, n.refused, n.patched = false, span{}, false
 	}
 }
 

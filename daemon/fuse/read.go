@@ -46,16 +46,24 @@ func readAt(file *client.File, buf []byte, offset int64) (int, error) {
 
 // fill reads into pages that the kernel holds locked.
 func (fs *fileSystem) fill(ctx context.Context, h *handle, thread uint32, buf []byte, offset int64) (count int, err error) {
-	n, pages, made := h.node, &hold{span: pagesOf(offset, int64(len(buf)))}, time.Now().Add(-queueTime)
+	n, pages := h.node, &hold{span: pagesOf(offset, int64(len(buf)))}
+	made, again := n.origin(pages.span)
 	n.hold(thread, pages)
 	defer n.release(pages)
-	for fresh := false; !fresh; {
+	for fresh, yielded := false, false; !fresh; {
 		if err := cmp.Or(n.awaitTruncation(ctx), n.awaitDeferred(ctx)); err != nil {
 			return 0, err
 		}
 		use, err := fs.inodes.Use(ctx, n.inode, lease.NeedRead)
 		if err != nil {
 			return 0, err
+		}
+		// The answer to a read past the end gives the kernel too large a size, and voids that to a read of the last page.
+		if offset > use.Attr.Size && !yielded {
+			use.End()
+			time.Sleep(queueTime)
+			yielded = true
+			continue
 		}
 		n.mu.Lock()
 		purges, behind := n.purges, len(n.deferred()) > 0 || n.truncating()
@@ -69,7 +77,7 @@ func (fs *fileSystem) fill(ctx context.Context, h *handle, thread uint32, buf []
 			delete(n.holds, pages)
 			n.cached, n.refilled = true, n.invalidated || n.invalidations > 0
 			if err == nil && count < len(buf) {
-				err = fs.cache.cutShort(n, pages.span, use.Attr.Size, made)
+				err = fs.cache.cutShort(n, pages.span, use.Attr.Size, made, again)
 			}
 		}
 		n.mu.Unlock()
@@ -108,18 +116,30 @@ func (n *node) awaitTruncation(ctx context.Context) error {
 	}
 }
 
-// cutShort needs n.mu. The kernel learns from a short read that a file has shrunk, unless an invalidation or a write
-// came after it made the request: then it shows zeros up to the old size. Such a read-ahead is refused, and the kernel
-// makes the read anew. The refusal of that would reach the program, so its page is dropped afterwards instead.
-func (c *cache) cutShort(n *node, pages span, size int64, made time.Time) error {
-	again := pages.end-pages.start == pageSize && n.refused.start <= pages.start && pages.end <= n.refused.end
-	if again && n.refusedAt.After(made) {
-		made = n.refusedAt
+// origin returns a time before which a read was not made, and whether it may be of a page that is in the cache
+// unread, as after a refusal. A read-ahead has no such time: it can be refused at no cost.
+func (n *node) origin(pages span) (made time.Time, again bool) {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	switch {
+	case pages.end-pages.start > pageSize:
+		return made, false
+	case n.refused.start <= pages.start && pages.end <= n.refused.end:
+		return n.refusedAt, true
 	}
+	return time.Now().Add(-queueTime), n.patched
+}
+
+// cutShort needs n.mu. The kernel learns from a short read that a file has shrunk, unless an invalidation or a write
+// came after it made the request: then it shows zeros up to the old size. Such a read is refused, and the kernel makes
+// it anew. The refusal of that would reach the program, so its page is dropped afterwards instead.
+func (c *cache) cutShort(n *node, pages span, size int64, made time.Time, again bool) error {
 	switch {
 	case size >= n.size:
 	case n.stirredAt.Before(made):
-		n.size = max(size, pages.start)
+		if n.size = max(size, pages.start); n.size > size {
+			n.stirredAt = time.Now()
+		}
 	case again:
 		time.AfterFunc(queueTime, func() { c.invalidate(n, pages, false) })
 	default:

@@ -132,7 +132,7 @@ func (fs *fileSystem) writeThrough(ctx context.Context, h *handle, in *fuse.Writ
 	offset, mode, err := fs.write(ctx, h, in, data)
 	n.mu.Lock()
 	stale := n.refilled || !mode.Caches() || offset != int64(in.Offset)
-	n.cached = true
+	n.cached, n.patched = true, n.patched || last.start < last.end || offset%pageSize != 0
 	n.mu.Unlock()
 	if stale {
 		err = cmp.Or(err, fs.cache.drop(ctx, n, span{pages.start, last.start}, false), fs.cache.drop(ctx, n, last.span, true))
