@@ -16,6 +16,8 @@ UNITS = $(shell go list ./... | grep -v '/test$$')
 # The race detector needs cgo; the tag keeps Pebble on the Go code that the binary has.
 RACE = CGO_ENABLED=1 go test -race -vet=off -tags pebblegozstd
 GUESTS := $(KERNELS:%=test-guest-%)
+# Adds to a -test.skip pattern the tests that only a soak runs.
+LONG = $(if $(PLAIT_SOAK),,|Soak)
 
 MAKEFLAGS += --no-print-directory
 
@@ -84,13 +86,13 @@ build/e2e.test:
 	go test -c -vet=off -o $@ ./test
 
 test-fuse: build build/e2e.test
-	build/e2e.test -test.v -test.skip '^TestModule' $(TESTFLAGS)
+	build/e2e.test -test.v -test.skip '^TestModule$(LONG)' $(TESTFLAGS)
 
 test-guest: $(GUESTS)
 
 # No front end plays a part in the tests of servers, so the host's run covers them.
 $(GUESTS) test-guest-debug: test-guest-%: build build/e2e.test
-	vagrant/run --kernel $* build/e2e.test -test.v -test.skip '^TestServers' $(TESTFLAGS)
+	vagrant/run --kernel $* build/e2e.test -test.v -test.skip '^TestServers$(LONG)' $(TESTFLAGS)
 
 soak: export PLAIT_SOAK = 1
 soak: export PLAIT_GUEST_TIMEOUT = 7200

@@ -146,7 +146,7 @@ func frontEnd() string {
 // slowdown stretches time limits on the debug kernel, whose checks slow a guest down further.
 var slowdown = func() int {
 	if os.Getenv("PLAIT_GUEST") == "debug" {
-		return 3
+		return 6
 	}
 	return 1
 }()

@@ -8,18 +8,12 @@ import (
 	"testing"
 )
 
-func onlyWhenSoaking(t *testing.T) {
-	t.Helper()
-	if !soaking {
-		t.Skip("this test is long, and runs with PLAIT_SOAK=1")
-	}
-}
+// The Makefile runs a test with Soak in its name only when PLAIT_SOAK is set.
 
-func TestAHugeDirectoryKeepsItsPositionsInBoundedMemory(t *testing.T) {
-	onlyWhenSoaking(t)
+func TestSoakAHugeDirectoryKeepsItsPositionsInBoundedMemory(t *testing.T) {
 	c := newCluster(t)
 	second := c.mount(t)
-	count := sizes{guestSoak: 20_000, hostSoak: 1_000_000}.pick() / slowdown
+	count := sizes{guest: 1_000, host: 20_000, guestSoak: 20_000, hostSoak: 1_000_000}.pick()
 	directoryPositions(t, c.dir+"/", second+"/", count)
 	walked := command(t, "find", second, "-type", "f", "-size", "0", "-printf", ".").succeeds(t)
 	wantEqual(t, "files that find has looked at", len(walked), count)
@@ -31,8 +25,7 @@ func TestAHugeDirectoryKeepsItsPositionsInBoundedMemory(t *testing.T) {
 }
 
 // The daemon shares the group with the writers, so its own allocations wait for the writeback that may need it.
-func TestModuleWritesBackInASmallMemoryCgroup(t *testing.T) {
-	onlyWhenSoaking(t)
+func TestModuleSoakWritesBackInASmallMemoryCgroup(t *testing.T) {
 	needModule(t)
 	const group, limit, size = "/sys/fs/cgroup/small/", 96 * mib, 192 * mib
 	writeText(t, "/sys/fs/cgroup/cgroup.subtree_control", "+memory")

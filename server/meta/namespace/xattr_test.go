@@ -93,6 +93,9 @@ func (w *twins) make(t *rapid.T, parent int, umask uint32) {
 func TestACLsAndAttributesChangeAsOnALocalDisk(t *testing.T) {
 	base := t.TempDir()
 	if err := unix.Setxattr(t.TempDir(), defaultACLName, sharedACL.encode(), 0); err != nil {
+		if os.Getenv("CI") != "" {
+			t.Fatalf("the local disk keeps no ACLs: %v", err)
+		}
 		t.Skipf("the local disk keeps no ACLs: %v", err)
 	}
 	const umask = 0o027
