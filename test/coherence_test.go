@@ -27,17 +27,21 @@ var coherence = []behaviour{
 	{"readers see a file shrink", shrinkingUnderReaders},
 	{"an ACL is seen at once while both write", sharedACL},
 	{"what is open outlives its name", openOutlivesName},
-	{"a second look sends nothing", secondLook},
 }
 
 // TestCoherence checks that two clients, with their caches on, behave as one disk.
 func TestCoherence(t *testing.T) {
 	c := newCluster(t)
 	all := slices.Concat(coherence, races, locking, []behaviour{{"random operations match a local directory", matchesLocalDirectory}})
-	for _, other := range slices.Compact([]string{frontEnd(), "fuse"}) {
-		t.Run(frontEnd()+"-"+other, func(t *testing.T) {
-			checkThrough(t, c.dir, c.mount(t, "-o", "client="+other), all)
-		})
+	others := slices.Compact([]string{frontEnd(), "fuse"})
+	mounts := map[string]string{}
+	for _, other := range others {
+		mounts[other] = c.mount(t, "-o", "client="+other)
+		// It goes first because the writes of the rest are synced in the background, which counts as requests.
+		checkThrough(t, c.dir, mounts[other], []behaviour{{"a second look sends nothing, " + frontEnd() + "-" + other, secondLook}})
+	}
+	for _, other := range others {
+		t.Run(frontEnd()+"-"+other, func(t *testing.T) { checkThrough(t, c.dir, mounts[other], all) })
 	}
 	t.Run("one mount", func(t *testing.T) { checkThrough(t, c.dir, c.dir, locking) })
 }
