@@ -23,6 +23,7 @@ func checkBehaviours(t *testing.T, behaviours []behaviour) {
 func checkThrough(t *testing.T, first, second string, behaviours []behaviour) {
 	for _, b := range behaviours {
 		t.Run(b.name, func(t *testing.T) {
+			rewindWatchdog()
 			dir, err := os.MkdirTemp(first, "")
 			must(t, err)
 			must(t, os.Chmod(dir, 0o755))

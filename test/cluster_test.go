@@ -22,6 +22,12 @@ var (
 	allNodes = append([]string{"meta1"}, ioNodes...)
 )
 
+// watchdog ends the current workspace's test if it hangs. Tests do not run side by side.
+var watchdog *time.Timer
+
+// rewindWatchdog begins a step of a test, so that the limit is on one step and not on how many there are.
+func rewindWatchdog() { watchdog.Reset(2 * patience) }
+
 // workspace returns a directory for a test's state and mounts. Whatever happens, it ends the test with no
 // mount there and no process of Plait's; and if the test hangs on a mount, it ends them sooner.
 func workspace(t *testing.T) string {
@@ -43,7 +49,7 @@ func workspace(t *testing.T) string {
 			_ = unix.Unmount(dir, unix.MNT_FORCE|unix.MNT_DETACH)
 		}
 	}
-	watchdog := time.AfterFunc(2*patience, func() {
+	watchdog = time.AfterFunc(2*patience, func() {
 		t.Errorf("still running after %v", 2*patience)
 		sweep()
 	})
