@@ -53,12 +53,12 @@ install:
 	install -d $(DESTDIR)$(HELPERS)
 	ln -sf $(PREFIX)/bin/plait $(DESTDIR)$(HELPERS)/mount.plait
 
-# Compiling keeps every core busy. The end-to-end tests often wait, so CI runs them side by side.
+# Compiling keeps every core busy. The host's end-to-end tests mostly wait, so CI runs them beside the guests.
 test:
 	scripts/install-deps test
 	$(MAKE) lint
 	$(MAKE) test-unit
-	$(MAKE) $(if $(CI),-j3 --output-sync) test-fuse test-guest
+	$(MAKE) $(if $(CI),-j2 --output-sync) test-fuse test-guest
 
 lint: lint-go lint-generated lint-scripts lint-module
 
@@ -88,7 +88,9 @@ build/e2e.test:
 test-fuse: build build/e2e.test
 	build/e2e.test -test.v -test.skip '^TestModule$(LONG)' $(TESTFLAGS)
 
-test-guest: $(GUESTS)
+# One at a time: an emulated CPU spins while it waits for another, so guests that share cores slow down manyfold.
+test-guest: build build/e2e.test
+	for guest in $(GUESTS); do $(MAKE) -o build -o build/e2e.test $$guest || exit; done
 
 # No front end plays a part in the tests of servers, so the host's run covers them.
 $(GUESTS) test-guest-debug: test-guest-%: build build/e2e.test
