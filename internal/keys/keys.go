@@ -140,3 +140,6 @@ func (k *Key) Privileged() bool { return Privileged(k.certificate.Leaf) }
 func Privileged(certificate *x509.Certificate) bool {
 	return slices.Contains(certificate.ExtKeyUsage, x509.ExtKeyUsageServerAuth)
 }
+
+// Authority names the cluster that k belongs to.
+func (k *Key) Authority() string { return k.certificate.Leaf.Issuer.CommonName }

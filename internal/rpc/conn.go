@@ -86,6 +86,9 @@ func (c *Conn) LocalAddr() net.Addr { return c.socket.LocalAddr() }
 // RemoteAddr returns the node's address.
 func (c *Conn) RemoteAddr() net.Addr { return c.socket.RemoteAddr() }
 
+// Broken is closed when the connection has ended.
+func (c *Conn) Broken() <-chan struct{} { return c.broken }
+
 // Close ends the connection, and fails its calls.
 func (c *Conn) Close() {
 	c.breaking.Do(func() {

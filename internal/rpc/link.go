@@ -9,7 +9,6 @@ import (
 
 	"google.golang.org/protobuf/proto"
 
-	"github.com/plaitfs/plait/internal/keys"
 	"github.com/plaitfs/plait/internal/wire"
 )
 
@@ -28,18 +27,6 @@ func NewLink(dial func(context.Context) (*Conn, error)) *Link {
 	l.closed, l.close = context.WithCancel(context.Background())
 	l.conn <- nil
 	return l
-}
-
-// DialAny connects to the first of the addresses that answers.
-func DialAny(ctx context.Context, addresses []string, key *keys.Key) (*Conn, error) {
-	err := errors.New("no server is named")
-	for _, address := range addresses {
-		var conn *Conn
-		if conn, err = Dial(ctx, address, key); err == nil || errors.Is(err, wire.Refused) {
-			return conn, err
-		}
-	}
-	return nil, err
 }
 
 // Conn returns the live connection, after one try at dialling if there is none.

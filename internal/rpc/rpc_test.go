@@ -157,7 +157,7 @@ func TestALinkSendsACallAgainUntilItIsAnswered(t *testing.T) {
 		}
 		return request, nil
 	}))
-	addresses := []string{dying, busy}
+	addresses := []string{dying}
 	link := NewLink(func(ctx context.Context) (*Conn, error) {
 		defer func() { addresses = []string{busy} }()
 		return DialAny(ctx, addresses, clientKey)

@@ -10,6 +10,7 @@ import (
 	"log/slog"
 	"net"
 	"sync"
+	"sync/atomic"
 	"syscall"
 	"time"
 
@@ -27,10 +28,13 @@ const (
 	maxRunning = 1024
 )
 
+type handlerFunc func(context.Context, received) (proto.Message, error)
+
 type handler struct {
 	privileged bool
 	urgent     bool
-	run        func(context.Context, received) (proto.Message, error)
+	run        handlerFunc
+	tenant     *tenant // or nil for one of the port's own
 }
 
 // Admitter checks a strand's ticket. It returns what serves the strand, which is always called,
@@ -43,6 +47,7 @@ type Server struct {
 	log      *slog.Logger
 	handlers map[wire.Op]handler
 	admit    Admitter
+	tenant   atomic.Pointer[tenant]
 
 	strangers struct {
 		sync.Mutex
@@ -59,7 +64,7 @@ func NewServer(key *keys.Key, log *slog.Logger) *Server {
 func Handle[Request, Reply any, RequestP message[Request], ReplyP message[Reply]](
 	s *Server, method wire.Method[Request, Reply], run func(context.Context, *Request) (*Reply, error),
 ) {
-	s.handlers[method.Op] = handler{method.Privileged, method.Urgent, func(ctx context.Context, r received) (proto.Message, error) {
+	s.handlers[method.Op] = handler{privileged: method.Privileged, urgent: method.Urgent, run: func(ctx context.Context, r received) (proto.Message, error) {
 		request := new(Request)
 		if err := r.decode(RequestP(request)); err != nil {
 			return nil, wire.Errorf(syscall.EINVAL, "%v", err)
@@ -186,6 +191,7 @@ func (s *Server) serveControl(ctx context.Context, secure *tls.Conn, socket net.
 		}
 	}
 	ordinary, urgent := make(chan struct{}, maxRunning), make(chan struct{}, maxRunning)
+	var host *tenant // the one that the connection has used, and ends with
 	for in := NewPatientReader(secure); ; {
 		if err := in.AwaitFrame(); err != nil {
 			return err
@@ -197,14 +203,28 @@ func (s *Server) serveControl(ctx context.Context, secure *tls.Conn, socket net.
 		if request.Reply || request.Status != 0 {
 			return wire.ErrMalformed
 		}
+		h := s.find(request.Op)
+		if h.tenant != nil && h.tenant != host {
+			if host != nil {
+				return wire.Again
+			}
+			host = h.tenant
+			handlers.Go(func() {
+				select {
+				case <-h.tenant.lifetime.Done():
+					_ = socket.Close()
+				case <-ctx.Done():
+				}
+			})
+		}
 		running := ordinary
-		if s.handlers[request.Op].urgent {
+		if h.urgent {
 			running = urgent
 		}
 		select {
 		case running <- struct{}{}:
 			handlers.Go(func() {
-				reply, err := s.dispatch(ctx, request, privileged)
+				reply, err := h.dispatch(ctx, request, privileged)
 				answer(request.Frame, reply, err)
 				<-running
 			})
@@ -214,11 +234,7 @@ func (s *Server) serveControl(ctx context.Context, secure *tls.Conn, socket net.
 	}
 }
 
-func (s *Server) dispatch(ctx context.Context, request received, privileged bool) (proto.Message, error) {
-	h, ok := s.handlers[request.Op]
-	if !ok {
-		return nil, wire.Errorf(wire.Refused, "this node does not serve operation %d: check its address and its role", request.Op)
-	}
+func (h handler) dispatch(ctx context.Context, request received, privileged bool) (proto.Message, error) {
 	if h.privileged && !privileged {
 		return nil, wire.Errorf(wire.Refused, "wrong key: this needs the cluster's %s", keys.ServerFile)
 	}
