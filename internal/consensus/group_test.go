@@ -1,58 +1,27 @@
 package consensus
 
 import (
+	"context"
 	"errors"
-	"log/slog"
+	"fmt"
+	"math/rand/v2"
 	"slices"
 	"sync"
 	"testing"
+	"time"
 
-	"github.com/cockroachdb/pebble/v2"
-	"github.com/cockroachdb/pebble/v2/vfs"
 	"go.etcd.io/raft/v3/raftpb"
 
 	"github.com/plaitfs/plait/internal/kv"
-	"github.com/plaitfs/plait/internal/wire/pb"
 )
 
-var (
-	prefix     = kv.Key("raft")
-	counterKey = kv.Key("counter")
-	errBroken  = errors.New("the machine broke")
-)
-
-// count is a machine whose result is the number of commands so far, so a lost or repeated one shows.
-func count(batch *pebble.Batch, command []byte) (uint64, error) {
-	if string(command) == "break" {
-		return 0, errBroken
-	}
-	var counter pb.InodeRange
-	_, err := kv.Get(batch, counterKey, &counter)
-	counter.Count++
-	return counter.Count, errors.Join(err, kv.Put(batch, counterKey, &counter))
-}
-
-func start(t *testing.T, fs vfs.FS) (*Group[uint64], *pebble.DB) {
-	t.Helper()
-	db, err := kv.Open(fs, "store", 8<<20, slog.New(slog.DiscardHandler))
-	if err != nil {
-		t.Fatal(err)
-	}
-	t.Cleanup(func() { _ = db.Close() })
-	group, err := Open(db, prefix, count)
-	if err != nil {
-		t.Fatal(err)
-	}
-	return group, db
-}
-
-func proposeMany(t *testing.T, group *Group[uint64], commands int) []uint64 {
+func proposeMany(t *testing.T, term *Term[uint64], commands int) []uint64 {
 	results := make([]uint64, commands)
 	var proposers sync.WaitGroup
 	for i := range results {
 		proposers.Go(func() {
 			var err error
-			if results[i], err = group.Propose(t.Context(), nil); err != nil {
+			if results[i], err = term.Propose(t.Context(), nil); err != nil {
 				t.Error(err)
 			}
 		})
@@ -62,48 +31,197 @@ func proposeMany(t *testing.T, group *Group[uint64], commands int) []uint64 {
 	return results
 }
 
+func (m *member) storedEntries() (entries uint64) {
+	must(m.rig.t, kv.Scan(m.db, prefix.Byte(keyEntry), nil, func(kv.Key, *raftpb.Entry) bool {
+		entries++
+		return true
+	}))
+	return entries
+}
+
 func TestEachConfirmedCommandIsAppliedOnceThroughLossesOfPower(t *testing.T) {
-	fs, confirmed := vfs.NewCrashableMem(), uint64(0)
+	r, confirmed := newRig(t, 1, compactEvery), uint64(0)
 	for _, commands := range []int{1, 100, compactEvery + 1, 3, 1} {
-		group, db := start(t, fs)
-		var counter pb.InodeRange
-		if _, err := kv.Get(db, counterKey, &counter); err != nil || counter.Count != confirmed {
-			t.Fatalf("Open returned with %d of %d commands applied: %v", counter.Count, confirmed, err)
+		m, term := r.leader()
+		if m.counter() != confirmed {
+			t.Fatalf("a term began with %d of %d commands applied", m.counter(), confirmed)
 		}
-		for _, result := range proposeMany(t, group, commands) {
+		for _, result := range proposeMany(t, term, commands) {
 			if confirmed++; result != confirmed {
 				t.Fatalf("command %d had the result %d", confirmed, result)
 			}
 		}
-		fs = fs.CrashClone(vfs.CrashCloneCfg{})
-		if err := group.Close(); err != nil {
-			t.Fatal(err)
-		}
+		m.losePower()
+		m.start()
 	}
 }
 
 func TestTheLogIsBounded(t *testing.T) {
-	group, db := start(t, vfs.NewMem())
-	proposeMany(t, group, 2*compactEvery)
-	entries := 0
-	err := kv.Scan(db, prefix.Byte(keyEntry), nil, func(kv.Key, *raftpb.Entry) bool {
-		entries++
-		return true
-	})
-	if err := errors.Join(err, group.Close()); err != nil || entries > compactEvery {
-		t.Errorf("the log has %d entries: %v", entries, err)
+	m, term := newRig(t, 1, compactEvery).leader()
+	proposeMany(t, term, 2*compactEvery)
+	if entries := m.storedEntries(); entries > compactEvery {
+		t.Errorf("the log has %d entries", entries)
 	}
 }
 
 func TestAMachineThatFailsStopsTheGroup(t *testing.T) {
-	group, _ := start(t, vfs.NewMem())
+	m, term := newRig(t, 1, compactEvery).leader()
 	for _, command := range []string{"break", "any"} {
-		if _, err := group.Propose(t.Context(), []byte(command)); !errors.Is(err, ErrStopped) {
+		if _, err := term.Propose(t.Context(), []byte(command)); !errors.Is(err, ErrStopped) {
 			t.Errorf("%s: %v", command, err)
 		}
 	}
-	<-group.Stopped()
-	if err := group.Close(); !errors.Is(err, errBroken) {
-		t.Errorf("closed with %v", err)
+	if <-m.ended; !errors.Is(m.err, errBroken) {
+		t.Errorf("ended with %v", m.err)
+	}
+}
+
+func TestALeaderThatIsCutOffConfirmsNothingAndItsEntriesAreOverruled(t *testing.T) {
+	r := newRig(t, 3, compactEvery)
+	r.converge()
+	old, term := r.leader()
+	r.isolate(old, true)
+	var proposers sync.WaitGroup
+	for range 20 {
+		proposers.Go(func() {
+			if _, err := term.Propose(t.Context(), []byte("lost")); !errors.Is(err, ErrStopped) {
+				t.Errorf("a proposal without a majority: %v", err)
+			}
+		})
+	}
+	proposers.Wait()
+	if result := r.propose([]byte("kept")); result != 2 {
+		t.Errorf("the second command had the result %d", result)
+	}
+	r.isolate(old, false)
+	r.converge()
+	leader, _ := r.leader()
+	if old.storedEntries() > leader.storedEntries() {
+		t.Errorf("%d entries are on disk, of a log of %d", old.storedEntries(), leader.storedEntries())
+	}
+	if _, err := term.Propose(t.Context(), nil); !errors.Is(err, ErrStopped) {
+		t.Errorf("a proposal of an old term: %v", err)
+	}
+}
+
+func TestALeaderThatStandsStillLosesItsLeaseBeforeAnotherIsElected(t *testing.T) {
+	r := newRig(t, 3, compactEvery)
+	old, term := r.leader()
+	frozen, thaw := make(chan struct{}), make(chan struct{})
+	defer close(thaw)
+	must(t, old.submit(t.Context(), func() error {
+		close(frozen)
+		<-thaw
+		return nil
+	}))
+	<-frozen
+	eventually(t, "another member led", func() bool {
+		return slices.ContainsFunc(r.members, func(m *member) bool { return m != old && m.currentTerm() != nil })
+	})
+	impatient, cancel := context.WithCancel(t.Context())
+	cancel()
+	if term.Confirm(impatient) == nil {
+		t.Error("two members were sure to lead")
+	}
+}
+
+func TestAMemberThatHasJustStartedVotesForNobody(t *testing.T) {
+	r := newRig(t, 3, compactEvery)
+	r.converge()
+	m := r.members[0]
+	m.halt()
+	db, err := kv.Open(m.fs, "store", 8<<20, quiet)
+	must(t, err)
+	defer db.Close()
+	config := m.config
+	config.DB, config.tick = db, time.Hour
+	g, err := Open(config, count)
+	must(t, err)
+	later := new(uint64(1 << 20))
+	must(t, g.step(&raftpb.Message{Type: raftpb.MsgVote.Enum(), From: &r.members[1].id, To: &g.id, Term: later, LogTerm: later, Index: later}))
+	if g.node.BasicStatus().GetTerm() == *later {
+		t.Error("it broke a promise that it may have made before the restart")
+	}
+}
+
+func TestAMemberThatIsFarBehindGetsASnapshotOfManyFrames(t *testing.T) {
+	r := newRig(t, 3, 8)
+	r.converge()
+	away := r.follower()
+	away.losePower()
+	for i := range 40 {
+		r.propose(slices.Repeat([]byte{byte(i)}, 128<<10))
+	}
+	away.start()
+	r.converge()
+	if entries := away.storedEntries(); entries > 20 {
+		t.Errorf("it has %d entries", entries)
+	}
+	away.losePower()
+	away.start()
+	r.converge()
+}
+
+// Each writer checks that results only grow, so that nothing confirmed is lost, and that a confirmed read is no older.
+func TestNothingConfirmedIsLostOrReadStaleThroughFaults(t *testing.T) {
+	for seed, size := range []int{3, 3, 5} {
+		t.Run(fmt.Sprint("seed ", seed), func(t *testing.T) {
+			r, random := newRig(t, size, 16), rand.New(rand.NewPCG(uint64(seed), 0))
+			var confirmed uint64
+			use := func(m *member) {
+				term := m.currentTerm()
+				if term == nil {
+					return
+				}
+				ctx, cancel := context.WithTimeout(t.Context(), 20*time.Millisecond)
+				defer cancel()
+				if seen := m.counter(); term.Confirm(ctx) == nil && seen < confirmed {
+					t.Fatalf("read %d after %d was confirmed", seen, confirmed)
+				}
+				if result, err := term.Propose(ctx, fmt.Append(nil, random.Uint64())); err == nil {
+					if result <= confirmed {
+						t.Fatalf("the result %d came after %d", result, confirmed)
+					}
+					confirmed = result
+				}
+			}
+			for range 12 {
+				victim, other := r.members[random.IntN(size)], r.members[random.IntN(size)]
+				if random.IntN(2) == 0 {
+					victim, _ = r.leader()
+				}
+				injure(r, random.IntN(5), victim, other)
+				for start := time.Now(); time.Since(start) < 200*time.Millisecond; time.Sleep(time.Millisecond) {
+					use(r.members[random.IntN(size)])
+				}
+				r.isolate(victim, false)
+			}
+			if r.converge(); r.members[0].counter() <= confirmed {
+				t.Errorf("%d commands are left of %d", r.members[0].counter()-1, confirmed)
+			}
+		})
+	}
+}
+
+func injure(r *rig, kind int, victim, other *member) {
+	switch kind {
+	case 0:
+		victim.losePower()
+		victim.start()
+	case 1:
+		for _, m := range r.members {
+			m.losePower()
+		}
+		for _, m := range r.members {
+			m.start()
+		}
+	case 2:
+		r.isolate(victim, true)
+	case 3:
+		r.sever(victim, other, true)
+	default: // it is heard, and hears nothing
+		for _, m := range r.members {
+			r.sever(m, victim, true)
+		}
 	}
 }

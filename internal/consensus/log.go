@@ -2,88 +2,169 @@ package consensus
 
 import (
 	"errors"
+	"math"
+	"math/rand/v2"
 
 	"github.com/cockroachdb/pebble/v2"
 	"go.etcd.io/raft/v3"
 	"go.etcd.io/raft/v3/raftpb"
 
 	"github.com/plaitfs/plait/internal/kv"
+	"github.com/plaitfs/plait/internal/wire/pb"
 )
 
 // The kinds of record under a group's prefix.
 const (
+	keyApplied   = 'a' // the last entry that was applied
+	keyCompacted = 'c' // and that was dropped
 	keyHardState = 'h'
-	keyCompacted = 'c' // the members, and the last entry that was dropped
-	keyApplied   = 'a'
+	keyIdentity  = 'i'
 	keyEntry     = 'l'
+	keyRoster    = 'm' // as of the last entry that was applied
 )
 
-// compactEvery bounds the log, in memory and on disk.
-const compactEvery = 4096
+// The bounds of the log, in memory and on disk.
+const (
+	compactEvery = 4096
+	compactSize  = 32 << 20
+	maxHeldSize  = 256 << 20 // for a follower that is catching up
+	entryCost    = 128       // beside its data
+)
 
 // raftLog is a group's log: durable in Pebble, and mirrored in memory for Raft to read.
 type raftLog struct {
 	*raft.MemoryStorage
-	db        *pebble.DB
-	prefix    kv.Key
-	members   *raftpb.ConfState
+	config    *Config
+	identity  *pb.MetaIdentity
+	roster    *pb.MetaRoster // replaced, never changed
+	applied   *raftpb.Entry  // without its data
 	compacted uint64
-	applied   uint64
+	size      int
 }
 
-func openLog(db *pebble.DB, prefix kv.Key, self uint64) (*raftLog, error) {
-	l := &raftLog{MemoryStorage: raft.NewMemoryStorage(), db: db, prefix: prefix}
-	// A new group starts as if from a snapshot that names its members.
-	start := &raftpb.SnapshotMetadata{
-		ConfState: &raftpb.ConfState{Voters: []uint64{self}}, Index: new(uint64(1)), Term: new(uint64(1)),
+func openLog(config *Config) (*raftLog, error) {
+	db, prefix := config.DB, config.Prefix
+	l := &raftLog{
+		MemoryStorage: raft.NewMemoryStorage(), config: config,
+		identity: &pb.MetaIdentity{}, roster: &pb.MetaRoster{}, applied: &raftpb.Entry{},
 	}
-	hardState := &raftpb.HardState{Term: new(uint64(1)), Commit: new(uint64(1))}
-	applied := &raftpb.Entry{Index: new(uint64(1))}
-	_, startErr := kv.Get(db, prefix.Byte(keyCompacted), start)
-	_, stateErr := kv.Get(db, prefix.Byte(keyHardState), hardState)
-	_, appliedErr := kv.Get(db, prefix.Byte(keyApplied), applied)
+	hardState, compacted := &raftpb.HardState{}, &raftpb.Entry{}
+	known, identityErr := kv.Get(db, prefix.Byte(keyIdentity), l.identity)
+	_, rosterErr := kv.Get(db, prefix.Byte(keyRoster), l.roster)
+	_, startErr := kv.Get(db, prefix.Byte(keyCompacted), compacted)
+	voted, stateErr := kv.Get(db, prefix.Byte(keyHardState), hardState)
+	_, appliedErr := kv.Get(db, prefix.Byte(keyApplied), l.applied)
 	var entries []*raftpb.Entry
 	scanErr := kv.Scan(db, prefix.Byte(keyEntry), nil, func(_ kv.Key, entry *raftpb.Entry) bool {
 		entries = append(entries, entry)
 		return true
 	})
-	if err := errors.Join(startErr, stateErr, appliedErr, scanErr); err != nil {
+	err := errors.Join(identityErr, rosterErr, startErr, stateErr, appliedErr, scanErr)
+	switch {
+	case err != nil:
 		return nil, err
+	case !known && voted:
+		return nil, errors.New("it does not say whose it is: an older plait wrote it")
+	case !known:
+		l.identity = newIdentity(config)
+		err = l.saveIdentity()
+	case compacted.GetIndex() > 0:
+		err = l.ApplySnapshot(snapshotAt(compacted, l.roster))
 	}
-	l.members, l.compacted, l.applied = start.GetConfState(), start.GetIndex(), applied.GetIndex()
-	return l, errors.Join(l.ApplySnapshot(&raftpb.Snapshot{Metadata: start}), l.SetHardState(hardState), l.Append(entries))
+	l.compacted, l.size = compacted.GetIndex(), sizeOf(entries)
+	return l, errors.Join(err, l.SetHardState(hardState), l.Append(entries))
 }
 
-func (l *raftLog) entryKey(index uint64) kv.Key { return l.prefix.Byte(keyEntry).Uint(index) }
+func newIdentity(config *Config) *pb.MetaIdentity {
+	return &pb.MetaIdentity{Id: 1 + rand.Uint64N(math.MaxInt64), Authority: config.Authority} // Raft reserves both ends
+}
+
+func (l *raftLog) saveIdentity() error {
+	batch := l.config.DB.NewBatch()
+	return errors.Join(kv.Put(batch, l.config.Prefix.Byte(keyIdentity), l.identity), batch.Commit(pebble.Sync), batch.Close())
+}
+
+func sizeOf(entries []*raftpb.Entry) (size int) {
+	for _, entry := range entries {
+		size += entryCost + len(entry.Data)
+	}
+	return size
+}
+
+// snapshotAt describes the state that follows an entry. The records themselves travel apart from it.
+func snapshotAt(last *raftpb.Entry, roster *pb.MetaRoster) *raftpb.Snapshot {
+	members := &raftpb.ConfState{}
+	for _, member := range roster.Members {
+		if member.Learner {
+			members.Learners = append(members.Learners, member.Id)
+		} else {
+			members.Voters = append(members.Voters, member.Id)
+		}
+	}
+	return &raftpb.Snapshot{Metadata: &raftpb.SnapshotMetadata{ConfState: members, Index: new(last.GetIndex()), Term: new(last.GetTerm())}}
+}
+
+// Snapshot is for Raft to call.
+func (l *raftLog) Snapshot() (*raftpb.Snapshot, error) { return snapshotAt(l.applied, l.roster), nil }
+
+func (l *raftLog) entryKey(index uint64) kv.Key { return l.config.Prefix.Byte(keyEntry).Uint(index) }
+
+func (l *raftLog) last() uint64 {
+	last, _ := l.LastIndex() // it never fails
+	return last
+}
 
 // save stores what Raft has handed over, with one sync for all of it.
 func (l *raftLog) save(ready raft.Ready) error {
-	batch := l.db.NewBatch()
+	if len(ready.Entries) == 0 && raft.IsEmptyHardState(ready.HardState) {
+		return nil
+	}
+	batch := l.config.DB.NewBatch()
 	var err error
+	if len(ready.Entries) > 0 && ready.Entries[0].GetIndex() <= l.last() { // a new leader overrules the end of the log
+		err = batch.DeleteRange(l.entryKey(ready.Entries[0].GetIndex()), l.entryKey(l.last()+1), nil)
+	}
 	for _, entry := range ready.Entries {
 		err = errors.Join(err, kv.Put(batch, l.entryKey(entry.GetIndex()), entry))
 	}
 	if !raft.IsEmptyHardState(ready.HardState) {
-		err = errors.Join(err, kv.Put(batch, l.prefix.Byte(keyHardState), ready.HardState), l.SetHardState(ready.HardState))
+		err = errors.Join(err, kv.Put(batch, l.config.Prefix.Byte(keyHardState), ready.HardState), l.SetHardState(ready.HardState))
 	}
 	if err == nil {
 		err = batch.Commit(&pebble.WriteOptions{Sync: ready.MustSync})
 	}
+	l.size += sizeOf(ready.Entries)
 	return errors.Join(err, batch.Close(), l.Append(ready.Entries))
 }
 
 // markApplied records, in the batch that holds their effects, that the entries up to last are applied.
-// The only member has no follower to keep them for, so it drops them from time to time.
-func (l *raftLog) markApplied(batch *pebble.Batch, last *raftpb.Entry) error {
-	l.applied = last.GetIndex()
-	err := kv.Put(batch, l.prefix.Byte(keyApplied), &raftpb.Entry{Index: last.Index})
-	if err != nil || l.applied-l.compacted < compactEvery {
+// From time to time it drops old ones, unless a live follower awaits them.
+func (l *raftLog) markApplied(batch *pebble.Batch, last *raftpb.Entry, awaited func(index uint64) bool) error {
+	l.applied = &raftpb.Entry{Index: last.Index, Term: last.Term}
+	err := kv.Put(batch, l.config.Prefix.Byte(keyApplied), l.applied)
+	count := last.GetIndex() - l.compacted
+	if err != nil || (count < l.config.compactEvery && l.size < compactSize) {
 		return err
 	}
-	l.compacted = l.applied
-	return errors.Join(
-		batch.DeleteRange(l.entryKey(0), l.entryKey(l.applied+1), nil),
-		kv.Put(batch, l.prefix.Byte(keyCompacted), &raftpb.SnapshotMetadata{ConfState: l.members, Index: last.Index, Term: last.Term}),
-		l.Compact(l.applied),
+	index := last.GetIndex()
+	if len(l.roster.Members) > 1 { // a follower that was away for a moment needs no snapshot
+		index -= min(count, l.config.compactEvery) / 4
+	}
+	if l.size < maxHeldSize && awaited(index) {
+		return nil
+	}
+	term, err := l.Term(index)
+	if err != nil {
+		return err
+	}
+	var kept []*raftpb.Entry
+	if index < l.last() {
+		kept, err = l.Entries(index+1, l.last()+1, math.MaxUint64)
+	}
+	l.compacted, l.size = index, sizeOf(kept)
+	return errors.Join(err,
+		batch.DeleteRange(l.entryKey(0), l.entryKey(index+1), nil),
+		kv.Put(batch, l.config.Prefix.Byte(keyCompacted), &raftpb.Entry{Index: &index, Term: &term}),
+		l.Compact(index),
 	)
 }

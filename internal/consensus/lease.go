@@ -1,0 +1,98 @@
+package consensus
+
+import (
+	"context"
+	"encoding/binary"
+	"math"
+	"time"
+
+	"go.etcd.io/raft/v3"
+	"golang.org/x/sys/unix"
+)
+
+// A member that hears from a leader, or starts, promises to vote for nobody for promiseTicks, and does not stand itself
+// for electionTicks, of which the first may come at once. So when a majority has answered a round of heartbeats,
+// nobody else leads until promiseTicks after that round began. The lease is shorter, since clocks run a little apart.
+//
+// All three are measured on a clock that runs on while a process is stopped or a machine sleeps.
+const (
+	electionTicks  = 10 // up to twice as many, at random
+	promiseTicks   = 8
+	leaseTicks     = 7
+	heartbeatTicks = 3
+	renewalTicks   = 2
+	silenceTicks   = 2 * electionTicks // after which a member counts as down
+)
+
+func sinceBoot() time.Duration {
+	var now unix.Timespec
+	_ = unix.ClockGettime(unix.CLOCK_BOOTTIME, &now) // every kernel has it
+	return time.Duration(now.Nano())
+}
+
+func (g *Group[Result]) promise() { g.promised = sinceBoot() + promiseTicks*g.config.tick }
+
+func (g *Group[Result]) tick() {
+	if sinceBoot() < g.abstains {
+		return
+	}
+	g.node.Tick()
+	if g.ticks++; g.ticks%renewalTicks == 0 {
+		g.renewLease()
+	}
+}
+
+// renewLease begins a round of heartbeats, which brings its own time back.
+func (g *Group[Result]) renewLease() {
+	if g.term != nil && g.leads(g.term) && !g.onlyVoter() {
+		g.node.ReadIndex(binary.LittleEndian.AppendUint64(nil, uint64(sinceBoot())))
+	}
+}
+
+func (g *Group[Result]) extendLease(rounds []raft.ReadState) {
+	if g.term != nil && len(rounds) > 0 && !g.onlyVoter() {
+		began := time.Duration(binary.LittleEndian.Uint64(rounds[len(rounds)-1].RequestCtx))
+		g.term.setLease(began + leaseTicks*g.config.tick)
+	}
+}
+
+// resetLease forgets the promises of an earlier majority.
+func (g *Group[Result]) resetLease() {
+	switch {
+	case g.term == nil:
+	case g.onlyVoter():
+		g.term.setLease(math.MaxInt64)
+	default:
+		g.term.setLease(0)
+		g.renewLease()
+	}
+}
+
+// lease is how long a term is certain to be the latest.
+type lease struct {
+	until    time.Duration // since boot
+	replaced chan struct{}
+}
+
+func (t *Term[Result]) setLease(until time.Duration) {
+	if old := t.lease.Swap(&lease{until, make(chan struct{})}); old != nil {
+		close(old.replaced)
+	}
+}
+
+// Confirm succeeds if no later term had begun when it was called. It waits only if the lease has lapsed.
+func (t *Term[Result]) Confirm(ctx context.Context) error {
+	for {
+		current := t.lease.Load()
+		if sinceBoot() < current.until && t.lifetime.Err() == nil {
+			return nil
+		}
+		select {
+		case <-current.replaced:
+		case <-t.lifetime.Done():
+			return ErrStopped
+		case <-ctx.Done():
+			return ctx.Err()
+		}
+	}
+}

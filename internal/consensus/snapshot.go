@@ -1,0 +1,212 @@
+package consensus
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"fmt"
+	"math/rand/v2"
+	"sync"
+	"syscall"
+	"time"
+
+	"github.com/cockroachdb/pebble/v2"
+	"github.com/cockroachdb/pebble/v2/sstable"
+	"go.etcd.io/raft/v3"
+	"go.etcd.io/raft/v3/raftpb"
+	"google.golang.org/protobuf/proto"
+
+	"github.com/plaitfs/plait/internal/kv"
+	"github.com/plaitfs/plait/internal/rpc"
+	"github.com/plaitfs/plait/internal/wire"
+	"github.com/plaitfs/plait/internal/wire/pb"
+)
+
+const partPatience = 30 * time.Second
+
+// sendSnapshot streams the state as it is now, which may be later than Raft asked for, on a connection of its own.
+func (g *Group[Result]) sendSnapshot(to *peer, asked *raftpb.Message) {
+	address := to.reached.Load()
+	if to.sending { // whose end is reported
+		return
+	}
+	if address == nil {
+		g.node.ReportSnapshot(to.id, raft.SnapshotFailure)
+		return
+	}
+	message := &raftpb.Message{Type: asked.Type, From: asked.From, To: asked.To, Term: asked.Term, Snapshot: snapshotAt(g.log.applied, g.log.roster)}
+	ctx, roster, instant := to.lifetime, g.log.roster, g.config.DB.NewSnapshot()
+	to.sending = true
+	g.workers.Go(func() {
+		status := raft.SnapshotFinish
+		if err := errors.Join(to.stream(ctx, *address, instant, message, roster), instant.Close()); err != nil {
+			g.config.Log.Warn("cannot send a snapshot to a member", "address", *address, "error", err)
+			status = raft.SnapshotFailure
+			pause(ctx, electionTicks*g.config.tick)
+		}
+		_ = g.submit(g.lifetime, func() error { // or the member has stopped
+			to.sending = false
+			g.node.ReportSnapshot(to.id, status)
+			return nil
+		})
+	})
+}
+
+func (p *peer) stream(ctx context.Context, address string, instant *pebble.Snapshot, message *raftpb.Message, roster *pb.MetaRoster) (err error) {
+	if message.Snapshot.Data, err = proto.Marshal(roster); err != nil {
+		return err
+	}
+	encoded, err := proto.Marshal(message)
+	if err != nil {
+		return err
+	}
+	conn, err := p.config.Dial(ctx, address)
+	if err != nil {
+		return err
+	}
+	defer conn.Close()
+	part := &pb.RaftSnapshotPart{Envelope: p.envelope(), Transfer: rand.Uint64()}
+	for start := kv.Key(nil); ; part.Number++ {
+		if part.Records, err = kv.Run(instant, p.config.State, start); err != nil {
+			return err
+		}
+		if len(part.Records) == 0 {
+			part.Envelope = p.envelope(encoded)
+		}
+		limited, cancel := context.WithTimeout(ctx, partPatience)
+		_, err = rpc.Call(limited, conn, wire.RaftSnapshot, part)
+		if cancel(); err != nil || len(part.Records) == 0 {
+			return err
+		}
+		start = kv.After(part.Records)
+	}
+}
+
+// arrival is a snapshot on its way into a file. The store is not touched until all of it is there.
+type arrival struct {
+	sync.Mutex
+	closed         bool
+	transfer, next uint64
+	table          *sstable.Writer
+}
+
+// The files of a snapshot: the machine's records, and the group's.
+func (c *Config) statePath() string {
+	return c.FS.PathJoin(c.Dir, fmt.Sprintf("arriving-%d-state", c.Shard))
+}
+func (c *Config) groupPath() string {
+	return c.FS.PathJoin(c.Dir, fmt.Sprintf("arriving-%d-group", c.Shard))
+}
+
+func (a *arrival) discard(config *Config) {
+	if a.table != nil {
+		_ = a.table.Close()
+		a.table = nil
+	}
+	_, _ = config.FS.Remove(config.statePath()), config.FS.Remove(config.groupPath()) // mostly there are none
+}
+
+func (a *arrival) close(config *Config) {
+	a.Lock()
+	defer a.Unlock()
+	a.closed = true
+	a.discard(config)
+}
+
+func (a *arrival) add(config *Config, part *pb.RaftSnapshotPart) (err error) {
+	if part.Number == 0 {
+		a.discard(config)
+		a.transfer, a.next = part.Transfer, 0
+		if a.table, err = kv.NewTable(config.DB, config.FS, config.statePath(), config.State); err != nil {
+			return err
+		}
+	}
+	if a.table == nil || part.Transfer != a.transfer || part.Number != a.next {
+		return wire.Errorf(wire.Again, "another snapshot has begun")
+	}
+	a.next++
+	for _, record := range part.Records {
+		if err = syscall.EINVAL; bytes.HasPrefix(record.Key, config.State) {
+			err = a.table.Set(record.Key, record.Value)
+		}
+		if err != nil {
+			a.discard(config)
+			return err
+		}
+	}
+	return nil
+}
+
+func (g *Group[Result]) receivePart(_ context.Context, part *pb.RaftSnapshotPart) error {
+	messages, err := g.unpack(part.Envelope)
+	if err != nil {
+		return err
+	}
+	a := &g.arrival
+	a.Lock()
+	defer a.Unlock()
+	if a.closed {
+		return wire.Again
+	}
+	if err := a.add(&g.config, part); err != nil || len(messages) == 0 {
+		return err
+	}
+	defer a.discard(&g.config)
+	err, a.table = a.table.Close(), nil
+	if err != nil {
+		return err
+	}
+	// Not cut short by the caller: the file must stay until the driver is done with it.
+	return g.do(g.lifetime, func() error { return errors.Join(g.deliver(part.Envelope, messages), g.settle()) })
+}
+
+// install replaces the state and the log with the snapshot that has arrived, atomically and durably.
+func (g *Group[Result]) install(snapshot *raftpb.Snapshot) error {
+	config, roster := &g.config, &pb.MetaRoster{}
+	if err := proto.Unmarshal(snapshot.Data, roster); err != nil {
+		return err
+	}
+	last, status := &raftpb.Entry{Index: snapshot.Metadata.Index, Term: snapshot.Metadata.Term}, g.node.BasicStatus()
+	table, err := kv.NewTable(config.DB, config.FS, config.groupPath(), config.Prefix)
+	if err != nil {
+		return err
+	}
+	hardState := &raftpb.HardState{Term: new(status.GetTerm()), Vote: new(status.GetVote()), Commit: last.Index}
+	err = writeStart(config.Prefix, table.Set, last, hardState, g.log.identity, roster)
+	if err = errors.Join(err, table.Close()); err != nil {
+		return err
+	}
+	if err := config.DB.Ingest(context.Background(), []string{config.groupPath(), config.statePath()}); err != nil {
+		return err
+	}
+	g.log.roster, g.log.applied, g.log.compacted, g.log.size = roster, last, last.GetIndex(), 0
+	g.rosterChanged()
+	config.Log.Info("caught up from a snapshot", "index", last.GetIndex())
+	return g.log.ApplySnapshot(snapshotAt(last, roster))
+}
+
+// writeStart sets, in the order of their keys, the records of a member whose log begins after last.
+func writeStart(prefix kv.Key, set func(key, value []byte) error, last *raftpb.Entry, hardState *raftpb.HardState,
+	identity *pb.MetaIdentity, roster *pb.MetaRoster,
+) error {
+	for _, record := range []struct {
+		kind  byte
+		value proto.Message
+	}{{keyApplied, last}, {keyCompacted, last}, {keyHardState, hardState}, {keyIdentity, identity}, {keyRoster, roster}} {
+		value, err := proto.Marshal(record.value)
+		if err = errors.Join(err, set(prefix.Byte(record.kind), value)); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// pause reports whether ctx has outlasted the time.
+func pause(ctx context.Context, length time.Duration) bool {
+	select {
+	case <-time.After(length):
+		return true
+	case <-ctx.Done():
+		return false
+	}
+}
