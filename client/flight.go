@@ -5,6 +5,7 @@ import (
 	"errors"
 	"math"
 	"net"
+	"time"
 
 	"google.golang.org/protobuf/proto"
 
@@ -67,9 +68,13 @@ func ask[Request, Reply any, RequestP message[Request], ReplyP message[Reply]](
 			return nil, err
 		}
 		if err == nil {
+			sent := time.Now()
 			reply, err := try[Request, Reply, RequestP, ReplyP](ctx, s, conn, q)
-			if errors.Is(err, rpc.ErrBroken) || errors.Is(err, wire.Again) {
+			if undecided(err) {
 				q.doubt = true
+				if time.Since(sent) > time.Second { // the wait for recalls sees every failover, and the new leader waits for it
+					backoff = rpc.Backoff{}
+				}
 			} else if !errors.Is(err, wire.Expired) || q.session != anySession {
 				return reply, err
 			}

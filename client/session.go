@@ -19,9 +19,10 @@ import (
 )
 
 const (
-	renewalsPerTerm = 4
-	returnsAtOnce   = 8192
-	minRenewalWait  = 5 * time.Second // for a reply, before the connection is given up
+	renewalsPerTerm  = 4
+	returnsAtOnce    = 8192
+	failoverPatience = 5 * time.Second
+	minRenewalWait   = 5 * time.Second // for a reply, before the connection is given up
 )
 
 // session is the client's standing with the metadata server. When the server has evicted it, it begins again under
@@ -29,6 +30,7 @@ const (
 type session struct {
 	lifetime   context.Context
 	background *sync.WaitGroup
+	dial       func(context.Context) (*rpc.Conn, error) // the leader
 	link       *rpc.Link
 	log        *slog.Logger
 	self       uint64        // names the client's strands, and outlasts an eviction
@@ -68,19 +70,31 @@ func newSession(c *Client, key *keys.Key) *session {
 		locks: map[uint64]lock.Set{}, lockTurns: map[lockKey]*lockTurn{},
 	}
 	s.numbers.turn = newTurn()
-	s.link = rpc.NewLink(func(ctx context.Context) (*rpc.Conn, error) {
-		conn, err := rpc.DialAny(ctx, c.config.Meta, key)
+	s.dial = func(ctx context.Context) (*rpc.Conn, error) { return rpc.DialAny(ctx, c.config.Meta, key) }
+	s.link = rpc.NewLink(s.connect)
+	return s
+}
+
+// connect attaches to the leader. It follows a failover in between, since the session may be in the log already,
+// and the next leader would wait for it.
+func (s *session) connect(ctx context.Context) (*rpc.Conn, error) {
+	for backoff := (rpc.Backoff{}); ; {
+		conn, err := s.dial(ctx)
 		if err != nil {
 			return nil, err
 		}
-		if err := s.attach(ctx, conn); err != nil {
-			conn.Close()
+		if err = s.attach(ctx, conn); err == nil {
+			return conn, nil
+		}
+		conn.Close()
+		if !undecided(err) || backoff.Wait(ctx) != nil {
 			return nil, err
 		}
-		return conn, nil
-	})
-	return s
+	}
 }
+
+// undecided reports whether a request may or may not have been carried out, and can be sent again.
+func undecided(err error) bool { return errors.Is(err, rpc.ErrBroken) || errors.Is(err, wire.Again) }
 
 // sinceBoot counts the time for which the machine slept too, as the server's clock did.
 func sinceBoot() time.Duration {
@@ -238,13 +252,23 @@ func (s *session) renew() error {
 	return err
 }
 
-// detach tries once to end the session. If that fails, the server evicts it in time.
+// detach ends the session. If no server can be told, one evicts it in time, and a new leader serves nobody until then.
+// So it outlasts ctx once it sees a failover.
 func (s *session) detach(ctx context.Context, clean bool) {
-	if conn, err := s.link.Conn(ctx); err == nil {
-		s.mu.Lock()
-		request := &pb.DetachRequest{Session: s.id, Clean: clean && !s.unclean}
-		s.until = 0
-		s.mu.Unlock()
-		_, _ = rpc.Call(ctx, conn, wire.Detach, request)
+	s.mu.Lock()
+	request, conn := &pb.DetachRequest{Session: s.id, Clean: clean && !s.unclean}, s.conn
+	s.until = 0
+	s.mu.Unlock()
+	if conn == nil {
+		return
+	}
+	_, err := rpc.Call(ctx, conn, wire.Detach, request)
+	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), failoverPatience)
+	defer cancel()
+	for backoff := (rpc.Backoff{}); undecided(err) && backoff.Wait(ctx) == nil; {
+		if conn, err = s.dial(ctx); err == nil {
+			_, err = rpc.Call(ctx, conn, wire.Detach, request)
+			conn.Close()
+		}
 	}
 }

@@ -4,4 +4,6 @@
 // A change waits until every lease on what it touches is back, and its reply leaves only when it is durable.
 // A request never waits after it has won a lease, so a client may wait for that reply before it answers a recall.
 // Commits and grants wait for no lease, so a client may send them while it does.
+//
+// A Member keeps a copy of the metadata for as long as its process runs. A Server lives for one term of its leadership.
 package meta

@@ -35,6 +35,7 @@ func (s *Server) Register(port *rpc.Server) {
 	rpc.Handle(port, wire.Seek, s.seek)
 	rpc.Handle(port, wire.Lock, s.lock)
 	rpc.Handle(port, wire.AwaitLock, s.awaitLock)
+	s.registerMembers(port)
 	s.registerCluster(port)
 }
 

@@ -4,22 +4,16 @@ import (
 	"cmp"
 	"context"
 	"crypto/rand"
-	"errors"
 	"log/slog"
 	"os"
-	"path/filepath"
 	"sync"
 	"sync/atomic"
 	"time"
 
 	"github.com/cockroachdb/pebble/v2"
-	"github.com/cockroachdb/pebble/v2/vfs"
 	"google.golang.org/protobuf/proto"
 
 	"github.com/plaitfs/plait/internal/consensus"
-	"github.com/plaitfs/plait/internal/keys"
-	"github.com/plaitfs/plait/internal/kv"
-	"github.com/plaitfs/plait/internal/wire"
 	"github.com/plaitfs/plait/server/cluster"
 	"github.com/plaitfs/plait/server/meta/namespace"
 	"github.com/plaitfs/plait/server/meta/sessions"
@@ -36,20 +30,13 @@ const (
 	MinClientTimeout = 2 * time.Second
 )
 
-// Config describes a metadata server.
-type Config struct {
-	Dir string // the node's directory
-	Key *keys.Key
-	Log *slog.Logger
-	// ClientTimeout is how long a silent client keeps its session. Zero stands for the default.
-	ClientTimeout time.Duration
-}
-
-// Server is a metadata server.
+// Server is the metadata server for one term of a member's leadership. What it holds in memory dies with it,
+// and no reply of its own leaves unless the term was still the latest when that was made.
 type Server struct {
+	config     Config
 	log        *slog.Logger
 	db         *pebble.DB
-	group      *consensus.Group[namespace.Result]
+	group      *consensus.Term[namespace.Result]
 	fileSystem *record.FileSystem
 	sessions   *sessions.Table
 	nodes      *cluster.Nodes
@@ -72,28 +59,27 @@ type Server struct {
 	}
 }
 
-// Open replays the log, and formats the file system if it is new.
-func Open(ctx context.Context, config Config) (*Server, error) {
-	db, err := kv.Open(vfs.Default, filepath.Join(config.Dir, "meta"), storeMemory, config.Log)
-	if err != nil {
-		return nil, err
+// newServer formats the file system if it is new.
+func newServer(m *Member, term *consensus.Term[namespace.Result]) (*Server, error) {
+	config := m.config
+	s := &Server{config: config, log: config.Log, db: m.db, group: term}
+	view := shard.View(s.db)
+	if view.FileSystem() == nil && view.Err() == nil {
+		if _, err := s.propose(term.Context(), &record.Command{Kind: &record.Command_Format{Format: &record.FileSystem{
+			Id: randomBytes(16), GrantKey: randomBytes(32), RootUid: uint32(os.Getuid()), RootGid: uint32(os.Getgid()),
+		}}}); err != nil {
+			return nil, err
+		}
 	}
-	s := &Server{log: config.Log, db: db}
-	if s.group, err = consensus.Open(db, kv.Key{'g'}.Uint(uint64(shard)), shard.Apply); err != nil {
-		return nil, errors.Join(err, db.Close())
-	}
-	_, err = s.propose(ctx, &record.Command{Kind: &record.Command_Format{Format: &record.FileSystem{
-		Id: randomBytes(16), GrantKey: randomBytes(32), RootUid: uint32(os.Getuid()), RootGid: uint32(os.Getgid()),
-	}}})
-	view := shard.View(db)
 	s.fileSystem = view.FileSystem()
 	counters := view.Counters()
 	s.sessions = sessions.New(view.Sessions(), counters.GetEvicted(), cmp.Or(config.ClientTimeout, DefaultClientTimeout), time.Now())
 	s.nodes = cluster.New(view.Members(), counters.GetFenced(), config.Key)
-	s.lifetime, s.stop = context.WithCancel(context.WithoutCancel(ctx))
+	s.lifetime, s.stop = context.WithCancel(term.Context())
 	s.running.done = map[chore]chan struct{}{}
-	if err := errors.Join(err, view.Err()); err != nil {
-		return nil, errors.Join(err, s.Close())
+	if err := view.Err(); err != nil {
+		s.Close()
+		return nil, err
 	}
 	return s, nil
 }
@@ -104,12 +90,11 @@ func randomBytes(n int) []byte {
 	return p
 }
 
-// Close stops the server, once Run and every request have returned. It reports a failure that had stopped it.
-func (s *Server) Close() error {
+// Close stops the server, once Run and every request have returned.
+func (s *Server) Close() {
 	s.stop()
 	s.chores.Wait()
 	s.nodes.Close()
-	return errors.Join(s.group.Close(), s.db.Close())
 }
 
 // propose returns once a command is durable and applied.
@@ -121,10 +106,7 @@ func (s *Server) propose(ctx context.Context, command *record.Command) (namespac
 	}
 	result, err := s.group.Propose(ctx, encoded)
 	s.stirred.Store(true)
-	if errors.Is(err, consensus.ErrStopped) {
-		err = wire.Again // the command may be in the log: the client must ask the next server what became of it
-	}
-	return result, cmp.Or(err, result.Err)
+	return result, cmp.Or(undecided(err), result.Err)
 }
 
 // read runs query on one instant of the shard.

@@ -4,9 +4,11 @@ import (
 	"context"
 	"errors"
 	"log/slog"
+	"path/filepath"
 	"syscall"
 	"testing"
 
+	"github.com/plaitfs/plait/internal/keys"
 	"github.com/plaitfs/plait/internal/lease"
 	"github.com/plaitfs/plait/internal/lock"
 	"github.com/plaitfs/plait/internal/wire"
@@ -23,11 +25,29 @@ type rig struct {
 
 const ann, bob = 1, 2 // sessions
 
+// lead returns the server of a lone member that has no port.
+func lead(t *testing.T, dir string) *Server {
+	must := (&rig{t: t}).must
+	keyDir := t.TempDir()
+	must(nil, keys.Generate(keyDir))
+	key, err := keys.Load(filepath.Join(keyDir, keys.ServerFile))
+	must(key, err)
+	const address = "127.0.0.1:0"
+	m, err := Open(Config{Dir: dir, Key: key, Log: slog.New(slog.DiscardHandler), Address: address, Seeds: []string{address}})
+	must(m, err)
+	ended := make(chan error)
+	go func() { ended <- m.group.Run(t.Context()) }()
+	t.Cleanup(func() { must(nil, errors.Join(<-ended, m.Close())) })
+	term, err := m.group.Lead(t.Context())
+	must(term, err)
+	s, err := newServer(m, term)
+	must(s, err)
+	t.Cleanup(s.Close)
+	return s
+}
+
 func newRig(t *testing.T) *rig {
-	s, err := Open(t.Context(), Config{Dir: t.TempDir(), Log: slog.New(slog.DiscardHandler)})
-	r := &rig{Server: s, t: t}
-	r.must(s, err)
-	t.Cleanup(func() { r.must(nil, s.Close()) })
+	r := &rig{Server: lead(t, t.TempDir()), t: t}
 	r.reportFenced(0)
 	for _, session := range []uint64{ann, bob} {
 		r.must(r.attach(t.Context(), &pb.AttachRequest{Caller: r.caller(session), Begin: true}))

@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"log/slog"
 	"net"
+	"sync/atomic"
 	"syscall"
 	"time"
 
@@ -23,13 +24,20 @@ import (
 type Config struct {
 	Dir    string
 	Name   string // for people
+	Rack   string // servers that may fail together share one
 	Listen string // HOST:PORT; port 0 picks a free one
-	// Advertise is where clients reach an I/O server, if that is not where it listens.
+	// Advertise is where others reach the node, if that is not where it listens.
 	Advertise string
 	Meta      bool // serve the namespace
 	IO        bool // serve file data
-	// MetaAddresses is where an I/O server finds the namespace.
+	// MetaAddresses is where the metadata servers are found.
 	MetaAddresses []string
+	// Join has a metadata server with an empty directory wait to be added to its cluster.
+	Join bool
+	// Mark is the file that says that the cluster has a file system. It may be "".
+	Mark string
+	// Copies is how many a file has unless it is told otherwise. Zero leaves that to the cluster.
+	Copies int
 	// ClientTimeout is how long a silent client keeps its session. Zero stands for the default.
 	ClientTimeout time.Duration
 	Key           *keys.Key
@@ -43,6 +51,11 @@ func Run(ctx context.Context, config Config, ready func(address string)) (err er
 	}
 	if _, err := Check(config.Dir); err != nil {
 		return err
+	}
+	if config.Meta {
+		if err := config.member("").Check(); err != nil {
+			return err
+		}
 	}
 	listener, err := listen(ctx, config)
 	if err != nil {
@@ -61,14 +74,20 @@ func Run(ctx context.Context, config Config, ready func(address string)) (err er
 		port.Serve(ctx, listener)
 		return nil
 	}}
+	var starting atomic.Int32 // roles
+	started := func() {
+		if starting.Add(-1) == 0 {
+			ready(address)
+		}
+	}
 	if config.Meta {
-		names, openErr := meta.Open(ctx, meta.Config{Dir: config.Dir, Key: config.Key, Log: config.Log, ClientTimeout: config.ClientTimeout})
+		names, openErr := meta.Open(config.member(address))
 		if openErr != nil {
 			return openErr
 		}
 		defer func() { err = errors.Join(err, names.Close()) }()
 		names.Register(port)
-		roles = append(roles, names.Run)
+		roles = append(roles, func(ctx context.Context) error { return runMember(ctx, config, names, started) })
 	}
 	if config.IO {
 		data, openErr := store.Open(store.Config{
@@ -80,10 +99,9 @@ func Run(ctx context.Context, config Config, ready func(address string)) (err er
 		}
 		defer func() { err = errors.Join(err, data.Close()) }()
 		data.Register(port)
-		roles = append(roles, func(ctx context.Context) error { return data.Run(ctx, func() { ready(address) }) })
-	} else {
-		ready(address)
+		roles = append(roles, func(ctx context.Context) error { return data.Run(ctx, started) })
 	}
+	starting.Store(int32(len(roles) - 1))
 	group, ctx := errgroup.WithContext(ctx)
 	for _, role := range roles {
 		group.Go(func() error { return role(ctx) })

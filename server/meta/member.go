@@ -1,0 +1,166 @@
+package meta
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"os"
+	"path/filepath"
+	"time"
+
+	"github.com/cockroachdb/pebble/v2"
+	"github.com/cockroachdb/pebble/v2/vfs"
+	"golang.org/x/sync/errgroup"
+
+	"github.com/plaitfs/plait/internal/consensus"
+	"github.com/plaitfs/plait/internal/durable"
+	"github.com/plaitfs/plait/internal/keys"
+	"github.com/plaitfs/plait/internal/kv"
+	"github.com/plaitfs/plait/internal/rpc"
+	"github.com/plaitfs/plait/server/meta/namespace"
+)
+
+const storeDir = "meta"
+
+// ErrRemoved ends the run of a member that the cluster no longer has.
+var ErrRemoved = consensus.ErrRemoved
+
+// Config describes a metadata server.
+type Config struct {
+	Dir string // the node's directory
+	Key *keys.Key
+	Log *slog.Logger
+	// ClientTimeout is how long a silent client keeps its session. Zero stands for the default.
+	ClientTimeout time.Duration
+	// Copies is how many a file has unless it is told otherwise. Zero leaves that to the cluster.
+	Copies int
+
+	Name    string   // for people
+	Address string   // where the other members reach it, if that is known
+	Seeds   []string // the addresses in the settings
+	Join    bool     // with no metadata, wait to be added to the cluster
+	// Mark is a file outside Dir that says that the cluster has a file system. It keeps a lone member that has lost
+	// its directory from making a second. It may be "".
+	Mark string
+}
+
+// Member keeps one copy of the metadata, and runs a Server whenever it leads.
+type Member struct {
+	config Config
+	db     *pebble.DB
+	group  *consensus.Group[namespace.Result]
+	port   *rpc.Server
+}
+
+// Blank reports whether a node's directory holds no metadata.
+func Blank(dir string) bool {
+	entries, _ := os.ReadDir(filepath.Join(dir, storeDir))
+	return len(entries) == 0
+}
+
+func (c Config) formatted() bool {
+	_, err := os.Stat(c.Mark)
+	return err == nil
+}
+
+// Check refuses a directory that should hold metadata and does not, without changing it.
+func (c Config) Check() error {
+	if Blank(c.Dir) && c.formatted() && !c.Join {
+		return fmt.Errorf("%s %w; to make a new, empty one, delete %s", c.Dir, consensus.ErrBlank, c.Mark)
+	}
+	return nil
+}
+
+func (c Config) group(db *pebble.DB) consensus.Config {
+	return consensus.Config{
+		DB: db, FS: vfs.Default, Dir: c.Dir, Shard: uint32(shard), Prefix: kv.Key{'g'}.Uint(uint64(shard)), State: shard.Prefix(),
+		Name: c.Name, Address: c.Address, Seeds: c.Seeds, Authority: c.Key.Authority(), Join: c.Join, Founded: c.formatted(), Log: c.Log,
+		Dial: func(ctx context.Context, address string) (*rpc.Conn, error) { return rpc.Dial(ctx, address, c.Key) },
+	}
+}
+
+// Open reads a member's store, or makes a blank one.
+func Open(config Config) (_ *Member, err error) {
+	m := &Member{config: config}
+	if m.db, err = kv.Open(vfs.Default, filepath.Join(config.Dir, storeDir), storeMemory, config.Log); err != nil {
+		return nil, err
+	}
+	if m.group, err = consensus.Open(config.group(m.db), shard.Apply); err != nil {
+		return nil, errors.Join(err, m.db.Close())
+	}
+	return m, nil
+}
+
+// Register has the member answer on a node's port.
+func (m *Member) Register(port *rpc.Server) {
+	m.port = port
+	port.ExpectTenants()
+	consensus.Register(port, m.group)
+}
+
+// Run serves until ctx ends or the member fails. It calls ready once the others have had the chance to refuse it.
+func (m *Member) Run(ctx context.Context, ready func()) error {
+	parts, ctx := errgroup.WithContext(ctx)
+	parts.Go(func() error { return m.group.Run(ctx) })
+	parts.Go(func() error {
+		if await(ctx, m.group.Admitted()) == nil {
+			m.markFormatted(ctx, ready)
+		}
+		return nil
+	})
+	parts.Go(func() error {
+		for {
+			term, err := m.group.Lead(ctx)
+			if err == nil {
+				err = m.serve(ctx, term)
+			}
+			if ctx.Err() != nil {
+				return nil
+			}
+			if err != nil && term.Context().Err() == nil {
+				return err
+			}
+			m.config.Log.Warn("this metadata server no longer leads")
+		}
+	})
+	return parts.Wait()
+}
+
+// markFormatted calls ready at once, but after the mark if that can be made already.
+func (m *Member) markFormatted(ctx context.Context, ready func()) {
+	for first := true; ; first = false {
+		state, changed := m.group.State()
+		if state.Roster.Index > 0 && m.config.Mark != "" && !m.config.formatted() {
+			const text = "This cluster has a file system. While this file exists, a metadata server with an empty directory makes no other.\n"
+			if err := durable.WriteFile(m.config.Mark, []byte(text), 0o644); err != nil && !m.config.formatted() {
+				m.config.Log.Warn("cannot note beside the settings that the cluster has a file system", "error", err)
+			}
+		}
+		if first {
+			ready()
+		}
+		if state.Roster.Index > 0 || await(ctx, changed) != nil {
+			return
+		}
+	}
+}
+
+// serve runs a Server for one term.
+func (m *Member) serve(ctx context.Context, term *consensus.Term[namespace.Result]) error {
+	s, err := newServer(m, term)
+	if err != nil {
+		return err
+	}
+	vacate := m.port.Let(s.lifetime, s.Register, term.Confirm)
+	term.Announce()
+	m.config.Log.Info("this metadata server leads", "sessions", s.sessions.Count())
+	err = s.Run(ctx)
+	s.stop()
+	vacate()
+	s.Close()
+	return err
+}
+
+// Close closes the store, once Run has returned.
+func (m *Member) Close() error { return m.db.Close() }
