@@ -28,6 +28,7 @@ const (
 	PathEnv     = "PLAIT_CONFIG"
 	DefaultPath = "/etc/plait/" + FileName
 	DefaultPort = 7411
+	MaxCopies   = 5
 
 	version = 1
 	keysDir = "keys"
@@ -38,6 +39,7 @@ const (
 type File struct {
 	Version   int      `toml:"version"`
 	Meta      []string `toml:"meta"`
+	Copies    int      `toml:"copies"` // 0 if it is not set
 	ClientKey string   `toml:"client_key"`
 	ServerKey string   `toml:"server_key"`
 }
@@ -100,6 +102,9 @@ func Parse(text []byte) (*File, error) {
 	if len(file.Meta) == 0 {
 		return nil, errors.New(`no metadata server is named: add meta = ["HOST:PORT"]`)
 	}
+	if file.Copies < 0 || file.Copies > MaxCopies {
+		return nil, fmt.Errorf("copies is %d: use 1 to %d", file.Copies, MaxCopies)
+	}
 	file.Meta, err = Addresses(file.Meta)
 	return file, err
 }
@@ -107,7 +112,7 @@ func Parse(text []byte) (*File, error) {
 func explain(err error) error {
 	if unknown, ok := errors.AsType[*toml.StrictMissingError](err); ok {
 		line, _ := unknown.Errors[0].Position()
-		return fmt.Errorf("line %d: unknown setting %q; the settings are version, meta, client_key and server_key",
+		return fmt.Errorf("line %d: unknown setting %q; the settings are version, meta, copies, client_key and server_key",
 			line, strings.Join(unknown.Errors[0].Key(), "."))
 	}
 	if bad, ok := errors.AsType[*toml.DecodeError](err); ok {

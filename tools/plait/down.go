@@ -48,7 +48,7 @@ func downCommand() *cobra.Command {
 	return cmd
 }
 
-// down stops the daemons first, which sync what they wrote, and the metadata server last.
+// down stops the daemons first, which sync what they wrote, and the metadata servers last.
 func (s *state) down(ctx context.Context) error {
 	for _, dir := range s.Mounts {
 		if mounted, resolved, err := daemon.Find(string(dir)); err == nil && mounted.Dir == resolved && s.serves(mounted) {
@@ -57,15 +57,19 @@ func (s *state) down(ctx context.Context) error {
 			}
 		}
 	}
-	var group errgroup.Group
-	for _, name := range s.ioNodes() {
-		group.Go(func() error { return s.stopNode(name) })
-	}
-	if err := errors.Join(group.Wait(), s.stopNode(metaNode)); err != nil {
+	if err := errors.Join(s.stopNodes(s.ioNodes()), s.stopNodes(s.metaNodes())); err != nil {
 		return err
 	}
 	s.Mounts = nil
 	return s.save()
+}
+
+func (s *state) stopNodes(names []string) error {
+	var group errgroup.Group
+	for _, name := range names {
+		group.Go(func() error { return s.stopNode(name) })
+	}
+	return group.Wait()
 }
 
 // serves reports whether a mount is of this cluster. With broken settings, it trusts the list of mounts.
@@ -74,7 +78,13 @@ func (s *state) serves(mounted daemon.Mounted) bool {
 	if err != nil {
 		return slices.ContainsFunc(s.Mounts, func(dir []byte) bool { return string(dir) == mounted.Dir })
 	}
-	return strings.HasPrefix(mounted.Source, formatSource(file.Meta, ""))
+	hosts, _, _ := parseSource(mounted.Source)
+	return sameCluster(hosts, file.Meta)
+}
+
+// sameCluster compares two lists of metadata servers, between which members may have come and gone.
+func sameCluster(a, b []string) bool {
+	return slices.ContainsFunc(a, func(address string) bool { return slices.Contains(b, address) })
 }
 
 func (s *state) stopMount(ctx context.Context, mounted daemon.Mounted) error {
@@ -92,7 +102,7 @@ func (s *state) stopMount(ctx context.Context, mounted daemon.Mounted) error {
 	if err := unmount(ctx, mounted, false); err != nil {
 		return err
 	}
-	for _, name := range append(s.ioNodes(), metaNode) {
+	for _, name := range s.nodes() {
 		if pid, _ := node.Running(s.path(name)); pid == 0 { // the daemon may be waiting for it in vain
 			serving.endedWithin(lastSyncPatience)
 			return serving.end(unix.SIGTERM)

@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"slices"
 	"strings"
 	"syscall"
 	"time"
@@ -62,7 +61,7 @@ func checkSameSource(mounted daemon.Mounted, config client.Config) error {
 		config.Meta = file.Meta
 	}
 	wanted := strings.Trim(config.Root, "/")
-	if !slices.Equal(hosts, config.Meta) || (wanted != "" && wanted != strings.Trim(root, "/")) {
+	if !sameCluster(hosts, config.Meta) || (wanted != "" && wanted != strings.Trim(root, "/")) {
 		return fmt.Errorf("%s is a mount of %s: name that source, or unmount it first", mounted.Dir, mounted.Source)
 	}
 	return nil

@@ -21,27 +21,49 @@ import (
 	"github.com/plaitfs/plait/server/node"
 )
 
-const loopback = "127.0.0.1"
+const (
+	loopback = "127.0.0.1"
+	// markSuffix names, after the settings, the file that says that their cluster has a file system.
+	markSuffix = ".formatted"
+)
+
+// checkMembers refuses an even number, which survives no more failures than one fewer.
+func checkMembers(count int) error {
+	if count != 1 && count != 3 && count != 5 {
+		return fmt.Errorf("--meta asks for %d metadata servers: use 1, 3 or 5", count)
+	}
+	return nil
+}
 
 func initCommand() *cobra.Command {
-	var address string
+	var file settings.File
 	cmd := &cobra.Command{
 		Use:   "init DIR",
 		Short: "Make a cluster's keys and settings",
 		Args:  arguments(1, 1),
 		RunE: func(cmd *cobra.Command, args []string) error {
-			path, err := settings.Init(args[0], address)
+			if err := checkMembers(len(file.Meta)); err != nil {
+				return err
+			}
+			if file.Copies < 0 || file.Copies > settings.MaxCopies || (file.Copies == 0 && cmd.Flag("copies").Changed) {
+				return fmt.Errorf("--copies is %d: use 1 to %d", file.Copies, settings.MaxCopies)
+			}
+			path, err := settings.Create(args[0], file)
 			if err != nil {
 				return err
 			}
 			say(cmd, "Wrote %s and its keys. Next:", path)
-			say(cmd, "  plait serve --config %s --role meta --dir DIR --listen %s", path, address)
+			for _, address := range file.Meta {
+				say(cmd, "  plait serve --config %s --role meta --dir DIR --listen %s", path, address)
+			}
 			say(cmd, "  plait serve --config %s --role io --dir DIR --listen HOST:PORT", path)
 			say(cmd, "  plait mount --config %s DIR", path)
 			return nil
 		},
 	}
-	cmd.Flags().StringVar(&address, "meta", fmt.Sprintf("%s:%d", loopback, settings.DefaultPort), "where clients will reach the metadata server")
+	cmd.Flags().StringSliceVar(&file.Meta, "meta", []string{fmt.Sprintf("%s:%d", loopback, settings.DefaultPort)},
+		"where the 1, 3 or 5 metadata servers will be reached")
+	cmd.Flags().IntVar(&file.Copies, "copies", 0, "copies of each file, 1 to 5 (default 2, where there are servers for it)")
 	return cmd
 }
 
@@ -72,8 +94,10 @@ func serveCommand(parent *parent) *cobra.Command {
 	flags.StringVar(&config.Dir, "dir", "", "where the node keeps its files")
 	flags.StringSliceVar(&roles, "role", nil, "meta, io or both")
 	flags.StringVar(&config.Listen, "listen", "", "HOST:PORT (default loopback; for meta the port in the settings, for io any)")
-	flags.StringVar(&config.Advertise, "advertise", "", "HOST:PORT at which clients reach an I/O server (default where it listens)")
+	flags.StringVar(&config.Advertise, "advertise", "", "HOST:PORT at which others reach the node (default where it listens)")
 	flags.StringVar(&config.Name, "name", "", "what reports call the node (default HOSTNAME/DIR)")
+	flags.StringVar(&config.Rack, "rack", "", "a name that I/O servers which may fail together share")
+	flags.BoolVar(&config.Join, "join", false, "a metadata server with an empty directory waits to be added to its cluster")
 	flags.StringVar(&clientTimeout, "client-timeout", "", clientTimeoutHelp)
 	return cmd
 }
@@ -105,8 +129,8 @@ func completeNode(config *node.Config, roles []string, settingsPath string) erro
 	if err != nil {
 		return err
 	}
-	if config.Meta && len(file.Meta) > 1 {
-		return fmt.Errorf("%s names %d metadata servers, and a cluster has one: keep one address", settingsPath, len(file.Meta))
+	if config.Meta && config.Listen == "" && (len(file.Meta) > 1 || config.Join) {
+		return fmt.Errorf("the cluster has several metadata servers (%s): say which this is with --listen HOST:PORT", strings.Join(file.Meta, ", "))
 	}
 	if strings.HasPrefix(config.Listen, ":") && strings.Count(config.Listen, ":") == 1 { // every address of the machine
 		config.Listen = "0.0.0.0" + config.Listen
@@ -122,6 +146,7 @@ func completeNode(config *node.Config, roles []string, settingsPath string) erro
 	host, _ := os.Hostname()
 	config.Name = cmp.Or(config.Name, host+"/"+filepath.Base(config.Dir))
 	config.MetaAddresses, config.Log = file.Meta, newLog()
+	config.Copies, config.Mark = file.Copies, settingsPath+markSuffix
 	config.Key, err = keys.Load(file.ServerKey)
 	return err
 }

@@ -20,7 +20,6 @@ import (
 const (
 	stateFile    = "up.json"
 	stateVersion = 1
-	metaNode     = "meta1"
 )
 
 // state is the directory of a cluster on one machine, locked for one command.
@@ -29,6 +28,7 @@ type state struct {
 	lock *os.File
 
 	Version int      `json:"version"`
+	Meta    int      `json:"meta"`
 	IO      int      `json:"io"`
 	Mounts  [][]byte `json:"mounts"` // a path need not be UTF-8
 
@@ -37,7 +37,7 @@ type state struct {
 
 // openState locks and reads a directory that `plait up` made, or an empty one.
 func openState(dir string) (_ *state, err error) {
-	s := &state{Version: stateVersion}
+	s := &state{Version: stateVersion, Meta: 1}
 	if s.dir, err = filepath.Abs(dir); err != nil {
 		return nil, err
 	}
@@ -72,8 +72,8 @@ func (s *state) read() error {
 	if s.Version > stateVersion {
 		return fmt.Errorf("%s has format version %d, which is newer than this plait's %d: upgrade plait", s.dir, s.Version, stateVersion)
 	}
-	if err != nil || s.IO < 0 || s.IO > maxLocalServers {
-		return fmt.Errorf(`%s is damaged: write {"version": 1, "io": N} in it, where N is the number of I/O servers`, s.path(stateFile))
+	if err != nil || s.IO < 0 || s.IO > maxLocalServers || checkMembers(s.Meta) != nil {
+		return fmt.Errorf(`%s is damaged: write {"version": 1, "meta": M, "io": N} in it, with the numbers of its servers`, s.path(stateFile))
 	}
 	return nil
 }
@@ -90,10 +90,14 @@ func (s *state) close()                  { _ = s.lock.Close() }
 func (s *state) path(name string) string { return filepath.Join(s.dir, name) }
 func (s *state) config() string          { return s.path(settings.FileName) }
 
-func (s *state) ioNodes() []string {
-	names := make([]string, s.IO)
+func (s *state) ioNodes() []string   { return numbered("io", s.IO) }
+func (s *state) metaNodes() []string { return numbered("meta", s.Meta) }
+func (s *state) nodes() []string     { return append(s.ioNodes(), s.metaNodes()...) }
+
+func numbered(role string, count int) []string {
+	names := make([]string, count)
 	for i := range names {
-		names[i] = fmt.Sprintf("io%d", i+1)
+		names[i] = fmt.Sprintf("%s%d", role, i+1)
 	}
 	return names
 }

@@ -5,8 +5,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"io/fs"
-	"math/rand/v2"
 	"os"
 	"os/signal"
 	"path/filepath"
@@ -20,7 +18,6 @@ import (
 	"github.com/plaitfs/plait/client"
 	"github.com/plaitfs/plait/daemon"
 	"github.com/plaitfs/plait/internal/durable"
-	"github.com/plaitfs/plait/internal/rpc"
 	"github.com/plaitfs/plait/internal/settings"
 	"github.com/plaitfs/plait/server/node"
 )
@@ -56,7 +53,7 @@ func upCommand() *cobra.Command {
 	flags := up.cmd.Flags()
 	flags.StringVar(&up.stateDir, "state", defaultState, "where the cluster keeps its settings and data")
 	flags.IntVar(&up.servers, "io", defaultLocalServers, "I/O servers; a cluster keeps those that it has")
-	flags.IntVar(&up.meta, "meta", 1, "metadata servers")
+	flags.IntVar(&up.meta, "meta", 1, "metadata servers: 1, 3 or 5; a cluster keeps those that it has")
 	flags.IntVar(&up.copies, "copies", 1, "copies of each file")
 	flags.StringVar(&up.frontEnd, "client", autoFrontEnd, "auto, kernel or fuse")
 	flags.StringVar(&up.clientTimeout, "client-timeout", "", clientTimeoutHelp+"; a cluster keeps its own")
@@ -67,8 +64,8 @@ func (u *upRun) checkFlags() error {
 	switch {
 	case u.servers < 1 || u.servers > maxLocalServers:
 		return fmt.Errorf("--io is %d: use 1 to %d", u.servers, maxLocalServers)
-	case u.meta != 1:
-		return fmt.Errorf("--meta is %d, and this version runs one metadata server: use 1", u.meta)
+	case checkMembers(u.meta) != nil:
+		return checkMembers(u.meta)
 	case u.copies != 1:
 		return fmt.Errorf("--copies is %d, and this version keeps one copy: use 1", u.copies)
 	}
@@ -136,13 +133,21 @@ func (u *upRun) prepare(ctx context.Context, dir string) error {
 		}
 		s.IO = u.servers
 	}
+	if u.cmd.Flag("meta").Changed {
+		if u.meta < s.Meta {
+			return fmt.Errorf("--meta is %d, and the cluster in %s has %d metadata servers: use at least that many", u.meta, u.stateDir, s.Meta)
+		}
+		s.Meta = u.meta
+	}
 	if u.clientTimeout != "" && u.clientTimeout != s.ClientTimeout {
-		if pid, _ := node.Running(s.path(metaNode)); pid != 0 {
-			return errors.New("the metadata server runs with another --client-timeout: run `plait down` first")
+		for _, name := range s.metaNodes() {
+			if pid, _ := node.Running(s.path(name)); pid != 0 {
+				return errors.New("the metadata server runs with another --client-timeout: run `plait down` first")
+			}
 		}
 		s.ClientTimeout = u.clientTimeout
 	}
-	for _, name := range append(s.ioNodes(), metaNode) {
+	for _, name := range s.nodes() {
 		if _, err := node.Check(s.path(name)); err != nil {
 			return err
 		}
@@ -153,25 +158,15 @@ func (u *upRun) prepare(ctx context.Context, dir string) error {
 	if err := s.save(); err != nil {
 		return err
 	}
-	if _, err := os.Stat(s.config()); !errors.Is(err, fs.ErrNotExist) {
-		return err
-	}
-	// Below the ports that the kernel hands out, so that it is still free next time.
-	for range 100 {
-		address := fmt.Sprintf("%s:%d", loopback, 20000+rand.N(12000))
-		if listener, err := rpc.Listen(ctx, address); err == nil {
-			_, err := settings.Init(s.dir, address)
-			return errors.Join(err, listener.Close())
-		}
-	}
-	return errors.New("cannot listen on a loopback port: bring the interface lo up")
+	return u.prepareSettings(ctx)
 }
 
 func (u *upRun) startNodes(ctx context.Context) (err error) {
-	if _, err := settings.Load(u.state.config()); err != nil {
+	file, err := settings.Load(u.state.config())
+	if err != nil {
 		return err
 	}
-	if err := u.startNode(ctx, metaNode, "meta"); err != nil {
+	if err := u.startMembers(ctx, file.Meta); err != nil {
 		return err
 	}
 	c, err := client.Connect(ctx, client.Config{File: u.state.config()})
@@ -195,7 +190,7 @@ func (u *upRun) startNodes(ctx context.Context) (err error) {
 	return u.awaitHealth(ctx, c)
 }
 
-func (u *upRun) startNode(ctx context.Context, name, role string) error {
+func (u *upRun) startNode(ctx context.Context, name, role string, flags ...string) error {
 	dir := u.state.path(name)
 	if pid, err := node.Running(dir); err != nil || pid != 0 {
 		return err
@@ -203,8 +198,9 @@ func (u *upRun) startNode(ctx context.Context, name, role string) error {
 	if err := durable.MkdirAll(dir, 0o700); err != nil {
 		return err
 	}
-	address, err := spawn(ctx, filepath.Join(dir, node.LogFile), "serve", "--config", u.state.config(), "--dir", dir, "--role", role, "--name", name,
-		"--client-timeout="+u.state.ClientTimeout)
+	address, err := spawn(ctx, filepath.Join(dir, node.LogFile), append([]string{
+		"serve", "--config", u.state.config(), "--dir", dir, "--role", role, "--name", name, "--client-timeout=" + u.state.ClientTimeout,
+	}, flags...)...)
 	if err != nil {
 		return fmt.Errorf("%s: %w", name, err)
 	}
