@@ -13,10 +13,11 @@ const (
 	GrantSize  = 32
 
 	requestHeadSize = 80
-	replyHeadSize   = 24
+	replyHeadSize   = 16
 	extentSize      = 16
 	countSize       = 4
 	flagStable      = 1
+	flagShared      = 2
 	maxDataBody     = requestHeadSize + MaxExtents*(extentSize+2*SumSize) + MaxData/BlockSize*SumSize + MaxData
 )
 
@@ -38,6 +39,7 @@ type Request struct {
 	Sequence uint64
 	Datafile uint32
 	Stable   bool
+	Shared   bool // other clients may be writing
 	Extents  []Extent
 }
 
@@ -46,7 +48,6 @@ type Reply struct {
 	Op     Op
 	Tag    uint64
 	Status Status
-	BootID uint64
 	Epoch  uint64
 	Counts []int // for each extent of a read, how many of its leading bytes follow
 	// Payload is the length of the checksums and bytes that follow.
@@ -63,6 +64,9 @@ func (r *Request) Append(buf []byte) []byte {
 	var flags uint16
 	if r.Stable {
 		flags = flagStable
+	}
+	if r.Shared {
+		flags |= flagShared
 	}
 	start := len(buf)
 	buf = Frame{Op: r.Op, Tag: r.Tag, Length: uint32(length)}.Append(buf)
@@ -104,6 +108,7 @@ func ReadRequest(in io.Reader) (*Request, error) {
 		Sequence: le.Uint64(head[8:]),
 		Datafile: le.Uint32(head[40:]),
 		Stable:   flags&flagStable != 0,
+		Shared:   flags&flagShared != 0,
 	}
 	if r.Extents, err = parseExtents(table); err != nil {
 		return nil, err
@@ -114,9 +119,9 @@ func ReadRequest(in io.Reader) (*Request, error) {
 		want += dataBytes + sumBytes
 	}
 	switch {
-	case frame.Reply || frame.Status != 0 || flags&^flagStable != 0:
+	case frame.Reply || frame.Status != 0 || flags&^(flagStable|flagShared) != 0:
 		return nil, malformed("a request with a reply's fields, or unknown flags")
-	case (r.Op == OpSync) != (len(r.Extents) == 0):
+	case (r.Op >= OpSync) != (len(r.Extents) == 0):
 		return nil, malformed("operation %d with %d extents", r.Op, len(r.Extents))
 	case dataBytes > MaxData:
 		return nil, malformed("%d bytes of data, above the limit of %d", dataBytes, MaxData)
@@ -143,7 +148,6 @@ func (r *Reply) Append(buf []byte) []byte {
 	start := len(buf)
 	length := replyHeadSize + len(r.Counts)*countSize + r.Payload
 	buf = Frame{Op: r.Op, Reply: true, Tag: r.Tag, Status: r.Status, Length: uint32(length)}.Append(buf)
-	buf = le.AppendUint64(buf, r.BootID)
 	buf = le.AppendUint64(buf, r.Epoch)
 	buf = le.AppendUint64(buf, uint64(len(r.Counts)))
 	for _, count := range r.Counts {
@@ -155,7 +159,7 @@ func (r *Reply) Append(buf []byte) []byte {
 
 // ReadReply reads a data reply up to its payload.
 func ReadReply(in io.Reader) (Reply, error) {
-	frame, head, table, err := readHead(in, replyHeadSize, 16, countSize)
+	frame, head, table, err := readHead(in, replyHeadSize, 8, countSize)
 	if err != nil {
 		return Reply{}, err
 	}
@@ -163,15 +167,14 @@ func ReadReply(in io.Reader) (Reply, error) {
 		Op:      frame.Op,
 		Tag:     frame.Tag,
 		Status:  frame.Status,
-		BootID:  le.Uint64(head[0:]),
-		Epoch:   le.Uint64(head[8:]),
+		Epoch:   le.Uint64(head[0:]),
 		Counts:  make([]int, len(table)/countSize),
 		Payload: int(frame.Length) - len(head) - len(table),
 	}
 	for i := range r.Counts {
 		r.Counts[i] = int(le.Uint32(table[i*countSize:]))
 	}
-	if !frame.Reply || r.BootID == 0 {
+	if !frame.Reply {
 		return Reply{}, malformed("not a reply")
 	}
 	return r, nil
@@ -204,7 +207,7 @@ func readHead(in io.Reader, headSize, countOffset, rowSize int) (frame Frame, he
 	if frame, err = ReadFrame(in, maxDataBody); err != nil {
 		return frame, nil, nil, err
 	}
-	if frame.Op < OpRead || frame.Op > OpSync || int(frame.Length) < headSize {
+	if frame.Op < OpRead || frame.Op > OpCheck || int(frame.Length) < headSize {
 		return frame, nil, nil, malformed("operation %d with a body of %d bytes", frame.Op, frame.Length)
 	}
 	buf := frame.Append(make([]byte, 0, FrameSize+headSize+rowSize))[:FrameSize+headSize]

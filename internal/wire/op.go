@@ -11,6 +11,7 @@ const (
 	OpRead  Op = 2
 	OpWrite Op = 3
 	OpSync  Op = 4
+	OpCheck Op = 5 // between servers: is this still the generation?
 )
 
 // Method is a control operation, with the types of its request and its reply.
@@ -30,19 +31,23 @@ var (
 	Lookup    = Method[pb.LookupRequest, pb.LookupReply]{Op: 21}
 	Grant     = Method[pb.LeaseRequest, pb.Leased]{Op: 22, Urgent: true} // a new one, for a lease that is held
 	ReadDir   = Method[pb.ReadDirRequest, pb.ReadDirReply]{Op: 23}
-	Cluster   = Method[pb.Empty, pb.ClusterReply]{Op: 24, Urgent: true}
+	Cluster   = Method[pb.ClusterRequest, pb.ClusterReply]{Op: 24, Urgent: true}
 	Heartbeat = Method[pb.HeartbeatRequest, pb.HeartbeatReply]{Op: 25, Privileged: true}
 	Recalls   = Method[pb.RecallsRequest, pb.RecallsReply]{Op: 26, Urgent: true}
 	Commit    = Method[pb.ChangeRequest, pb.ChangeReply]{Op: 27, Urgent: true} // Change, for commits alone
 	Seek      = Method[pb.SeekRequest, pb.SeekReply]{Op: 28}
 	Lock      = Method[pb.LockRequest, pb.LockReply]{Op: 29, Urgent: true}
 	AwaitLock = Method[pb.LockRequest, pb.LockReply]{Op: 30} // Lock, for waits alone
+	Layouts   = Method[pb.LayoutsRequest, pb.LayoutsReply]{Op: 31, Privileged: true}
+	Admin     = Method[pb.AdminRequest, pb.ClusterReply]{Op: 32, Privileged: true}
+	Health    = Method[pb.Empty, pb.HealthReply]{Op: 33}
 )
 
 // The operations of an I/O server.
 var (
 	Ticket = Method[pb.TicketRequest, pb.TicketReply]{Op: 64}
 	Order  = Method[pb.Order, pb.OrderReply]{Op: 65, Privileged: true}
+	Peek   = Method[pb.PeekRequest, pb.PeekReply]{Op: 66, Privileged: true}
 )
 
 // RootInode is the number of the root directory.

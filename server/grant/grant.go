@@ -18,21 +18,26 @@ const (
 	macOffset   = clockOffset + 8
 
 	rightWrite = 1
+	markDirty  = 2
 )
 
 // Terms is what a grant allows, beyond reading.
 type Terms struct {
 	Write  bool
+	Dirty  bool  // the file was, so a server may have lost bytes of it
 	Issued int64 // on the cluster's clock, in Unix nanoseconds
 }
 
 // Sign fills access.Grant, over the other fields of access.
-func Sign(key []byte, access *wire.Access, write bool, clock int64) {
+func Sign(key []byte, access *wire.Access, terms Terms) {
 	access.Grant[0] = 0
-	if write {
+	if terms.Write {
 		access.Grant[0] = rightWrite
 	}
-	binary.LittleEndian.PutUint64(access.Grant[clockOffset:], uint64(clock))
+	if terms.Dirty {
+		access.Grant[0] |= markDirty
+	}
+	binary.LittleEndian.PutUint64(access.Grant[clockOffset:], uint64(terms.Issued))
 	copy(access.Grant[macOffset:], mac(key, access))
 }
 
@@ -42,7 +47,7 @@ func Verify(key []byte, access *wire.Access) (terms Terms, ok bool) {
 		return Terms{}, false
 	}
 	issued := binary.LittleEndian.Uint64(access.Grant[clockOffset:])
-	return Terms{Write: access.Grant[0]&rightWrite != 0, Issued: int64(issued)}, true
+	return Terms{Write: access.Grant[0]&rightWrite != 0, Dirty: access.Grant[0]&markDirty != 0, Issued: int64(issued)}, true
 }
 
 func mac(key []byte, access *wire.Access) []byte {

@@ -42,6 +42,9 @@ type Command struct {
 	//	*Command_Inherit
 	//	*Command_Fenced
 	//	*Command_Settle
+	//	*Command_Policy
+	//	*Command_Relayouts
+	//	*Command_Told
 	Kind          isCommand_Kind `protobuf_oneof:"kind"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -199,6 +202,33 @@ func (x *Command) GetSettle() *pb.Commit {
 	return nil
 }
 
+func (x *Command) GetPolicy() *Policy {
+	if x != nil {
+		if x, ok := x.Kind.(*Command_Policy); ok {
+			return x.Policy
+		}
+	}
+	return nil
+}
+
+func (x *Command) GetRelayouts() *Relayouts {
+	if x != nil {
+		if x, ok := x.Kind.(*Command_Relayouts); ok {
+			return x.Relayouts
+		}
+	}
+	return nil
+}
+
+func (x *Command) GetTold() *Told {
+	if x != nil {
+		if x, ok := x.Kind.(*Command_Told); ok {
+			return x.Told
+		}
+	}
+	return nil
+}
+
 type isCommand_Kind interface {
 	isCommand_Kind()
 }
@@ -251,6 +281,18 @@ type Command_Settle struct {
 	Settle *pb.Commit `protobuf:"bytes,13,opt,name=settle,proto3,oneof"` // for writers that were evicted
 }
 
+type Command_Policy struct {
+	Policy *Policy `protobuf:"bytes,14,opt,name=policy,proto3,oneof"`
+}
+
+type Command_Relayouts struct {
+	Relayouts *Relayouts `protobuf:"bytes,15,opt,name=relayouts,proto3,oneof"`
+}
+
+type Command_Told struct {
+	Told *Told `protobuf:"bytes,16,opt,name=told,proto3,oneof"`
+}
+
 func (*Command_Format) isCommand_Kind() {}
 
 func (*Command_Batch) isCommand_Kind() {}
@@ -275,6 +317,247 @@ func (*Command_Fenced) isCommand_Kind() {}
 
 func (*Command_Settle) isCommand_Kind() {}
 
+func (*Command_Policy) isCommand_Kind() {}
+
+func (*Command_Relayouts) isCommand_Kind() {}
+
+func (*Command_Told) isCommand_Kind() {}
+
+// Relayout gives a file the next generation of its layout, unless the file has changed since it was read.
+type Relayout struct {
+	state              protoimpl.MessageState `protogen:"open.v1"`
+	Inode              uint64                 `protobuf:"varint,1,opt,name=inode,proto3" json:"inode,omitempty"`
+	Generation         uint32                 `protobuf:"varint,2,opt,name=generation,proto3" json:"generation,omitempty"` // that it replaces
+	Layout             *pb.Layout             `protobuf:"bytes,3,opt,name=layout,proto3" json:"layout,omitempty"`
+	TruncateGeneration *uint32                `protobuf:"varint,4,opt,name=truncate_generation,json=truncateGeneration,proto3,oneof" json:"truncate_generation,omitempty"` // if set: that the file must have, with no truncation pending
+	Recovered          *Recovered             `protobuf:"bytes,5,opt,name=recovered,proto3" json:"recovered,omitempty"`
+	unknownFields      protoimpl.UnknownFields
+	sizeCache          protoimpl.SizeCache
+}
+
+func (x *Relayout) Reset() {
+	*x = Relayout{}
+	mi := &file_server_record_record_proto_msgTypes[1]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Relayout) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Relayout) ProtoMessage() {}
+
+func (x *Relayout) ProtoReflect() protoreflect.Message {
+	mi := &file_server_record_record_proto_msgTypes[1]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Relayout.ProtoReflect.Descriptor instead.
+func (*Relayout) Descriptor() ([]byte, []int) {
+	return file_server_record_record_proto_rawDescGZIP(), []int{1}
+}
+
+func (x *Relayout) GetInode() uint64 {
+	if x != nil {
+		return x.Inode
+	}
+	return 0
+}
+
+func (x *Relayout) GetGeneration() uint32 {
+	if x != nil {
+		return x.Generation
+	}
+	return 0
+}
+
+func (x *Relayout) GetLayout() *pb.Layout {
+	if x != nil {
+		return x.Layout
+	}
+	return nil
+}
+
+func (x *Relayout) GetTruncateGeneration() uint32 {
+	if x != nil && x.TruncateGeneration != nil {
+		return *x.TruncateGeneration
+	}
+	return 0
+}
+
+func (x *Relayout) GetRecovered() *Recovered {
+	if x != nil {
+		return x.Recovered
+	}
+	return nil
+}
+
+// Recovered is what the I/O servers knew better than a backup.
+type Recovered struct {
+	state              protoimpl.MessageState `protogen:"open.v1"`
+	TruncateGeneration uint32                 `protobuf:"varint,1,opt,name=truncate_generation,json=truncateGeneration,proto3" json:"truncate_generation,omitempty"`
+	Size               int64                  `protobuf:"varint,2,opt,name=size,proto3" json:"size,omitempty"`
+	Blocks             int64                  `protobuf:"varint,3,opt,name=blocks,proto3" json:"blocks,omitempty"`
+	unknownFields      protoimpl.UnknownFields
+	sizeCache          protoimpl.SizeCache
+}
+
+func (x *Recovered) Reset() {
+	*x = Recovered{}
+	mi := &file_server_record_record_proto_msgTypes[2]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Recovered) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Recovered) ProtoMessage() {}
+
+func (x *Recovered) ProtoReflect() protoreflect.Message {
+	mi := &file_server_record_record_proto_msgTypes[2]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Recovered.ProtoReflect.Descriptor instead.
+func (*Recovered) Descriptor() ([]byte, []int) {
+	return file_server_record_record_proto_rawDescGZIP(), []int{2}
+}
+
+func (x *Recovered) GetTruncateGeneration() uint32 {
+	if x != nil {
+		return x.TruncateGeneration
+	}
+	return 0
+}
+
+func (x *Recovered) GetSize() int64 {
+	if x != nil {
+		return x.Size
+	}
+	return 0
+}
+
+func (x *Recovered) GetBlocks() int64 {
+	if x != nil {
+		return x.Blocks
+	}
+	return 0
+}
+
+type Relayouts struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Files         []*Relayout            `protobuf:"bytes,1,rep,name=files,proto3" json:"files,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Relayouts) Reset() {
+	*x = Relayouts{}
+	mi := &file_server_record_record_proto_msgTypes[3]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Relayouts) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Relayouts) ProtoMessage() {}
+
+func (x *Relayouts) ProtoReflect() protoreflect.Message {
+	mi := &file_server_record_record_proto_msgTypes[3]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Relayouts.ProtoReflect.Descriptor instead.
+func (*Relayouts) Descriptor() ([]byte, []int) {
+	return file_server_record_record_proto_rawDescGZIP(), []int{3}
+}
+
+func (x *Relayouts) GetFiles() []*Relayout {
+	if x != nil {
+		return x.Files
+	}
+	return nil
+}
+
+// Told says that a server has learned these generations of layouts.
+type Told struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Server        uint32                 `protobuf:"varint,1,opt,name=server,proto3" json:"server,omitempty"`
+	Generations   map[uint64]uint32      `protobuf:"bytes,2,rep,name=generations,proto3" json:"generations,omitempty" protobuf_key:"varint,1,opt,name=key" protobuf_val:"varint,2,opt,name=value"` // by inode
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Told) Reset() {
+	*x = Told{}
+	mi := &file_server_record_record_proto_msgTypes[4]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Told) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Told) ProtoMessage() {}
+
+func (x *Told) ProtoReflect() protoreflect.Message {
+	mi := &file_server_record_record_proto_msgTypes[4]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Told.ProtoReflect.Descriptor instead.
+func (*Told) Descriptor() ([]byte, []int) {
+	return file_server_record_record_proto_rawDescGZIP(), []int{4}
+}
+
+func (x *Told) GetServer() uint32 {
+	if x != nil {
+		return x.Server
+	}
+	return 0
+}
+
+func (x *Told) GetGenerations() map[uint64]uint32 {
+	if x != nil {
+		return x.Generations
+	}
+	return nil
+}
+
 type Inherit struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Session       uint64                 `protobuf:"fixed64,1,opt,name=session,proto3" json:"session,omitempty"`
@@ -285,7 +568,7 @@ type Inherit struct {
 
 func (x *Inherit) Reset() {
 	*x = Inherit{}
-	mi := &file_server_record_record_proto_msgTypes[1]
+	mi := &file_server_record_record_proto_msgTypes[5]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -297,7 +580,7 @@ func (x *Inherit) String() string {
 func (*Inherit) ProtoMessage() {}
 
 func (x *Inherit) ProtoReflect() protoreflect.Message {
-	mi := &file_server_record_record_proto_msgTypes[1]
+	mi := &file_server_record_record_proto_msgTypes[5]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -310,7 +593,7 @@ func (x *Inherit) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Inherit.ProtoReflect.Descriptor instead.
 func (*Inherit) Descriptor() ([]byte, []int) {
-	return file_server_record_record_proto_rawDescGZIP(), []int{1}
+	return file_server_record_record_proto_rawDescGZIP(), []int{5}
 }
 
 func (x *Inherit) GetSession() uint64 {
@@ -336,7 +619,7 @@ type Inodes struct {
 
 func (x *Inodes) Reset() {
 	*x = Inodes{}
-	mi := &file_server_record_record_proto_msgTypes[2]
+	mi := &file_server_record_record_proto_msgTypes[6]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -348,7 +631,7 @@ func (x *Inodes) String() string {
 func (*Inodes) ProtoMessage() {}
 
 func (x *Inodes) ProtoReflect() protoreflect.Message {
-	mi := &file_server_record_record_proto_msgTypes[2]
+	mi := &file_server_record_record_proto_msgTypes[6]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -361,7 +644,7 @@ func (x *Inodes) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Inodes.ProtoReflect.Descriptor instead.
 func (*Inodes) Descriptor() ([]byte, []int) {
-	return file_server_record_record_proto_rawDescGZIP(), []int{2}
+	return file_server_record_record_proto_rawDescGZIP(), []int{6}
 }
 
 func (x *Inodes) GetInodes() []uint64 {
@@ -381,7 +664,7 @@ type Removed struct {
 
 func (x *Removed) Reset() {
 	*x = Removed{}
-	mi := &file_server_record_record_proto_msgTypes[3]
+	mi := &file_server_record_record_proto_msgTypes[7]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -393,7 +676,7 @@ func (x *Removed) String() string {
 func (*Removed) ProtoMessage() {}
 
 func (x *Removed) ProtoReflect() protoreflect.Message {
-	mi := &file_server_record_record_proto_msgTypes[3]
+	mi := &file_server_record_record_proto_msgTypes[7]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -406,7 +689,7 @@ func (x *Removed) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Removed.ProtoReflect.Descriptor instead.
 func (*Removed) Descriptor() ([]byte, []int) {
-	return file_server_record_record_proto_rawDescGZIP(), []int{3}
+	return file_server_record_record_proto_rawDescGZIP(), []int{7}
 }
 
 func (x *Removed) GetServer() uint32 {
@@ -429,13 +712,14 @@ type FileSystem struct {
 	GrantKey      []byte                 `protobuf:"bytes,2,opt,name=grant_key,json=grantKey,proto3" json:"grant_key,omitempty"`
 	RootUid       uint32                 `protobuf:"varint,3,opt,name=root_uid,json=rootUid,proto3" json:"root_uid,omitempty"`
 	RootGid       uint32                 `protobuf:"varint,4,opt,name=root_gid,json=rootGid,proto3" json:"root_gid,omitempty"`
+	Copies        uint32                 `protobuf:"varint,5,opt,name=copies,proto3" json:"copies,omitempty"` // the setting that it began with
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *FileSystem) Reset() {
 	*x = FileSystem{}
-	mi := &file_server_record_record_proto_msgTypes[4]
+	mi := &file_server_record_record_proto_msgTypes[8]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -447,7 +731,7 @@ func (x *FileSystem) String() string {
 func (*FileSystem) ProtoMessage() {}
 
 func (x *FileSystem) ProtoReflect() protoreflect.Message {
-	mi := &file_server_record_record_proto_msgTypes[4]
+	mi := &file_server_record_record_proto_msgTypes[8]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -460,7 +744,7 @@ func (x *FileSystem) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use FileSystem.ProtoReflect.Descriptor instead.
 func (*FileSystem) Descriptor() ([]byte, []int) {
-	return file_server_record_record_proto_rawDescGZIP(), []int{4}
+	return file_server_record_record_proto_rawDescGZIP(), []int{8}
 }
 
 func (x *FileSystem) GetId() []byte {
@@ -491,6 +775,13 @@ func (x *FileSystem) GetRootGid() uint32 {
 	return 0
 }
 
+func (x *FileSystem) GetCopies() uint32 {
+	if x != nil {
+		return x.Copies
+	}
+	return 0
+}
+
 type Shard struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Clock         int64                  `protobuf:"varint,1,opt,name=clock,proto3" json:"clock,omitempty"` // the latest time of any command: it never goes back
@@ -499,13 +790,14 @@ type Shard struct {
 	Inodes        uint64                 `protobuf:"varint,4,opt,name=inodes,proto3" json:"inodes,omitempty"`
 	Evicted       uint64                 `protobuf:"varint,5,opt,name=evicted,proto3" json:"evicted,omitempty"` // the number of the last eviction
 	Fenced        uint64                 `protobuf:"varint,6,opt,name=fenced,proto3" json:"fenced,omitempty"`
+	Conditions    []uint64               `protobuf:"varint,7,rep,packed,name=conditions,proto3" json:"conditions,omitempty"` // counts files by layout.Condition, but for the whole ones
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Shard) Reset() {
 	*x = Shard{}
-	mi := &file_server_record_record_proto_msgTypes[5]
+	mi := &file_server_record_record_proto_msgTypes[9]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -517,7 +809,7 @@ func (x *Shard) String() string {
 func (*Shard) ProtoMessage() {}
 
 func (x *Shard) ProtoReflect() protoreflect.Message {
-	mi := &file_server_record_record_proto_msgTypes[5]
+	mi := &file_server_record_record_proto_msgTypes[9]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -530,7 +822,7 @@ func (x *Shard) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Shard.ProtoReflect.Descriptor instead.
 func (*Shard) Descriptor() ([]byte, []int) {
-	return file_server_record_record_proto_rawDescGZIP(), []int{5}
+	return file_server_record_record_proto_rawDescGZIP(), []int{9}
 }
 
 func (x *Shard) GetClock() int64 {
@@ -575,19 +867,33 @@ func (x *Shard) GetFenced() uint64 {
 	return 0
 }
 
+func (x *Shard) GetConditions() []uint64 {
+	if x != nil {
+		return x.Conditions
+	}
+	return nil
+}
+
 type Member struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Id            uint32                 `protobuf:"varint,1,opt,name=id,proto3" json:"id,omitempty"`
 	Uuid          []byte                 `protobuf:"bytes,2,opt,name=uuid,proto3" json:"uuid,omitempty"`
 	Name          string                 `protobuf:"bytes,3,opt,name=name,proto3" json:"name,omitempty"`
 	Address       string                 `protobuf:"bytes,4,opt,name=address,proto3" json:"address,omitempty"`
+	Rack          string                 `protobuf:"bytes,5,opt,name=rack,proto3" json:"rack,omitempty"`
+	Duty          pb.Duty                `protobuf:"varint,6,opt,name=duty,proto3,enum=plait.v1.Duty" json:"duty,omitempty"`
+	BootId        uint64                 `protobuf:"fixed64,7,opt,name=boot_id,json=bootId,proto3" json:"boot_id,omitempty"` // no layout relies on what it lost before this one
+	Start         *pb.Start              `protobuf:"bytes,8,opt,name=start,proto3" json:"start,omitempty"`
+	AwaySince     int64                  `protobuf:"varint,9,opt,name=away_since,json=awaySince,proto3" json:"away_since,omitempty"` // 0 while it is up
+	Load          uint32                 `protobuf:"varint,10,opt,name=load,proto3" json:"load,omitempty"`                           // the twentieths of its disk that are in use
+	Full          bool                   `protobuf:"varint,11,opt,name=full,proto3" json:"full,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Member) Reset() {
 	*x = Member{}
-	mi := &file_server_record_record_proto_msgTypes[6]
+	mi := &file_server_record_record_proto_msgTypes[10]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -599,7 +905,7 @@ func (x *Member) String() string {
 func (*Member) ProtoMessage() {}
 
 func (x *Member) ProtoReflect() protoreflect.Message {
-	mi := &file_server_record_record_proto_msgTypes[6]
+	mi := &file_server_record_record_proto_msgTypes[10]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -612,7 +918,7 @@ func (x *Member) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Member.ProtoReflect.Descriptor instead.
 func (*Member) Descriptor() ([]byte, []int) {
-	return file_server_record_record_proto_rawDescGZIP(), []int{6}
+	return file_server_record_record_proto_rawDescGZIP(), []int{10}
 }
 
 func (x *Member) GetId() uint32 {
@@ -643,16 +949,126 @@ func (x *Member) GetAddress() string {
 	return ""
 }
 
+func (x *Member) GetRack() string {
+	if x != nil {
+		return x.Rack
+	}
+	return ""
+}
+
+func (x *Member) GetDuty() pb.Duty {
+	if x != nil {
+		return x.Duty
+	}
+	return pb.Duty(0)
+}
+
+func (x *Member) GetBootId() uint64 {
+	if x != nil {
+		return x.BootId
+	}
+	return 0
+}
+
+func (x *Member) GetStart() *pb.Start {
+	if x != nil {
+		return x.Start
+	}
+	return nil
+}
+
+func (x *Member) GetAwaySince() int64 {
+	if x != nil {
+		return x.AwaySince
+	}
+	return 0
+}
+
+func (x *Member) GetLoad() uint32 {
+	if x != nil {
+		return x.Load
+	}
+	return 0
+}
+
+func (x *Member) GetFull() bool {
+	if x != nil {
+		return x.Full
+	}
+	return false
+}
+
+type Policy struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Settings      *pb.Settings           `protobuf:"bytes,1,opt,name=settings,proto3" json:"settings,omitempty"`
+	Rebalancing   bool                   `protobuf:"varint,2,opt,name=rebalancing,proto3" json:"rebalancing,omitempty"`
+	ScrubRound    uint64                 `protobuf:"varint,3,opt,name=scrub_round,json=scrubRound,proto3" json:"scrub_round,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Policy) Reset() {
+	*x = Policy{}
+	mi := &file_server_record_record_proto_msgTypes[11]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Policy) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Policy) ProtoMessage() {}
+
+func (x *Policy) ProtoReflect() protoreflect.Message {
+	mi := &file_server_record_record_proto_msgTypes[11]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Policy.ProtoReflect.Descriptor instead.
+func (*Policy) Descriptor() ([]byte, []int) {
+	return file_server_record_record_proto_rawDescGZIP(), []int{11}
+}
+
+func (x *Policy) GetSettings() *pb.Settings {
+	if x != nil {
+		return x.Settings
+	}
+	return nil
+}
+
+func (x *Policy) GetRebalancing() bool {
+	if x != nil {
+		return x.Rebalancing
+	}
+	return false
+}
+
+func (x *Policy) GetScrubRound() uint64 {
+	if x != nil {
+		return x.ScrubRound
+	}
+	return 0
+}
+
 type Map struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Members       []*Member              `protobuf:"bytes,1,rep,name=members,proto3" json:"members,omitempty"`
+	Policy        *Policy                `protobuf:"bytes,2,opt,name=policy,proto3" json:"policy,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Map) Reset() {
 	*x = Map{}
-	mi := &file_server_record_record_proto_msgTypes[7]
+	mi := &file_server_record_record_proto_msgTypes[12]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -664,7 +1080,7 @@ func (x *Map) String() string {
 func (*Map) ProtoMessage() {}
 
 func (x *Map) ProtoReflect() protoreflect.Message {
-	mi := &file_server_record_record_proto_msgTypes[7]
+	mi := &file_server_record_record_proto_msgTypes[12]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -677,12 +1093,19 @@ func (x *Map) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Map.ProtoReflect.Descriptor instead.
 func (*Map) Descriptor() ([]byte, []int) {
-	return file_server_record_record_proto_rawDescGZIP(), []int{7}
+	return file_server_record_record_proto_rawDescGZIP(), []int{12}
 }
 
 func (x *Map) GetMembers() []*Member {
 	if x != nil {
 		return x.Members
+	}
+	return nil
+}
+
+func (x *Map) GetPolicy() *Policy {
+	if x != nil {
+		return x.Policy
 	}
 	return nil
 }
@@ -700,7 +1123,7 @@ type Entry struct {
 
 func (x *Entry) Reset() {
 	*x = Entry{}
-	mi := &file_server_record_record_proto_msgTypes[8]
+	mi := &file_server_record_record_proto_msgTypes[13]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -712,7 +1135,7 @@ func (x *Entry) String() string {
 func (*Entry) ProtoMessage() {}
 
 func (x *Entry) ProtoReflect() protoreflect.Message {
-	mi := &file_server_record_record_proto_msgTypes[8]
+	mi := &file_server_record_record_proto_msgTypes[13]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -725,7 +1148,7 @@ func (x *Entry) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Entry.ProtoReflect.Descriptor instead.
 func (*Entry) Descriptor() ([]byte, []int) {
-	return file_server_record_record_proto_rawDescGZIP(), []int{8}
+	return file_server_record_record_proto_rawDescGZIP(), []int{13}
 }
 
 func (x *Entry) GetName() []byte {
@@ -773,7 +1196,7 @@ type Page struct {
 
 func (x *Page) Reset() {
 	*x = Page{}
-	mi := &file_server_record_record_proto_msgTypes[9]
+	mi := &file_server_record_record_proto_msgTypes[14]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -785,7 +1208,7 @@ func (x *Page) String() string {
 func (*Page) ProtoMessage() {}
 
 func (x *Page) ProtoReflect() protoreflect.Message {
-	mi := &file_server_record_record_proto_msgTypes[9]
+	mi := &file_server_record_record_proto_msgTypes[14]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -798,7 +1221,7 @@ func (x *Page) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Page.ProtoReflect.Descriptor instead.
 func (*Page) Descriptor() ([]byte, []int) {
-	return file_server_record_record_proto_rawDescGZIP(), []int{9}
+	return file_server_record_record_proto_rawDescGZIP(), []int{14}
 }
 
 func (x *Page) GetVacated() uint32 {
@@ -818,7 +1241,7 @@ type Mark struct {
 
 func (x *Mark) Reset() {
 	*x = Mark{}
-	mi := &file_server_record_record_proto_msgTypes[10]
+	mi := &file_server_record_record_proto_msgTypes[15]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -830,7 +1253,7 @@ func (x *Mark) String() string {
 func (*Mark) ProtoMessage() {}
 
 func (x *Mark) ProtoReflect() protoreflect.Message {
-	mi := &file_server_record_record_proto_msgTypes[10]
+	mi := &file_server_record_record_proto_msgTypes[15]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -843,7 +1266,7 @@ func (x *Mark) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Mark.ProtoReflect.Descriptor instead.
 func (*Mark) Descriptor() ([]byte, []int) {
-	return file_server_record_record_proto_rawDescGZIP(), []int{10}
+	return file_server_record_record_proto_rawDescGZIP(), []int{15}
 }
 
 func (x *Mark) GetEpoch() uint64 {
@@ -864,7 +1287,7 @@ type Session struct {
 
 func (x *Session) Reset() {
 	*x = Session{}
-	mi := &file_server_record_record_proto_msgTypes[11]
+	mi := &file_server_record_record_proto_msgTypes[16]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -876,7 +1299,7 @@ func (x *Session) String() string {
 func (*Session) ProtoMessage() {}
 
 func (x *Session) ProtoReflect() protoreflect.Message {
-	mi := &file_server_record_record_proto_msgTypes[11]
+	mi := &file_server_record_record_proto_msgTypes[16]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -889,7 +1312,7 @@ func (x *Session) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Session.ProtoReflect.Descriptor instead.
 func (*Session) Descriptor() ([]byte, []int) {
-	return file_server_record_record_proto_rawDescGZIP(), []int{11}
+	return file_server_record_record_proto_rawDescGZIP(), []int{16}
 }
 
 func (x *Session) GetFloor() uint64 {
@@ -921,13 +1344,16 @@ type Store struct {
 	BootId        uint64                 `protobuf:"fixed64,3,opt,name=boot_id,json=bootId,proto3" json:"boot_id,omitempty"`
 	PageCache     []byte                 `protobuf:"bytes,4,opt,name=page_cache,json=pageCache,proto3" json:"page_cache,omitempty"` // names the page cache in which unsynced writes were left
 	Clean         bool                   `protobuf:"varint,5,opt,name=clean,proto3" json:"clean,omitempty"`                         // every segment is sealed
+	Id            uint32                 `protobuf:"varint,6,opt,name=id,proto3" json:"id,omitempty"`
+	Start         *pb.Start              `protobuf:"bytes,7,opt,name=start,proto3" json:"start,omitempty"`
+	Started       bool                   `protobuf:"varint,8,opt,name=started,proto3" json:"started,omitempty"` // the metadata server has that on record
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Store) Reset() {
 	*x = Store{}
-	mi := &file_server_record_record_proto_msgTypes[12]
+	mi := &file_server_record_record_proto_msgTypes[17]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -939,7 +1365,7 @@ func (x *Store) String() string {
 func (*Store) ProtoMessage() {}
 
 func (x *Store) ProtoReflect() protoreflect.Message {
-	mi := &file_server_record_record_proto_msgTypes[12]
+	mi := &file_server_record_record_proto_msgTypes[17]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -952,7 +1378,7 @@ func (x *Store) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Store.ProtoReflect.Descriptor instead.
 func (*Store) Descriptor() ([]byte, []int) {
-	return file_server_record_record_proto_rawDescGZIP(), []int{12}
+	return file_server_record_record_proto_rawDescGZIP(), []int{17}
 }
 
 func (x *Store) GetFileSystem() []byte {
@@ -990,6 +1416,149 @@ func (x *Store) GetClean() bool {
 	return false
 }
 
+func (x *Store) GetId() uint32 {
+	if x != nil {
+		return x.Id
+	}
+	return 0
+}
+
+func (x *Store) GetStart() *pb.Start {
+	if x != nil {
+		return x.Start
+	}
+	return nil
+}
+
+func (x *Store) GetStarted() bool {
+	if x != nil {
+		return x.Started
+	}
+	return false
+}
+
+// Placement is the newest layout of a file that an I/O server has learned.
+type Placement struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Layout        *pb.Layout             `protobuf:"bytes,1,opt,name=layout,proto3" json:"layout,omitempty"`
+	CopiedAt      uint32                 `protobuf:"varint,2,opt,name=copied_at,json=copiedAt,proto3" json:"copied_at,omitempty"` // the generation in which a copy here was last made to catch up
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Placement) Reset() {
+	*x = Placement{}
+	mi := &file_server_record_record_proto_msgTypes[18]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Placement) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Placement) ProtoMessage() {}
+
+func (x *Placement) ProtoReflect() protoreflect.Message {
+	mi := &file_server_record_record_proto_msgTypes[18]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Placement.ProtoReflect.Descriptor instead.
+func (*Placement) Descriptor() ([]byte, []int) {
+	return file_server_record_record_proto_rawDescGZIP(), []int{18}
+}
+
+func (x *Placement) GetLayout() *pb.Layout {
+	if x != nil {
+		return x.Layout
+	}
+	return nil
+}
+
+func (x *Placement) GetCopiedAt() uint32 {
+	if x != nil {
+		return x.CopiedAt
+	}
+	return 0
+}
+
+// ScrubState lets a pass go on after a restart.
+type ScrubState struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Last          *pb.Scrub              `protobuf:"bytes,1,opt,name=last,proto3" json:"last,omitempty"`
+	Began         int64                  `protobuf:"varint,2,opt,name=began,proto3" json:"began,omitempty"`                          // on the cluster's clock
+	NextInode     uint64                 `protobuf:"varint,3,opt,name=next_inode,json=nextInode,proto3" json:"next_inode,omitempty"` // 0 between passes
+	Current       *pb.Scrub              `protobuf:"bytes,4,opt,name=current,proto3" json:"current,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ScrubState) Reset() {
+	*x = ScrubState{}
+	mi := &file_server_record_record_proto_msgTypes[19]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ScrubState) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ScrubState) ProtoMessage() {}
+
+func (x *ScrubState) ProtoReflect() protoreflect.Message {
+	mi := &file_server_record_record_proto_msgTypes[19]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ScrubState.ProtoReflect.Descriptor instead.
+func (*ScrubState) Descriptor() ([]byte, []int) {
+	return file_server_record_record_proto_rawDescGZIP(), []int{19}
+}
+
+func (x *ScrubState) GetLast() *pb.Scrub {
+	if x != nil {
+		return x.Last
+	}
+	return nil
+}
+
+func (x *ScrubState) GetBegan() int64 {
+	if x != nil {
+		return x.Began
+	}
+	return 0
+}
+
+func (x *ScrubState) GetNextInode() uint64 {
+	if x != nil {
+		return x.NextInode
+	}
+	return 0
+}
+
+func (x *ScrubState) GetCurrent() *pb.Scrub {
+	if x != nil {
+		return x.Current
+	}
+	return nil
+}
+
 // Fence keeps late writes away from a truncated or removed file.
 type Fence struct {
 	state              protoimpl.MessageState `protogen:"open.v1"`
@@ -1002,7 +1571,7 @@ type Fence struct {
 
 func (x *Fence) Reset() {
 	*x = Fence{}
-	mi := &file_server_record_record_proto_msgTypes[13]
+	mi := &file_server_record_record_proto_msgTypes[20]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1014,7 +1583,7 @@ func (x *Fence) String() string {
 func (*Fence) ProtoMessage() {}
 
 func (x *Fence) ProtoReflect() protoreflect.Message {
-	mi := &file_server_record_record_proto_msgTypes[13]
+	mi := &file_server_record_record_proto_msgTypes[20]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1027,7 +1596,7 @@ func (x *Fence) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Fence.ProtoReflect.Descriptor instead.
 func (*Fence) Descriptor() ([]byte, []int) {
-	return file_server_record_record_proto_rawDescGZIP(), []int{13}
+	return file_server_record_record_proto_rawDescGZIP(), []int{20}
 }
 
 func (x *Fence) GetTruncateGeneration() uint32 {
@@ -1058,17 +1627,18 @@ type Segment struct {
 	Length     uint32                 `protobuf:"varint,2,opt,name=length,proto3" json:"length,omitempty"`  // the file holds at least this many bytes of data
 	Tier       uint32                 `protobuf:"varint,3,opt,name=tier,proto3" json:"tier,omitempty"`
 	PastEpochs []uint64               `protobuf:"varint,4,rep,packed,name=past_epochs,json=pastEpochs,proto3" json:"past_epochs,omitempty"` // of the files that keep its overwritten blocks
-	// These three are exact while it is sealed throughout.
+	// These four are exact while it is sealed throughout.
 	Blocks        uint32 `protobuf:"varint,5,opt,name=blocks,proto3" json:"blocks,omitempty"`   // that are written or reserved
 	Written       uint32 `protobuf:"varint,6,opt,name=written,proto3" json:"written,omitempty"` // blocks
 	End           uint32 `protobuf:"varint,7,opt,name=end,proto3" json:"end,omitempty"`         // the offset that follows its last written byte
+	Digest        uint64 `protobuf:"fixed64,8,opt,name=digest,proto3" json:"digest,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Segment) Reset() {
 	*x = Segment{}
-	mi := &file_server_record_record_proto_msgTypes[14]
+	mi := &file_server_record_record_proto_msgTypes[21]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1080,7 +1650,7 @@ func (x *Segment) String() string {
 func (*Segment) ProtoMessage() {}
 
 func (x *Segment) ProtoReflect() protoreflect.Message {
-	mi := &file_server_record_record_proto_msgTypes[14]
+	mi := &file_server_record_record_proto_msgTypes[21]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1093,7 +1663,7 @@ func (x *Segment) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Segment.ProtoReflect.Descriptor instead.
 func (*Segment) Descriptor() ([]byte, []int) {
-	return file_server_record_record_proto_rawDescGZIP(), []int{14}
+	return file_server_record_record_proto_rawDescGZIP(), []int{21}
 }
 
 func (x *Segment) GetSealed() uint64 {
@@ -1145,6 +1715,13 @@ func (x *Segment) GetEnd() uint32 {
 	return 0
 }
 
+func (x *Segment) GetDigest() uint64 {
+	if x != nil {
+		return x.Digest
+	}
+	return 0
+}
+
 // Identity is kept in an extended attribute of a segment's file.
 type Identity struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
@@ -1160,7 +1737,7 @@ type Identity struct {
 
 func (x *Identity) Reset() {
 	*x = Identity{}
-	mi := &file_server_record_record_proto_msgTypes[15]
+	mi := &file_server_record_record_proto_msgTypes[22]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1172,7 +1749,7 @@ func (x *Identity) String() string {
 func (*Identity) ProtoMessage() {}
 
 func (x *Identity) ProtoReflect() protoreflect.Message {
-	mi := &file_server_record_record_proto_msgTypes[15]
+	mi := &file_server_record_record_proto_msgTypes[22]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1185,7 +1762,7 @@ func (x *Identity) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Identity.ProtoReflect.Descriptor instead.
 func (*Identity) Descriptor() ([]byte, []int) {
-	return file_server_record_record_proto_rawDescGZIP(), []int{15}
+	return file_server_record_record_proto_rawDescGZIP(), []int{22}
 }
 
 func (x *Identity) GetVersion() uint32 {
@@ -1234,7 +1811,7 @@ var File_server_record_record_proto protoreflect.FileDescriptor
 
 const file_server_record_record_proto_rawDesc = "" +
 	"\n" +
-	"\x1aserver/record/record.proto\x12\x0fplait.record.v1\x1a\x1dinternal/wire/pb/change.proto\x1a\x1einternal/wire/pb/control.proto\"\xcb\x04\n" +
+	"\x1aserver/record/record.proto\x12\x0fplait.record.v1\x1a\x1dinternal/wire/pb/change.proto\x1a\x1einternal/wire/pb/control.proto\x1a\x1cinternal/wire/pb/inode.proto\"\xe7\x05\n" +
 	"\aCommand\x12\x12\n" +
 	"\x04time\x18\x01 \x01(\x03R\x04time\x125\n" +
 	"\x06format\x18\x02 \x01(\v2\x1b.plait.record.v1.FileSystemH\x00R\x06format\x12'\n" +
@@ -1250,8 +1827,32 @@ const file_server_record_record_proto_rawDesc = "" +
 	" \x01(\x06H\x00R\fevictSession\x124\n" +
 	"\ainherit\x18\v \x01(\v2\x18.plait.record.v1.InheritH\x00R\ainherit\x12\x18\n" +
 	"\x06fenced\x18\f \x01(\x04H\x00R\x06fenced\x12*\n" +
-	"\x06settle\x18\r \x01(\v2\x10.plait.v1.CommitH\x00R\x06settleB\x06\n" +
-	"\x04kind\"=\n" +
+	"\x06settle\x18\r \x01(\v2\x10.plait.v1.CommitH\x00R\x06settle\x121\n" +
+	"\x06policy\x18\x0e \x01(\v2\x17.plait.record.v1.PolicyH\x00R\x06policy\x12:\n" +
+	"\trelayouts\x18\x0f \x01(\v2\x1a.plait.record.v1.RelayoutsH\x00R\trelayouts\x12+\n" +
+	"\x04told\x18\x10 \x01(\v2\x15.plait.record.v1.ToldH\x00R\x04toldB\x06\n" +
+	"\x04kind\"\xf2\x01\n" +
+	"\bRelayout\x12\x14\n" +
+	"\x05inode\x18\x01 \x01(\x04R\x05inode\x12\x1e\n" +
+	"\n" +
+	"generation\x18\x02 \x01(\rR\n" +
+	"generation\x12(\n" +
+	"\x06layout\x18\x03 \x01(\v2\x10.plait.v1.LayoutR\x06layout\x124\n" +
+	"\x13truncate_generation\x18\x04 \x01(\rH\x00R\x12truncateGeneration\x88\x01\x01\x128\n" +
+	"\trecovered\x18\x05 \x01(\v2\x1a.plait.record.v1.RecoveredR\trecoveredB\x16\n" +
+	"\x14_truncate_generation\"h\n" +
+	"\tRecovered\x12/\n" +
+	"\x13truncate_generation\x18\x01 \x01(\rR\x12truncateGeneration\x12\x12\n" +
+	"\x04size\x18\x02 \x01(\x03R\x04size\x12\x16\n" +
+	"\x06blocks\x18\x03 \x01(\x03R\x06blocks\"<\n" +
+	"\tRelayouts\x12/\n" +
+	"\x05files\x18\x01 \x03(\v2\x19.plait.record.v1.RelayoutR\x05files\"\xa8\x01\n" +
+	"\x04Told\x12\x16\n" +
+	"\x06server\x18\x01 \x01(\rR\x06server\x12H\n" +
+	"\vgenerations\x18\x02 \x03(\v2&.plait.record.v1.Told.GenerationsEntryR\vgenerations\x1a>\n" +
+	"\x10GenerationsEntry\x12\x10\n" +
+	"\x03key\x18\x01 \x01(\x04R\x03key\x12\x14\n" +
+	"\x05value\x18\x02 \x01(\rR\x05value:\x028\x01\"=\n" +
 	"\aInherit\x12\x18\n" +
 	"\asession\x18\x01 \x01(\x06R\asession\x12\x18\n" +
 	"\abarrier\x18\x02 \x01(\x04R\abarrier\" \n" +
@@ -1259,13 +1860,14 @@ const file_server_record_record_proto_rawDesc = "" +
 	"\x06inodes\x18\x01 \x03(\x04R\x06inodes\"9\n" +
 	"\aRemoved\x12\x16\n" +
 	"\x06server\x18\x01 \x01(\rR\x06server\x12\x16\n" +
-	"\x06inodes\x18\x02 \x03(\x04R\x06inodes\"o\n" +
+	"\x06inodes\x18\x02 \x03(\x04R\x06inodes\"\x87\x01\n" +
 	"\n" +
 	"FileSystem\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\fR\x02id\x12\x1b\n" +
 	"\tgrant_key\x18\x02 \x01(\fR\bgrantKey\x12\x19\n" +
 	"\broot_uid\x18\x03 \x01(\rR\arootUid\x12\x19\n" +
-	"\broot_gid\x18\x04 \x01(\rR\arootGid\"\x9c\x01\n" +
+	"\broot_gid\x18\x04 \x01(\rR\arootGid\x12\x16\n" +
+	"\x06copies\x18\x05 \x01(\rR\x06copies\"\xbc\x01\n" +
 	"\x05Shard\x12\x14\n" +
 	"\x05clock\x18\x01 \x01(\x03R\x05clock\x12\x14\n" +
 	"\x05epoch\x18\x02 \x01(\x04R\x05epoch\x12\x1d\n" +
@@ -1273,14 +1875,32 @@ const file_server_record_record_proto_rawDesc = "" +
 	"next_inode\x18\x03 \x01(\x04R\tnextInode\x12\x16\n" +
 	"\x06inodes\x18\x04 \x01(\x04R\x06inodes\x12\x18\n" +
 	"\aevicted\x18\x05 \x01(\x04R\aevicted\x12\x16\n" +
-	"\x06fenced\x18\x06 \x01(\x04R\x06fenced\"Z\n" +
+	"\x06fenced\x18\x06 \x01(\x04R\x06fenced\x12\x1e\n" +
+	"\n" +
+	"conditions\x18\a \x03(\x04R\n" +
+	"conditions\"\x99\x02\n" +
 	"\x06Member\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\rR\x02id\x12\x12\n" +
 	"\x04uuid\x18\x02 \x01(\fR\x04uuid\x12\x12\n" +
 	"\x04name\x18\x03 \x01(\tR\x04name\x12\x18\n" +
-	"\aaddress\x18\x04 \x01(\tR\aaddress\"8\n" +
+	"\aaddress\x18\x04 \x01(\tR\aaddress\x12\x12\n" +
+	"\x04rack\x18\x05 \x01(\tR\x04rack\x12\"\n" +
+	"\x04duty\x18\x06 \x01(\x0e2\x0e.plait.v1.DutyR\x04duty\x12\x17\n" +
+	"\aboot_id\x18\a \x01(\x06R\x06bootId\x12%\n" +
+	"\x05start\x18\b \x01(\v2\x0f.plait.v1.StartR\x05start\x12\x1d\n" +
+	"\n" +
+	"away_since\x18\t \x01(\x03R\tawaySince\x12\x12\n" +
+	"\x04load\x18\n" +
+	" \x01(\rR\x04load\x12\x12\n" +
+	"\x04full\x18\v \x01(\bR\x04full\"{\n" +
+	"\x06Policy\x12.\n" +
+	"\bsettings\x18\x01 \x01(\v2\x12.plait.v1.SettingsR\bsettings\x12 \n" +
+	"\vrebalancing\x18\x02 \x01(\bR\vrebalancing\x12\x1f\n" +
+	"\vscrub_round\x18\x03 \x01(\x04R\n" +
+	"scrubRound\"i\n" +
 	"\x03Map\x121\n" +
-	"\amembers\x18\x01 \x03(\v2\x17.plait.record.v1.MemberR\amembers\"w\n" +
+	"\amembers\x18\x01 \x03(\v2\x17.plait.record.v1.MemberR\amembers\x12/\n" +
+	"\x06policy\x18\x02 \x01(\v2\x17.plait.record.v1.PolicyR\x06policy\"w\n" +
 	"\x05Entry\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\fR\x04name\x12\x14\n" +
 	"\x05inode\x18\x02 \x01(\x04R\x05inode\x12\x12\n" +
@@ -1294,7 +1914,7 @@ const file_server_record_record_proto_rawDesc = "" +
 	"\aSession\x12\x14\n" +
 	"\x05floor\x18\x01 \x01(\x04R\x05floor\x12.\n" +
 	"\agranted\x18\x02 \x03(\v2\x14.plait.v1.InodeRangeR\agranted\x12\x18\n" +
-	"\abarrier\x18\x03 \x01(\x04R\abarrier\"\x97\x01\n" +
+	"\abarrier\x18\x03 \x01(\x04R\abarrier\"\xe8\x01\n" +
 	"\x05Store\x12\x1f\n" +
 	"\vfile_system\x18\x01 \x01(\fR\n" +
 	"fileSystem\x12\x1f\n" +
@@ -1303,11 +1923,24 @@ const file_server_record_record_proto_rawDesc = "" +
 	"\aboot_id\x18\x03 \x01(\x06R\x06bootId\x12\x1d\n" +
 	"\n" +
 	"page_cache\x18\x04 \x01(\fR\tpageCache\x12\x14\n" +
-	"\x05clean\x18\x05 \x01(\bR\x05clean\"h\n" +
+	"\x05clean\x18\x05 \x01(\bR\x05clean\x12\x0e\n" +
+	"\x02id\x18\x06 \x01(\rR\x02id\x12%\n" +
+	"\x05start\x18\a \x01(\v2\x0f.plait.v1.StartR\x05start\x12\x18\n" +
+	"\astarted\x18\b \x01(\bR\astarted\"R\n" +
+	"\tPlacement\x12(\n" +
+	"\x06layout\x18\x01 \x01(\v2\x10.plait.v1.LayoutR\x06layout\x12\x1b\n" +
+	"\tcopied_at\x18\x02 \x01(\rR\bcopiedAt\"\x91\x01\n" +
+	"\n" +
+	"ScrubState\x12#\n" +
+	"\x04last\x18\x01 \x01(\v2\x0f.plait.v1.ScrubR\x04last\x12\x14\n" +
+	"\x05began\x18\x02 \x01(\x03R\x05began\x12\x1d\n" +
+	"\n" +
+	"next_inode\x18\x03 \x01(\x04R\tnextInode\x12)\n" +
+	"\acurrent\x18\x04 \x01(\v2\x0f.plait.v1.ScrubR\acurrent\"h\n" +
 	"\x05Fence\x12/\n" +
 	"\x13truncate_generation\x18\x01 \x01(\rR\x12truncateGeneration\x12\x18\n" +
 	"\aremoved\x18\x02 \x01(\bR\aremoved\x12\x14\n" +
-	"\x05clock\x18\x03 \x01(\x03R\x05clock\"\xb2\x01\n" +
+	"\x05clock\x18\x03 \x01(\x03R\x05clock\"\xca\x01\n" +
 	"\aSegment\x12\x16\n" +
 	"\x06sealed\x18\x01 \x01(\x06R\x06sealed\x12\x16\n" +
 	"\x06length\x18\x02 \x01(\rR\x06length\x12\x12\n" +
@@ -1316,7 +1949,8 @@ const file_server_record_record_proto_rawDesc = "" +
 	"pastEpochs\x12\x16\n" +
 	"\x06blocks\x18\x05 \x01(\rR\x06blocks\x12\x18\n" +
 	"\awritten\x18\x06 \x01(\rR\awritten\x12\x10\n" +
-	"\x03end\x18\a \x01(\rR\x03end\"\xb0\x01\n" +
+	"\x03end\x18\a \x01(\rR\x03end\x12\x16\n" +
+	"\x06digest\x18\b \x01(\x06R\x06digest\"\xb0\x01\n" +
 	"\bIdentity\x12\x18\n" +
 	"\aversion\x18\x01 \x01(\rR\aversion\x12\x1f\n" +
 	"\vfile_system\x18\x02 \x01(\fR\n" +
@@ -1339,45 +1973,73 @@ func file_server_record_record_proto_rawDescGZIP() []byte {
 	return file_server_record_record_proto_rawDescData
 }
 
-var file_server_record_record_proto_msgTypes = make([]protoimpl.MessageInfo, 16)
+var file_server_record_record_proto_msgTypes = make([]protoimpl.MessageInfo, 24)
 var file_server_record_record_proto_goTypes = []any{
 	(*Command)(nil),       // 0: plait.record.v1.Command
-	(*Inherit)(nil),       // 1: plait.record.v1.Inherit
-	(*Inodes)(nil),        // 2: plait.record.v1.Inodes
-	(*Removed)(nil),       // 3: plait.record.v1.Removed
-	(*FileSystem)(nil),    // 4: plait.record.v1.FileSystem
-	(*Shard)(nil),         // 5: plait.record.v1.Shard
-	(*Member)(nil),        // 6: plait.record.v1.Member
-	(*Map)(nil),           // 7: plait.record.v1.Map
-	(*Entry)(nil),         // 8: plait.record.v1.Entry
-	(*Page)(nil),          // 9: plait.record.v1.Page
-	(*Mark)(nil),          // 10: plait.record.v1.Mark
-	(*Session)(nil),       // 11: plait.record.v1.Session
-	(*Store)(nil),         // 12: plait.record.v1.Store
-	(*Fence)(nil),         // 13: plait.record.v1.Fence
-	(*Segment)(nil),       // 14: plait.record.v1.Segment
-	(*Identity)(nil),      // 15: plait.record.v1.Identity
-	(*pb.Batch)(nil),      // 16: plait.v1.Batch
-	(*pb.Truncation)(nil), // 17: plait.v1.Truncation
-	(*pb.Commit)(nil),     // 18: plait.v1.Commit
-	(*pb.InodeRange)(nil), // 19: plait.v1.InodeRange
+	(*Relayout)(nil),      // 1: plait.record.v1.Relayout
+	(*Recovered)(nil),     // 2: plait.record.v1.Recovered
+	(*Relayouts)(nil),     // 3: plait.record.v1.Relayouts
+	(*Told)(nil),          // 4: plait.record.v1.Told
+	(*Inherit)(nil),       // 5: plait.record.v1.Inherit
+	(*Inodes)(nil),        // 6: plait.record.v1.Inodes
+	(*Removed)(nil),       // 7: plait.record.v1.Removed
+	(*FileSystem)(nil),    // 8: plait.record.v1.FileSystem
+	(*Shard)(nil),         // 9: plait.record.v1.Shard
+	(*Member)(nil),        // 10: plait.record.v1.Member
+	(*Policy)(nil),        // 11: plait.record.v1.Policy
+	(*Map)(nil),           // 12: plait.record.v1.Map
+	(*Entry)(nil),         // 13: plait.record.v1.Entry
+	(*Page)(nil),          // 14: plait.record.v1.Page
+	(*Mark)(nil),          // 15: plait.record.v1.Mark
+	(*Session)(nil),       // 16: plait.record.v1.Session
+	(*Store)(nil),         // 17: plait.record.v1.Store
+	(*Placement)(nil),     // 18: plait.record.v1.Placement
+	(*ScrubState)(nil),    // 19: plait.record.v1.ScrubState
+	(*Fence)(nil),         // 20: plait.record.v1.Fence
+	(*Segment)(nil),       // 21: plait.record.v1.Segment
+	(*Identity)(nil),      // 22: plait.record.v1.Identity
+	nil,                   // 23: plait.record.v1.Told.GenerationsEntry
+	(*pb.Batch)(nil),      // 24: plait.v1.Batch
+	(*pb.Truncation)(nil), // 25: plait.v1.Truncation
+	(*pb.Commit)(nil),     // 26: plait.v1.Commit
+	(*pb.Layout)(nil),     // 27: plait.v1.Layout
+	(pb.Duty)(0),          // 28: plait.v1.Duty
+	(*pb.Start)(nil),      // 29: plait.v1.Start
+	(*pb.Settings)(nil),   // 30: plait.v1.Settings
+	(*pb.InodeRange)(nil), // 31: plait.v1.InodeRange
+	(*pb.Scrub)(nil),      // 32: plait.v1.Scrub
 }
 var file_server_record_record_proto_depIdxs = []int32{
-	4,  // 0: plait.record.v1.Command.format:type_name -> plait.record.v1.FileSystem
-	16, // 1: plait.record.v1.Command.batch:type_name -> plait.v1.Batch
-	6,  // 2: plait.record.v1.Command.join:type_name -> plait.record.v1.Member
-	2,  // 3: plait.record.v1.Command.free_orphans:type_name -> plait.record.v1.Inodes
-	17, // 4: plait.record.v1.Command.truncated:type_name -> plait.v1.Truncation
-	3,  // 5: plait.record.v1.Command.removed:type_name -> plait.record.v1.Removed
-	1,  // 6: plait.record.v1.Command.inherit:type_name -> plait.record.v1.Inherit
-	18, // 7: plait.record.v1.Command.settle:type_name -> plait.v1.Commit
-	6,  // 8: plait.record.v1.Map.members:type_name -> plait.record.v1.Member
-	19, // 9: plait.record.v1.Session.granted:type_name -> plait.v1.InodeRange
-	10, // [10:10] is the sub-list for method output_type
-	10, // [10:10] is the sub-list for method input_type
-	10, // [10:10] is the sub-list for extension type_name
-	10, // [10:10] is the sub-list for extension extendee
-	0,  // [0:10] is the sub-list for field type_name
+	8,  // 0: plait.record.v1.Command.format:type_name -> plait.record.v1.FileSystem
+	24, // 1: plait.record.v1.Command.batch:type_name -> plait.v1.Batch
+	10, // 2: plait.record.v1.Command.join:type_name -> plait.record.v1.Member
+	6,  // 3: plait.record.v1.Command.free_orphans:type_name -> plait.record.v1.Inodes
+	25, // 4: plait.record.v1.Command.truncated:type_name -> plait.v1.Truncation
+	7,  // 5: plait.record.v1.Command.removed:type_name -> plait.record.v1.Removed
+	5,  // 6: plait.record.v1.Command.inherit:type_name -> plait.record.v1.Inherit
+	26, // 7: plait.record.v1.Command.settle:type_name -> plait.v1.Commit
+	11, // 8: plait.record.v1.Command.policy:type_name -> plait.record.v1.Policy
+	3,  // 9: plait.record.v1.Command.relayouts:type_name -> plait.record.v1.Relayouts
+	4,  // 10: plait.record.v1.Command.told:type_name -> plait.record.v1.Told
+	27, // 11: plait.record.v1.Relayout.layout:type_name -> plait.v1.Layout
+	2,  // 12: plait.record.v1.Relayout.recovered:type_name -> plait.record.v1.Recovered
+	1,  // 13: plait.record.v1.Relayouts.files:type_name -> plait.record.v1.Relayout
+	23, // 14: plait.record.v1.Told.generations:type_name -> plait.record.v1.Told.GenerationsEntry
+	28, // 15: plait.record.v1.Member.duty:type_name -> plait.v1.Duty
+	29, // 16: plait.record.v1.Member.start:type_name -> plait.v1.Start
+	30, // 17: plait.record.v1.Policy.settings:type_name -> plait.v1.Settings
+	10, // 18: plait.record.v1.Map.members:type_name -> plait.record.v1.Member
+	11, // 19: plait.record.v1.Map.policy:type_name -> plait.record.v1.Policy
+	31, // 20: plait.record.v1.Session.granted:type_name -> plait.v1.InodeRange
+	29, // 21: plait.record.v1.Store.start:type_name -> plait.v1.Start
+	27, // 22: plait.record.v1.Placement.layout:type_name -> plait.v1.Layout
+	32, // 23: plait.record.v1.ScrubState.last:type_name -> plait.v1.Scrub
+	32, // 24: plait.record.v1.ScrubState.current:type_name -> plait.v1.Scrub
+	25, // [25:25] is the sub-list for method output_type
+	25, // [25:25] is the sub-list for method input_type
+	25, // [25:25] is the sub-list for extension type_name
+	25, // [25:25] is the sub-list for extension extendee
+	0,  // [0:25] is the sub-list for field type_name
 }
 
 func init() { file_server_record_record_proto_init() }
@@ -1398,14 +2060,18 @@ func file_server_record_record_proto_init() {
 		(*Command_Inherit)(nil),
 		(*Command_Fenced)(nil),
 		(*Command_Settle)(nil),
+		(*Command_Policy)(nil),
+		(*Command_Relayouts)(nil),
+		(*Command_Told)(nil),
 	}
+	file_server_record_record_proto_msgTypes[1].OneofWrappers = []any{}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
 		File: protoimpl.DescBuilder{
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_server_record_record_proto_rawDesc), len(file_server_record_record_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   16,
+			NumMessages:   24,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

@@ -23,6 +23,62 @@ const (
 	_ = protoimpl.EnforceVersion(protoimpl.MaxVersion - 20)
 )
 
+// Duty is what an operator has decided for an I/O server.
+type Duty int32
+
+const (
+	Duty_ACTIVE    Duty = 0
+	Duty_DRAINING  Duty = 1
+	Duty_DRAINED   Duty = 2
+	Duty_REMOVED   Duty = 3
+	Duty_FORGOTTEN Duty = 4 // removed, and no layout names it
+)
+
+// Enum value maps for Duty.
+var (
+	Duty_name = map[int32]string{
+		0: "ACTIVE",
+		1: "DRAINING",
+		2: "DRAINED",
+		3: "REMOVED",
+		4: "FORGOTTEN",
+	}
+	Duty_value = map[string]int32{
+		"ACTIVE":    0,
+		"DRAINING":  1,
+		"DRAINED":   2,
+		"REMOVED":   3,
+		"FORGOTTEN": 4,
+	}
+)
+
+func (x Duty) Enum() *Duty {
+	p := new(Duty)
+	*p = x
+	return p
+}
+
+func (x Duty) String() string {
+	return protoimpl.X.EnumStringOf(x.Descriptor(), protoreflect.EnumNumber(x))
+}
+
+func (Duty) Descriptor() protoreflect.EnumDescriptor {
+	return file_internal_wire_pb_control_proto_enumTypes[0].Descriptor()
+}
+
+func (Duty) Type() protoreflect.EnumType {
+	return &file_internal_wire_pb_control_proto_enumTypes[0]
+}
+
+func (x Duty) Number() protoreflect.EnumNumber {
+	return protoreflect.EnumNumber(x)
+}
+
+// Deprecated: Use Duty.Descriptor instead.
+func (Duty) EnumDescriptor() ([]byte, []int) {
+	return file_internal_wire_pb_control_proto_rawDescGZIP(), []int{0}
+}
+
 type Empty struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	unknownFields protoimpl.UnknownFields
@@ -195,6 +251,13 @@ type Server struct {
 	Address       string                 `protobuf:"bytes,3,opt,name=address,proto3" json:"address,omitempty"`
 	Up            bool                   `protobuf:"varint,4,opt,name=up,proto3" json:"up,omitempty"`
 	Space         *Space                 `protobuf:"bytes,5,opt,name=space,proto3" json:"space,omitempty"`
+	Rack          string                 `protobuf:"bytes,6,opt,name=rack,proto3" json:"rack,omitempty"`
+	Duty          Duty                   `protobuf:"varint,7,opt,name=duty,proto3,enum=plait.v1.Duty" json:"duty,omitempty"`
+	Rates         *Rates                 `protobuf:"bytes,8,opt,name=rates,proto3" json:"rates,omitempty"`
+	Scrub         *Scrub                 `protobuf:"bytes,9,opt,name=scrub,proto3" json:"scrub,omitempty"`
+	Census        *Census                `protobuf:"bytes,10,opt,name=census,proto3" json:"census,omitempty"` // of a server that is draining
+	Away          bool                   `protobuf:"varint,11,opt,name=away,proto3" json:"away,omitempty"`    // known to be down, and not just yet to be heard from
+	Repairs       *Repairs               `protobuf:"bytes,12,opt,name=repairs,proto3" json:"repairs,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -264,18 +327,453 @@ func (x *Server) GetSpace() *Space {
 	return nil
 }
 
+func (x *Server) GetRack() string {
+	if x != nil {
+		return x.Rack
+	}
+	return ""
+}
+
+func (x *Server) GetDuty() Duty {
+	if x != nil {
+		return x.Duty
+	}
+	return Duty_ACTIVE
+}
+
+func (x *Server) GetRates() *Rates {
+	if x != nil {
+		return x.Rates
+	}
+	return nil
+}
+
+func (x *Server) GetScrub() *Scrub {
+	if x != nil {
+		return x.Scrub
+	}
+	return nil
+}
+
+func (x *Server) GetCensus() *Census {
+	if x != nil {
+		return x.Census
+	}
+	return nil
+}
+
+func (x *Server) GetAway() bool {
+	if x != nil {
+		return x.Away
+	}
+	return false
+}
+
+func (x *Server) GetRepairs() *Repairs {
+	if x != nil {
+		return x.Repairs
+	}
+	return nil
+}
+
+// Rates are those of a server's reads, in bytes a second.
+type Rates struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Standard      uint64                 `protobuf:"varint,1,opt,name=standard,proto3" json:"standard,omitempty"` // while it is busy, at its best of late
+	Current       uint64                 `protobuf:"varint,2,opt,name=current,proto3" json:"current,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Rates) Reset() {
+	*x = Rates{}
+	mi := &file_internal_wire_pb_control_proto_msgTypes[4]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Rates) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Rates) ProtoMessage() {}
+
+func (x *Rates) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_wire_pb_control_proto_msgTypes[4]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Rates.ProtoReflect.Descriptor instead.
+func (*Rates) Descriptor() ([]byte, []int) {
+	return file_internal_wire_pb_control_proto_rawDescGZIP(), []int{4}
+}
+
+func (x *Rates) GetStandard() uint64 {
+	if x != nil {
+		return x.Standard
+	}
+	return 0
+}
+
+func (x *Rates) GetCurrent() uint64 {
+	if x != nil {
+		return x.Current
+	}
+	return 0
+}
+
+// Scrub is a server's latest pass over its data.
+type Scrub struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Round         uint64                 `protobuf:"varint,1,opt,name=round,proto3" json:"round,omitempty"` // of the request that the last whole pass answered
+	CheckedBytes  uint64                 `protobuf:"varint,2,opt,name=checked_bytes,json=checkedBytes,proto3" json:"checked_bytes,omitempty"`
+	TotalBytes    uint64                 `protobuf:"varint,3,opt,name=total_bytes,json=totalBytes,proto3" json:"total_bytes,omitempty"`
+	UnknownFiles  uint64                 `protobuf:"varint,4,opt,name=unknown_files,json=unknownFiles,proto3" json:"unknown_files,omitempty"` // whose data it holds although no layout says so, as of the last whole pass
+	UnknownBytes  uint64                 `protobuf:"varint,5,opt,name=unknown_bytes,json=unknownBytes,proto3" json:"unknown_bytes,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Scrub) Reset() {
+	*x = Scrub{}
+	mi := &file_internal_wire_pb_control_proto_msgTypes[5]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Scrub) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Scrub) ProtoMessage() {}
+
+func (x *Scrub) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_wire_pb_control_proto_msgTypes[5]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Scrub.ProtoReflect.Descriptor instead.
+func (*Scrub) Descriptor() ([]byte, []int) {
+	return file_internal_wire_pb_control_proto_rawDescGZIP(), []int{5}
+}
+
+func (x *Scrub) GetRound() uint64 {
+	if x != nil {
+		return x.Round
+	}
+	return 0
+}
+
+func (x *Scrub) GetCheckedBytes() uint64 {
+	if x != nil {
+		return x.CheckedBytes
+	}
+	return 0
+}
+
+func (x *Scrub) GetTotalBytes() uint64 {
+	if x != nil {
+		return x.TotalBytes
+	}
+	return 0
+}
+
+func (x *Scrub) GetUnknownFiles() uint64 {
+	if x != nil {
+		return x.UnknownFiles
+	}
+	return 0
+}
+
+func (x *Scrub) GetUnknownBytes() uint64 {
+	if x != nil {
+		return x.UnknownBytes
+	}
+	return 0
+}
+
+// Repairs counts from the start of a server's process.
+type Repairs struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	CopiedBytes   uint64                 `protobuf:"varint,1,opt,name=copied_bytes,json=copiedBytes,proto3" json:"copied_bytes,omitempty"`
+	MendedBlocks  uint64                 `protobuf:"varint,2,opt,name=mended_blocks,json=mendedBlocks,proto3" json:"mended_blocks,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Repairs) Reset() {
+	*x = Repairs{}
+	mi := &file_internal_wire_pb_control_proto_msgTypes[6]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Repairs) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Repairs) ProtoMessage() {}
+
+func (x *Repairs) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_wire_pb_control_proto_msgTypes[6]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Repairs.ProtoReflect.Descriptor instead.
+func (*Repairs) Descriptor() ([]byte, []int) {
+	return file_internal_wire_pb_control_proto_rawDescGZIP(), []int{6}
+}
+
+func (x *Repairs) GetCopiedBytes() uint64 {
+	if x != nil {
+		return x.CopiedBytes
+	}
+	return 0
+}
+
+func (x *Repairs) GetMendedBlocks() uint64 {
+	if x != nil {
+		return x.MendedBlocks
+	}
+	return 0
+}
+
+// Census is what layouts give to a server.
+type Census struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Files         uint64                 `protobuf:"varint,1,opt,name=files,proto3" json:"files,omitempty"`
+	Bytes         uint64                 `protobuf:"varint,2,opt,name=bytes,proto3" json:"bytes,omitempty"`
+	Stuck         uint64                 `protobuf:"varint,3,opt,name=stuck,proto3" json:"stuck,omitempty"` // files whose copy has nowhere to go
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Census) Reset() {
+	*x = Census{}
+	mi := &file_internal_wire_pb_control_proto_msgTypes[7]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Census) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Census) ProtoMessage() {}
+
+func (x *Census) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_wire_pb_control_proto_msgTypes[7]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Census.ProtoReflect.Descriptor instead.
+func (*Census) Descriptor() ([]byte, []int) {
+	return file_internal_wire_pb_control_proto_rawDescGZIP(), []int{7}
+}
+
+func (x *Census) GetFiles() uint64 {
+	if x != nil {
+		return x.Files
+	}
+	return 0
+}
+
+func (x *Census) GetBytes() uint64 {
+	if x != nil {
+		return x.Bytes
+	}
+	return 0
+}
+
+func (x *Census) GetStuck() uint64 {
+	if x != nil {
+		return x.Stuck
+	}
+	return 0
+}
+
+// Settings hold for a whole cluster. Zero stands for the default. Times are in nanoseconds.
+type Settings struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Copies        uint32                 `protobuf:"varint,1,opt,name=copies,proto3" json:"copies,omitempty"`
+	Mode          Striping_Mode          `protobuf:"varint,2,opt,name=mode,proto3,enum=plait.v1.Striping_Mode" json:"mode,omitempty"`
+	DownAfter     int64                  `protobuf:"varint,3,opt,name=down_after,json=downAfter,proto3" json:"down_after,omitempty"`
+	ReplaceAfter  int64                  `protobuf:"varint,4,opt,name=replace_after,json=replaceAfter,proto3" json:"replace_after,omitempty"`
+	LazyLimit     int64                  `protobuf:"varint,5,opt,name=lazy_limit,json=lazyLimit,proto3" json:"lazy_limit,omitempty"`
+	CopyRate      int64                  `protobuf:"varint,6,opt,name=copy_rate,json=copyRate,proto3" json:"copy_rate,omitempty"` // bytes a second, to each server
+	ScrubInterval int64                  `protobuf:"varint,7,opt,name=scrub_interval,json=scrubInterval,proto3" json:"scrub_interval,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Settings) Reset() {
+	*x = Settings{}
+	mi := &file_internal_wire_pb_control_proto_msgTypes[8]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Settings) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Settings) ProtoMessage() {}
+
+func (x *Settings) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_wire_pb_control_proto_msgTypes[8]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Settings.ProtoReflect.Descriptor instead.
+func (*Settings) Descriptor() ([]byte, []int) {
+	return file_internal_wire_pb_control_proto_rawDescGZIP(), []int{8}
+}
+
+func (x *Settings) GetCopies() uint32 {
+	if x != nil {
+		return x.Copies
+	}
+	return 0
+}
+
+func (x *Settings) GetMode() Striping_Mode {
+	if x != nil {
+		return x.Mode
+	}
+	return Striping_DEFAULT
+}
+
+func (x *Settings) GetDownAfter() int64 {
+	if x != nil {
+		return x.DownAfter
+	}
+	return 0
+}
+
+func (x *Settings) GetReplaceAfter() int64 {
+	if x != nil {
+		return x.ReplaceAfter
+	}
+	return 0
+}
+
+func (x *Settings) GetLazyLimit() int64 {
+	if x != nil {
+		return x.LazyLimit
+	}
+	return 0
+}
+
+func (x *Settings) GetCopyRate() int64 {
+	if x != nil {
+		return x.CopyRate
+	}
+	return 0
+}
+
+func (x *Settings) GetScrubInterval() int64 {
+	if x != nil {
+		return x.ScrubInterval
+	}
+	return 0
+}
+
+type ClusterRequest struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	After         uint64                 `protobuf:"fixed64,1,opt,name=after,proto3" json:"after,omitempty"` // if not 0, the reply waits a while for another outlook than this
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ClusterRequest) Reset() {
+	*x = ClusterRequest{}
+	mi := &file_internal_wire_pb_control_proto_msgTypes[9]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ClusterRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ClusterRequest) ProtoMessage() {}
+
+func (x *ClusterRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_wire_pb_control_proto_msgTypes[9]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ClusterRequest.ProtoReflect.Descriptor instead.
+func (*ClusterRequest) Descriptor() ([]byte, []int) {
+	return file_internal_wire_pb_control_proto_rawDescGZIP(), []int{9}
+}
+
+func (x *ClusterRequest) GetAfter() uint64 {
+	if x != nil {
+		return x.After
+	}
+	return 0
+}
+
 type ClusterReply struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Servers       []*Server              `protobuf:"bytes,1,rep,name=servers,proto3" json:"servers,omitempty"`
 	Inodes        uint64                 `protobuf:"varint,2,opt,name=inodes,proto3" json:"inodes,omitempty"`
 	Sessions      uint32                 `protobuf:"varint,3,opt,name=sessions,proto3" json:"sessions,omitempty"`
+	Outlook       uint64                 `protobuf:"fixed64,4,opt,name=outlook,proto3" json:"outlook,omitempty"`             // sums up which servers are away
+	Conditions    []uint64               `protobuf:"varint,5,rep,packed,name=conditions,proto3" json:"conditions,omitempty"` // counts files by layout.Condition, but for the whole ones
+	Settings      *Settings              `protobuf:"bytes,6,opt,name=settings,proto3" json:"settings,omitempty"`             // with the defaults filled in
+	Rebalancing   bool                   `protobuf:"varint,7,opt,name=rebalancing,proto3" json:"rebalancing,omitempty"`
+	ScrubRound    uint64                 `protobuf:"varint,8,opt,name=scrub_round,json=scrubRound,proto3" json:"scrub_round,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *ClusterReply) Reset() {
 	*x = ClusterReply{}
-	mi := &file_internal_wire_pb_control_proto_msgTypes[4]
+	mi := &file_internal_wire_pb_control_proto_msgTypes[10]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -287,7 +785,7 @@ func (x *ClusterReply) String() string {
 func (*ClusterReply) ProtoMessage() {}
 
 func (x *ClusterReply) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_pb_control_proto_msgTypes[4]
+	mi := &file_internal_wire_pb_control_proto_msgTypes[10]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -300,7 +798,7 @@ func (x *ClusterReply) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ClusterReply.ProtoReflect.Descriptor instead.
 func (*ClusterReply) Descriptor() ([]byte, []int) {
-	return file_internal_wire_pb_control_proto_rawDescGZIP(), []int{4}
+	return file_internal_wire_pb_control_proto_rawDescGZIP(), []int{10}
 }
 
 func (x *ClusterReply) GetServers() []*Server {
@@ -324,6 +822,179 @@ func (x *ClusterReply) GetSessions() uint32 {
 	return 0
 }
 
+func (x *ClusterReply) GetOutlook() uint64 {
+	if x != nil {
+		return x.Outlook
+	}
+	return 0
+}
+
+func (x *ClusterReply) GetConditions() []uint64 {
+	if x != nil {
+		return x.Conditions
+	}
+	return nil
+}
+
+func (x *ClusterReply) GetSettings() *Settings {
+	if x != nil {
+		return x.Settings
+	}
+	return nil
+}
+
+func (x *ClusterReply) GetRebalancing() bool {
+	if x != nil {
+		return x.Rebalancing
+	}
+	return false
+}
+
+func (x *ClusterReply) GetScrubRound() uint64 {
+	if x != nil {
+		return x.ScrubRound
+	}
+	return 0
+}
+
+// HealthReply has what takes longer to find out than a ClusterReply.
+type HealthReply struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Members       []*MetaMember          `protobuf:"bytes,2,rep,name=members,proto3" json:"members,omitempty"`
+	Damaged       [][]byte               `protobuf:"bytes,1,rep,name=damaged,proto3" json:"damaged,omitempty"` // the paths of some files that have no good copy of a block
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *HealthReply) Reset() {
+	*x = HealthReply{}
+	mi := &file_internal_wire_pb_control_proto_msgTypes[11]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *HealthReply) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*HealthReply) ProtoMessage() {}
+
+func (x *HealthReply) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_wire_pb_control_proto_msgTypes[11]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use HealthReply.ProtoReflect.Descriptor instead.
+func (*HealthReply) Descriptor() ([]byte, []int) {
+	return file_internal_wire_pb_control_proto_rawDescGZIP(), []int{11}
+}
+
+func (x *HealthReply) GetMembers() []*MetaMember {
+	if x != nil {
+		return x.Members
+	}
+	return nil
+}
+
+func (x *HealthReply) GetDamaged() [][]byte {
+	if x != nil {
+		return x.Damaged
+	}
+	return nil
+}
+
+// Admin changes the cluster. Its parts are applied in this order.
+type AdminRequest struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Settings      *Settings              `protobuf:"bytes,1,opt,name=settings,proto3" json:"settings,omitempty"` // those that are not zero
+	Server        uint32                 `protobuf:"varint,2,opt,name=server,proto3" json:"server,omitempty"`
+	Duty          Duty                   `protobuf:"varint,3,opt,name=duty,proto3,enum=plait.v1.Duty" json:"duty,omitempty"`
+	Force         bool                   `protobuf:"varint,4,opt,name=force,proto3" json:"force,omitempty"` // remove it, although that loses data
+	Rebalance     bool                   `protobuf:"varint,5,opt,name=rebalance,proto3" json:"rebalance,omitempty"`
+	Scrub         bool                   `protobuf:"varint,6,opt,name=scrub,proto3" json:"scrub,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *AdminRequest) Reset() {
+	*x = AdminRequest{}
+	mi := &file_internal_wire_pb_control_proto_msgTypes[12]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *AdminRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*AdminRequest) ProtoMessage() {}
+
+func (x *AdminRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_wire_pb_control_proto_msgTypes[12]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use AdminRequest.ProtoReflect.Descriptor instead.
+func (*AdminRequest) Descriptor() ([]byte, []int) {
+	return file_internal_wire_pb_control_proto_rawDescGZIP(), []int{12}
+}
+
+func (x *AdminRequest) GetSettings() *Settings {
+	if x != nil {
+		return x.Settings
+	}
+	return nil
+}
+
+func (x *AdminRequest) GetServer() uint32 {
+	if x != nil {
+		return x.Server
+	}
+	return 0
+}
+
+func (x *AdminRequest) GetDuty() Duty {
+	if x != nil {
+		return x.Duty
+	}
+	return Duty_ACTIVE
+}
+
+func (x *AdminRequest) GetForce() bool {
+	if x != nil {
+		return x.Force
+	}
+	return false
+}
+
+func (x *AdminRequest) GetRebalance() bool {
+	if x != nil {
+		return x.Rebalance
+	}
+	return false
+}
+
+func (x *AdminRequest) GetScrub() bool {
+	if x != nil {
+		return x.Scrub
+	}
+	return false
+}
+
 // Heartbeat joins an I/O server to the cluster, and then shows that it is alive.
 type HeartbeatRequest struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
@@ -333,13 +1004,22 @@ type HeartbeatRequest struct {
 	Address       string                 `protobuf:"bytes,4,opt,name=address,proto3" json:"address,omitempty"`
 	Space         *Space                 `protobuf:"bytes,5,opt,name=space,proto3" json:"space,omitempty"`
 	Fenced        uint64                 `protobuf:"varint,6,opt,name=fenced,proto3" json:"fenced,omitempty"` // it refuses the sessions of all evictions up to this number
+	Rack          string                 `protobuf:"bytes,7,opt,name=rack,proto3" json:"rack,omitempty"`
+	Id            uint32                 `protobuf:"varint,8,opt,name=id,proto3" json:"id,omitempty"`                        // 0 until it has joined
+	BootId        uint64                 `protobuf:"fixed64,9,opt,name=boot_id,json=bootId,proto3" json:"boot_id,omitempty"` // changes whenever it may have lost a write that was not synced
+	Start         *Start                 `protobuf:"bytes,10,opt,name=start,proto3" json:"start,omitempty"`
+	Rates         *Rates                 `protobuf:"bytes,11,opt,name=rates,proto3" json:"rates,omitempty"`
+	Scrub         *Scrub                 `protobuf:"bytes,12,opt,name=scrub,proto3" json:"scrub,omitempty"`
+	Repairs       *Repairs               `protobuf:"bytes,13,opt,name=repairs,proto3" json:"repairs,omitempty"`
+	Damaged       []uint64               `protobuf:"varint,14,rep,packed,name=damaged,proto3" json:"damaged,omitempty"` // some inodes of which it could not mend a block
+	Empty         bool                   `protobuf:"varint,15,opt,name=empty,proto3" json:"empty,omitempty"`            // told only while it is draining
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *HeartbeatRequest) Reset() {
 	*x = HeartbeatRequest{}
-	mi := &file_internal_wire_pb_control_proto_msgTypes[5]
+	mi := &file_internal_wire_pb_control_proto_msgTypes[13]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -351,7 +1031,7 @@ func (x *HeartbeatRequest) String() string {
 func (*HeartbeatRequest) ProtoMessage() {}
 
 func (x *HeartbeatRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_pb_control_proto_msgTypes[5]
+	mi := &file_internal_wire_pb_control_proto_msgTypes[13]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -364,7 +1044,7 @@ func (x *HeartbeatRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use HeartbeatRequest.ProtoReflect.Descriptor instead.
 func (*HeartbeatRequest) Descriptor() ([]byte, []int) {
-	return file_internal_wire_pb_control_proto_rawDescGZIP(), []int{5}
+	return file_internal_wire_pb_control_proto_rawDescGZIP(), []int{13}
 }
 
 func (x *HeartbeatRequest) GetUuid() []byte {
@@ -409,6 +1089,122 @@ func (x *HeartbeatRequest) GetFenced() uint64 {
 	return 0
 }
 
+func (x *HeartbeatRequest) GetRack() string {
+	if x != nil {
+		return x.Rack
+	}
+	return ""
+}
+
+func (x *HeartbeatRequest) GetId() uint32 {
+	if x != nil {
+		return x.Id
+	}
+	return 0
+}
+
+func (x *HeartbeatRequest) GetBootId() uint64 {
+	if x != nil {
+		return x.BootId
+	}
+	return 0
+}
+
+func (x *HeartbeatRequest) GetStart() *Start {
+	if x != nil {
+		return x.Start
+	}
+	return nil
+}
+
+func (x *HeartbeatRequest) GetRates() *Rates {
+	if x != nil {
+		return x.Rates
+	}
+	return nil
+}
+
+func (x *HeartbeatRequest) GetScrub() *Scrub {
+	if x != nil {
+		return x.Scrub
+	}
+	return nil
+}
+
+func (x *HeartbeatRequest) GetRepairs() *Repairs {
+	if x != nil {
+		return x.Repairs
+	}
+	return nil
+}
+
+func (x *HeartbeatRequest) GetDamaged() []uint64 {
+	if x != nil {
+		return x.Damaged
+	}
+	return nil
+}
+
+func (x *HeartbeatRequest) GetEmpty() bool {
+	if x != nil {
+		return x.Empty
+	}
+	return false
+}
+
+// Start tells a node's directory from an older copy of it.
+type Start struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Count         uint64                 `protobuf:"varint,1,opt,name=count,proto3" json:"count,omitempty"`
+	Nonce         uint64                 `protobuf:"fixed64,2,opt,name=nonce,proto3" json:"nonce,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Start) Reset() {
+	*x = Start{}
+	mi := &file_internal_wire_pb_control_proto_msgTypes[14]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Start) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Start) ProtoMessage() {}
+
+func (x *Start) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_wire_pb_control_proto_msgTypes[14]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Start.ProtoReflect.Descriptor instead.
+func (*Start) Descriptor() ([]byte, []int) {
+	return file_internal_wire_pb_control_proto_rawDescGZIP(), []int{14}
+}
+
+func (x *Start) GetCount() uint64 {
+	if x != nil {
+		return x.Count
+	}
+	return 0
+}
+
+func (x *Start) GetNonce() uint64 {
+	if x != nil {
+		return x.Nonce
+	}
+	return 0
+}
+
 // Eviction says that a session's writes must be refused. Numbers count up from 1.
 type Eviction struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
@@ -421,7 +1217,7 @@ type Eviction struct {
 
 func (x *Eviction) Reset() {
 	*x = Eviction{}
-	mi := &file_internal_wire_pb_control_proto_msgTypes[6]
+	mi := &file_internal_wire_pb_control_proto_msgTypes[15]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -433,7 +1229,7 @@ func (x *Eviction) String() string {
 func (*Eviction) ProtoMessage() {}
 
 func (x *Eviction) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_pb_control_proto_msgTypes[6]
+	mi := &file_internal_wire_pb_control_proto_msgTypes[15]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -446,7 +1242,7 @@ func (x *Eviction) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Eviction.ProtoReflect.Descriptor instead.
 func (*Eviction) Descriptor() ([]byte, []int) {
-	return file_internal_wire_pb_control_proto_rawDescGZIP(), []int{6}
+	return file_internal_wire_pb_control_proto_rawDescGZIP(), []int{15}
 }
 
 func (x *Eviction) GetNumber() uint64 {
@@ -477,15 +1273,20 @@ type HeartbeatReply struct {
 	GrantKey      []byte                 `protobuf:"bytes,3,opt,name=grant_key,json=grantKey,proto3" json:"grant_key,omitempty"`
 	Clock         int64                  `protobuf:"varint,4,opt,name=clock,proto3" json:"clock,omitempty"`
 	Epoch         uint64                 `protobuf:"varint,5,opt,name=epoch,proto3" json:"epoch,omitempty"`
-	Evictions     []*Eviction            `protobuf:"bytes,6,rep,name=evictions,proto3" json:"evictions,omitempty"` // the next after those that it has fenced
-	Evicted       uint64                 `protobuf:"varint,7,opt,name=evicted,proto3" json:"evicted,omitempty"`    // the number of the last eviction
+	Evictions     []*Eviction            `protobuf:"bytes,6,rep,name=evictions,proto3" json:"evictions,omitempty"`           // the next after those that it has fenced
+	Evicted       uint64                 `protobuf:"varint,7,opt,name=evicted,proto3" json:"evicted,omitempty"`              // the number of the last eviction
+	BootId        uint64                 `protobuf:"fixed64,8,opt,name=boot_id,json=bootId,proto3" json:"boot_id,omitempty"` // of the request: no layout relies on what was lost before it
+	Away          []uint32               `protobuf:"varint,9,rep,packed,name=away,proto3" json:"away,omitempty"`             // servers
+	Settings      *Settings              `protobuf:"bytes,10,opt,name=settings,proto3" json:"settings,omitempty"`
+	ScrubRound    uint64                 `protobuf:"varint,11,opt,name=scrub_round,json=scrubRound,proto3" json:"scrub_round,omitempty"`
+	Duty          Duty                   `protobuf:"varint,12,opt,name=duty,proto3,enum=plait.v1.Duty" json:"duty,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *HeartbeatReply) Reset() {
 	*x = HeartbeatReply{}
-	mi := &file_internal_wire_pb_control_proto_msgTypes[7]
+	mi := &file_internal_wire_pb_control_proto_msgTypes[16]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -497,7 +1298,7 @@ func (x *HeartbeatReply) String() string {
 func (*HeartbeatReply) ProtoMessage() {}
 
 func (x *HeartbeatReply) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_pb_control_proto_msgTypes[7]
+	mi := &file_internal_wire_pb_control_proto_msgTypes[16]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -510,7 +1311,7 @@ func (x *HeartbeatReply) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use HeartbeatReply.ProtoReflect.Descriptor instead.
 func (*HeartbeatReply) Descriptor() ([]byte, []int) {
-	return file_internal_wire_pb_control_proto_rawDescGZIP(), []int{7}
+	return file_internal_wire_pb_control_proto_rawDescGZIP(), []int{16}
 }
 
 func (x *HeartbeatReply) GetId() uint32 {
@@ -562,6 +1363,41 @@ func (x *HeartbeatReply) GetEvicted() uint64 {
 	return 0
 }
 
+func (x *HeartbeatReply) GetBootId() uint64 {
+	if x != nil {
+		return x.BootId
+	}
+	return 0
+}
+
+func (x *HeartbeatReply) GetAway() []uint32 {
+	if x != nil {
+		return x.Away
+	}
+	return nil
+}
+
+func (x *HeartbeatReply) GetSettings() *Settings {
+	if x != nil {
+		return x.Settings
+	}
+	return nil
+}
+
+func (x *HeartbeatReply) GetScrubRound() uint64 {
+	if x != nil {
+		return x.ScrubRound
+	}
+	return 0
+}
+
+func (x *HeartbeatReply) GetDuty() Duty {
+	if x != nil {
+		return x.Duty
+	}
+	return Duty_ACTIVE
+}
+
 type TicketRequest struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Server        uint32                 `protobuf:"varint,1,opt,name=server,proto3" json:"server,omitempty"`
@@ -573,7 +1409,7 @@ type TicketRequest struct {
 
 func (x *TicketRequest) Reset() {
 	*x = TicketRequest{}
-	mi := &file_internal_wire_pb_control_proto_msgTypes[8]
+	mi := &file_internal_wire_pb_control_proto_msgTypes[17]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -585,7 +1421,7 @@ func (x *TicketRequest) String() string {
 func (*TicketRequest) ProtoMessage() {}
 
 func (x *TicketRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_pb_control_proto_msgTypes[8]
+	mi := &file_internal_wire_pb_control_proto_msgTypes[17]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -598,7 +1434,7 @@ func (x *TicketRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use TicketRequest.ProtoReflect.Descriptor instead.
 func (*TicketRequest) Descriptor() ([]byte, []int) {
-	return file_internal_wire_pb_control_proto_rawDescGZIP(), []int{8}
+	return file_internal_wire_pb_control_proto_rawDescGZIP(), []int{17}
 }
 
 func (x *TicketRequest) GetServer() uint32 {
@@ -631,7 +1467,7 @@ type TicketReply struct {
 
 func (x *TicketReply) Reset() {
 	*x = TicketReply{}
-	mi := &file_internal_wire_pb_control_proto_msgTypes[9]
+	mi := &file_internal_wire_pb_control_proto_msgTypes[18]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -643,7 +1479,7 @@ func (x *TicketReply) String() string {
 func (*TicketReply) ProtoMessage() {}
 
 func (x *TicketReply) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_pb_control_proto_msgTypes[9]
+	mi := &file_internal_wire_pb_control_proto_msgTypes[18]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -656,7 +1492,7 @@ func (x *TicketReply) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use TicketReply.ProtoReflect.Descriptor instead.
 func (*TicketReply) Descriptor() ([]byte, []int) {
-	return file_internal_wire_pb_control_proto_rawDescGZIP(), []int{9}
+	return file_internal_wire_pb_control_proto_rawDescGZIP(), []int{18}
 }
 
 func (x *TicketReply) GetTicket() []byte {
@@ -674,13 +1510,17 @@ type Order struct {
 	Truncation    *Truncation            `protobuf:"bytes,3,opt,name=truncation,proto3" json:"truncation,omitempty"`
 	Removals      []uint64               `protobuf:"varint,4,rep,packed,name=removals,proto3" json:"removals,omitempty"`
 	Survey        *Survey                `protobuf:"bytes,5,opt,name=survey,proto3" json:"survey,omitempty"`
+	Flushes       []uint64               `protobuf:"varint,6,rep,packed,name=flushes,proto3" json:"flushes,omitempty"` // inodes to make durable, and to sum up
+	Layouts       []*Placed              `protobuf:"bytes,7,rep,name=layouts,proto3" json:"layouts,omitempty"`         // to learn. Datafiles that they do not give to the server are dropped
+	CatchUp       *CatchUp               `protobuf:"bytes,8,opt,name=catch_up,json=catchUp,proto3" json:"catch_up,omitempty"`
+	Recollect     uint64                 `protobuf:"varint,9,opt,name=recollect,proto3" json:"recollect,omitempty"` // an inode of which to tell what is on record
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Order) Reset() {
 	*x = Order{}
-	mi := &file_internal_wire_pb_control_proto_msgTypes[10]
+	mi := &file_internal_wire_pb_control_proto_msgTypes[19]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -692,7 +1532,7 @@ func (x *Order) String() string {
 func (*Order) ProtoMessage() {}
 
 func (x *Order) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_pb_control_proto_msgTypes[10]
+	mi := &file_internal_wire_pb_control_proto_msgTypes[19]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -705,7 +1545,7 @@ func (x *Order) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Order.ProtoReflect.Descriptor instead.
 func (*Order) Descriptor() ([]byte, []int) {
-	return file_internal_wire_pb_control_proto_rawDescGZIP(), []int{10}
+	return file_internal_wire_pb_control_proto_rawDescGZIP(), []int{19}
 }
 
 func (x *Order) GetServer() uint32 {
@@ -743,6 +1583,232 @@ func (x *Order) GetSurvey() *Survey {
 	return nil
 }
 
+func (x *Order) GetFlushes() []uint64 {
+	if x != nil {
+		return x.Flushes
+	}
+	return nil
+}
+
+func (x *Order) GetLayouts() []*Placed {
+	if x != nil {
+		return x.Layouts
+	}
+	return nil
+}
+
+func (x *Order) GetCatchUp() *CatchUp {
+	if x != nil {
+		return x.CatchUp
+	}
+	return nil
+}
+
+func (x *Order) GetRecollect() uint64 {
+	if x != nil {
+		return x.Recollect
+	}
+	return 0
+}
+
+type Placed struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Inode         uint64                 `protobuf:"varint,1,opt,name=inode,proto3" json:"inode,omitempty"`
+	Layout        *Layout                `protobuf:"bytes,2,opt,name=layout,proto3" json:"layout,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Placed) Reset() {
+	*x = Placed{}
+	mi := &file_internal_wire_pb_control_proto_msgTypes[20]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Placed) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Placed) ProtoMessage() {}
+
+func (x *Placed) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_wire_pb_control_proto_msgTypes[20]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Placed.ProtoReflect.Descriptor instead.
+func (*Placed) Descriptor() ([]byte, []int) {
+	return file_internal_wire_pb_control_proto_rawDescGZIP(), []int{20}
+}
+
+func (x *Placed) GetInode() uint64 {
+	if x != nil {
+		return x.Inode
+	}
+	return 0
+}
+
+func (x *Placed) GetLayout() *Layout {
+	if x != nil {
+		return x.Layout
+	}
+	return nil
+}
+
+// CatchUp has a server make its copy of a datafile the same as a current one, durably.
+type CatchUp struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	File          *Placed                `protobuf:"bytes,1,opt,name=file,proto3" json:"file,omitempty"`
+	Datafile      uint32                 `protobuf:"varint,2,opt,name=datafile,proto3" json:"datafile,omitempty"`
+	Source        uint32                 `protobuf:"varint,3,opt,name=source,proto3" json:"source,omitempty"`
+	MeekFor       int64                  `protobuf:"varint,4,opt,name=meek_for,json=meekFor,proto3" json:"meek_for,omitempty"` // the nanoseconds for which it gives way to clients
+	Hurry         bool                   `protobuf:"varint,5,opt,name=hurry,proto3" json:"hurry,omitempty"`                    // after that it is not paced
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *CatchUp) Reset() {
+	*x = CatchUp{}
+	mi := &file_internal_wire_pb_control_proto_msgTypes[21]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *CatchUp) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*CatchUp) ProtoMessage() {}
+
+func (x *CatchUp) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_wire_pb_control_proto_msgTypes[21]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use CatchUp.ProtoReflect.Descriptor instead.
+func (*CatchUp) Descriptor() ([]byte, []int) {
+	return file_internal_wire_pb_control_proto_rawDescGZIP(), []int{21}
+}
+
+func (x *CatchUp) GetFile() *Placed {
+	if x != nil {
+		return x.File
+	}
+	return nil
+}
+
+func (x *CatchUp) GetDatafile() uint32 {
+	if x != nil {
+		return x.Datafile
+	}
+	return 0
+}
+
+func (x *CatchUp) GetSource() uint32 {
+	if x != nil {
+		return x.Source
+	}
+	return 0
+}
+
+func (x *CatchUp) GetMeekFor() int64 {
+	if x != nil {
+		return x.MeekFor
+	}
+	return 0
+}
+
+func (x *CatchUp) GetHurry() bool {
+	if x != nil {
+		return x.Hurry
+	}
+	return false
+}
+
+// Digest sums up the table entries of a datafile, or of a segment. It is 0 for one that holds nothing.
+type Digest struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Inode         uint64                 `protobuf:"varint,1,opt,name=inode,proto3" json:"inode,omitempty"`
+	Datafile      uint32                 `protobuf:"varint,2,opt,name=datafile,proto3" json:"datafile,omitempty"`
+	Segment       uint64                 `protobuf:"varint,3,opt,name=segment,proto3" json:"segment,omitempty"`
+	Sum           uint64                 `protobuf:"fixed64,4,opt,name=sum,proto3" json:"sum,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Digest) Reset() {
+	*x = Digest{}
+	mi := &file_internal_wire_pb_control_proto_msgTypes[22]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Digest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Digest) ProtoMessage() {}
+
+func (x *Digest) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_wire_pb_control_proto_msgTypes[22]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Digest.ProtoReflect.Descriptor instead.
+func (*Digest) Descriptor() ([]byte, []int) {
+	return file_internal_wire_pb_control_proto_rawDescGZIP(), []int{22}
+}
+
+func (x *Digest) GetInode() uint64 {
+	if x != nil {
+		return x.Inode
+	}
+	return 0
+}
+
+func (x *Digest) GetDatafile() uint32 {
+	if x != nil {
+		return x.Datafile
+	}
+	return 0
+}
+
+func (x *Digest) GetSegment() uint64 {
+	if x != nil {
+		return x.Segment
+	}
+	return 0
+}
+
+func (x *Digest) GetSum() uint64 {
+	if x != nil {
+		return x.Sum
+	}
+	return 0
+}
+
 type Range struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Offset        int64                  `protobuf:"varint,1,opt,name=offset,proto3" json:"offset,omitempty"` // in the file
@@ -753,7 +1819,7 @@ type Range struct {
 
 func (x *Range) Reset() {
 	*x = Range{}
-	mi := &file_internal_wire_pb_control_proto_msgTypes[11]
+	mi := &file_internal_wire_pb_control_proto_msgTypes[23]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -765,7 +1831,7 @@ func (x *Range) String() string {
 func (*Range) ProtoMessage() {}
 
 func (x *Range) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_pb_control_proto_msgTypes[11]
+	mi := &file_internal_wire_pb_control_proto_msgTypes[23]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -778,7 +1844,7 @@ func (x *Range) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Range.ProtoReflect.Descriptor instead.
 func (*Range) Descriptor() ([]byte, []int) {
-	return file_internal_wire_pb_control_proto_rawDescGZIP(), []int{11}
+	return file_internal_wire_pb_control_proto_rawDescGZIP(), []int{23}
 }
 
 func (x *Range) GetOffset() int64 {
@@ -803,13 +1869,15 @@ type Survey struct {
 	Reserve       *Range                 `protobuf:"bytes,3,opt,name=reserve,proto3" json:"reserve,omitempty"`                          // first make room for these bytes, or fail with ENOSPC
 	DataFrom      *int64                 `protobuf:"varint,4,opt,name=data_from,json=dataFrom,proto3,oneof" json:"data_from,omitempty"` // find the first written byte from this offset on, and tally nothing
 	HoleFrom      *int64                 `protobuf:"varint,5,opt,name=hole_from,json=holeFrom,proto3,oneof" json:"hole_from,omitempty"` // or the first unwritten one
+	Reservation   uint32                 `protobuf:"varint,6,opt,name=reservation,proto3" json:"reservation,omitempty"`                 // marks the room that is made
+	Release       bool                   `protobuf:"varint,7,opt,name=release,proto3" json:"release,omitempty"`                         // give that room back instead
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Survey) Reset() {
 	*x = Survey{}
-	mi := &file_internal_wire_pb_control_proto_msgTypes[12]
+	mi := &file_internal_wire_pb_control_proto_msgTypes[24]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -821,7 +1889,7 @@ func (x *Survey) String() string {
 func (*Survey) ProtoMessage() {}
 
 func (x *Survey) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_pb_control_proto_msgTypes[12]
+	mi := &file_internal_wire_pb_control_proto_msgTypes[24]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -834,7 +1902,7 @@ func (x *Survey) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Survey.ProtoReflect.Descriptor instead.
 func (*Survey) Descriptor() ([]byte, []int) {
-	return file_internal_wire_pb_control_proto_rawDescGZIP(), []int{12}
+	return file_internal_wire_pb_control_proto_rawDescGZIP(), []int{24}
 }
 
 func (x *Survey) GetInode() uint64 {
@@ -872,17 +1940,33 @@ func (x *Survey) GetHoleFrom() int64 {
 	return 0
 }
 
+func (x *Survey) GetReservation() uint32 {
+	if x != nil {
+		return x.Reservation
+	}
+	return 0
+}
+
+func (x *Survey) GetRelease() bool {
+	if x != nil {
+		return x.Release
+	}
+	return false
+}
+
 type OrderReply struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
-	Tally         *Tally                 `protobuf:"bytes,1,opt,name=tally,proto3" json:"tally,omitempty"`  // after a truncation or a survey
-	Found         int64                  `protobuf:"varint,2,opt,name=found,proto3" json:"found,omitempty"` // the offset in the file that was sought, among this server's stripes; else the largest
+	Tally         *Tally                 `protobuf:"bytes,1,opt,name=tally,proto3" json:"tally,omitempty"`     // after a truncation or a survey
+	Found         int64                  `protobuf:"varint,2,opt,name=found,proto3" json:"found,omitempty"`    // the offset in the file that was sought, among this server's stripes; else the largest
+	Digests       []*Digest              `protobuf:"bytes,3,rep,name=digests,proto3" json:"digests,omitempty"` // of the datafiles that were flushed
+	Recollection  *Recollection          `protobuf:"bytes,4,opt,name=recollection,proto3" json:"recollection,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *OrderReply) Reset() {
 	*x = OrderReply{}
-	mi := &file_internal_wire_pb_control_proto_msgTypes[13]
+	mi := &file_internal_wire_pb_control_proto_msgTypes[25]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -894,7 +1978,7 @@ func (x *OrderReply) String() string {
 func (*OrderReply) ProtoMessage() {}
 
 func (x *OrderReply) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_pb_control_proto_msgTypes[13]
+	mi := &file_internal_wire_pb_control_proto_msgTypes[25]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -907,7 +1991,7 @@ func (x *OrderReply) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use OrderReply.ProtoReflect.Descriptor instead.
 func (*OrderReply) Descriptor() ([]byte, []int) {
-	return file_internal_wire_pb_control_proto_rawDescGZIP(), []int{13}
+	return file_internal_wire_pb_control_proto_rawDescGZIP(), []int{25}
 }
 
 func (x *OrderReply) GetTally() *Tally {
@@ -924,12 +2008,86 @@ func (x *OrderReply) GetFound() int64 {
 	return 0
 }
 
+func (x *OrderReply) GetDigests() []*Digest {
+	if x != nil {
+		return x.Digests
+	}
+	return nil
+}
+
+func (x *OrderReply) GetRecollection() *Recollection {
+	if x != nil {
+		return x.Recollection
+	}
+	return nil
+}
+
+type Recollection struct {
+	state              protoimpl.MessageState `protogen:"open.v1"`
+	Layout             *Layout                `protobuf:"bytes,1,opt,name=layout,proto3" json:"layout,omitempty"` // the newest that the server has learned
+	TruncateGeneration uint32                 `protobuf:"varint,2,opt,name=truncate_generation,json=truncateGeneration,proto3" json:"truncate_generation,omitempty"`
+	Removed            bool                   `protobuf:"varint,3,opt,name=removed,proto3" json:"removed,omitempty"`
+	unknownFields      protoimpl.UnknownFields
+	sizeCache          protoimpl.SizeCache
+}
+
+func (x *Recollection) Reset() {
+	*x = Recollection{}
+	mi := &file_internal_wire_pb_control_proto_msgTypes[26]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Recollection) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Recollection) ProtoMessage() {}
+
+func (x *Recollection) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_wire_pb_control_proto_msgTypes[26]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Recollection.ProtoReflect.Descriptor instead.
+func (*Recollection) Descriptor() ([]byte, []int) {
+	return file_internal_wire_pb_control_proto_rawDescGZIP(), []int{26}
+}
+
+func (x *Recollection) GetLayout() *Layout {
+	if x != nil {
+		return x.Layout
+	}
+	return nil
+}
+
+func (x *Recollection) GetTruncateGeneration() uint32 {
+	if x != nil {
+		return x.TruncateGeneration
+	}
+	return 0
+}
+
+func (x *Recollection) GetRemoved() bool {
+	if x != nil {
+		return x.Removed
+	}
+	return false
+}
+
 type Truncation struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Inode         uint64                 `protobuf:"varint,1,opt,name=inode,proto3" json:"inode,omitempty"`
 	Generation    uint32                 `protobuf:"varint,2,opt,name=generation,proto3" json:"generation,omitempty"`
-	Size          int64                  `protobuf:"varint,3,opt,name=size,proto3" json:"size,omitempty"` // the largest if nothing is cut
-	Layout        *Layout                `protobuf:"bytes,4,opt,name=layout,proto3" json:"layout,omitempty"`
+	Size          int64                  `protobuf:"varint,3,opt,name=size,proto3" json:"size,omitempty"`                         // the largest if nothing is cut
+	Layout        *Layout                `protobuf:"bytes,4,opt,name=layout,proto3" json:"layout,omitempty"`                      // in an order
 	Hole          *Range                 `protobuf:"bytes,5,opt,name=hole,proto3" json:"hole,omitempty"`                          // is zeroed too
 	KeepRoom      bool                   `protobuf:"varint,6,opt,name=keep_room,json=keepRoom,proto3" json:"keep_room,omitempty"` // the hole's blocks stay reserved
 	Blocks        int64                  `protobuf:"varint,7,opt,name=blocks,proto3" json:"blocks,omitempty"`                     // in the record that it is done: what is left
@@ -939,7 +2097,7 @@ type Truncation struct {
 
 func (x *Truncation) Reset() {
 	*x = Truncation{}
-	mi := &file_internal_wire_pb_control_proto_msgTypes[14]
+	mi := &file_internal_wire_pb_control_proto_msgTypes[27]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -951,7 +2109,7 @@ func (x *Truncation) String() string {
 func (*Truncation) ProtoMessage() {}
 
 func (x *Truncation) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_pb_control_proto_msgTypes[14]
+	mi := &file_internal_wire_pb_control_proto_msgTypes[27]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -964,7 +2122,7 @@ func (x *Truncation) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Truncation.ProtoReflect.Descriptor instead.
 func (*Truncation) Descriptor() ([]byte, []int) {
-	return file_internal_wire_pb_control_proto_rawDescGZIP(), []int{14}
+	return file_internal_wire_pb_control_proto_rawDescGZIP(), []int{27}
 }
 
 func (x *Truncation) GetInode() uint64 {
@@ -1020,7 +2178,7 @@ var File_internal_wire_pb_control_proto protoreflect.FileDescriptor
 
 const file_internal_wire_pb_control_proto_rawDesc = "" +
 	"\n" +
-	"\x1einternal/wire/pb/control.proto\x12\bplait.v1\x1a\x1dinternal/wire/pb/change.proto\x1a\x1cinternal/wire/pb/inode.proto\"\a\n" +
+	"\x1einternal/wire/pb/control.proto\x12\bplait.v1\x1a\x1dinternal/wire/pb/change.proto\x1a\x1cinternal/wire/pb/inode.proto\x1a\x1einternal/wire/pb/members.proto\"\a\n" +
 	"\x05Empty\"a\n" +
 	"\x05Hello\x12\x1f\n" +
 	"\vmin_version\x18\x01 \x01(\rR\n" +
@@ -1032,17 +2190,72 @@ const file_internal_wire_pb_control_proto_rawDesc = "" +
 	"\x05total\x18\x01 \x01(\x04R\x05total\x12\x12\n" +
 	"\x04free\x18\x02 \x01(\x04R\x04free\x12\x1c\n" +
 	"\tavailable\x18\x03 \x01(\x04R\tavailable\x12\x12\n" +
-	"\x04disk\x18\x04 \x01(\fR\x04disk\"}\n" +
+	"\x04disk\x18\x04 \x01(\fR\x04disk\"\xee\x02\n" +
 	"\x06Server\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\rR\x02id\x12\x12\n" +
 	"\x04name\x18\x02 \x01(\tR\x04name\x12\x18\n" +
 	"\aaddress\x18\x03 \x01(\tR\aaddress\x12\x0e\n" +
 	"\x02up\x18\x04 \x01(\bR\x02up\x12%\n" +
-	"\x05space\x18\x05 \x01(\v2\x0f.plait.v1.SpaceR\x05space\"n\n" +
+	"\x05space\x18\x05 \x01(\v2\x0f.plait.v1.SpaceR\x05space\x12\x12\n" +
+	"\x04rack\x18\x06 \x01(\tR\x04rack\x12\"\n" +
+	"\x04duty\x18\a \x01(\x0e2\x0e.plait.v1.DutyR\x04duty\x12%\n" +
+	"\x05rates\x18\b \x01(\v2\x0f.plait.v1.RatesR\x05rates\x12%\n" +
+	"\x05scrub\x18\t \x01(\v2\x0f.plait.v1.ScrubR\x05scrub\x12(\n" +
+	"\x06census\x18\n" +
+	" \x01(\v2\x10.plait.v1.CensusR\x06census\x12\x12\n" +
+	"\x04away\x18\v \x01(\bR\x04away\x12+\n" +
+	"\arepairs\x18\f \x01(\v2\x11.plait.v1.RepairsR\arepairs\"=\n" +
+	"\x05Rates\x12\x1a\n" +
+	"\bstandard\x18\x01 \x01(\x04R\bstandard\x12\x18\n" +
+	"\acurrent\x18\x02 \x01(\x04R\acurrent\"\xad\x01\n" +
+	"\x05Scrub\x12\x14\n" +
+	"\x05round\x18\x01 \x01(\x04R\x05round\x12#\n" +
+	"\rchecked_bytes\x18\x02 \x01(\x04R\fcheckedBytes\x12\x1f\n" +
+	"\vtotal_bytes\x18\x03 \x01(\x04R\n" +
+	"totalBytes\x12#\n" +
+	"\runknown_files\x18\x04 \x01(\x04R\funknownFiles\x12#\n" +
+	"\runknown_bytes\x18\x05 \x01(\x04R\funknownBytes\"Q\n" +
+	"\aRepairs\x12!\n" +
+	"\fcopied_bytes\x18\x01 \x01(\x04R\vcopiedBytes\x12#\n" +
+	"\rmended_blocks\x18\x02 \x01(\x04R\fmendedBlocks\"J\n" +
+	"\x06Census\x12\x14\n" +
+	"\x05files\x18\x01 \x01(\x04R\x05files\x12\x14\n" +
+	"\x05bytes\x18\x02 \x01(\x04R\x05bytes\x12\x14\n" +
+	"\x05stuck\x18\x03 \x01(\x04R\x05stuck\"\xf6\x01\n" +
+	"\bSettings\x12\x16\n" +
+	"\x06copies\x18\x01 \x01(\rR\x06copies\x12+\n" +
+	"\x04mode\x18\x02 \x01(\x0e2\x17.plait.v1.Striping.ModeR\x04mode\x12\x1d\n" +
+	"\n" +
+	"down_after\x18\x03 \x01(\x03R\tdownAfter\x12#\n" +
+	"\rreplace_after\x18\x04 \x01(\x03R\freplaceAfter\x12\x1d\n" +
+	"\n" +
+	"lazy_limit\x18\x05 \x01(\x03R\tlazyLimit\x12\x1b\n" +
+	"\tcopy_rate\x18\x06 \x01(\x03R\bcopyRate\x12%\n" +
+	"\x0escrub_interval\x18\a \x01(\x03R\rscrubInterval\"&\n" +
+	"\x0eClusterRequest\x12\x14\n" +
+	"\x05after\x18\x01 \x01(\x06R\x05after\"\x9b\x02\n" +
 	"\fClusterReply\x12*\n" +
 	"\aservers\x18\x01 \x03(\v2\x10.plait.v1.ServerR\aservers\x12\x16\n" +
 	"\x06inodes\x18\x02 \x01(\x04R\x06inodes\x12\x1a\n" +
-	"\bsessions\x18\x03 \x01(\rR\bsessions\"\xb4\x01\n" +
+	"\bsessions\x18\x03 \x01(\rR\bsessions\x12\x18\n" +
+	"\aoutlook\x18\x04 \x01(\x06R\aoutlook\x12\x1e\n" +
+	"\n" +
+	"conditions\x18\x05 \x03(\x04R\n" +
+	"conditions\x12.\n" +
+	"\bsettings\x18\x06 \x01(\v2\x12.plait.v1.SettingsR\bsettings\x12 \n" +
+	"\vrebalancing\x18\a \x01(\bR\vrebalancing\x12\x1f\n" +
+	"\vscrub_round\x18\b \x01(\x04R\n" +
+	"scrubRound\"W\n" +
+	"\vHealthReply\x12.\n" +
+	"\amembers\x18\x02 \x03(\v2\x14.plait.v1.MetaMemberR\amembers\x12\x18\n" +
+	"\adamaged\x18\x01 \x03(\fR\adamaged\"\xc4\x01\n" +
+	"\fAdminRequest\x12.\n" +
+	"\bsettings\x18\x01 \x01(\v2\x12.plait.v1.SettingsR\bsettings\x12\x16\n" +
+	"\x06server\x18\x02 \x01(\rR\x06server\x12\"\n" +
+	"\x04duty\x18\x03 \x01(\x0e2\x0e.plait.v1.DutyR\x04duty\x12\x14\n" +
+	"\x05force\x18\x04 \x01(\bR\x05force\x12\x1c\n" +
+	"\trebalance\x18\x05 \x01(\bR\trebalance\x12\x14\n" +
+	"\x05scrub\x18\x06 \x01(\bR\x05scrub\"\xc3\x03\n" +
 	"\x10HeartbeatRequest\x12\x12\n" +
 	"\x04uuid\x18\x01 \x01(\fR\x04uuid\x12\x1f\n" +
 	"\vfile_system\x18\x02 \x01(\fR\n" +
@@ -1050,11 +2263,24 @@ const file_internal_wire_pb_control_proto_rawDesc = "" +
 	"\x04name\x18\x03 \x01(\tR\x04name\x12\x18\n" +
 	"\aaddress\x18\x04 \x01(\tR\aaddress\x12%\n" +
 	"\x05space\x18\x05 \x01(\v2\x0f.plait.v1.SpaceR\x05space\x12\x16\n" +
-	"\x06fenced\x18\x06 \x01(\x04R\x06fenced\"R\n" +
+	"\x06fenced\x18\x06 \x01(\x04R\x06fenced\x12\x12\n" +
+	"\x04rack\x18\a \x01(\tR\x04rack\x12\x0e\n" +
+	"\x02id\x18\b \x01(\rR\x02id\x12\x17\n" +
+	"\aboot_id\x18\t \x01(\x06R\x06bootId\x12%\n" +
+	"\x05start\x18\n" +
+	" \x01(\v2\x0f.plait.v1.StartR\x05start\x12%\n" +
+	"\x05rates\x18\v \x01(\v2\x0f.plait.v1.RatesR\x05rates\x12%\n" +
+	"\x05scrub\x18\f \x01(\v2\x0f.plait.v1.ScrubR\x05scrub\x12+\n" +
+	"\arepairs\x18\r \x01(\v2\x11.plait.v1.RepairsR\arepairs\x12\x18\n" +
+	"\adamaged\x18\x0e \x03(\x04R\adamaged\x12\x14\n" +
+	"\x05empty\x18\x0f \x01(\bR\x05empty\"3\n" +
+	"\x05Start\x12\x14\n" +
+	"\x05count\x18\x01 \x01(\x04R\x05count\x12\x14\n" +
+	"\x05nonce\x18\x02 \x01(\x06R\x05nonce\"R\n" +
 	"\bEviction\x12\x16\n" +
 	"\x06number\x18\x01 \x01(\x04R\x06number\x12\x18\n" +
 	"\asession\x18\x02 \x01(\x06R\asession\x12\x14\n" +
-	"\x05clock\x18\x03 \x01(\x03R\x05clock\"\xd6\x01\n" +
+	"\x05clock\x18\x03 \x01(\x03R\x05clock\"\xf8\x02\n" +
 	"\x0eHeartbeatReply\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\rR\x02id\x12\x1f\n" +
 	"\vfile_system\x18\x02 \x01(\fR\n" +
@@ -1063,13 +2289,20 @@ const file_internal_wire_pb_control_proto_rawDesc = "" +
 	"\x05clock\x18\x04 \x01(\x03R\x05clock\x12\x14\n" +
 	"\x05epoch\x18\x05 \x01(\x04R\x05epoch\x120\n" +
 	"\tevictions\x18\x06 \x03(\v2\x12.plait.v1.EvictionR\tevictions\x12\x18\n" +
-	"\aevicted\x18\a \x01(\x04R\aevicted\"S\n" +
+	"\aevicted\x18\a \x01(\x04R\aevicted\x12\x17\n" +
+	"\aboot_id\x18\b \x01(\x06R\x06bootId\x12\x12\n" +
+	"\x04away\x18\t \x03(\rR\x04away\x12.\n" +
+	"\bsettings\x18\n" +
+	" \x01(\v2\x12.plait.v1.SettingsR\bsettings\x12\x1f\n" +
+	"\vscrub_round\x18\v \x01(\x04R\n" +
+	"scrubRound\x12\"\n" +
+	"\x04duty\x18\f \x01(\x0e2\x0e.plait.v1.DutyR\x04duty\"S\n" +
 	"\rTicketRequest\x12\x16\n" +
 	"\x06server\x18\x01 \x01(\rR\x06server\x12\x16\n" +
 	"\x06client\x18\x02 \x01(\x06R\x06client\x12\x12\n" +
 	"\x04slot\x18\x03 \x01(\rR\x04slot\"%\n" +
 	"\vTicketReply\x12\x16\n" +
-	"\x06ticket\x18\x01 \x01(\fR\x06ticket\"\xb1\x01\n" +
+	"\x06ticket\x18\x01 \x01(\fR\x06ticket\"\xc3\x02\n" +
 	"\x05Order\x12\x16\n" +
 	"\x06server\x18\x01 \x01(\rR\x06server\x12\x14\n" +
 	"\x05clock\x18\x02 \x01(\x03R\x05clock\x124\n" +
@@ -1077,24 +2310,50 @@ const file_internal_wire_pb_control_proto_rawDesc = "" +
 	"truncation\x18\x03 \x01(\v2\x14.plait.v1.TruncationR\n" +
 	"truncation\x12\x1a\n" +
 	"\bremovals\x18\x04 \x03(\x04R\bremovals\x12(\n" +
-	"\x06survey\x18\x05 \x01(\v2\x10.plait.v1.SurveyR\x06survey\"7\n" +
+	"\x06survey\x18\x05 \x01(\v2\x10.plait.v1.SurveyR\x06survey\x12\x18\n" +
+	"\aflushes\x18\x06 \x03(\x04R\aflushes\x12*\n" +
+	"\alayouts\x18\a \x03(\v2\x10.plait.v1.PlacedR\alayouts\x12,\n" +
+	"\bcatch_up\x18\b \x01(\v2\x11.plait.v1.CatchUpR\acatchUp\x12\x1c\n" +
+	"\trecollect\x18\t \x01(\x04R\trecollect\"H\n" +
+	"\x06Placed\x12\x14\n" +
+	"\x05inode\x18\x01 \x01(\x04R\x05inode\x12(\n" +
+	"\x06layout\x18\x02 \x01(\v2\x10.plait.v1.LayoutR\x06layout\"\x94\x01\n" +
+	"\aCatchUp\x12$\n" +
+	"\x04file\x18\x01 \x01(\v2\x10.plait.v1.PlacedR\x04file\x12\x1a\n" +
+	"\bdatafile\x18\x02 \x01(\rR\bdatafile\x12\x16\n" +
+	"\x06source\x18\x03 \x01(\rR\x06source\x12\x19\n" +
+	"\bmeek_for\x18\x04 \x01(\x03R\ameekFor\x12\x14\n" +
+	"\x05hurry\x18\x05 \x01(\bR\x05hurry\"f\n" +
+	"\x06Digest\x12\x14\n" +
+	"\x05inode\x18\x01 \x01(\x04R\x05inode\x12\x1a\n" +
+	"\bdatafile\x18\x02 \x01(\rR\bdatafile\x12\x18\n" +
+	"\asegment\x18\x03 \x01(\x04R\asegment\x12\x10\n" +
+	"\x03sum\x18\x04 \x01(\x06R\x03sum\"7\n" +
 	"\x05Range\x12\x16\n" +
 	"\x06offset\x18\x01 \x01(\x03R\x06offset\x12\x16\n" +
-	"\x06length\x18\x02 \x01(\x03R\x06length\"\xd3\x01\n" +
+	"\x06length\x18\x02 \x01(\x03R\x06length\"\x8f\x02\n" +
 	"\x06Survey\x12\x14\n" +
 	"\x05inode\x18\x01 \x01(\x04R\x05inode\x12(\n" +
 	"\x06layout\x18\x02 \x01(\v2\x10.plait.v1.LayoutR\x06layout\x12)\n" +
 	"\areserve\x18\x03 \x01(\v2\x0f.plait.v1.RangeR\areserve\x12 \n" +
 	"\tdata_from\x18\x04 \x01(\x03H\x00R\bdataFrom\x88\x01\x01\x12 \n" +
-	"\thole_from\x18\x05 \x01(\x03H\x01R\bholeFrom\x88\x01\x01B\f\n" +
+	"\thole_from\x18\x05 \x01(\x03H\x01R\bholeFrom\x88\x01\x01\x12 \n" +
+	"\vreservation\x18\x06 \x01(\rR\vreservation\x12\x18\n" +
+	"\arelease\x18\a \x01(\bR\areleaseB\f\n" +
 	"\n" +
 	"_data_fromB\f\n" +
 	"\n" +
-	"_hole_from\"I\n" +
+	"_hole_from\"\xb1\x01\n" +
 	"\n" +
 	"OrderReply\x12%\n" +
 	"\x05tally\x18\x01 \x01(\v2\x0f.plait.v1.TallyR\x05tally\x12\x14\n" +
-	"\x05found\x18\x02 \x01(\x03R\x05found\"\xda\x01\n" +
+	"\x05found\x18\x02 \x01(\x03R\x05found\x12*\n" +
+	"\adigests\x18\x03 \x03(\v2\x10.plait.v1.DigestR\adigests\x12:\n" +
+	"\frecollection\x18\x04 \x01(\v2\x16.plait.v1.RecollectionR\frecollection\"\x83\x01\n" +
+	"\fRecollection\x12(\n" +
+	"\x06layout\x18\x01 \x01(\v2\x10.plait.v1.LayoutR\x06layout\x12/\n" +
+	"\x13truncate_generation\x18\x02 \x01(\rR\x12truncateGeneration\x12\x18\n" +
+	"\aremoved\x18\x03 \x01(\bR\aremoved\"\xda\x01\n" +
 	"\n" +
 	"Truncation\x12\x14\n" +
 	"\x05inode\x18\x01 \x01(\x04R\x05inode\x12\x1e\n" +
@@ -1105,7 +2364,14 @@ const file_internal_wire_pb_control_proto_rawDesc = "" +
 	"\x06layout\x18\x04 \x01(\v2\x10.plait.v1.LayoutR\x06layout\x12#\n" +
 	"\x04hole\x18\x05 \x01(\v2\x0f.plait.v1.RangeR\x04hole\x12\x1b\n" +
 	"\tkeep_room\x18\x06 \x01(\bR\bkeepRoom\x12\x16\n" +
-	"\x06blocks\x18\a \x01(\x03R\x06blocksB+Z)github.com/plaitfs/plait/internal/wire/pbb\x06proto3"
+	"\x06blocks\x18\a \x01(\x03R\x06blocks*I\n" +
+	"\x04Duty\x12\n" +
+	"\n" +
+	"\x06ACTIVE\x10\x00\x12\f\n" +
+	"\bDRAINING\x10\x01\x12\v\n" +
+	"\aDRAINED\x10\x02\x12\v\n" +
+	"\aREMOVED\x10\x03\x12\r\n" +
+	"\tFORGOTTEN\x10\x04B+Z)github.com/plaitfs/plait/internal/wire/pbb\x06proto3"
 
 var (
 	file_internal_wire_pb_control_proto_rawDescOnce sync.Once
@@ -1119,43 +2385,83 @@ func file_internal_wire_pb_control_proto_rawDescGZIP() []byte {
 	return file_internal_wire_pb_control_proto_rawDescData
 }
 
-var file_internal_wire_pb_control_proto_msgTypes = make([]protoimpl.MessageInfo, 15)
+var file_internal_wire_pb_control_proto_enumTypes = make([]protoimpl.EnumInfo, 1)
+var file_internal_wire_pb_control_proto_msgTypes = make([]protoimpl.MessageInfo, 28)
 var file_internal_wire_pb_control_proto_goTypes = []any{
-	(*Empty)(nil),            // 0: plait.v1.Empty
-	(*Hello)(nil),            // 1: plait.v1.Hello
-	(*Space)(nil),            // 2: plait.v1.Space
-	(*Server)(nil),           // 3: plait.v1.Server
-	(*ClusterReply)(nil),     // 4: plait.v1.ClusterReply
-	(*HeartbeatRequest)(nil), // 5: plait.v1.HeartbeatRequest
-	(*Eviction)(nil),         // 6: plait.v1.Eviction
-	(*HeartbeatReply)(nil),   // 7: plait.v1.HeartbeatReply
-	(*TicketRequest)(nil),    // 8: plait.v1.TicketRequest
-	(*TicketReply)(nil),      // 9: plait.v1.TicketReply
-	(*Order)(nil),            // 10: plait.v1.Order
-	(*Range)(nil),            // 11: plait.v1.Range
-	(*Survey)(nil),           // 12: plait.v1.Survey
-	(*OrderReply)(nil),       // 13: plait.v1.OrderReply
-	(*Truncation)(nil),       // 14: plait.v1.Truncation
-	(*Layout)(nil),           // 15: plait.v1.Layout
-	(*Tally)(nil),            // 16: plait.v1.Tally
+	(Duty)(0),                // 0: plait.v1.Duty
+	(*Empty)(nil),            // 1: plait.v1.Empty
+	(*Hello)(nil),            // 2: plait.v1.Hello
+	(*Space)(nil),            // 3: plait.v1.Space
+	(*Server)(nil),           // 4: plait.v1.Server
+	(*Rates)(nil),            // 5: plait.v1.Rates
+	(*Scrub)(nil),            // 6: plait.v1.Scrub
+	(*Repairs)(nil),          // 7: plait.v1.Repairs
+	(*Census)(nil),           // 8: plait.v1.Census
+	(*Settings)(nil),         // 9: plait.v1.Settings
+	(*ClusterRequest)(nil),   // 10: plait.v1.ClusterRequest
+	(*ClusterReply)(nil),     // 11: plait.v1.ClusterReply
+	(*HealthReply)(nil),      // 12: plait.v1.HealthReply
+	(*AdminRequest)(nil),     // 13: plait.v1.AdminRequest
+	(*HeartbeatRequest)(nil), // 14: plait.v1.HeartbeatRequest
+	(*Start)(nil),            // 15: plait.v1.Start
+	(*Eviction)(nil),         // 16: plait.v1.Eviction
+	(*HeartbeatReply)(nil),   // 17: plait.v1.HeartbeatReply
+	(*TicketRequest)(nil),    // 18: plait.v1.TicketRequest
+	(*TicketReply)(nil),      // 19: plait.v1.TicketReply
+	(*Order)(nil),            // 20: plait.v1.Order
+	(*Placed)(nil),           // 21: plait.v1.Placed
+	(*CatchUp)(nil),          // 22: plait.v1.CatchUp
+	(*Digest)(nil),           // 23: plait.v1.Digest
+	(*Range)(nil),            // 24: plait.v1.Range
+	(*Survey)(nil),           // 25: plait.v1.Survey
+	(*OrderReply)(nil),       // 26: plait.v1.OrderReply
+	(*Recollection)(nil),     // 27: plait.v1.Recollection
+	(*Truncation)(nil),       // 28: plait.v1.Truncation
+	(Striping_Mode)(0),       // 29: plait.v1.Striping.Mode
+	(*MetaMember)(nil),       // 30: plait.v1.MetaMember
+	(*Layout)(nil),           // 31: plait.v1.Layout
+	(*Tally)(nil),            // 32: plait.v1.Tally
 }
 var file_internal_wire_pb_control_proto_depIdxs = []int32{
-	2,  // 0: plait.v1.Server.space:type_name -> plait.v1.Space
-	3,  // 1: plait.v1.ClusterReply.servers:type_name -> plait.v1.Server
-	2,  // 2: plait.v1.HeartbeatRequest.space:type_name -> plait.v1.Space
-	6,  // 3: plait.v1.HeartbeatReply.evictions:type_name -> plait.v1.Eviction
-	14, // 4: plait.v1.Order.truncation:type_name -> plait.v1.Truncation
-	12, // 5: plait.v1.Order.survey:type_name -> plait.v1.Survey
-	15, // 6: plait.v1.Survey.layout:type_name -> plait.v1.Layout
-	11, // 7: plait.v1.Survey.reserve:type_name -> plait.v1.Range
-	16, // 8: plait.v1.OrderReply.tally:type_name -> plait.v1.Tally
-	15, // 9: plait.v1.Truncation.layout:type_name -> plait.v1.Layout
-	11, // 10: plait.v1.Truncation.hole:type_name -> plait.v1.Range
-	11, // [11:11] is the sub-list for method output_type
-	11, // [11:11] is the sub-list for method input_type
-	11, // [11:11] is the sub-list for extension type_name
-	11, // [11:11] is the sub-list for extension extendee
-	0,  // [0:11] is the sub-list for field type_name
+	3,  // 0: plait.v1.Server.space:type_name -> plait.v1.Space
+	0,  // 1: plait.v1.Server.duty:type_name -> plait.v1.Duty
+	5,  // 2: plait.v1.Server.rates:type_name -> plait.v1.Rates
+	6,  // 3: plait.v1.Server.scrub:type_name -> plait.v1.Scrub
+	8,  // 4: plait.v1.Server.census:type_name -> plait.v1.Census
+	7,  // 5: plait.v1.Server.repairs:type_name -> plait.v1.Repairs
+	29, // 6: plait.v1.Settings.mode:type_name -> plait.v1.Striping.Mode
+	4,  // 7: plait.v1.ClusterReply.servers:type_name -> plait.v1.Server
+	9,  // 8: plait.v1.ClusterReply.settings:type_name -> plait.v1.Settings
+	30, // 9: plait.v1.HealthReply.members:type_name -> plait.v1.MetaMember
+	9,  // 10: plait.v1.AdminRequest.settings:type_name -> plait.v1.Settings
+	0,  // 11: plait.v1.AdminRequest.duty:type_name -> plait.v1.Duty
+	3,  // 12: plait.v1.HeartbeatRequest.space:type_name -> plait.v1.Space
+	15, // 13: plait.v1.HeartbeatRequest.start:type_name -> plait.v1.Start
+	5,  // 14: plait.v1.HeartbeatRequest.rates:type_name -> plait.v1.Rates
+	6,  // 15: plait.v1.HeartbeatRequest.scrub:type_name -> plait.v1.Scrub
+	7,  // 16: plait.v1.HeartbeatRequest.repairs:type_name -> plait.v1.Repairs
+	16, // 17: plait.v1.HeartbeatReply.evictions:type_name -> plait.v1.Eviction
+	9,  // 18: plait.v1.HeartbeatReply.settings:type_name -> plait.v1.Settings
+	0,  // 19: plait.v1.HeartbeatReply.duty:type_name -> plait.v1.Duty
+	28, // 20: plait.v1.Order.truncation:type_name -> plait.v1.Truncation
+	25, // 21: plait.v1.Order.survey:type_name -> plait.v1.Survey
+	21, // 22: plait.v1.Order.layouts:type_name -> plait.v1.Placed
+	22, // 23: plait.v1.Order.catch_up:type_name -> plait.v1.CatchUp
+	31, // 24: plait.v1.Placed.layout:type_name -> plait.v1.Layout
+	21, // 25: plait.v1.CatchUp.file:type_name -> plait.v1.Placed
+	31, // 26: plait.v1.Survey.layout:type_name -> plait.v1.Layout
+	24, // 27: plait.v1.Survey.reserve:type_name -> plait.v1.Range
+	32, // 28: plait.v1.OrderReply.tally:type_name -> plait.v1.Tally
+	23, // 29: plait.v1.OrderReply.digests:type_name -> plait.v1.Digest
+	27, // 30: plait.v1.OrderReply.recollection:type_name -> plait.v1.Recollection
+	31, // 31: plait.v1.Recollection.layout:type_name -> plait.v1.Layout
+	31, // 32: plait.v1.Truncation.layout:type_name -> plait.v1.Layout
+	24, // 33: plait.v1.Truncation.hole:type_name -> plait.v1.Range
+	34, // [34:34] is the sub-list for method output_type
+	34, // [34:34] is the sub-list for method input_type
+	34, // [34:34] is the sub-list for extension type_name
+	34, // [34:34] is the sub-list for extension extendee
+	0,  // [0:34] is the sub-list for field type_name
 }
 
 func init() { file_internal_wire_pb_control_proto_init() }
@@ -1165,19 +2471,21 @@ func file_internal_wire_pb_control_proto_init() {
 	}
 	file_internal_wire_pb_change_proto_init()
 	file_internal_wire_pb_inode_proto_init()
-	file_internal_wire_pb_control_proto_msgTypes[12].OneofWrappers = []any{}
+	file_internal_wire_pb_members_proto_init()
+	file_internal_wire_pb_control_proto_msgTypes[24].OneofWrappers = []any{}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
 		File: protoimpl.DescBuilder{
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_internal_wire_pb_control_proto_rawDesc), len(file_internal_wire_pb_control_proto_rawDesc)),
-			NumEnums:      0,
-			NumMessages:   15,
+			NumEnums:      1,
+			NumMessages:   28,
 			NumExtensions: 0,
 			NumServices:   0,
 		},
 		GoTypes:           file_internal_wire_pb_control_proto_goTypes,
 		DependencyIndexes: file_internal_wire_pb_control_proto_depIdxs,
+		EnumInfos:         file_internal_wire_pb_control_proto_enumTypes,
 		MessageInfos:      file_internal_wire_pb_control_proto_msgTypes,
 	}.Build()
 	File_internal_wire_pb_control_proto = out.File

@@ -23,6 +23,55 @@ const (
 	_ = protoimpl.EnforceVersion(protoimpl.MaxVersion - 20)
 )
 
+type Striping_Mode int32
+
+const (
+	Striping_DEFAULT Striping_Mode = 0
+	Striping_SYNC    Striping_Mode = 1
+	Striping_LAZY    Striping_Mode = 2
+)
+
+// Enum value maps for Striping_Mode.
+var (
+	Striping_Mode_name = map[int32]string{
+		0: "DEFAULT",
+		1: "SYNC",
+		2: "LAZY",
+	}
+	Striping_Mode_value = map[string]int32{
+		"DEFAULT": 0,
+		"SYNC":    1,
+		"LAZY":    2,
+	}
+)
+
+func (x Striping_Mode) Enum() *Striping_Mode {
+	p := new(Striping_Mode)
+	*p = x
+	return p
+}
+
+func (x Striping_Mode) String() string {
+	return protoimpl.X.EnumStringOf(x.Descriptor(), protoreflect.EnumNumber(x))
+}
+
+func (Striping_Mode) Descriptor() protoreflect.EnumDescriptor {
+	return file_internal_wire_pb_inode_proto_enumTypes[0].Descriptor()
+}
+
+func (Striping_Mode) Type() protoreflect.EnumType {
+	return &file_internal_wire_pb_inode_proto_enumTypes[0]
+}
+
+func (x Striping_Mode) Number() protoreflect.EnumNumber {
+	return protoreflect.EnumNumber(x)
+}
+
+// Deprecated: Use Striping_Mode.Descriptor instead.
+func (Striping_Mode) EnumDescriptor() ([]byte, []int) {
+	return file_internal_wire_pb_inode_proto_rawDescGZIP(), []int{2, 0}
+}
+
 type Time struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Seconds       int64                  `protobuf:"zigzag64,1,opt,name=seconds,proto3" json:"seconds,omitempty"`
@@ -220,6 +269,8 @@ type Striping struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	StripeSize    uint32                 `protobuf:"varint,1,opt,name=stripe_size,json=stripeSize,proto3" json:"stripe_size,omitempty"`
 	Width         uint32                 `protobuf:"varint,2,opt,name=width,proto3" json:"width,omitempty"`
+	Copies        uint32                 `protobuf:"varint,3,opt,name=copies,proto3" json:"copies,omitempty"`
+	Mode          Striping_Mode          `protobuf:"varint,4,opt,name=mode,proto3,enum=plait.v1.Striping_Mode" json:"mode,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -268,9 +319,28 @@ func (x *Striping) GetWidth() uint32 {
 	return 0
 }
 
+func (x *Striping) GetCopies() uint32 {
+	if x != nil {
+		return x.Copies
+	}
+	return 0
+}
+
+func (x *Striping) GetMode() Striping_Mode {
+	if x != nil {
+		return x.Mode
+	}
+	return Striping_DEFAULT
+}
+
+// Datafile names the servers of its copies. A write passes along servers, and then joining.
 type Datafile struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
-	Servers       []uint32               `protobuf:"varint,1,rep,packed,name=servers,proto3" json:"servers,omitempty"` // one for each copy, the first copy first
+	Servers       []uint32               `protobuf:"varint,1,rep,packed,name=servers,proto3" json:"servers,omitempty"` // of the current copies, the first copy first. Server 0 stands for a datafile that is lost
+	Joining       []uint32               `protobuf:"varint,2,rep,packed,name=joining,proto3" json:"joining,omitempty"` // get new writes, while they catch up with old ones
+	Stale         []uint32               `protobuf:"varint,3,rep,packed,name=stale,proto3" json:"stale,omitempty"`
+	Leaving       uint32                 `protobuf:"varint,4,opt,name=leaving,proto3" json:"leaving,omitempty"`             // its copy goes once another has taken its place
+	LostAt        uint32                 `protobuf:"varint,5,opt,name=lost_at,json=lostAt,proto3" json:"lost_at,omitempty"` // writes of earlier generations may be lost, unless they were synced
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -312,11 +382,44 @@ func (x *Datafile) GetServers() []uint32 {
 	return nil
 }
 
+func (x *Datafile) GetJoining() []uint32 {
+	if x != nil {
+		return x.Joining
+	}
+	return nil
+}
+
+func (x *Datafile) GetStale() []uint32 {
+	if x != nil {
+		return x.Stale
+	}
+	return nil
+}
+
+func (x *Datafile) GetLeaving() uint32 {
+	if x != nil {
+		return x.Leaving
+	}
+	return 0
+}
+
+func (x *Datafile) GetLostAt() uint32 {
+	if x != nil {
+		return x.LostAt
+	}
+	return 0
+}
+
 type Layout struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	StripeSize    uint32                 `protobuf:"varint,1,opt,name=stripe_size,json=stripeSize,proto3" json:"stripe_size,omitempty"`
 	Datafiles     []*Datafile            `protobuf:"bytes,2,rep,name=datafiles,proto3" json:"datafiles,omitempty"`
-	Generation    uint32                 `protobuf:"varint,3,opt,name=generation,proto3" json:"generation,omitempty"`
+	Generation    uint32                 `protobuf:"varint,3,opt,name=generation,proto3" json:"generation,omitempty"` // grows with every change of the layout
+	Copies        uint32                 `protobuf:"varint,4,opt,name=copies,proto3" json:"copies,omitempty"`         // that each datafile should have
+	Lazy          bool                   `protobuf:"varint,5,opt,name=lazy,proto3" json:"lazy,omitempty"`
+	Dirty         bool                   `protobuf:"varint,6,opt,name=dirty,proto3" json:"dirty,omitempty"`                                // it may be written, and its current copies may differ in what is not synced
+	BehindSince   int64                  `protobuf:"varint,7,opt,name=behind_since,json=behindSince,proto3" json:"behind_since,omitempty"` // when a lazy write first left copies behind
+	Doubtful      bool                   `protobuf:"varint,8,opt,name=doubtful,proto3" json:"doubtful,omitempty"`                          // it comes from a backup, and the I/O servers may know better
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -370,6 +473,41 @@ func (x *Layout) GetGeneration() uint32 {
 		return x.Generation
 	}
 	return 0
+}
+
+func (x *Layout) GetCopies() uint32 {
+	if x != nil {
+		return x.Copies
+	}
+	return 0
+}
+
+func (x *Layout) GetLazy() bool {
+	if x != nil {
+		return x.Lazy
+	}
+	return false
+}
+
+func (x *Layout) GetDirty() bool {
+	if x != nil {
+		return x.Dirty
+	}
+	return false
+}
+
+func (x *Layout) GetBehindSince() int64 {
+	if x != nil {
+		return x.BehindSince
+	}
+	return 0
+}
+
+func (x *Layout) GetDoubtful() bool {
+	if x != nil {
+		return x.Doubtful
+	}
+	return false
 }
 
 type Xattr struct {
@@ -554,20 +692,35 @@ const file_internal_wire_pb_inode_proto_rawDesc = "" +
 	" \x01(\v2\x0e.plait.v1.TimeR\x05ctime\x12\x18\n" +
 	"\aversion\x18\v \x01(\x04R\aversion\x12/\n" +
 	"\x13truncate_generation\x18\f \x01(\rR\x12truncateGeneration\x12\x16\n" +
-	"\x06blocks\x18\r \x01(\x03R\x06blocks\"A\n" +
+	"\x06blocks\x18\r \x01(\x03R\x06blocks\"\xaf\x01\n" +
 	"\bStriping\x12\x1f\n" +
 	"\vstripe_size\x18\x01 \x01(\rR\n" +
 	"stripeSize\x12\x14\n" +
-	"\x05width\x18\x02 \x01(\rR\x05width\"$\n" +
+	"\x05width\x18\x02 \x01(\rR\x05width\x12\x16\n" +
+	"\x06copies\x18\x03 \x01(\rR\x06copies\x12+\n" +
+	"\x04mode\x18\x04 \x01(\x0e2\x17.plait.v1.Striping.ModeR\x04mode\"'\n" +
+	"\x04Mode\x12\v\n" +
+	"\aDEFAULT\x10\x00\x12\b\n" +
+	"\x04SYNC\x10\x01\x12\b\n" +
+	"\x04LAZY\x10\x02\"\x87\x01\n" +
 	"\bDatafile\x12\x18\n" +
-	"\aservers\x18\x01 \x03(\rR\aservers\"{\n" +
+	"\aservers\x18\x01 \x03(\rR\aservers\x12\x18\n" +
+	"\ajoining\x18\x02 \x03(\rR\ajoining\x12\x14\n" +
+	"\x05stale\x18\x03 \x03(\rR\x05stale\x12\x18\n" +
+	"\aleaving\x18\x04 \x01(\rR\aleaving\x12\x17\n" +
+	"\alost_at\x18\x05 \x01(\rR\x06lostAt\"\xfc\x01\n" +
 	"\x06Layout\x12\x1f\n" +
 	"\vstripe_size\x18\x01 \x01(\rR\n" +
 	"stripeSize\x120\n" +
 	"\tdatafiles\x18\x02 \x03(\v2\x12.plait.v1.DatafileR\tdatafiles\x12\x1e\n" +
 	"\n" +
 	"generation\x18\x03 \x01(\rR\n" +
-	"generation\"1\n" +
+	"generation\x12\x16\n" +
+	"\x06copies\x18\x04 \x01(\rR\x06copies\x12\x12\n" +
+	"\x04lazy\x18\x05 \x01(\bR\x04lazy\x12\x14\n" +
+	"\x05dirty\x18\x06 \x01(\bR\x05dirty\x12!\n" +
+	"\fbehind_since\x18\a \x01(\x03R\vbehindSince\x12\x1a\n" +
+	"\bdoubtful\x18\b \x01(\bR\bdoubtful\"1\n" +
 	"\x05Xattr\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\fR\x04name\x12\x14\n" +
 	"\x05value\x18\x02 \x01(\fR\x05value\"\xc1\x02\n" +
@@ -595,30 +748,33 @@ func file_internal_wire_pb_inode_proto_rawDescGZIP() []byte {
 	return file_internal_wire_pb_inode_proto_rawDescData
 }
 
+var file_internal_wire_pb_inode_proto_enumTypes = make([]protoimpl.EnumInfo, 1)
 var file_internal_wire_pb_inode_proto_msgTypes = make([]protoimpl.MessageInfo, 7)
 var file_internal_wire_pb_inode_proto_goTypes = []any{
-	(*Time)(nil),     // 0: plait.v1.Time
-	(*Attr)(nil),     // 1: plait.v1.Attr
-	(*Striping)(nil), // 2: plait.v1.Striping
-	(*Datafile)(nil), // 3: plait.v1.Datafile
-	(*Layout)(nil),   // 4: plait.v1.Layout
-	(*Xattr)(nil),    // 5: plait.v1.Xattr
-	(*Inode)(nil),    // 6: plait.v1.Inode
+	(Striping_Mode)(0), // 0: plait.v1.Striping.Mode
+	(*Time)(nil),       // 1: plait.v1.Time
+	(*Attr)(nil),       // 2: plait.v1.Attr
+	(*Striping)(nil),   // 3: plait.v1.Striping
+	(*Datafile)(nil),   // 4: plait.v1.Datafile
+	(*Layout)(nil),     // 5: plait.v1.Layout
+	(*Xattr)(nil),      // 6: plait.v1.Xattr
+	(*Inode)(nil),      // 7: plait.v1.Inode
 }
 var file_internal_wire_pb_inode_proto_depIdxs = []int32{
-	0, // 0: plait.v1.Attr.atime:type_name -> plait.v1.Time
-	0, // 1: plait.v1.Attr.mtime:type_name -> plait.v1.Time
-	0, // 2: plait.v1.Attr.ctime:type_name -> plait.v1.Time
-	3, // 3: plait.v1.Layout.datafiles:type_name -> plait.v1.Datafile
-	1, // 4: plait.v1.Inode.attr:type_name -> plait.v1.Attr
-	4, // 5: plait.v1.Inode.layout:type_name -> plait.v1.Layout
-	2, // 6: plait.v1.Inode.striping:type_name -> plait.v1.Striping
-	5, // 7: plait.v1.Inode.xattrs:type_name -> plait.v1.Xattr
-	8, // [8:8] is the sub-list for method output_type
-	8, // [8:8] is the sub-list for method input_type
-	8, // [8:8] is the sub-list for extension type_name
-	8, // [8:8] is the sub-list for extension extendee
-	0, // [0:8] is the sub-list for field type_name
+	1, // 0: plait.v1.Attr.atime:type_name -> plait.v1.Time
+	1, // 1: plait.v1.Attr.mtime:type_name -> plait.v1.Time
+	1, // 2: plait.v1.Attr.ctime:type_name -> plait.v1.Time
+	0, // 3: plait.v1.Striping.mode:type_name -> plait.v1.Striping.Mode
+	4, // 4: plait.v1.Layout.datafiles:type_name -> plait.v1.Datafile
+	2, // 5: plait.v1.Inode.attr:type_name -> plait.v1.Attr
+	5, // 6: plait.v1.Inode.layout:type_name -> plait.v1.Layout
+	3, // 7: plait.v1.Inode.striping:type_name -> plait.v1.Striping
+	6, // 8: plait.v1.Inode.xattrs:type_name -> plait.v1.Xattr
+	9, // [9:9] is the sub-list for method output_type
+	9, // [9:9] is the sub-list for method input_type
+	9, // [9:9] is the sub-list for extension type_name
+	9, // [9:9] is the sub-list for extension extendee
+	0, // [0:9] is the sub-list for field type_name
 }
 
 func init() { file_internal_wire_pb_inode_proto_init() }
@@ -631,13 +787,14 @@ func file_internal_wire_pb_inode_proto_init() {
 		File: protoimpl.DescBuilder{
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_internal_wire_pb_inode_proto_rawDesc), len(file_internal_wire_pb_inode_proto_rawDesc)),
-			NumEnums:      0,
+			NumEnums:      1,
 			NumMessages:   7,
 			NumExtensions: 0,
 			NumServices:   0,
 		},
 		GoTypes:           file_internal_wire_pb_inode_proto_goTypes,
 		DependencyIndexes: file_internal_wire_pb_inode_proto_depIdxs,
+		EnumInfos:         file_internal_wire_pb_inode_proto_enumTypes,
 		MessageInfos:      file_internal_wire_pb_inode_proto_msgTypes,
 	}.Build()
 	File_internal_wire_pb_inode_proto = out.File
