@@ -1,9 +1,8 @@
-// Package layout says where a file's bytes are: which servers get its datafiles, and how its stripes
-// map onto them. It is pure arithmetic, shared by clients and servers.
+// Package layout says where a file's bytes are: which servers get the copies of its datafiles, how its stripes
+// map onto them, and which copy to read. Its functions are pure, and shared by clients and servers.
 package layout
 
 import (
-	"cmp"
 	"iter"
 	"math"
 	"math/bits"
@@ -21,6 +20,10 @@ const (
 	MaxStripeSize     = wire.SegmentSize
 	DefaultWidth      = 64 // or every server, where there are fewer
 	MaxWidth          = 256
+	MaxCopies         = 5
+
+	// Nobody is the server of a datafile whose last current copy is lost.
+	Nobody = 0
 )
 
 // Check says why a cluster with that many I/O servers cannot stripe so. Zero stands for a default.
@@ -34,30 +37,29 @@ func Check(stripeSize, width int64, servers int) error {
 	return nil
 }
 
-// Place lays a new file out round the ring of servers. Its inode number picks the start, so that small files spread evenly.
-func Place(inode uint64, striping *pb.Striping, servers []uint32) (*pb.Layout, error) {
-	if len(servers) == 0 {
-		return nil, wire.Errorf(syscall.ENOSPC, "the cluster has no I/O server: start one with `plait serve --role io`")
+// Chain returns the servers that a write to a datafile passes along, in order.
+func Chain(d *pb.Datafile) []uint32 { return slices.Concat(d.GetServers(), d.GetJoining()) }
+
+// Holders returns the servers that have a copy of a datafile, whether it is current or not.
+func Holders(d *pb.Datafile) []uint32 {
+	return slices.Concat(d.GetServers(), d.GetJoining(), d.GetStale())
+}
+
+// First returns the server of a datafile's first copy, for [Gather].
+func First(d *pb.Datafile) []uint32 { return d.GetServers()[:min(len(d.GetServers()), 1)] }
+
+// Gather returns, once each and in order, the servers that pick names for the datafiles of a layout.
+func Gather(layout *pb.Layout, pick func(*pb.Datafile) []uint32) []uint32 {
+	var servers []uint32
+	for _, datafile := range layout.GetDatafiles() {
+		servers = append(servers, pick(datafile)...)
 	}
-	layout := &pb.Layout{StripeSize: cmp.Or(striping.GetStripeSize(), DefaultStripeSize), Generation: 1}
-	// Mixed, because inode numbers often come at a stride that the ring's size divides.
-	start, _ := bits.Mul64(inode*0x9e3779b97f4a7c15, uint64(len(servers)))
-	for i := range min(int(cmp.Or(striping.GetWidth(), DefaultWidth)), len(servers)) {
-		server := servers[(int(start)+i)%len(servers)]
-		layout.Datafiles = append(layout.Datafiles, &pb.Datafile{Servers: []uint32{server}})
-	}
-	return layout, nil
+	slices.Sort(servers)
+	return slices.DeleteFunc(slices.Compact(servers), func(id uint32) bool { return id == Nobody })
 }
 
 // Servers returns each server that holds a part of the layout, once.
-func Servers(layout *pb.Layout) []uint32 {
-	var servers []uint32
-	for _, datafile := range layout.GetDatafiles() {
-		servers = append(servers, datafile.GetServers()...)
-	}
-	slices.Sort(servers)
-	return slices.Compact(servers)
-}
+func Servers(layout *pb.Layout) []uint32 { return Gather(layout, Holders) }
 
 // Stripes is the geometry of a file: stripes of Size bytes are dealt to Width datafiles in turn.
 type Stripes struct {

@@ -58,7 +58,7 @@ func TestSmallFilesSpreadEvenlyAtAnyStride(t *testing.T) {
 	for _, stride := range []uint64{1, 2, 4, 64, 1024} {
 		first := map[uint32]int{}
 		for i := range uint64(4000) {
-			placed, err := layout.Place(i*stride, nil, servers)
+			placed, err := layout.Place(i*stride, nil, plainServers(servers...))
 			if err != nil || !slices.Equal(layout.Servers(placed), servers) || placed.StripeSize != layout.DefaultStripeSize {
 				t.Fatalf("placed as %v, %v", placed, err)
 			}
@@ -74,7 +74,7 @@ func TestSmallFilesSpreadEvenlyAtAnyStride(t *testing.T) {
 
 func TestPlaceFollowsTheStripingAsFarAsThereAreServers(t *testing.T) {
 	for width, want := range map[uint32]int{2: 2, 5: 3} {
-		placed, err := layout.Place(1, &pb.Striping{StripeSize: 8192, Width: width}, []uint32{1, 2, 3})
+		placed, err := layout.Place(1, &pb.Striping{StripeSize: 8192, Width: width}, plainServers(1, 2, 3))
 		if err != nil || placed.StripeSize != 8192 || len(layout.Servers(placed)) != want {
 			t.Errorf("a width of %d was placed as %v, %v", width, placed, err)
 		}
