@@ -1,8 +1,10 @@
-package client
+// Package strand is the dialler's end of the data connections to I/O servers, for clients and for servers that pass writes on.
+package strand
 
 import (
 	"bufio"
 	"context"
+	"errors"
 	"fmt"
 	"io"
 	"log/slog"
@@ -15,36 +17,40 @@ import (
 	"github.com/plaitfs/plait/internal/wire"
 )
 
+// ErrUnreachable says that a strand could not be dialled. An earlier try of the request may have been carried out.
+var ErrUnreachable = errors.New("the I/O server cannot be reached")
+
 // window bounds the unanswered requests on a strand, well within the repeats that a server can recognise.
 const window = 64
 
-// StrandStats counts what a strand has carried.
-type StrandStats struct {
-	Server       uint32 `json:"server"`
-	Index        int    `json:"index"`
-	Connected    bool   `json:"connected"`
-	Requests     uint64 `json:"requests"`
-	BytesRead    uint64 `json:"bytes_read"`
-	BytesWritten uint64 `json:"bytes_written"`
-	Redials      uint64 `json:"redials"`
+// Stats counts what a strand has carried.
+type Stats struct {
+	Server       uint32
+	Index        int
+	Connected    bool
+	Requests     uint64
+	BytesRead    uint64
+	BytesWritten uint64
+	Redials      uint64
 }
 
-// request is one trip of a data request. The strand owns it from do until that returns.
-type request struct {
+// Request is one trip of a data request. The strand owns it from Do until that returns.
+type Request struct {
 	wire.Request
-	data []byte   // of a write
-	into [][]byte // of a read: where the bytes of each extent go
-	sums []byte   // sent with a write, or received with a read
+	Data []byte   // of a write
+	Into [][]byte // of a read: where the bytes of each extent go
+	Sums []byte   // sent with a write, or received with a read
 
-	reply     wire.Reply
+	Reply     wire.Reply
 	answered  chan struct{}
+	failure   error      // is set before answered is closed
 	abandoned bool       // guarded by the strand's mutex
-	filling   sync.Mutex // held while bytes go to into
+	filling   sync.Mutex // held while bytes go to Into
 }
 
-// strand is one slot's connection to an I/O server. It outlives its sockets: what a broken one left
-// unanswered is sent again on the next, in order and with the same sequence numbers.
-type strand struct {
+// Strand is one slot's connection to an I/O server. It outlives its sockets: what a broken one left
+// unanswered is sent again on the next, in order. If there can be no next for now, it fails with ErrUnreachable.
+type Strand struct {
 	lifetime context.Context
 	log      *slog.Logger
 	tried    chan struct{} // closed after the first dial
@@ -52,25 +58,24 @@ type strand struct {
 
 	mu struct {
 		sync.Mutex
-		socket       *net.TCPConn
-		queued       []*request
-		sent         map[uint64]*request
-		lastTag      uint64
-		lastSequence uint64
-		stats        StrandStats
+		socket  *net.TCPConn
+		queued  []*Request
+		sent    map[uint64]*Request
+		lastTag uint64
+		stats   Stats
 	}
 }
 
-func newStrand(lifetime context.Context, server uint32, index int, log *slog.Logger) *strand {
-	s := &strand{
+func newStrand(lifetime context.Context, server uint32, index int, log *slog.Logger) *Strand {
+	s := &Strand{
 		lifetime: lifetime, log: log.With("server", server, "strand", index),
 		tried: make(chan struct{}), work: make(chan struct{}, 1),
 	}
-	s.mu.sent, s.mu.stats = map[uint64]*request{}, StrandStats{Server: server, Index: index}
+	s.mu.sent, s.mu.stats = map[uint64]*Request{}, Stats{Server: server, Index: index}
 	return s
 }
 
-func (s *strand) stats() StrandStats {
+func (s *Strand) stats() Stats {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	stats := s.mu.stats
@@ -78,24 +83,44 @@ func (s *strand) stats() StrandStats {
 	return stats
 }
 
-func (s *strand) wake() { nudge(s.work) }
+func (s *Strand) wake() {
+	select {
+	case s.work <- struct{}{}:
+	default:
+	}
+}
 
-// do waits for the reply to r. However it returns, nothing more is written to r.into.
-func (s *strand) do(ctx context.Context, r *request) (err error) {
-	r.answered = make(chan struct{})
+// sever breaks the socket, so that the strand is dialled again.
+func (s *Strand) sever() {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.mu.socket != nil {
+		_ = s.mu.socket.Close()
+	}
+}
+
+func (s *Strand) failQueued() {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for _, r := range s.mu.queued {
+		r.failure = ErrUnreachable
+		close(r.answered)
+	}
+	s.mu.queued = nil
+}
+
+// Do waits for the reply to r. However it returns, nothing more is written to r.Into.
+func (s *Strand) Do(ctx context.Context, r *Request) (err error) {
+	r.answered, r.failure = make(chan struct{}), nil
 	s.mu.Lock()
 	s.mu.lastTag++
 	r.Tag = s.mu.lastTag
-	if r.Op == wire.OpWrite {
-		s.mu.lastSequence++
-		r.Sequence = s.mu.lastSequence
-	}
 	s.mu.queued = append(s.mu.queued, r)
 	s.mu.Unlock()
 	s.wake()
 	select {
 	case <-r.answered:
-		return nil
+		return r.failure
 	case <-ctx.Done():
 		err = ctx.Err()
 	case <-s.lifetime.Done():
@@ -103,7 +128,7 @@ func (s *strand) do(ctx context.Context, r *request) (err error) {
 	}
 	s.mu.Lock()
 	r.abandoned = true
-	s.mu.queued = slices.DeleteFunc(s.mu.queued, func(queued *request) bool { return queued == r })
+	s.mu.queued = slices.DeleteFunc(s.mu.queued, func(queued *Request) bool { return queued == r })
 	socket := s.mu.socket
 	s.mu.Unlock()
 	if !r.filling.TryLock() { // the server may stall in the middle of its reply
@@ -115,7 +140,7 @@ func (s *strand) do(ctx context.Context, r *request) (err error) {
 }
 
 // run dials at once, and again whenever requests wait and there is no socket.
-func (s *strand) run(dial func() (*net.TCPConn, error)) {
+func (s *Strand) run(dial func() (*net.TCPConn, error)) {
 	var backoff rpc.Backoff
 	tried := sync.OnceFunc(func() { close(s.tried) })
 	for connected, complained := false, false; ; {
@@ -134,9 +159,11 @@ func (s *strand) run(dial func() (*net.TCPConn, error)) {
 			if s.stats().Requests > before {
 				backoff = rpc.Backoff{}
 			}
-		} else if !complained && s.lifetime.Err() == nil {
-			complained = true
-			s.log.Warn("cannot dial a strand, and will keep trying", "error", err)
+		} else if s.lifetime.Err() == nil {
+			if s.failQueued(); !complained {
+				complained = true
+				s.log.Warn("cannot dial a strand, and will keep trying", "error", err)
+			}
 		}
 		tried()
 		if backoff.Wait(s.lifetime) != nil || s.awaitRequest() != nil {
@@ -145,7 +172,7 @@ func (s *strand) run(dial func() (*net.TCPConn, error)) {
 	}
 }
 
-func (s *strand) awaitRequest() error {
+func (s *Strand) awaitRequest() error {
 	for {
 		s.mu.Lock()
 		idle := len(s.mu.queued) == 0
@@ -153,14 +180,16 @@ func (s *strand) awaitRequest() error {
 		if !idle {
 			return nil
 		}
-		if err := await(s.lifetime, s.work); err != nil {
-			return err
+		select {
+		case <-s.work:
+		case <-s.lifetime.Done():
+			return s.lifetime.Err()
 		}
 	}
 }
 
 // carry uses a socket until it breaks.
-func (s *strand) carry(socket *net.TCPConn) {
+func (s *Strand) carry(socket *net.TCPConn) {
 	defer context.AfterFunc(s.lifetime, func() { _ = socket.Close() })()
 	broken := make(chan struct{})
 	go func() {
@@ -174,7 +203,7 @@ func (s *strand) carry(socket *net.TCPConn) {
 
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	var again []*request
+	var again []*Request
 	for _, tag := range slices.Sorted(maps.Keys(s.mu.sent)) {
 		if r := s.mu.sent[tag]; !r.abandoned {
 			again = append(again, r)
@@ -184,7 +213,7 @@ func (s *strand) carry(socket *net.TCPConn) {
 	s.mu.socket, s.mu.queued = nil, append(again, s.mu.queued...)
 }
 
-func (s *strand) send(socket *net.TCPConn, broken <-chan struct{}) {
+func (s *Strand) send(socket *net.TCPConn, broken <-chan struct{}) {
 	for {
 		var frames net.Buffers
 		s.mu.Lock()
@@ -193,7 +222,7 @@ func (s *strand) send(socket *net.TCPConn, broken <-chan struct{}) {
 			s.mu.sent[r.Tag] = r
 			frames = append(frames, r.Append(make([]byte, 0, 128)))
 			if r.Op == wire.OpWrite {
-				frames = append(frames, r.sums, r.data)
+				frames = append(frames, r.Sums, r.Data)
 			}
 		}
 		s.mu.queued = slices.Delete(s.mu.queued, 0, count)
@@ -209,7 +238,7 @@ func (s *strand) send(socket *net.TCPConn, broken <-chan struct{}) {
 	}
 }
 
-func (s *strand) receive(socket *net.TCPConn) error {
+func (s *Strand) receive(socket *net.TCPConn) error {
 	in := bufio.NewReaderSize(socket, 8<<10)
 	for {
 		reply, err := wire.ReadReply(in)
@@ -241,14 +270,14 @@ func (s *strand) receive(socket *net.TCPConn) error {
 	}
 }
 
-func (s *strand) finish(r *request, status wire.Status, read int) {
+func (s *Strand) finish(r *Request, status wire.Status, read int) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	delete(s.mu.sent, r.Tag)
 	s.mu.stats.Requests++
 	s.mu.stats.BytesRead += uint64(read)
 	if status == 0 {
-		s.mu.stats.BytesWritten += uint64(len(r.data))
+		s.mu.stats.BytesWritten += uint64(len(r.Data))
 	}
 	if len(s.mu.queued) > 0 {
 		s.wake()
@@ -257,34 +286,34 @@ func (s *strand) finish(r *request, status wire.Status, read int) {
 }
 
 // fill takes in the payload of a reply, and returns how many bytes of data it held.
-func (r *request) fill(in io.Reader, reply wire.Reply) (int, error) {
+func (r *Request) fill(in io.Reader, reply wire.Reply) (int, error) {
 	found, err := reply.Found(&r.Request)
 	if err != nil {
 		return 0, err
 	}
-	r.reply = reply
+	r.Reply = reply
 	if len(found) == 0 {
 		return 0, nil
 	}
 	dataBytes, sumBytes := wire.Measure(found)
-	r.sums = make([]byte, sumBytes)
-	if _, err := io.ReadFull(in, r.sums); err != nil {
+	r.Sums = make([]byte, sumBytes)
+	if _, err := io.ReadFull(in, r.Sums); err != nil {
 		return 0, err
 	}
 	for i, extent := range found {
-		if _, err := io.ReadFull(in, r.into[i][:extent.Length]); err != nil {
+		if _, err := io.ReadFull(in, r.Into[i][:extent.Length]); err != nil {
 			return 0, err
 		}
-		clear(r.into[i][extent.Length:])
+		clear(r.Into[i][extent.Length:])
 	}
 	return dataBytes, nil
 }
 
-// intact reports whether the bytes that were read match their checksums.
-func (r *request) intact() bool {
-	sums, ok := r.sums, true
-	for i := 0; ok && i < len(r.reply.Counts); i++ {
-		sums, ok = wire.VerifySums(sums, r.Extents[i].Offset, r.into[i][:r.reply.Counts[i]])
+// Intact reports whether the bytes that were read match their checksums.
+func (r *Request) Intact() bool {
+	sums, ok := r.Sums, true
+	for i := 0; ok && i < len(r.Reply.Counts); i++ {
+		sums, ok = wire.VerifySums(sums, r.Extents[i].Offset, r.Into[i][:r.Reply.Counts[i]])
 	}
 	return ok
 }
