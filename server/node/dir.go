@@ -23,7 +23,7 @@ const (
 	pidFile    = "pid"
 	formatFile = "format"
 
-	formatVersion = 2
+	formatVersion = 3
 	formatText    = "plait node\nversion %d\nid %s\n"
 )
 

@@ -8,6 +8,8 @@ import (
 	"fmt"
 	"log/slog"
 	"net"
+	"os"
+	"path/filepath"
 	"sync/atomic"
 	"syscall"
 	"time"
@@ -16,6 +18,7 @@ import (
 
 	"github.com/plaitfs/plait/internal/keys"
 	"github.com/plaitfs/plait/internal/rpc"
+	"github.com/plaitfs/plait/internal/wire"
 	"github.com/plaitfs/plait/server/meta"
 	"github.com/plaitfs/plait/server/store"
 )
@@ -49,7 +52,8 @@ func Run(ctx context.Context, config Config, ready func(address string)) (err er
 	if !config.Key.Privileged() {
 		return fmt.Errorf("wrong key: a server needs the cluster's %s as its server_key", keys.ServerFile)
 	}
-	if _, err := Check(config.Dir); err != nil {
+	isNew, err := Check(config.Dir)
+	if err != nil {
 		return err
 	}
 	if config.Meta {
@@ -90,8 +94,15 @@ func Run(ctx context.Context, config Config, ready func(address string)) (err er
 		roles = append(roles, func(ctx context.Context) error { return runMember(ctx, config, names, started) })
 	}
 	if config.IO {
+		if store.Blank(config.Dir) {
+			defer func() { // it may be where a disk should be mounted
+				if errors.Is(err, wire.Refused) && store.Unmake(config.Dir) == nil && isNew && !config.Meta {
+					_ = os.Remove(filepath.Join(config.Dir, formatFile))
+				}
+			}()
+		}
 		data, openErr := store.Open(store.Config{
-			Dir: config.Dir, UUID: []byte(dir.id), Name: config.Name, Address: cmp.Or(config.Advertise, address),
+			Dir: config.Dir, UUID: []byte(dir.id), Name: config.Name, Rack: config.Rack, Address: cmp.Or(config.Advertise, address),
 			Meta: config.MetaAddresses, Key: config.Key, Log: config.Log,
 		})
 		if openErr != nil {

@@ -4,6 +4,7 @@ import (
 	"container/list"
 	"errors"
 	"sync"
+	"sync/atomic"
 	"syscall"
 	"time"
 
@@ -24,16 +25,31 @@ type inode struct {
 	// gate is held shared by a request from the check of its fence to its last effect, and alone by an order.
 	gate  sync.RWMutex
 	fence *record.Fence // guarded by gate; nil until loaded
+	// Guarded by gate too.
+	placement  *record.Placement
+	verifiedIn uint64 // the boot id under which the metadata server has confirmed that layout, or an older one
+
+	unrecorded atomic.Bool // the placement may not be durable yet
+	passing    passing
+	mending    sync.Mutex
 
 	holdings holdings
 }
 
-// admits says why the fence keeps out a request of that truncate generation.
-func (n *inode) admits(generation uint32) error {
+// admits says why a request of those generations is kept out.
+func (n *inode) admits(access *wire.Access) error {
 	switch {
 	case n.fence.Removed:
 		return syscall.ESTALE
-	case generation < n.fence.TruncateGeneration:
+	case access.TruncateGeneration < n.fence.TruncateGeneration:
+		return wire.Outdated
+	}
+	return n.outdates(access.Generation)
+}
+
+// outdates refuses a generation of the layout that the server knows to be replaced.
+func (n *inode) outdates(generation uint32) error {
+	if generation < n.placement.Layout.GetGeneration() {
 		return wire.Outdated
 	}
 	return nil
@@ -95,11 +111,13 @@ func (c *cache) alone(number uint64, work func(*inode) error) error {
 	n.gate.Lock()
 	defer n.gate.Unlock()
 	if n.fence == nil {
-		fence := new(record.Fence)
-		if _, err := c.volume.catalog.get(fenceKey(number), fence); err != nil {
+		fence, placement := new(record.Fence), new(record.Placement)
+		_, fenceErr := c.volume.catalog.get(fenceKey(number), fence)
+		_, placementErr := c.volume.catalog.get(placementKeys.Uint(number), placement)
+		if err := errors.Join(fenceErr, placementErr); err != nil {
 			return err
 		}
-		n.fence = fence
+		n.fence, n.placement = fence, placement
 	}
 	return work(n)
 }
@@ -140,6 +158,17 @@ func (c *cache) acquire(n *inode, id segmentID) (*segment, error) {
 		return nil, err
 	}
 	return s, nil
+}
+
+// keep has a file's inode stay for a while, by way of a segment that may be a hole.
+func (c *cache) keep(id segmentID) {
+	_ = c.shared(id.inode, func(n *inode) error {
+		s, err := c.acquire(n, id)
+		if err == nil {
+			c.release(s)
+		}
+		return err
+	})
 }
 
 func (c *cache) release(segments ...*segment) {

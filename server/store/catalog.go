@@ -7,15 +7,20 @@ import (
 	"google.golang.org/protobuf/proto"
 
 	"github.com/plaitfs/plait/internal/kv"
+	"github.com/plaitfs/plait/internal/wire"
+	"github.com/plaitfs/plait/internal/wire/pb"
 	"github.com/plaitfs/plait/server/record"
 )
 
 const catalogMemory = 16 << 20
 
 var (
-	storeKey    = kv.Key("S")
-	fenceKeys   = kv.Key("F")
-	segmentKeys = kv.Key("G")
+	storeKey      = kv.Key("S")
+	fenceKeys     = kv.Key("F")
+	segmentKeys   = kv.Key("G")
+	placementKeys = kv.Key("L")
+	damageKeys    = kv.Key("D")
+	scrubKey      = kv.Key("C")
 )
 
 func fenceKey(inode uint64) kv.Key { return fenceKeys.Uint(inode) }
@@ -78,4 +83,24 @@ func (c catalog) fencesBefore(clock int64, start uint64, limit int) ([]uint64, e
 		return len(inodes) < limit
 	})
 	return inodes, err
+}
+
+// inodes lists up to limit inodes that have a record under prefix, from start on.
+func (c catalog) inodes(prefix kv.Key, start uint64, limit int) (inodes []uint64, err error) {
+	err = kv.Scan(c.db, prefix, kv.Key(nil).Uint(start), func(rest kv.Key, _ *pb.Empty) bool {
+		if inode := rest.FirstUint(); len(inodes) == 0 || inodes[len(inodes)-1] != inode {
+			inodes = append(inodes, inode)
+		}
+		return len(inodes) < limit
+	})
+	return inodes, err
+}
+
+// bytesIn adds up the blocks of the segments whose keys start with prefix, as last recorded.
+func (c catalog) bytesIn(prefix kv.Key) (bytes uint64, err error) {
+	err = kv.Scan(c.db, prefix, nil, func(_ kv.Key, stored *record.Segment) bool {
+		bytes += uint64(stored.Written) * wire.BlockSize
+		return true
+	})
+	return bytes, err
 }

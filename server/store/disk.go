@@ -43,6 +43,8 @@ type file interface {
 	StartWriteback(offset, length int64)
 	// AwaitWriteback starts nothing, and reports any writeback of the file that has failed.
 	AwaitWriteback() error
+	// DropCache has the next reads come from the disk, but for pages that are dirty.
+	DropCache()
 	// Identity returns nil if the file has none.
 	Identity() ([]byte, error)
 	SetIdentity(value []byte) error
@@ -127,6 +129,9 @@ func (f localFile) StartWriteback(offset, length int64) {
 func (f localFile) AwaitWriteback() error {
 	return os.NewSyscallError("sync_file_range", unix.SyncFileRange(int(f.Fd()), 0, 0, unix.SYNC_FILE_RANGE_WAIT_BEFORE))
 }
+
+// DropCache is a hint.
+func (f localFile) DropCache() { _ = unix.Fadvise(int(f.Fd()), 0, 0, unix.FADV_DONTNEED) }
 
 func (f localFile) Identity() ([]byte, error) {
 	value, err := xattr.FGet(f.File, identityAttribute)

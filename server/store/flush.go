@@ -35,8 +35,8 @@ type mark struct {
 }
 
 // flush makes segments durable, then records them, and seals those that did not change meanwhile.
-// The caller is a user of each.
-func (v *volume) flush(segments []*segment, mode flushMode) error {
+// The caller is a user of each. The placements of the unrecorded inodes become durable too.
+func (v *volume) flush(segments []*segment, mode flushMode, unrecorded ...*inode) error {
 	var marks []mark
 	var failures error
 	for _, s := range segments {
@@ -49,13 +49,16 @@ func (v *volume) flush(segments []*segment, mode flushMode) error {
 	if err := v.syncMarked(marks, mode); err != nil {
 		return errors.Join(failures, err)
 	}
-	recorded := false
+	recorded := len(unrecorded) > 0 && len(marks) > 0
 	for _, m := range marks {
 		v.rooted[m.segment.id.inode%buckets].Store(true)
 		changed, err := m.segment.settle(m, mode)
 		recorded, failures = recorded || changed, errors.Join(failures, err)
 	}
 	if recorded {
+		for _, n := range unrecorded {
+			n.unrecorded.Store(false)
+		}
 		failures = errors.Join(failures, v.catalog.sync())
 	}
 	return failures
@@ -104,10 +107,21 @@ func (v *volume) syncDirIfThere(dir string) error {
 	return nil
 }
 
+// sync is never tried again on the same bytes. After a failure the kernel takes its pages for clean, and a second call would
+// succeed. So they are dropped, and the open ranges are what the disk has of them.
 func (s *segment) sync(call func() error) error {
 	s.syncing.Lock()
 	defer s.syncing.Unlock()
-	return s.volume.state.lostIf(call())
+	err := s.volume.state.lostIf(call())
+	if err != nil {
+		s.mu.Lock()
+		defer s.mu.Unlock()
+		s.mu.file.DropCache()
+		s.touch()
+		s.mu.torn |= ^s.mu.sealed
+		_ = s.reconcile() // the next flush tries again
+	}
+	return err
 }
 
 // unsettled reports whether a flush has anything to do. The caller has locked the segment.

@@ -1,10 +1,14 @@
 package store
 
 import (
+	"cmp"
 	"context"
 	"errors"
+	"fmt"
 	"net"
 	"time"
+
+	"golang.org/x/time/rate"
 
 	"github.com/plaitfs/plait/internal/rpc"
 	"github.com/plaitfs/plait/internal/wire"
@@ -12,20 +16,17 @@ import (
 )
 
 const (
-	heartbeatInterval = time.Second
+	heartbeatInterval = 250 * time.Millisecond
 	heartbeatTimeout  = 10 * time.Second
 )
 
 // heartbeats runs until ctx ends or the cluster refuses the server. It calls joined once the server can serve.
 func (s *Server) heartbeats(ctx context.Context, joined func()) error {
-	link := rpc.NewLink(func(ctx context.Context) (*rpc.Conn, error) {
-		return rpc.DialAny(ctx, s.config.Meta, s.config.Key)
-	})
-	defer link.Close()
+	var gauge gauge
 	var backoff rpc.Backoff
 	for first, failing := true, false; ; {
 		next, fenced := time.After(heartbeatInterval), s.evictions.fenced()
-		err := s.heartbeat(ctx, link, fenced)
+		err := s.heartbeat(ctx, fenced, gauge.rates(s.reads.Read(), time.Now()))
 		switch {
 		case ctx.Err() != nil:
 			return nil
@@ -65,22 +66,20 @@ func (s *Server) awaitNews(ctx context.Context, reported uint64, due <-chan time
 	}
 }
 
-func (s *Server) heartbeat(ctx context.Context, link *rpc.Link, fenced uint64) error {
+func (s *Server) heartbeat(ctx context.Context, fenced uint64, rates *pb.Rates) error {
 	ctx, cancel := context.WithTimeout(ctx, heartbeatTimeout)
 	defer cancel()
-	conn, err := link.Conn(ctx)
+	conn, err := s.meta.Conn(ctx)
 	if err != nil {
 		return err
 	}
-	space, err := s.space.measure()
+	beat, err := s.describe()
 	if err != nil {
 		return err
 	}
+	beat.Address, beat.Fenced, beat.Rates = advertised(s.config.Address, conn.LocalAddr()), fenced, rates
 	sent := time.Now()
-	reply, err := rpc.Call(ctx, conn, wire.Heartbeat, &pb.HeartbeatRequest{
-		Uuid: s.config.UUID, FileSystem: s.state.fileSystem(), Name: s.config.Name,
-		Address: advertised(s.config.Address, conn.LocalAddr()), Space: space, Fenced: fenced,
-	})
+	reply, err := rpc.Call(ctx, conn, wire.Heartbeat, beat)
 	if err != nil {
 		return err
 	}
@@ -88,10 +87,68 @@ func (s *Server) heartbeat(ctx context.Context, link *rpc.Link, fenced uint64) e
 		return err
 	}
 	s.times.learn(reply.Clock, time.Since(sent))
+	s.peers.SetAway(reply.Away)
+	if bytes := reply.Settings.GetCopyRate(); bytes > 0 {
+		s.copyPace.SetLimit(rate.Limit(bytes))
+	}
 	if caughtUp := s.evictions.learn(reply); !caughtUp && s.state.membership() == nil {
 		return nil
 	}
 	return s.state.join(reply)
+}
+
+func (s *Server) describe() (beat *pb.HeartbeatRequest, err error) {
+	beat = &pb.HeartbeatRequest{
+		Uuid: s.config.UUID, Id: s.state.id.Load(), FileSystem: s.state.fileSystem(), Name: s.config.Name, Rack: s.config.Rack,
+		BootId: s.state.bootID(), Start: s.state.start,
+		Scrub:   s.scrubbed.Load(), // before the damage that it has found
+		Repairs: &pb.Repairs{CopiedBytes: s.copiedBytes.Load(), MendedBlocks: s.mendedBlocks.Load()},
+	}
+	if beat.Space, err = s.space.measure(); err != nil {
+		return nil, err
+	}
+	if s.state.membership().GetDuty() == pb.Duty_DRAINING {
+		if beat.Empty, err = s.empty(); err != nil {
+			return nil, err
+		}
+	}
+	beat.Damaged, err = s.catalog.inodes(damageKeys, 0, maxDamaged)
+	return beat, err
+}
+
+// empty reports whether the server has neither the record nor the file of any segment.
+func (s *Server) empty() (bool, error) {
+	if recorded, err := s.catalog.inodes(segmentKeys, 0, 1); err != nil || len(recorded) > 0 {
+		return false, err
+	}
+	for bucket := range uint64(buckets) {
+		inodes, err := s.dir.inodesIn(bucket)
+		if err != nil {
+			return false, err
+		}
+		for _, number := range inodes {
+			if ids, err := s.dir.segmentsOf(number); err != nil || len(ids) > 0 {
+				return false, err
+			}
+		}
+	}
+	return true, nil
+}
+
+// downAfter is the cluster's measure of patience with a server.
+func (s *Server) downAfter() time.Duration {
+	return max(time.Duration(s.state.membership().GetSettings().GetDownAfter()), time.Second)
+}
+
+// locate asks for the address of another I/O server.
+func (s *Server) locate(ctx context.Context, id uint32, _ bool) (string, error) {
+	reply, err := rpc.Call(ctx, s.meta, wire.Cluster, &pb.ClusterRequest{})
+	for _, server := range reply.GetServers() {
+		if server.Id == id {
+			return server.Address, nil
+		}
+	}
+	return "", cmp.Or(err, fmt.Errorf("the cluster has no I/O server %d", id))
 }
 
 // advertised returns where clients can dial a server that listens at address, and reaches the metadata server from local.

@@ -4,33 +4,61 @@ import (
 	"context"
 	"errors"
 	"math"
+	"syscall"
 
+	"github.com/plaitfs/plait/internal/layout"
+	"github.com/plaitfs/plait/internal/wire"
 	"github.com/plaitfs/plait/internal/wire/pb"
 	"github.com/plaitfs/plait/server/record"
 )
 
 func (s *Server) order(ctx context.Context, order *pb.Order) (*pb.OrderReply, error) {
-	if err := s.state.addressed(order.Server); err != nil {
+	boot, err := s.state.addressed(order.Server)
+	if err != nil {
 		return nil, err
 	}
 	s.times.pass(order.Clock)
 	// A fence must outlive every grant that was issued before it.
 	clock := max(order.Clock, s.state.membership().Clock)
 	reply := &pb.OrderReply{Found: math.MaxInt64}
-	var err error
-	if order.Truncation != nil {
+	switch {
+	case order.Truncation != nil:
 		reply.Tally, err = s.truncate(order.Truncation, clock)
-	}
-	if err == nil && order.Survey != nil {
+	case order.Survey != nil:
 		err = s.survey(ctx, order.Survey, reply)
+	case order.CatchUp != nil:
+		if err = s.catchUp(ctx, order.CatchUp); errors.Is(err, wire.Again) { // which would have it repeated, with the same source
+			err = wire.Errorf(syscall.EAGAIN, "%v", err)
+		}
+	case order.Recollect != 0:
+		reply.Recollection, err = s.recollect(order.Recollect)
+	case len(order.Flushes) > 0:
+		reply.Digests, err = s.sumUp(order.Flushes)
+	default:
+		err = errors.Join(s.remove(order.Removals, clock), s.discardAll(order.Layouts))
 	}
-	if err == nil {
-		err = s.remove(order.Removals, clock)
+	if err == nil && s.state.bootID() != boot {
+		err = wire.Again
 	}
 	if err != nil {
 		return nil, s.report(err)
 	}
 	return reply, nil
+}
+
+func (s *Server) discardAll(files []*pb.Placed) error {
+	for _, file := range files {
+		if _, err := layout.StripesOf(file.Layout); err != nil {
+			return err
+		}
+		if err := s.discard(file); err != nil {
+			return err
+		}
+	}
+	if len(files) == 0 {
+		return nil
+	}
+	return s.catalog.sync()
 }
 
 // remove leaves tombstones, durably, before it deletes any file. The metadata server repeats the order
@@ -67,9 +95,9 @@ func (s *Server) entomb(n *inode, clock int64) error {
 	if err := s.catalog.put(fenceKey(n.number), tombstone); err != nil {
 		return err
 	}
-	n.fence = tombstone
+	n.fence, n.placement = tombstone, new(record.Placement)
 	n.holdings.set(nil)
 	s.cache.discard(n, func(segmentID) bool { return true })
 	ids, err := s.catalog.segmentsOf(n.number)
-	return errors.Join(err, s.deleteRecords(ids))
+	return errors.Join(err, s.deleteRecords(ids), s.catalog.delete(placementKeys.Uint(n.number)), s.noteDamage(n.number, false))
 }

@@ -1,6 +1,11 @@
 package store
 
-import "github.com/plaitfs/plait/internal/wire"
+import (
+	"context"
+
+	"github.com/plaitfs/plait/internal/wire"
+	"github.com/plaitfs/plait/server/grant"
+)
 
 // sendfileMinimum is the size from which an extent is sent straight from the page cache.
 const sendfileMinimum = 32 << 10
@@ -34,35 +39,58 @@ type reading struct {
 	inUse      []*segment // those that parts are sent from
 }
 
-func (t *strand) read(request *wire.Request, issued int64) error {
+func (t *inbound) read(request *wire.Request, terms grant.Terms) error {
 	s, memory := t.server, int64(readMemory(request))
-	if err := s.buffers.Acquire(t.ended, memory); err != nil {
+	s.reads.Begin()
+	var r reading
+	defer func() { s.reads.End(r.bytes()) }()
+	defer s.cache.unpin(s.cache.pin(request.Inode))
+	if err := s.mayRead(t.ended, request, terms); err != nil {
+		return t.answer(request, err)
+	}
+	if err := s.buffers[0].Acquire(t.ended, memory); err != nil {
 		return err
 	}
-	defer s.buffers.Release(memory)
+	defer s.buffers[0].Release(memory)
 	sumBytes, copiedBytes := measureRead(request)
 	buf := wire.NewBuffer(sumBytes + copiedBytes)
 	defer buf.Free()
-	r := reading{sums: buf.Bytes[:0:sumBytes], data: buf.Bytes[sumBytes:sumBytes]}
 	defer func() { s.cache.release(r.inUse...) }()
-
-	err := s.within(request, issued, func(n *inode) error {
-		for _, e := range request.Extents {
-			if err := r.gather(s.cache, n, request, e); err != nil {
-				return err
+	err := s.withMending(t.ended, request, func() error {
+		r = reading{sums: buf.Bytes[:0:sumBytes], data: buf.Bytes[sumBytes:sumBytes], inUse: r.inUse}
+		return s.within(request, terms, func(n *inode) error {
+			for _, e := range request.Extents {
+				if err := r.gather(s.cache, n, request, e); err != nil {
+					return err
+				}
 			}
-		}
-		return nil
+			return nil
+		})
 	})
-	reply := t.reply(request, s.state.bootID(), err)
 	if err != nil {
-		return t.out.send(reply, nil, nil)
+		return t.answer(request, err)
 	}
-	reply.Counts, reply.Payload = r.counts, len(r.sums)
-	for _, count := range r.counts {
-		reply.Payload += count
-	}
+	reply := t.reply(request, nil)
+	reply.Counts, reply.Payload = r.counts, len(r.sums)+r.bytes()
 	return t.out.send(reply, r.sums, r.parts)
+}
+
+// mayRead says why the copy may not be current. That of a clean file is, for as long as its reader's lease keeps writers away.
+func (s *Server) mayRead(ctx context.Context, request *wire.Request, terms grant.Terms) (err error) {
+	if request.Shared {
+		return s.check(ctx, request)
+	}
+	if terms.Dirty {
+		_, err = s.postOf(ctx, request)
+	}
+	return err
+}
+
+func (r *reading) bytes() (total int) {
+	for _, count := range r.counts {
+		total += count
+	}
+	return total
 }
 
 func (r *reading) gather(c *cache, n *inode, request *wire.Request, e wire.Extent) error {

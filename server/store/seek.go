@@ -17,7 +17,7 @@ type seeker func(n *inode, datafile uint32, from int64) (int64, error)
 func (s *Server) seek(number uint64, part share, from int64, find seeker) (found int64, err error) {
 	found = math.MaxInt64
 	err = s.withHoldings(number, func(n *inode) error {
-		for _, datafile := range part.datafiles {
+		for _, datafile := range part.firsts {
 			offset, err := find(n, datafile, part.DatafileLength(from, int(datafile)))
 			if err != nil {
 				return err
@@ -86,7 +86,7 @@ func (s *segment) seek(from int64, written bool) (int64, error) {
 		return 0, err
 	}
 	defer buf.Free()
-	if table.usage().written != s.mu.usage.written {
+	if table.usage(0).written != s.mu.usage.written {
 		return 0, s.damaged("the table does not match its record")
 	}
 	for i := int(from / wire.BlockSize); i < table.count(); i++ {

@@ -234,7 +234,7 @@ func (s *segment) recount() error {
 		return err
 	}
 	defer buf.Free()
-	s.setUsage(table.usage())
+	s.setUsage(table.usage(0))
 	return nil
 }
 
@@ -244,7 +244,7 @@ func (s *segment) setUsage(u usage) {
 }
 
 func usageOf(stored *record.Segment) usage {
-	return usage{blocks: int(stored.Blocks), written: int(stored.Written), end: int64(stored.End)}
+	return usage{blocks: int(stored.Blocks), written: int(stored.Written), end: int64(stored.End), digest: stored.Digest}
 }
 
 // record returns a record of the segment that promises so much.
@@ -252,6 +252,7 @@ func (s *segment) record(sealed ranges, length int64) *record.Segment {
 	u := s.mu.usage
 	return &record.Segment{
 		Sealed: uint64(sealed), Length: uint32(length), Blocks: uint32(u.blocks), Written: uint32(u.written), End: uint32(u.end),
+		Digest: u.digest,
 	}
 }
 
@@ -276,7 +277,7 @@ func (s *segment) reconcileRange(e wire.Extent, scratch []byte) error {
 		sum, fill := wire.Sum(block), int(min(int64(table.fill(i)), s.mu.length-e.Offset-int64(i*wire.BlockSize)))
 		if sum != table.sum(i) || fill != table.fill(i) {
 			changed = true
-			table.set(i, sum, max(fill, len(bytes.TrimRight(block, "\x00"))), table.epoch(i))
+			table.set(i, sum, max(fill, len(bytes.TrimRight(block, "\x00"))), table.origin(i))
 		}
 	}
 	if changed {

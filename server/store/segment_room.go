@@ -2,6 +2,7 @@ package store
 
 import (
 	"errors"
+	"iter"
 	"syscall"
 
 	"github.com/plaitfs/plait/internal/wire"
@@ -11,7 +12,7 @@ import (
 
 // reserve gives room to the blocks that e touches. The file grows to hold them, because ext4 punches
 // no hole past a file's end.
-func (s *segment) reserve(e wire.Extent) error {
+func (s *segment) reserve(e wire.Extent, reservation uint32) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	e = between(blockStart(e.Offset), blockEnd(e.End()))
@@ -20,7 +21,7 @@ func (s *segment) reserve(e wire.Extent) error {
 		return err
 	}
 	defer buf.Free()
-	if err := s.makeRoom(table.count() - table.usage().blocks); err != nil {
+	if err := s.makeRoom(table.count() - table.usage(e.Offset).blocks); err != nil {
 		return err
 	}
 	if err := s.reopen(e); err != nil {
@@ -29,13 +30,64 @@ func (s *segment) reserve(e wire.Extent) error {
 	s.touch()
 	// Whatever the table says: a crash may have kept it, and lost the room.
 	if err := s.mu.file.Allocate(tableSize+e.Offset, int64(e.Length)); err != nil {
-		return s.tear(e, err)
+		// The disk keeps what it could allocate.
+		return s.tear(e, errors.Join(err, s.free(e, table, func(i int) bool { return !table.held(i) })))
 	}
 	s.mu.length = max(s.mu.length, e.End())
 	for i := range table.count() {
-		table.hold(i)
+		if !table.held(i) {
+			table.set(i, zeroSum, 0, origin{stamp: reservation})
+		}
 	}
 	return s.storeEntries(e, table)
+}
+
+// release gives back the room that one reservation made, and no other.
+func (s *segment) release(e wire.Extent, reservation uint32) error {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if e = s.held(between(blockStart(e.Offset), blockEnd(e.End()))); e.Length == 0 {
+		return nil
+	}
+	table, buf, err := s.readEntries(e)
+	if err != nil {
+		return err
+	}
+	defer buf.Free()
+	if err := s.reopen(e); err != nil {
+		return err
+	}
+	s.touch()
+	if err := s.free(e, table, func(i int) bool { return table.fill(i) == 0 && table.origin(i).stamp == reservation }); err != nil {
+		return s.tear(e, err)
+	}
+	return s.storeEntries(e, table)
+}
+
+// free punches out the chosen blocks of e, and clears their entries in its table.
+func (s *segment) free(e wire.Extent, table entries, chosen func(i int) bool) error {
+	for first, count := range runs(table.count(), chosen) {
+		if err := s.mu.file.Punch(tableSize+e.Offset+int64(first)*wire.BlockSize, int64(count)*wire.BlockSize); err != nil {
+			return err
+		}
+		clear(table[first*entrySize:][:count*entrySize])
+	}
+	return nil
+}
+
+// runs yields the start and the length of each run of chosen numbers below limit.
+func runs(limit int, chosen func(i int) bool) iter.Seq2[int, int] {
+	return func(yield func(first, count int) bool) {
+		for i := 0; i < limit; i++ {
+			first := i
+			for i < limit && chosen(i) {
+				i++
+			}
+			if i > first && !yield(first, i-first) {
+				return
+			}
+		}
+	}
 }
 
 // storeEntries ends a change to the blocks that e touches.
@@ -157,7 +209,7 @@ func (s *segment) zeroEntries(e wire.Extent, table entries) (edges []wire.Extent
 		if start+piece.Length >= fill && (start > 0 || err == nil) {
 			fill = start
 		}
-		table.set(i, sum, fill, table.epoch(i))
+		table.set(i, sum, fill, table.origin(i))
 	}
 	return edges, nil
 }

@@ -8,7 +8,7 @@ import (
 )
 
 // write stores data at e. Its sums, one for each piece, have been verified.
-func (s *segment) write(e wire.Extent, sums, data []byte, epoch uint64) error {
+func (s *segment) write(e wire.Extent, sums, data []byte, from origin) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	table, buf, err := s.readEntries(e)
@@ -16,7 +16,7 @@ func (s *segment) write(e wire.Extent, sums, data []byte, epoch uint64) error {
 		return err
 	}
 	defer buf.Free()
-	before := table.usage()
+	before := table.usage(e.Offset)
 	if err := s.makeRoom(table.count() - before.blocks); err != nil {
 		return err
 	}
@@ -28,7 +28,7 @@ func (s *segment) write(e wire.Extent, sums, data []byte, epoch uint64) error {
 				return err
 			}
 		}
-		table.set(i, sum, max(table.fill(i), int(piece.End()-blockStart(piece.Offset))), epoch)
+		table.set(i, sum, max(table.fill(i), int(piece.End()-blockStart(piece.Offset))), from)
 		i++
 	}
 	if err := s.reopen(e); err != nil {
@@ -44,7 +44,10 @@ func (s *segment) write(e wire.Extent, sums, data []byte, epoch uint64) error {
 	s.mu.length = max(s.mu.length, e.End())
 	s.mu.unstarted.add(e)
 	u := s.mu.usage
-	s.setUsage(usage{blocks: u.blocks + i - before.blocks, written: u.written + i - before.written, end: max(u.end, e.End())})
+	s.setUsage(usage{
+		blocks: u.blocks + i - before.blocks, written: u.written + i - before.written, end: max(u.end, e.End()),
+		digest: u.digest + table.usage(e.Offset).digest - before.digest,
+	})
 	return nil
 }
 

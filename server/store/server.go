@@ -4,11 +4,14 @@ import (
 	"context"
 	"errors"
 	"log/slog"
+	"math/rand/v2"
 	"path/filepath"
 	"sync"
 	"sync/atomic"
 	"syscall"
 	"time"
+
+	"golang.org/x/time/rate"
 
 	"github.com/cockroachdb/pebble/v2/vfs"
 	"golang.org/x/sync/semaphore"
@@ -16,17 +19,24 @@ import (
 	"github.com/plaitfs/plait/internal/keys"
 	"github.com/plaitfs/plait/internal/kv"
 	"github.com/plaitfs/plait/internal/rpc"
+	"github.com/plaitfs/plait/internal/strand"
 	"github.com/plaitfs/plait/internal/wire"
+	"github.com/plaitfs/plait/internal/wire/pb"
 )
 
-// bufferBudget bounds the memory that the requests of all strands hold at once.
-const bufferBudget = 96 << 20
+const (
+	// bufferBudget bounds the memory that the requests of all strands hold at once, for each number of hops that they have to go.
+	bufferBudget = 96 << 20
+
+	recheckInterval = time.Minute
+)
 
 // Config describes an I/O server.
 type Config struct {
 	Dir     string // the node's directory, which the caller has locked
 	UUID    []byte
 	Name    string
+	Rack    string
 	Address string   // at which the node listens
 	Meta    []string // the addresses of the metadata servers
 	Key     *keys.Key
@@ -41,16 +51,24 @@ type Server struct {
 	slots      *slots
 	evictions  *evictions
 	times      *writeTimes
-	buffers    *semaphore.Weighted
+	history    history
+	buffers    [maxHops]*semaphore.Weighted
 	writebacks chan writeback
 	reportedAt atomic.Int64 // the second in which a request's failure was last logged
+
+	meta     *rpc.Link
+	peers    *strand.Pool
+	copyPace *rate.Limiter
+
+	servedAt                  atomic.Int64 // when a client's request last came, since processStart
+	reads                     strand.Meter
+	copiedBytes, mendedBlocks atomic.Uint64
+	scrubbed                  atomic.Pointer[pb.Scrub]
+	scrubber                  *scrubber
 }
 
-// Open opens or makes the server's files in config.Dir.
-func Open(config Config) (*Server, error) { return open(config, localDisk{}, vfs.Default) }
-
 func open(config Config, disk disk, catalogFS vfs.FS) (*Server, error) {
-	v := &volume{disk: disk, dir: dataDir(filepath.Join(config.Dir, "data"))}
+	v := &volume{disk: disk, dir: dataDir(filepath.Join(config.Dir, dataName))}
 	err := v.dir.prepare(disk)
 	if err != nil {
 		return nil, err
@@ -59,16 +77,25 @@ func open(config Config, disk disk, catalogFS vfs.FS) (*Server, error) {
 		return nil, err
 	}
 	v.catalog.churn = new(kv.Churn)
-	if v.catalog.db, err = kv.Open(catalogFS, filepath.Join(config.Dir, "catalog"), catalogMemory, config.Log); err != nil {
+	if v.catalog.db, err = kv.Open(catalogFS, filepath.Join(config.Dir, catalogName), catalogMemory, config.Log); err != nil {
 		return nil, err
 	}
 	if v.state, err = loadState(v.catalog, disk.PageCache(string(v.dir)), config.Log); err != nil {
 		return nil, errors.Join(err, v.catalog.db.Close())
 	}
-	return &Server{
+	s := &Server{
 		config: config, volume: v, cache: newCache(v), slots: newSlots(), evictions: newEvictions(), times: new(writeTimes),
-		buffers: semaphore.NewWeighted(bufferBudget), writebacks: make(chan writeback, 16),
-	}, nil
+		writebacks: make(chan writeback, 16), copyPace: rate.NewLimiter(rate.Inf, blocksAtOnce*wire.BlockSize),
+	}
+	for hops := range s.buffers {
+		s.buffers[hops] = semaphore.NewWeighted(bufferBudget)
+	}
+	s.meta = rpc.NewLink(func(ctx context.Context) (*rpc.Conn, error) { return rpc.DialAny(ctx, config.Meta, config.Key) })
+	s.peers = strand.NewPool(rand.Uint64(), config.Key, s.locate, config.Log)
+	if s.scrubber, err = s.newScrubber(); err != nil {
+		return nil, errors.Join(err, v.catalog.db.Close())
+	}
+	return s, nil
 }
 
 // Register has the server answer on a node's port. It answers wire.Again until it has joined the cluster
@@ -76,12 +103,15 @@ func open(config Config, disk disk, catalogFS vfs.FS) (*Server, error) {
 func (s *Server) Register(node *rpc.Server) {
 	rpc.Handle(node, wire.Ticket, s.ticket)
 	rpc.Handle(node, wire.Order, s.order)
+	rpc.Handle(node, wire.Peek, s.peek)
 	node.HandleStrands(s.admit)
 }
 
 // Run sends heartbeats and does the background work. It calls joined once, when the server can serve.
 // It returns nil when ctx ends, or an error that is wire.Refused if the cluster will not have the server.
 func (s *Server) Run(ctx context.Context, joined func()) error {
+	defer s.meta.Close()
+	defer s.peers.Close()
 	var workers sync.WaitGroup
 	defer workers.Wait()
 	ctx, cancel := context.WithCancel(ctx)
@@ -91,6 +121,8 @@ func (s *Server) Run(ctx context.Context, joined func()) error {
 		workers.Go(func() { s.every(ctx, quietPeriod, s.sweep) })
 		workers.Go(func() { s.every(ctx, time.Minute, s.recoverAll) })
 		workers.Go(func() { s.every(ctx, fenceInterval, s.dropOldFences) })
+		workers.Go(func() { s.every(ctx, heartbeatInterval, s.scrubber.step) })
+		workers.Go(func() { s.every(ctx, recheckInterval, s.recheckDamage) })
 		joined()
 	})
 }
@@ -110,7 +142,7 @@ func (s *Server) Close() error {
 // report logs err, at most once a second, unless it is only the sender's business. It returns err.
 func (s *Server) report(err error) error {
 	switch status, _ := wire.StatusOf(err); status {
-	case 0, wire.Outdated, wire.Expired, wire.Status(syscall.ESTALE):
+	case 0, wire.Outdated, wire.Again, wire.Status(syscall.EAGAIN), wire.Expired, wire.Status(syscall.ESTALE):
 	default:
 		if now := time.Now().Unix(); s.reportedAt.Swap(now) != now {
 			s.config.Log.Error("a request failed", "error", err)

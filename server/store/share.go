@@ -12,14 +12,19 @@ import (
 // share is the part of a file that falls to this server.
 type share struct {
 	layout.Stripes
-	datafiles []uint32
+	datafiles []uint32 // whose writes it gets
+	firsts    []uint32 // for which it answers a survey
 }
 
 func (s *Server) shareOf(l *pb.Layout) (part share, err error) {
 	part.Stripes, err = layout.StripesOf(l)
 	for i, datafile := range l.GetDatafiles() {
-		if slices.Contains(datafile.GetServers(), s.state.membership().Id) {
+		position := slices.Index(layout.Chain(datafile), s.state.membership().Id)
+		if position >= 0 {
 			part.datafiles = append(part.datafiles, uint32(i))
+		}
+		if position == 0 {
+			part.firsts = append(part.firsts, uint32(i))
 		}
 	}
 	return part, err

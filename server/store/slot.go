@@ -14,10 +14,7 @@ import (
 
 const (
 	ticketLifetime = 30 * time.Second
-	// A slot outlives its strand for this long, so that a write that is sent again is still known.
-	slotLifetime = 15 * time.Minute
-	maxSlots     = 1 << 16
-	historySize  = 1024
+	maxSlots       = 1 << 16
 )
 
 type slotID struct {
@@ -29,32 +26,9 @@ type slotID struct {
 type slot struct {
 	// Guarded by slots.mu.
 	ticket   string // only the latest works, so a stalled dial cannot push out the one that replaced it
-	strand   *strand
+	strand   *inbound
 	issuedAt time.Time
 	activeAt time.Time
-
-	history history // belongs to the strand that is being served
-}
-
-// history remembers the latest writes that a slot applied, and the boot id that confirmed each.
-type history struct {
-	ring []struct{ sequence, boot uint64 } // grown on demand: most strands write little or nothing
-}
-
-func (h *history) find(sequence uint64) (boot uint64, found bool) {
-	i := int(sequence % historySize)
-	if i >= len(h.ring) || h.ring[i].sequence != sequence {
-		return 0, false
-	}
-	return h.ring[i].boot, true
-}
-
-func (h *history) add(sequence, boot uint64) {
-	i := int(sequence % historySize)
-	if missing := i + 1 - len(h.ring); missing > 0 {
-		h.ring = append(h.ring, make([]struct{ sequence, boot uint64 }, missing)...)
-	}
-	h.ring[i].sequence, h.ring[i].boot = sequence, boot
 }
 
 // slots holds every client's slots, and their tickets.
@@ -90,7 +64,7 @@ func (t *slots) issue(id slotID, now time.Time) (ticket []byte, err error) {
 }
 
 // redeem gives a ticket's slot to next, and returns the strand that had it.
-func (t *slots) redeem(ticket []byte, next *strand, now time.Time) (previous *strand, err error) {
+func (t *slots) redeem(ticket []byte, next *inbound, now time.Time) (previous *inbound, err error) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	s := t.mu.byTicket[string(ticket)]
@@ -102,7 +76,7 @@ func (t *slots) redeem(ticket []byte, next *strand, now time.Time) (previous *st
 	return previous, nil
 }
 
-func (t *slots) vacate(ended *strand, now time.Time) {
+func (t *slots) vacate(ended *inbound, now time.Time) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	if s := ended.slot; s.strand == ended {
@@ -114,8 +88,7 @@ func (t *slots) expire(now time.Time) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	for id, s := range t.mu.byID {
-		idle := now.Sub(s.activeAt)
-		if s.strand == nil && (idle > slotLifetime || idle > ticketLifetime && s.history.ring == nil) {
+		if s.strand == nil && now.Sub(s.activeAt) > ticketLifetime {
 			delete(t.mu.byID, id)
 			delete(t.mu.byTicket, s.ticket)
 		}
@@ -123,7 +96,7 @@ func (t *slots) expire(now time.Time) {
 }
 
 func (s *Server) ticket(_ context.Context, request *pb.TicketRequest) (*pb.TicketReply, error) {
-	if err := s.state.addressed(request.Server); err != nil {
+	if _, err := s.state.addressed(request.Server); err != nil {
 		return nil, err
 	}
 	if request.Slot >= wire.MaxSlots {
@@ -138,7 +111,7 @@ func (s *Server) admit(ticket []byte, socket *net.TCPConn) (serve func(), err er
 	if s.state.membership() == nil {
 		return nil, wire.Again
 	}
-	next, err := newStrand(s, socket)
+	next, err := newInbound(s, socket)
 	if err != nil {
 		return nil, err
 	}

@@ -20,9 +20,12 @@ type state struct {
 	catalog catalog
 	log     *slog.Logger
 
-	boot   atomic.Uint64
-	floor  atomic.Int64 // grants issued before this time are outdated
-	joined atomic.Pointer[pb.HeartbeatReply]
+	start   *pb.Start
+	started atomic.Bool
+	id      atomic.Uint32
+	boot    atomic.Uint64
+	floor   atomic.Int64 // grants issued before this time are outdated
+	joined  atomic.Pointer[pb.HeartbeatReply]
 	// recovering is set until every segment that an unclean stop left open has been loaded.
 	recovering atomic.Bool
 
@@ -41,7 +44,11 @@ func loadState(c catalog, pageCache []byte, log *slog.Logger) (*state, error) {
 	if err != nil {
 		return nil, err
 	}
-	s := &state{catalog: c, log: log}
+	s := &state{catalog: c, log: log, start: stored.Start}
+	if stored.Started || !found { // else an old copy would pass by being started often enough
+		s.start = &pb.Start{Count: stored.Start.GetCount() + 1, Nonce: rand.Uint64()}
+	}
+	s.id.Store(stored.Id)
 	s.mu.fileSystem, s.mu.pageCache = stored.FileSystem, pageCache
 	s.floor.Store(stored.GrantFloor)
 	s.recovering.Store(!stored.Clean)
@@ -73,6 +80,7 @@ func (s *state) save(stopping bool) error {
 	defer s.mu.Unlock()
 	return s.catalog.putDurably(storeKey, &record.Store{
 		FileSystem: s.mu.fileSystem, GrantFloor: s.floor.Load(), BootId: s.bootID(), PageCache: s.mu.pageCache,
+		Id: s.id.Load(), Start: s.start, Started: s.started.Load(),
 		Clean: stopping && !s.recovering.Load() && s.mu.lostAt.IsZero(),
 	})
 }
@@ -110,7 +118,8 @@ func (s *state) recognize(fileSystem []byte) error {
 
 // join takes in a heartbeat's reply. The first one binds the server to its file system, durably, and lets it serve.
 func (s *state) join(reply *pb.HeartbeatReply) error {
-	if s.membership() == nil {
+	if !s.started.Swap(true) {
+		s.id.Store(reply.Id)
 		if err := s.save(false); err != nil {
 			return err
 		}
@@ -120,11 +129,19 @@ func (s *state) join(reply *pb.HeartbeatReply) error {
 	return nil
 }
 
+// admitted returns the boot id, once the metadata server has made sure that no layout relies on what was lost before it.
+func (s *state) admitted() (boot uint64, err error) {
+	if boot = s.bootID(); s.membership().GetBootId() != boot {
+		return 0, wire.Again
+	}
+	return boot, nil
+}
+
 // addressed answers a control request that names a server. Another id means that its sender has an old
 // address, which a new server has taken over.
-func (s *state) addressed(server uint32) error {
-	if joined := s.membership(); joined == nil || joined.Id != server {
-		return wire.Again
+func (s *state) addressed(server uint32) (boot uint64, err error) {
+	if s.membership().GetId() != server {
+		return 0, wire.Again
 	}
-	return nil
+	return s.admitted()
 }

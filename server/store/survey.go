@@ -22,7 +22,10 @@ func (s *Server) survey(ctx context.Context, survey *pb.Survey, reply *pb.OrderR
 		return wire.Errorf(syscall.EINVAL, "a survey with a bad range, offset or layout")
 	}
 	if survey.Reserve != nil {
-		if err := s.withHoldings(survey.Inode, func(n *inode) error { return s.reserve(ctx, n, part, survey.Reserve) }); err != nil {
+		if err := s.cache.alone(survey.Inode, func(n *inode) error { return s.learn(n, survey.Layout) }); err != nil {
+			return err
+		}
+		if err := s.withHoldings(survey.Inode, func(n *inode) error { return s.reserve(ctx, n, part, survey) }); err != nil {
 			return err
 		}
 	}
@@ -41,7 +44,7 @@ func (s *Server) tally(number uint64, part share) (*pb.Tally, error) {
 	tally := new(pb.Tally)
 	err := s.withHoldings(number, func(n *inode) error {
 		n.holdings.each(func(id segmentID, u usage) {
-			if !slices.Contains(part.datafiles, id.datafile) {
+			if !slices.Contains(part.firsts, id.datafile) {
 				return
 			}
 			tally.Blocks += int64(u.blocks) * sectorsPerBlock
@@ -56,8 +59,12 @@ func (s *Server) tally(number uint64, part share) (*pb.Tally, error) {
 	return tally, err
 }
 
-// reserve durably makes room for a range of the file. As on a local disk, a failure may leave a part reserved.
-func (s *Server) reserve(ctx context.Context, n *inode, part share, r *pb.Range) error {
+// reserve durably makes room for a range of the file, or releases it. A failure may leave a part to be released.
+func (s *Server) reserve(ctx context.Context, n *inode, part share, survey *pb.Survey) error {
+	r := survey.Reserve
+	if survey.Release {
+		return s.release(n, part, survey)
+	}
 	if n.fence.Removed {
 		return syscall.ESTALE
 	}
@@ -86,8 +93,18 @@ func (s *Server) reserve(ctx context.Context, n *inode, part share, r *pb.Range)
 		if err := ctx.Err(); err != nil {
 			return err
 		}
-		return seg.reserve(part.within(seg.id, r))
+		return seg.reserve(part.within(seg.id, r), survey.Reservation)
 	})
+}
+
+func (s *Server) release(n *inode, part share, survey *pb.Survey) error {
+	var ids []segmentID
+	n.holdings.each(func(id segmentID, u usage) {
+		if u.blocks > u.written && part.within(id, survey.Reserve).Length > 0 {
+			ids = append(ids, id)
+		}
+	})
+	return s.changeDurably(n, ids, func(seg *segment) error { return seg.release(part.within(seg.id, survey.Reserve), survey.Reservation) })
 }
 
 // changeDurably changes and flushes segments of n. It passes over the damaged ones, which stay so.

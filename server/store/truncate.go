@@ -17,6 +17,9 @@ func (s *Server) truncate(t *pb.Truncation, clock int64) (*pb.Tally, error) {
 		return nil, wire.Errorf(syscall.EINVAL, "a truncation with a bad size, hole or layout")
 	}
 	err = s.cache.alone(t.Inode, func(n *inode) error {
+		if err := s.learn(n, t.Layout); err != nil {
+			return err
+		}
 		if n.fence.Removed || t.Generation <= n.fence.TruncateGeneration {
 			return nil
 		}

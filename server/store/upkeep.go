@@ -2,7 +2,10 @@ package store
 
 import (
 	"context"
+	"errors"
 	"time"
+
+	"github.com/plaitfs/plait/internal/wire"
 )
 
 const (
@@ -13,7 +16,7 @@ const (
 // every runs work now and then at each interval, until ctx ends.
 func (s *Server) every(ctx context.Context, interval time.Duration, work func(context.Context) error) {
 	for {
-		if err := work(ctx); err != nil && ctx.Err() == nil {
+		if err := work(ctx); err != nil && ctx.Err() == nil && !errors.Is(err, wire.Again) {
 			s.config.Log.Error("background work failed, and will be tried again", "error", err)
 		}
 		select {
@@ -26,6 +29,7 @@ func (s *Server) every(ctx context.Context, interval time.Duration, work func(co
 
 func (s *Server) sweep(context.Context) error {
 	s.slots.expire(time.Now())
+	s.history.expire(time.Now())
 	return s.cache.sweep(time.Now().Add(-quietPeriod))
 }
 

@@ -1,0 +1,191 @@
+package store
+
+import (
+	"bytes"
+	"cmp"
+	"context"
+	"errors"
+	"maps"
+	"os"
+	"slices"
+	"syscall"
+	"time"
+
+	"github.com/plaitfs/plait/internal/layout"
+	"github.com/plaitfs/plait/internal/wire"
+	"github.com/plaitfs/plait/internal/wire/pb"
+	"github.com/plaitfs/plait/server/record"
+)
+
+// maxRounds bounds the tries at a segment whose blocks keep being written in part.
+const maxRounds = 8
+
+// copier carries out one order to catch up. It fetches the blocks whose entries differ, and no others.
+//
+// A joining copy gets writes meanwhile, each before the source does. So it reads its own entries first, then the source's
+// blocks behind the writes that are under way, and takes a block only if its own entry is still the same.
+// Once a block is alike, writes keep it so.
+type copier struct {
+	*Server
+	*pb.CatchUp
+	meekUntil time.Time
+}
+
+func (s *Server) catchUp(ctx context.Context, order *pb.CatchUp) error {
+	c, self := copier{s, order, time.Now().Add(time.Duration(order.MeekFor))}, s.state.membership().Id
+	l := order.File.GetLayout()
+	if _, err := layout.StripesOf(l); err != nil || int(order.Datafile) >= len(l.Datafiles) || slices.Contains(l.Datafiles[order.Datafile].Servers, self) {
+		return wire.Errorf(syscall.EINVAL, "an order to catch up with a bad layout or datafile")
+	}
+	number := order.File.Inode
+	defer s.cache.unpin(s.cache.pin(number))
+	err := s.cache.alone(number, func(n *inode) error {
+		if err := n.outdates(l.Generation); err != nil || n.fence.Removed {
+			return err
+		}
+		return s.place(n, &record.Placement{Layout: l, CopiedAt: l.Generation})
+	})
+	if err != nil {
+		return err
+	}
+	differing, err := c.compare(ctx)
+	if err != nil {
+		return err
+	}
+	var damage error // which does not keep the rest from being copied
+	for _, index := range differing {
+		if err := c.copySegment(ctx, segmentID{number, order.Datafile, index}); errors.Is(err, wire.Damaged) {
+			damage = err
+		} else if err != nil {
+			return err
+		}
+	}
+	return cmp.Or(s.flushFiles([]uint64{number}, forClient), damage)
+}
+
+// ask waits until the copy may use the network and the disks for so many blocks.
+func (c copier) ask(ctx context.Context, r *pb.PeekRequest) (*pb.PeekReply, error) {
+	r.Server, r.File, r.Datafile, r.CatchingUp = c.Source, c.File, c.Datafile, true
+	for {
+		if r.Meek = time.Now().Before(c.meekUntil); !r.Meek || !c.busy() {
+			if r.Meek || !c.Hurry {
+				if err := c.copyPace.WaitN(ctx, len(r.Blocks)*wire.BlockSize); err != nil {
+					return nil, err
+				}
+			}
+			if reply, err := c.peers.Peek(ctx, r); !reply.GetBusy() {
+				return reply, err
+			}
+		}
+		select {
+		case <-time.After(idleTime):
+		case <-ctx.Done():
+			return nil, ctx.Err()
+		}
+	}
+}
+
+// compare returns the segments whose digests differ, and those that are damaged here.
+func (c copier) compare(ctx context.Context) ([]uint64, error) {
+	own, err := c.digests(c.File, c.Datafile)
+	if err != nil {
+		return nil, err
+	}
+	sums, differing := map[uint64]uint64{}, []uint64{}
+	for _, d := range own {
+		sums[d.Segment] = d.Sum
+		if _, err := os.Stat(c.dir.segment(segmentID{c.File.Inode, c.Datafile, d.Segment})); err != nil {
+			differing = append(differing, d.Segment)
+		}
+	}
+	for from, more := uint64(0), true; more; {
+		reply, err := c.ask(ctx, &pb.PeekRequest{FromSegment: from})
+		if err != nil {
+			return nil, err
+		}
+		for _, d := range reply.Digests {
+			if sum, held := sums[d.Segment]; !held || sum != d.Sum {
+				differing = append(differing, d.Segment)
+			}
+			delete(sums, d.Segment)
+			from = d.Segment + 1
+		}
+		more = len(reply.Digests) == digestsAtOnce
+	}
+	return slices.Compact(slices.Sorted(slices.Values(slices.AppendSeq(differing, maps.Keys(sums))))), nil
+}
+
+func (c copier) copySegment(ctx context.Context, id segmentID) error {
+	for range maxRounds {
+		var own entries
+		err := c.withSegment(c.File, id, func(seg *segment) (err error) {
+			own, _, err = seg.snapshot()
+			return err
+		})
+		if errors.Is(err, wire.Damaged) {
+			if err = c.startAfresh(id); err == nil {
+				continue
+			}
+		}
+		if err != nil {
+			return err
+		}
+		reply, err := c.ask(ctx, &pb.PeekRequest{Segment: &id.index})
+		if err != nil {
+			return err
+		}
+		var differing []uint32
+		for block := range uint32(max(own.count(), entries(reply.Table).count())) {
+			if !bytes.Equal(own.get(block), entries(reply.Table).get(block)) {
+				differing = append(differing, block)
+			}
+		}
+		if all, err := c.copyBlocks(ctx, id, own, differing); all || err != nil {
+			return err
+		}
+	}
+	return wire.Errorf(wire.Again, "inode %d changes faster than it can be copied", id.inode)
+}
+
+// startAfresh drops a segment whose file is missing or foreign.
+func (c copier) startAfresh(id segmentID) error {
+	return c.cache.alone(id.inode, func(n *inode) error {
+		if err := n.outdates(c.File.Layout.Generation); err != nil {
+			return err
+		}
+		return c.dropWhole(n, []segmentID{id})
+	})
+}
+
+func (c copier) copyBlocks(ctx context.Context, id segmentID, own entries, differing []uint32) (all bool, damage error) {
+	all = true
+	for blocks := range slices.Chunk(differing, blocksAtOnce) {
+		reply, err := c.ask(ctx, &pb.PeekRequest{Segment: &id.index, Blocks: blocks})
+		if err != nil || len(reply.Blocks) != len(blocks) {
+			return false, cmp.Or(err, wire.ErrMalformed)
+		}
+		var sound []uint32
+		var fetched []*pb.Block
+		for i, block := range reply.Blocks {
+			if block.Entry == nil {
+				damage = wire.Errorf(wire.Damaged, "inode %d has no good copy of a block", id.inode)
+				continue
+			}
+			sound, fetched = append(sound, blocks[i]), append(fetched, block)
+			c.copiedBytes.Add(uint64(len(block.Data)))
+		}
+		err = c.withSegment(c.File, id, func(seg *segment) error {
+			for first, e := range consecutive(sound) {
+				done, err := seg.conform(e, own, fetched[first:][:e.PieceCount()])
+				if all = all && done; err != nil {
+					return err
+				}
+			}
+			return nil
+		})
+		if err != nil {
+			return false, err
+		}
+	}
+	return all, damage
+}

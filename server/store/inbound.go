@@ -1,0 +1,154 @@
+package store
+
+import (
+	"context"
+	"errors"
+	"net"
+	"sync"
+	"syscall"
+	"time"
+
+	"golang.org/x/sync/semaphore"
+
+	"github.com/plaitfs/plait/internal/rpc"
+	"github.com/plaitfs/plait/internal/wire"
+	"github.com/plaitfs/plait/server/grant"
+)
+
+// A strand's reads and syncs share a budget, of which each takes its memory or a minimum. That bounds
+// their number, and keeps a client that has stopped reading from holding the server's whole budget.
+const (
+	strandBudget  = 8 << 20
+	minimumCharge = strandBudget / 32
+)
+
+// inbound serves one strand. Its goroutine takes writes in, in order, and starts one for each other request.
+type inbound struct {
+	server *Server
+	slot   *slot
+	in     rpc.PatientReader
+	out    *sender
+
+	ended   context.Context
+	cancel  context.CancelFunc
+	budget  *semaphore.Weighted
+	running sync.WaitGroup
+	done    chan struct{} // closed when no request is left
+
+	// The latest access that was verified: a stream repeats it.
+	verified bool
+	access   wire.Access
+	terms    grant.Terms
+}
+
+func newInbound(server *Server, socket *net.TCPConn) (*inbound, error) {
+	out, err := newSender(socket)
+	if err != nil {
+		return nil, err
+	}
+	t := &inbound{
+		server: server, in: rpc.NewPatientReader(socket), out: out,
+		budget: semaphore.NewWeighted(strandBudget), done: make(chan struct{}),
+	}
+	t.ended, t.cancel = context.WithCancel(context.Background())
+	return t, nil
+}
+
+func (t *inbound) end() {
+	t.cancel()
+	_ = t.out.socket.Close()
+}
+
+func (t *inbound) serve() {
+	var err error
+	for err == nil {
+		err = t.next()
+	}
+	if errors.Is(err, wire.ErrMalformed) {
+		t.server.config.Log.Warn("dropped a strand", "peer", t.out.socket.RemoteAddr(), "error", err)
+	}
+	t.end()
+	t.running.Wait()
+	t.server.slots.vacate(t, time.Now())
+	close(t.done)
+}
+
+// next takes in one request. An error ends the strand.
+func (t *inbound) next() error {
+	if err := t.in.AwaitFrame(); err != nil {
+		return err
+	}
+	request, err := wire.ReadRequest(t.in)
+	if err != nil {
+		return err
+	}
+	if request.Op != wire.OpCheck {
+		t.server.servedAt.Store(int64(time.Since(processStart)))
+	}
+	if request.Op == wire.OpWrite {
+		return t.write(request)
+	}
+	if err := t.authorize(request); err != nil {
+		return t.answer(request, err)
+	}
+	charge, terms := int64(min(max(readMemory(request), minimumCharge), strandBudget)), t.terms
+	if err := t.budget.Acquire(t.ended, charge); err != nil {
+		return err
+	}
+	t.running.Go(func() {
+		defer t.budget.Release(charge)
+		var err error
+		switch request.Op {
+		case wire.OpSync:
+			err = t.answer(request, t.server.sync(t.ended, request))
+		case wire.OpCheck:
+			err = t.answer(request, t.server.check(t.ended, request))
+		default:
+			err = t.read(request, terms)
+		}
+		if err != nil {
+			t.end()
+		}
+	})
+	return nil
+}
+
+// authorize checks a request's grant, and leaves its terms in t.terms.
+func (t *inbound) authorize(request *wire.Request) error {
+	if !t.verified || t.access != request.Access {
+		t.access = request.Access
+		t.terms, t.verified = grant.Verify(t.server.state.membership().GrantKey, &t.access)
+	}
+	switch {
+	case !t.verified:
+		return wire.Errorf(syscall.EACCES, "a forged grant for inode %d", request.Inode)
+	case request.Op == wire.OpWrite && !t.terms.Write:
+		return wire.Errorf(syscall.EACCES, "a write to inode %d with a grant for reading", request.Inode)
+	}
+	return nil
+}
+
+// within runs work on a request's inode, if its session, its grant and its generations are still good.
+func (s *Server) within(request *wire.Request, terms grant.Terms, work func(*inode) error) error {
+	return s.cache.shared(request.Inode, func(n *inode) error {
+		if s.evictions.refuses(request.Session) {
+			return wire.Expired
+		}
+		if terms.Issued < s.state.floor.Load() { // checked under the gate, since the floor stands in for dropped fences
+			return wire.Outdated
+		}
+		if err := n.admits(&request.Access); err != nil {
+			return err
+		}
+		return work(n)
+	})
+}
+
+func (t *inbound) reply(request *wire.Request, result error) wire.Reply {
+	status, _ := wire.StatusOf(t.server.report(result))
+	return wire.Reply{Op: request.Op, Tag: request.Tag, Status: status, Epoch: t.server.state.membership().Epoch}
+}
+
+func (t *inbound) answer(request *wire.Request, result error) error {
+	return t.out.send(t.reply(request, result), nil, nil)
+}

@@ -1,0 +1,127 @@
+package store
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"math"
+	"slices"
+	"syscall"
+	"time"
+
+	"github.com/plaitfs/plait/internal/layout"
+	"github.com/plaitfs/plait/internal/wire"
+	"github.com/plaitfs/plait/internal/wire/pb"
+)
+
+const (
+	blocksAtOnce  = 256
+	digestsAtOnce = 65536
+	// idleTime is how long ago a client must have been served for meek work to go on.
+	idleTime = 100 * time.Millisecond
+)
+
+var processStart = time.Now()
+
+func (s *Server) busy() bool {
+	return time.Since(processStart)-time.Duration(s.servedAt.Load()) < idleTime
+}
+
+// atGeneration runs work on a file whose layout is no newer than that generation.
+func (s *Server) atGeneration(file *pb.Placed, work func(*inode) error) error {
+	return s.cache.shared(file.Inode, func(n *inode) error {
+		if n.fence.Removed {
+			return syscall.ESTALE
+		}
+		if err := n.outdates(file.Layout.Generation); err != nil {
+			return err
+		}
+		return work(n)
+	})
+}
+
+// withSegment is atGeneration for one segment.
+func (s *Server) withSegment(file *pb.Placed, id segmentID, work func(*segment) error) error {
+	return s.atGeneration(file, func(n *inode) error {
+		seg, err := s.cache.acquire(n, id)
+		if err != nil {
+			return err
+		}
+		defer s.releaseWritten(seg)
+		return work(seg)
+	})
+}
+
+// peek shows a copy to another server. From then on, no write of an older generation changes it.
+func (s *Server) peek(ctx context.Context, r *pb.PeekRequest) (*pb.PeekReply, error) {
+	if _, err := s.state.addressed(r.Server); err != nil {
+		return nil, err
+	}
+	_, err := layout.StripesOf(r.File.GetLayout())
+	if err != nil || len(r.Blocks) > blocksAtOnce || r.GetSegment() > math.MaxInt64/wire.SegmentSize ||
+		int(r.Datafile) >= len(r.File.Layout.Datafiles) || slices.ContainsFunc(r.Blocks, func(b uint32) bool { return b >= segmentBlocks }) {
+		return nil, wire.Errorf(syscall.EINVAL, "a peek with a bad layout, datafile, segment or block")
+	}
+	if r.Meek && s.busy() {
+		return &pb.PeekReply{Busy: true}, nil
+	}
+	n := s.cache.pin(r.File.Inode)
+	defer s.cache.unpin(n)
+	if err := s.cache.alone(n.number, func(n *inode) error { return s.learn(n, r.File.Layout) }); err != nil {
+		return nil, err
+	}
+	if r.Segment == nil {
+		digests, err := s.digests(r.File, r.Datafile)
+		first, _ := slices.BinarySearchFunc(digests, r.FromSegment, func(d *pb.Digest, from uint64) int { return cmp.Compare(d.Segment, from) })
+		return &pb.PeekReply{Digests: digests[first:min(first+digestsAtOnce, len(digests))]}, err
+	}
+	id := segmentID{n.number, r.Datafile, *r.Segment}
+	reply, err := s.show(ctx, n, id, r)
+	if r.CatchingUp && (errors.Is(err, wire.Damaged) || slices.ContainsFunc(reply.Blocks, func(b *pb.Block) bool { return b.Entry == nil })) {
+		if err := s.mend(ctx, id, between(0, wire.SegmentSize)); err != nil && !errors.Is(err, wire.Damaged) {
+			return nil, err
+		}
+		return s.show(ctx, n, id, r)
+	}
+	return reply, err
+}
+
+func (s *Server) show(ctx context.Context, n *inode, id segmentID, r *pb.PeekRequest) (*pb.PeekReply, error) {
+	reply := new(pb.PeekReply)
+	if r.CatchingUp && len(r.Blocks) > 0 { // the asker may have a write already that is yet to be applied here
+		start, end := blockExtent(slices.Min(r.Blocks), 0).Offset, blockExtent(slices.Max(r.Blocks), 1).End()
+		leave, err := n.passing.enter(ctx, id.datafile, []wire.Extent{between(id.start()+start, id.start()+end)})
+		if err != nil {
+			return reply, err
+		}
+		defer leave()
+	}
+	return reply, s.withSegment(r.File, id, func(seg *segment) (err error) {
+		if len(r.Blocks) > 0 {
+			reply.Blocks, err = seg.export(r.Blocks)
+			return err
+		}
+		table, u, err := seg.snapshot()
+		if reply.Table = table; err == nil && table.usage(0).digest != u.digest {
+			err = seg.damaged("the table does not match its record")
+		}
+		return err
+	})
+}
+
+// digests returns those of a datafile's segments that hold something, in order.
+func (s *Server) digests(file *pb.Placed, datafile uint32) (digests []*pb.Digest, err error) {
+	err = s.withHoldings(file.Inode, func(n *inode) error {
+		if n.fence.Removed {
+			return syscall.ESTALE
+		}
+		n.holdings.each(func(id segmentID, u usage) {
+			if id.datafile == datafile && (u.blocks > 0 || u.digest != 0) {
+				digests = append(digests, &pb.Digest{Segment: id.index, Sum: u.digest})
+			}
+		})
+		return n.outdates(file.Layout.Generation)
+	})
+	slices.SortFunc(digests, func(a, b *pb.Digest) int { return cmp.Compare(a.Segment, b.Segment) })
+	return digests, err
+}

@@ -1,0 +1,132 @@
+package store
+
+import (
+	"context"
+	"io"
+	"syscall"
+
+	"github.com/plaitfs/plait/internal/wire"
+	"github.com/plaitfs/plait/server/grant"
+)
+
+// incoming is a write whose bytes have been received.
+type incoming struct {
+	*wire.Request
+	at         post
+	terms      grant.Terms
+	sums, data []byte
+}
+
+// write takes in a write. The last copy applies it at once. Any other passes it on first, beside the strand's next requests.
+// So a copy has no write that a later one lacks, and what was read from the first outlives it.
+func (t *inbound) write(request *wire.Request) error {
+	s, w := t.server, incoming{Request: request}
+	dataBytes, sumBytes := wire.Measure(request.Extents)
+	n := s.cache.pin(request.Inode)
+	refusal := t.authorize(request)
+	if w.terms = t.terms; refusal == nil && request.Sequence == 0 {
+		refusal = wire.Errorf(syscall.EINVAL, "a write with no sequence number")
+	}
+	if refusal == nil {
+		w.at, refusal = s.postOf(t.ended, request)
+	}
+	budget, memory := s.buffers[min(len(w.at.onward), maxHops-1)], int64(wire.BufferSize(dataBytes))
+	if err := budget.Acquire(t.ended, memory); err != nil {
+		s.cache.unpin(n)
+		return err
+	}
+	buf := wire.NewBuffer(dataBytes)
+	w.sums, w.data = make([]byte, sumBytes), buf.Bytes
+	finish := func(result error) {
+		if result == nil { // else a strand may still be sending from it
+			buf.Free()
+		}
+		budget.Release(memory)
+		s.cache.unpin(n)
+	}
+	_, err := io.ReadFull(t.in, w.sums)
+	if err == nil {
+		_, err = io.ReadFull(t.in, w.data)
+	}
+	leave := func() {}
+	if err == nil && refusal == nil && len(w.at.onward) > 0 {
+		leave, err = n.passing.enter(t.ended, request.Datafile, request.Extents)
+	}
+	if err != nil {
+		finish(err)
+		return err
+	}
+	carryOut := func() error {
+		result := refusal
+		if result == nil {
+			result = s.carryOut(t.ended, w)
+		}
+		leave()
+		finish(result)
+		return t.answer(request, result)
+	}
+	if len(w.at.onward) == 0 {
+		return carryOut()
+	}
+	t.running.Go(func() { _ = carryOut() }) // a failure closes the socket
+	return nil
+}
+
+func (s *Server) carryOut(ctx context.Context, w incoming) error {
+	if !s.evictions.beginWrite(w.Session) {
+		return wire.Expired
+	}
+	defer s.evictions.endWrite(w.Session)
+	repeated := false
+	err := s.within(w.Request, w.terms, func(n *inode) error {
+		// Later copies apply whatever the first passes on, or they would part ways with it.
+		earlier := s.history.find(w.Request)
+		repeated = w.at.first && earlier.boot == w.at.boot && earlier.generation >= n.placement.CopiedAt
+		return nil
+	})
+	switch {
+	case err != nil || repeated:
+		return err
+	case !intact(w.Extents, w.sums, w.data):
+		return wire.Garbled
+	}
+	if err := s.pass(ctx, w.at, *w.Request, w.sums, w.data); err != nil {
+		return err
+	}
+	if err := s.withMending(ctx, w.Request, func() error { return s.apply(w) }); err != nil {
+		return err
+	}
+	s.history.add(w.Request, w.at.boot)
+	return nil
+}
+
+func (s *Server) apply(w incoming) error {
+	return s.within(w.Request, w.terms, func(n *inode) error {
+		defer s.times.stamp(n.number)
+		sums, data := w.sums, w.data
+		for _, e := range w.Extents {
+			id, local := locate(w.Request, e)
+			seg, err := s.cache.acquire(n, id)
+			if err != nil {
+				return err
+			}
+			err = seg.write(local, sums, data[:e.Length], origin{uint32(w.Epoch), uint32(w.Sequence)})
+			s.releaseWritten(seg)
+			if err != nil {
+				return err
+			}
+			sums, data = sums[e.PieceCount()*wire.SumSize:], data[e.Length:]
+		}
+		return nil
+	})
+}
+
+func intact(extents []wire.Extent, sums, data []byte) (ok bool) {
+	for _, e := range extents {
+		if sums, ok = wire.VerifySums(sums, e.Offset, data[:e.Length]); !ok {
+			return false
+		}
+		data = data[e.Length:]
+	}
+	return true
+}
