@@ -1,13 +1,17 @@
-// Package cluster is the metadata server's view of the I/O servers: which are alive, how full they are,
+// Package cluster is the metadata server's view of the I/O servers: which are alive, what they report,
 // and the connections that carry orders to them.
 //
 // Who the members are is durable, and lives in shard 0. All that is here is learned again from heartbeats.
+// A server is up, or away, or for a moment neither. No promise depends on that being right: it decides only which
+// copies are waited for.
 package cluster
 
 import (
-	"cmp"
+	"bytes"
 	"context"
-	"fmt"
+	"errors"
+	"maps"
+	"math"
 	"slices"
 	"sync"
 	"time"
@@ -19,88 +23,202 @@ import (
 	"github.com/plaitfs/plait/server/record"
 )
 
-// A server that has sent no heartbeat for this long is down.
-const silenceLimit = 10 * time.Second
+const (
+	// redialTime is how long a server whose connection has ended has to make another.
+	redialTime = 500 * time.Millisecond
+	// A gap this long between two ticks means that the metadata server itself stood still.
+	stall = 500 * time.Millisecond
+)
+
+// ErrAway says that an order was not confirmed, because its server is away.
+var ErrAway = errors.New("the I/O server is away")
 
 type node struct {
 	member *record.Member
-	space  *pb.Space
-	heard  time.Time
-	fenced uint64 // the last eviction that it is known to enforce. It learns them all again before it serves after a restart
+	beat   *pb.HeartbeatRequest
+	heard  time.Time // or when it was first waited for
+	fenced uint64    // the last eviction that it is known to enforce. It learns them all again before it serves after a restart
 	// connection ends with the connection that brought the last heartbeat.
 	connection context.Context
 	link       *rpc.Link
+	// present ends when the server is found to be away, and is replaced when it is back.
+	present context.Context
+	leave   context.CancelFunc
 }
 
-func (n *node) up() bool {
-	return n.connection != nil && n.connection.Err() == nil && time.Since(n.heard) < silenceLimit
-}
+func (n *node) away() bool { return n.present.Err() != nil }
+func (n *node) up() bool   { return n.connection != nil && n.connection.Err() == nil && !n.away() }
 
-// Nodes tracks the I/O servers.
+// Nodes tracks the I/O servers that are not removed.
 type Nodes struct {
 	key *keys.Key
 	mu  struct {
 		sync.Mutex
-		nodes  []*node // in the order in which they became known
-		byID   map[uint32]*node
-		fenced uint64        // by all of them
-		news   chan struct{} // closed when one has fenced more
+		byID     map[uint32]*node
+		fenced   uint64        // by all of them
+		news     chan struct{} // closed when one has come, gone or fenced more
+		tickedAt time.Time
 	}
 }
 
-// New returns a table of the members, all of them down, which have fenced up to that eviction.
+// New returns a table of the members, none of them heard from yet, which have fenced up to that eviction.
 func New(members []*record.Member, fenced uint64, key *keys.Key) *Nodes {
 	n := &Nodes{key: key}
-	n.mu.byID, n.mu.fenced, n.mu.news = map[uint32]*node{}, fenced, make(chan struct{})
+	n.mu.byID, n.mu.fenced, n.mu.news, n.mu.tickedAt = map[uint32]*node{}, fenced, make(chan struct{}), time.Now()
 	for _, member := range members {
-		n.add(member)
+		n.Set(member)
 	}
 	return n
 }
 
-func (n *Nodes) add(member *record.Member) *node {
-	added := &node{member: member, fenced: n.mu.fenced}
+// Set takes in a member's entry in the map.
+func (n *Nodes) Set(member *record.Member) {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	defer n.announce()
+	known := n.mu.byID[member.Id]
+	switch {
+	case member.Duty < pb.Duty_REMOVED && known == nil:
+		n.add(member)
+	case member.Duty < pb.Duty_REMOVED:
+		known.member = member
+	case known != nil:
+		known.leave()
+		delete(n.mu.byID, member.Id)
+		go known.link.Close() // which waits for a dial that takes the lock
+	}
+}
+
+func (n *Nodes) add(member *record.Member) {
+	added := &node{member: member, fenced: n.mu.fenced, heard: time.Now()}
+	if added.present, added.leave = context.WithCancel(context.Background()); member.AwaySince != 0 {
+		added.leave()
+	}
 	added.link = rpc.NewLink(func(ctx context.Context) (*rpc.Conn, error) {
 		n.mu.Lock()
-		address := added.member.Address
+		address, present := added.member.Address, added.present
 		n.mu.Unlock()
 		conn, err := rpc.Dial(ctx, address, n.key)
 		if err != nil { // even a refusal may pass: another cluster's node can have taken the address
 			return nil, wire.Errorf(wire.Again, "%v", err)
 		}
+		context.AfterFunc(present, conn.Close)
 		return conn, nil
 	})
-	n.mu.nodes, n.mu.byID[member.Id] = append(n.mu.nodes, added), added
-	return added
+	n.mu.byID[member.Id] = added
 }
 
-// Known returns the id of the member that a heartbeat describes exactly, or 0.
-func (n *Nodes) Known(beat *pb.HeartbeatRequest) uint32 {
+// announce needs n.mu.
+func (n *Nodes) announce() {
+	if len(n.mu.byID) > 0 {
+		n.mu.fenced = math.MaxUint64
+	}
+	for _, known := range n.mu.byID {
+		n.mu.fenced = min(n.mu.fenced, known.fenced)
+	}
+	close(n.mu.news)
+	n.mu.news = make(chan struct{})
+}
+
+// News returns a channel that closes when a server comes, goes or fences more.
+func (n *Nodes) News() <-chan struct{} {
 	n.mu.Lock()
 	defer n.mu.Unlock()
-	for _, known := range n.mu.nodes {
-		if m := known.member; string(m.Uuid) == string(beat.Uuid) && m.Name == beat.Name && m.Address == beat.Address {
-			return m.Id
+	return n.mu.news
+}
+
+// Member returns the entry of the server with that uuid, or nil.
+func (n *Nodes) Member(id uint32, uuid []byte) *record.Member {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	if known := n.mu.byID[id]; known != nil && bytes.Equal(known.member.Uuid, uuid) {
+		return known.member
+	}
+	return nil
+}
+
+// Heard notes the heartbeat of a server that may serve.
+func (n *Nodes) Heard(connection context.Context, id uint32, beat *pb.HeartbeatRequest) {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	known := n.mu.byID[id]
+	if known == nil {
+		return
+	}
+	news := !known.up() || beat.Fenced > known.fenced
+	if known.away() {
+		known.present, known.leave = context.WithCancel(context.Background())
+	}
+	if known.beat, known.heard, known.connection, known.fenced = beat, time.Now(), connection, max(known.fenced, beat.Fenced); news {
+		n.announce()
+	}
+}
+
+// Dismiss takes a server for away until it is heard from again.
+func (n *Nodes) Dismiss(id uint32) {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	if known := n.mu.byID[id]; known != nil && !known.away() {
+		known.leave()
+		n.announce()
+	}
+}
+
+// Tick finds the servers that have been silent for too long. It is called several times a second.
+func (n *Nodes) Tick(now time.Time, downAfter time.Duration) {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	stalled := now.Sub(n.mu.tickedAt) > stall
+	n.mu.tickedAt = now
+	for _, known := range n.mu.byID {
+		limit := downAfter
+		if known.connection != nil && known.connection.Err() != nil {
+			limit = max(redialTime, downAfter/4)
+		}
+		if stalled {
+			known.heard = now
+		} else if !known.away() && now.Sub(known.heard) > limit {
+			known.leave()
+			n.announce()
 		}
 	}
-	return 0
 }
 
-// Heard notes a member's heartbeat. The member is down as soon as connection ends.
-func (n *Nodes) Heard(connection context.Context, member *record.Member, beat *pb.HeartbeatRequest) {
+func (n *Nodes) is(id uint32, holds func(*node) bool) bool {
 	n.mu.Lock()
 	defer n.mu.Unlock()
-	known := n.mu.byID[member.Id]
-	if known == nil {
-		known = n.add(member)
+	return n.mu.byID[id] != nil && holds(n.mu.byID[id])
+}
+
+func (n *Nodes) those(holds func(*node) bool) (ids []uint32) {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	for id, known := range n.mu.byID {
+		if holds(known) {
+			ids = append(ids, id)
+		}
 	}
-	known.member, known.space, known.heard, known.connection = member, beat.Space, time.Now(), connection
-	if beat.Fenced > known.fenced {
-		known.fenced = beat.Fenced
-		n.mu.fenced = slices.MinFunc(n.mu.nodes, func(a, b *node) int { return cmp.Compare(a.fenced, b.fenced) }).fenced
-		close(n.mu.news)
-		n.mu.news = make(chan struct{})
-	}
+	slices.Sort(ids)
+	return ids
+}
+
+// Up reports whether a server's heartbeats are coming.
+func (n *Nodes) Up(id uint32) bool { return n.is(id, (*node).up) }
+
+// Away reports whether a server is known to be down, or is removed.
+func (n *Nodes) Away(id uint32) bool {
+	return !n.is(id, func(known *node) bool { return !known.away() })
+}
+
+// Absentees returns the servers that are away.
+func (n *Nodes) Absentees() []uint32 { return n.those((*node).away) }
+
+// AllUp reports whether no server is down.
+func (n *Nodes) AllUp() bool { return len(n.those(func(known *node) bool { return !known.up() })) == 0 }
+
+// Decided reports whether each server is up or away.
+func (n *Nodes) Decided() bool {
+	return len(n.those(func(known *node) bool { return !known.up() && !known.away() })) == 0
 }
 
 // Fenced returns the last eviction that every server enforces.
@@ -110,58 +228,53 @@ func (n *Nodes) Fenced() uint64 {
 	return n.mu.fenced
 }
 
-// AwaitFence returns once these servers enforce an eviction.
-func (n *Nodes) AwaitFence(ctx context.Context, servers []uint32, eviction uint64) error {
-	for {
-		n.mu.Lock()
-		behind := slices.ContainsFunc(servers, func(id uint32) bool { return n.mu.byID[id] == nil || n.mu.byID[id].fenced < eviction })
-		news := n.mu.news
-		n.mu.Unlock()
-		if !behind {
-			return nil
-		}
-		select {
-		case <-news:
-		case <-ctx.Done():
-			return ctx.Err()
-		}
-	}
+// Enforce reports whether these servers enforce an eviction.
+func (n *Nodes) Enforce(servers []uint32, eviction uint64) bool {
+	return !slices.ContainsFunc(servers, func(id uint32) bool { return n.is(id, func(known *node) bool { return known.fenced < eviction }) })
 }
 
-// AllUp reports whether no server is down.
-func (n *Nodes) AllUp() bool {
-	n.mu.Lock()
-	defer n.mu.Unlock()
-	return !slices.ContainsFunc(n.mu.nodes, func(known *node) bool { return !known.up() })
+// Beat returns a server's last heartbeat, or nil.
+func (n *Nodes) Beat(id uint32) (beat *pb.HeartbeatRequest) {
+	n.is(id, func(known *node) bool { beat = known.beat; return true })
+	return beat
 }
 
 // Servers describes every member.
-func (n *Nodes) Servers() []*pb.Server {
+func (n *Nodes) Servers() (servers []*pb.Server) {
 	n.mu.Lock()
 	defer n.mu.Unlock()
-	servers := make([]*pb.Server, len(n.mu.nodes))
-	for i, known := range n.mu.nodes {
-		m := known.member
-		servers[i] = &pb.Server{Id: m.Id, Name: m.Name, Address: m.Address, Up: known.up(), Space: known.space}
+	for _, id := range slices.Sorted(maps.Keys(n.mu.byID)) {
+		known := n.mu.byID[id]
+		m, beat := known.member, known.beat
+		servers = append(servers, &pb.Server{
+			Id: id, Name: m.Name, Address: m.Address, Rack: m.Rack, Duty: m.Duty, Up: known.up(), Away: known.away(),
+			Space: beat.GetSpace(), Rates: beat.GetRates(), Scrub: beat.GetScrub(), Repairs: beat.GetRepairs(),
+		})
 	}
 	return servers
 }
 
-// Send has a server carry out an order, and waits for that server until ctx ends.
+// Send has a server carry out an order, and waits until it has or is away.
 func (n *Nodes) Send(ctx context.Context, order *pb.Order) (*pb.OrderReply, error) {
-	n.mu.Lock()
-	known := n.mu.byID[order.Server]
-	n.mu.Unlock()
-	if known == nil {
-		return nil, fmt.Errorf("no heartbeat has come from I/O server %d", order.Server)
+	var link *rpc.Link
+	var present context.Context
+	if !n.is(order.Server, func(known *node) bool { link, present = known.link, known.present; return !known.away() }) {
+		return nil, ErrAway
 	}
-	return rpc.Call(ctx, known.link, wire.Order, order)
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	defer context.AfterFunc(present, cancel)()
+	reply, err := rpc.Call(ctx, link, wire.Order, order)
+	if err != nil && present.Err() != nil {
+		err = ErrAway
+	}
+	return reply, err
 }
 
 // Close ends the connections.
 func (n *Nodes) Close() {
 	n.mu.Lock()
-	nodes := n.mu.nodes
+	nodes := slices.Collect(maps.Values(n.mu.byID))
 	n.mu.Unlock()
 	for _, known := range nodes {
 		known.link.Close()

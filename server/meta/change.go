@@ -167,7 +167,8 @@ func (s *Server) prepareBatch(ctx context.Context, batch *pb.Batch) error {
 func (s *Server) prepare(ctx context.Context, change *pb.Change) error {
 	switch kind := change.GetKind().(type) {
 	case *pb.Change_SetStriping:
-		if s.sessions.Open(kind.SetStriping.GetInode()) {
+		inode, err := s.inode(kind.SetStriping.GetInode())
+		if err == nil && namespace.Reshapes(inode, kind.SetStriping.Striping) && s.sessions.Open(inode.Attr.Inode) {
 			return wire.Errorf(syscall.EBUSY, "the file is open: close it on every client, and try again")
 		}
 	case *pb.Change_Allocate:

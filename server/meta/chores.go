@@ -9,6 +9,7 @@ import (
 
 	"github.com/plaitfs/plait/internal/consensus"
 	"github.com/plaitfs/plait/internal/wire/pb"
+	"github.com/plaitfs/plait/server/cluster"
 	"github.com/plaitfs/plait/server/meta/namespace"
 	"github.com/plaitfs/plait/server/record"
 )
@@ -34,6 +35,7 @@ type chore struct {
 
 // Run does the server's background work until ctx ends or the log fails.
 func (s *Server) Run(ctx context.Context) error {
+	s.keepCopies()
 	ticker := time.NewTicker(choreInterval)
 	defer ticker.Stop()
 	for last, looked := time.Now(), (time.Time{}); ; {
@@ -82,7 +84,9 @@ func (s *Server) startChores() error {
 	s.start(chore{kind: "free orphans"}, s.freeOrphans)
 	for _, server := range s.nodes.Servers() {
 		if server.Up {
-			s.start(chore{"drop removed files", uint64(server.Id)}, func() error { return s.dropRemoved(server.Id) })
+			s.start(chore{"drop removed files", uint64(server.Id)}, func() error {
+				return errors.Join(s.dropRemoved(server.Id), s.tellNews(server.Id))
+			})
 		}
 	}
 	view := shard.View(s.db)
@@ -111,7 +115,7 @@ func (s *Server) start(name chore, work func() error) <-chan struct{} {
 	done := make(chan struct{})
 	s.running.done[name] = done
 	s.chores.Go(func() {
-		if err := work(); err != nil && s.lifetime.Err() == nil {
+		if err := work(); err != nil && s.lifetime.Err() == nil && !errors.Is(err, cluster.ErrAway) {
 			s.log.Error("background work failed, and will be tried again", "work", name.kind, "subject", name.subject, "error", err)
 			select {
 			case <-time.After(failurePause):
@@ -163,7 +167,10 @@ func (s *Server) startTruncation(inode uint64) <-chan struct{} {
 		if err != nil || task == nil {
 			return err
 		}
-		reply, err := s.order(s.lifetime, task.Layout, task, nil)
+		reply, err := s.order(s.lifetime, inode, task, nil)
+		if errors.Is(err, syscall.ESTALE) { // freed meanwhile
+			return nil
+		}
 		if err == nil {
 			done := &pb.Truncation{Inode: inode, Generation: task.Generation, Blocks: reply.Tally.Blocks}
 			_, err = s.propose(s.lifetime, &record.Command{Kind: &record.Command_Truncated{Truncated: done}})

@@ -47,6 +47,11 @@ func (s *Server) win(ctx context.Context, r sessions.Request) (lease.Mode, error
 		if inode.Layout == nil && r.Need > lease.NeedRead {
 			return lease.None, wire.Errorf(syscall.EINVAL, "not a regular file")
 		}
+		if r.Need > lease.NeedRead {
+			if _, err := s.soil(r.Inode); err != nil {
+				return lease.None, err
+			}
+		}
 		mode, later, err := s.sessions.Grant(r, time.Now())
 		switch {
 		case errors.Is(err, sessions.ErrUnsettled):
@@ -61,9 +66,12 @@ func (s *Server) win(ctx context.Context, r sessions.Request) (lease.Mode, error
 // offer returns an inode with a lease if that takes no waiting, and otherwise nil. The caller is alone in its gate.
 func (s *Server) offer(caller *pb.Caller, number uint64, need lease.Need) *pb.Leased {
 	ready, err := read(s, func(view *namespace.View) (bool, error) {
-		_, err := view.Inode(number)
-		return view.Truncation(number) == nil, err
+		inode, err := view.Inode(number)
+		return view.Truncation(number) == nil && !inode.GetLayout().GetDoubtful(), err
 	})
+	if ready && err == nil && need > lease.NeedRead {
+		_, err = s.soil(number)
+	}
 	if err != nil || !ready {
 		return nil
 	}
@@ -88,7 +96,7 @@ func (s *Server) describe(caller *pb.Caller, number uint64, mode lease.Mode) (*p
 				Session: caller.GetSession(), Inode: number, Epoch: view.Counters().GetEpoch(),
 				Generation: inode.Layout.Generation, TruncateGeneration: inode.Attr.TruncateGeneration,
 			}
-			grant.Sign(s.fileSystem.GrantKey, &access, mode.Writes(), clock(view))
+			grant.Sign(s.fileSystem.GrantKey, &access, grant.Terms{Write: mode.Writes(), Dirty: inode.Layout.Dirty, Issued: clock(view)})
 			leased.Epoch, leased.Grant = access.Epoch, access.Grant[:]
 		}
 		return leased, nil
@@ -99,7 +107,10 @@ func (s *Server) describe(caller *pb.Caller, number uint64, mode lease.Mode) (*p
 func (s *Server) grant(ctx context.Context, r *pb.LeaseRequest) (*pb.Leased, error) {
 	mode, err := s.sessions.Held(r.Caller, r.Inode)
 	if err == nil {
-		err = s.awaitTruncation(ctx, r.Inode)
+		_, err = s.truncated(ctx, r.Inode)
+	}
+	if err == nil {
+		_, err = s.relayout(r.Inode, s.bypass)
 	}
 	if err != nil {
 		return nil, err

@@ -40,6 +40,7 @@ type Server struct {
 	fileSystem *record.FileSystem
 	sessions   *sessions.Table
 	nodes      *cluster.Nodes
+	copies     copies
 
 	// A change is inside the gates of its names, and then of its inodes. A lease is won alone inside its inode's.
 	nameGates   gates[name]
@@ -67,6 +68,7 @@ func newServer(m *Member, term *consensus.Term[namespace.Result]) (*Server, erro
 	if view.FileSystem() == nil && view.Err() == nil {
 		if _, err := s.propose(term.Context(), &record.Command{Kind: &record.Command_Format{Format: &record.FileSystem{
 			Id: randomBytes(16), GrantKey: randomBytes(32), RootUid: uint32(os.Getuid()), RootGid: uint32(os.Getgid()),
+			Copies: uint32(config.Copies),
 		}}}); err != nil {
 			return nil, err
 		}
@@ -74,10 +76,10 @@ func newServer(m *Member, term *consensus.Term[namespace.Result]) (*Server, erro
 	s.fileSystem = view.FileSystem()
 	counters := view.Counters()
 	s.sessions = sessions.New(view.Sessions(), counters.GetEvicted(), cmp.Or(config.ClientTimeout, DefaultClientTimeout), time.Now())
-	s.nodes = cluster.New(view.Members(), counters.GetFenced(), config.Key)
+	s.nodes = cluster.New(view.Map().Members, counters.GetFenced(), config.Key)
 	s.lifetime, s.stop = context.WithCancel(term.Context())
 	s.running.done = map[chore]chan struct{}{}
-	if err := view.Err(); err != nil {
+	if err := cmp.Or(view.Err(), s.loadPolicy()); err != nil {
 		s.Close()
 		return nil, err
 	}

@@ -4,15 +4,18 @@ import (
 	"context"
 	"errors"
 	"math"
+	"math/rand/v2"
 	"syscall"
 	"time"
 
 	"golang.org/x/sys/unix"
+	"google.golang.org/protobuf/proto"
 
 	"github.com/plaitfs/plait/internal/layout"
 	"github.com/plaitfs/plait/internal/lease"
 	"github.com/plaitfs/plait/internal/tree"
 	"github.com/plaitfs/plait/internal/wire/pb"
+	"github.com/plaitfs/plait/server/cluster"
 	"github.com/plaitfs/plait/server/meta/namespace"
 	"github.com/plaitfs/plait/server/record"
 )
@@ -20,13 +23,61 @@ import (
 // tallyPatience is how long a commit waits for a tally, which it can do without.
 const tallyPatience = 2 * time.Second
 
-// order has all of a file's I/O servers carry out a truncation or a survey, and merges their replies.
-func (s *Server) order(ctx context.Context, of *pb.Layout, truncation *pb.Truncation, survey *pb.Survey) (*pb.OrderReply, error) {
+// order has a file's I/O servers carry out a truncation or a survey, and merges their replies. It goes round servers that are
+// away or failing where there are other copies, and else waits.
+func (s *Server) order(ctx context.Context, number uint64, truncation *pb.Truncation, survey *pb.Survey) (*pb.OrderReply, error) {
+	changes := truncation != nil || survey.Reserve != nil
+	for failing := uint32(0); ; {
+		news := s.nodes.News()
+		avoid := func(l *pb.Layout) {
+			layout.Bypass(l, func(id uint32) bool { return id == failing || s.nodes.Away(id) }, s.nodes.Up)
+		}
+		inode, err := s.relayout(number, func(l *pb.Layout) {
+			if changes || l.Dirty {
+				avoid(l)
+			}
+		})
+		if err != nil {
+			return nil, err
+		}
+		order, pick := &pb.Order{Truncation: proto.CloneOf(truncation), Survey: proto.CloneOf(survey)}, layout.Chain
+		if !changes {
+			avoid(inode.Layout)
+			pick = layout.First
+		}
+		if truncation != nil {
+			order.Truncation.Layout = inode.Layout
+		} else {
+			order.Survey.Inode, order.Survey.Layout = number, inode.Layout
+		}
+		reply, err := s.gather(ctx, layout.Gather(inode.Layout, pick), order)
+		if failed, ok := errors.AsType[diskFailure](err); ok && failing == 0 {
+			failing = failed.server
+		} else if !errors.Is(err, cluster.ErrAway) {
+			return reply, err
+		} else if err := await(ctx, news); err != nil {
+			return nil, err
+		}
+	}
+}
+
+type diskFailure struct {
+	error
+	server uint32
+}
+
+func (f diskFailure) Unwrap() error { return f.error }
+
+func (s *Server) gather(ctx context.Context, servers []uint32, order *pb.Order) (*pb.OrderReply, error) {
 	now := clock(shard.View(s.db))
 	send := func(ctx context.Context, server uint32) (*pb.OrderReply, error) {
-		return s.nodes.Send(ctx, &pb.Order{Server: server, Clock: now, Truncation: truncation, Survey: survey})
+		reply, err := s.nodes.Send(ctx, &pb.Order{Server: server, Clock: now, Truncation: order.Truncation, Survey: order.Survey})
+		if errors.Is(err, syscall.EIO) || errors.Is(err, syscall.EROFS) {
+			err = diskFailure{err, server}
+		}
+		return reply, err
 	}
-	return tree.Gather(ctx, layout.Servers(of), send, &pb.OrderReply{Tally: &pb.Tally{}, Found: math.MaxInt64}, merge)
+	return tree.Gather(ctx, servers, send, &pb.OrderReply{Tally: &pb.Tally{}, Found: math.MaxInt64}, merge)
 }
 
 func merge(a, b *pb.OrderReply) *pb.OrderReply {
@@ -38,8 +89,7 @@ func merge(a, b *pb.OrderReply) *pb.OrderReply {
 }
 
 func (s *Server) survey(ctx context.Context, inode *pb.Inode, survey *pb.Survey) (*pb.OrderReply, error) {
-	survey.Inode, survey.Layout = inode.Attr.Inode, inode.Layout
-	return s.order(ctx, inode.Layout, nil, survey)
+	return s.order(ctx, inode.Attr.Inode, nil, survey)
 }
 
 // surveyed returns an inode with the size and times that its writers have given it so far.
@@ -64,7 +114,7 @@ func (s *Server) surveyed(ctx context.Context, number uint64) (*pb.Inode, error)
 	}
 }
 
-// truncated returns an inode as of an instant at which its I/O servers had done all their cutting.
+// truncated returns an inode as of an instant at which its I/O servers had done all their cutting, and its layout was not in doubt.
 func (s *Server) truncated(ctx context.Context, number uint64) (*pb.Inode, error) {
 	for {
 		inode, err := read(s, func(view *namespace.View) (*pb.Inode, error) {
@@ -74,10 +124,17 @@ func (s *Server) truncated(ctx context.Context, number uint64) (*pb.Inode, error
 			}
 			return inode, err
 		})
-		if inode != nil || err != nil {
+		switch news := s.nodes.News(); {
+		case inode.GetLayout().GetDoubtful():
+			if err = s.recollect(ctx, inode); errors.Is(err, cluster.ErrAway) {
+				err = await(ctx, news)
+			}
+		case inode != nil || err != nil:
 			return inode, err
+		default:
+			err = s.awaitTruncation(ctx, number)
 		}
-		if err := s.awaitTruncation(ctx, number); err != nil {
+		if err != nil {
 			return nil, err
 		}
 	}
@@ -116,9 +173,18 @@ func (s *Server) reserve(ctx context.Context, change *pb.Allocate) error {
 	if change.Blocks = nil; change.Mode&unix.FALLOC_FL_PUNCH_HOLE != 0 {
 		return nil
 	}
-	reply, err := s.survey(ctx, inode, &pb.Survey{Reserve: &pb.Range{Offset: change.Offset, Length: change.Length}})
+	if _, err := s.soil(change.Inode); err != nil { // so that a copy which is catching up does not miss it
+		return err
+	}
+	survey := &pb.Survey{Reserve: &pb.Range{Offset: change.Offset, Length: change.Length}, Reservation: rand.Uint32() | 1}
+	reply, err := s.survey(ctx, inode, survey)
 	if err == nil {
 		change.Blocks = &reply.Tally.Blocks
+		return nil
+	}
+	survey.Release = true
+	if _, failed := s.survey(ctx, inode, survey); failed != nil && ctx.Err() == nil {
+		s.log.Warn("cannot give back the room of a failed fallocate", "inode", change.Inode, "error", failed)
 	}
 	return err
 }
@@ -166,14 +232,20 @@ func (s *Server) settle(ctx context.Context, number uint64) (*pb.Inode, error) {
 	return inode, nil
 }
 
-// awaitFence returns once a file's I/O servers, if it has any, enforce an eviction.
+// awaitFence returns once the servers that a write to a file must pass, if it can have any, enforce an eviction.
 func (s *Server) awaitFence(ctx context.Context, number, eviction uint64) error {
-	if eviction <= s.nodes.Fenced() {
-		return nil
+	for eviction > s.nodes.Fenced() {
+		news := s.nodes.News()
+		inode, err := s.relayout(number, s.bypass)
+		if err != nil && !errors.Is(err, syscall.ESTALE) {
+			return err
+		}
+		if !inode.GetLayout().GetDirty() || s.nodes.Enforce(layout.Gather(inode.Layout, layout.Chain), eviction) {
+			break
+		}
+		if err := await(ctx, news); err != nil {
+			return err
+		}
 	}
-	inode, err := s.inode(number)
-	if err != nil && !errors.Is(err, syscall.ESTALE) {
-		return err
-	}
-	return s.nodes.AwaitFence(ctx, layout.Servers(inode.GetLayout()), eviction)
+	return nil
 }

@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
-	"slices"
 	"syscall"
 	"time"
 
@@ -24,6 +23,7 @@ type Result struct {
 	Inherited []*pb.Outcomes // for the client that inherits a session
 	Eviction  uint64         // the number of an eviction; 0 if the session had ended already
 	Member    uint32         // the id of a server that joined
+	Replaced  []bool         // whether each layout was
 	Err       error          // why the command was refused as a whole
 }
 
@@ -67,6 +67,14 @@ func (s Shard) Apply(batch *pebble.Batch, encoded []byte) (result Result, err er
 		result.Outcomes = []*pb.Outcome{outcome(t.commit(kind.Settle, true))}
 	case *record.Command_Join:
 		result.Member = t.join(kind.Join)
+	case *record.Command_Policy:
+		t.setPolicy(kind.Policy)
+	case *record.Command_Relayouts:
+		for _, change := range kind.Relayouts.GetFiles() {
+			result.Replaced = append(result.Replaced, t.relayout(change))
+		}
+	case *record.Command_Told:
+		t.told(kind.Told)
 	case *record.Command_FreeOrphans:
 		t.freeOrphans(kind.FreeOrphans.GetInodes())
 	case *record.Command_Truncated:
@@ -123,35 +131,12 @@ func (t *txn) format(fileSystem *record.FileSystem) {
 		return
 	}
 	t.put(t.key(keyFileSystem), fileSystem)
+	t.setPolicy(&record.Policy{Settings: &pb.Settings{Copies: fileSystem.GetCopies()}})
 	t.counters.Inodes++
 	t.save(&pb.Inode{NextPosition: firstPosition, MtimeSetAt: t.counters.Clock, Attr: &pb.Attr{
 		Inode: wire.RootInode, Mode: syscall.S_IFDIR | 0o755, Links: 2,
 		Uid: fileSystem.GetRootUid(), Gid: fileSystem.GetRootGid(), Atime: t.now, Mtime: t.now,
 	}})
-}
-
-// join adds an I/O server to the map, or notes its new name and address.
-func (t *txn) join(joining *record.Member) uint32 {
-	members := t.Members()
-	index := slices.IndexFunc(members, func(m *record.Member) bool { return slices.Equal(m.Uuid, joining.Uuid) })
-	if index >= 0 {
-		joining.Id, members[index] = members[index].Id, joining
-	} else {
-		joining.Id = 1
-		if len(members) > 0 {
-			joining.Id = members[len(members)-1].Id + 1
-		}
-		members = append(members, joining)
-	}
-	t.put(t.key(keyMap), &record.Map{Members: members})
-	return joining.Id
-}
-
-func (t *txn) servers() (ids []uint32) {
-	for _, member := range t.Members() {
-		ids = append(ids, member.Id)
-	}
-	return ids
 }
 
 // freeOrphans is the committed record that lets I/O servers drop data.
@@ -161,10 +146,10 @@ func (t *txn) freeOrphans(orphans []uint64) {
 		if err != nil || inode.Attr.Links > 0 {
 			continue
 		}
-		// A file whose layout has just changed may still have bytes in the old one.
-		for _, server := range slices.Concat(layout.Servers(inode.Layout), layout.Servers(t.Truncation(number).GetLayout())) {
+		for _, server := range layout.Servers(inode.Layout) {
 			t.mark(t.key(keyRemoval, uint64(server), number))
 		}
+		t.setLayout(inode, nil)
 		if isDir(inode) {
 			t.delete(t.pageKey(number, pageOf(inode.NextPosition)))
 		}

@@ -82,7 +82,7 @@ func (t *txn) commit(change *pb.Commit, shared bool) (*pb.Inode, error) {
 }
 
 // truncate sets the size and notes what the I/O servers must cut. Nobody is granted the new generation until
-// they all have, so it can be merged with a pending task: the deeper cut and the hole, in the older layout.
+// they all have, so it can be merged with a pending task: the deeper cut and the hole.
 func (t *txn) truncate(inode *pb.Inode, size int64) {
 	attr := inode.Attr
 	if Dense(attr) { // either is an estimate, until the I/O servers confirm
@@ -92,7 +92,7 @@ func (t *txn) truncate(inode *pb.Inode, size int64) {
 	}
 	attr.Size = size
 	attr.TruncateGeneration++
-	task := cmp.Or(t.Truncation(attr.Inode), &pb.Truncation{Inode: attr.Inode, Size: size, Layout: inode.Layout})
+	task := cmp.Or(t.Truncation(attr.Inode), &pb.Truncation{Inode: attr.Inode, Size: size})
 	task.Size, task.Generation = min(task.Size, size), attr.TruncateGeneration
 	t.put(t.key(keyTruncation, attr.Inode), task)
 }
@@ -152,7 +152,7 @@ func (t *txn) allocate(change *pb.Allocate) (*pb.Inode, error) {
 	if change.Mode&(unix.FALLOC_FL_PUNCH_HOLE|unix.FALLOC_FL_ZERO_RANGE) != 0 {
 		attr.TruncateGeneration++
 		t.put(t.key(keyTruncation, change.Inode), &pb.Truncation{
-			Inode: change.Inode, Generation: attr.TruncateGeneration, Size: math.MaxInt64, Layout: inode.Layout,
+			Inode: change.Inode, Generation: attr.TruncateGeneration, Size: math.MaxInt64,
 			Hole: &pb.Range{Offset: change.Offset, Length: change.Length}, KeepRoom: change.Mode&unix.FALLOC_FL_ZERO_RANGE != 0,
 		})
 	}

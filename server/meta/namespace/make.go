@@ -5,7 +5,6 @@ import (
 	"slices"
 	"syscall"
 
-	"github.com/plaitfs/plait/internal/layout"
 	"github.com/plaitfs/plait/internal/wire"
 	"github.com/plaitfs/plait/internal/wire/pb"
 	"github.com/plaitfs/plait/server/record"
@@ -87,7 +86,10 @@ func (t *txn) furnish(inode, dir *pb.Inode, change *pb.Make) (err error) {
 	}
 	switch fileType(inode) {
 	case syscall.S_IFREG:
-		inode.Layout, err = layout.Place(change.Inode, dir.Striping, t.servers())
+		var placed *pb.Layout
+		if placed, err = t.place(change.Inode, dir.Striping); err == nil {
+			t.setLayout(inode, placed)
+		}
 	case syscall.S_IFDIR:
 		inode.Attr.Links, inode.NextPosition, inode.Striping = 2, firstPosition, dir.Striping
 	case syscall.S_IFLNK:

@@ -28,6 +28,9 @@ const (
 	keySession    = 'c' // session
 	keyOutcomes   = 'd' // session, sequence
 	keyEviction   = 'e' // number
+	keyDirty      = 'w' // inode
+	keyCondition  = 'h' // condition, inode
+	keyNews       = 'q' // server, inode
 )
 
 const shardShift = 48
@@ -81,9 +84,6 @@ func (v *View) FileSystem() *record.FileSystem {
 
 // Counters returns the shard's clock, epoch and count of inodes.
 func (v *View) Counters() *record.Shard { return get[record.Shard](v, v.key(keyShard)) }
-
-// Members returns the cluster's I/O servers.
-func (v *View) Members() []*record.Member { return get[record.Map](v, v.key(keyMap)).GetMembers() }
 
 // Inode returns an inode, or ESTALE.
 func (v *View) Inode(number uint64) (*pb.Inode, error) {

@@ -244,3 +244,17 @@ func (t *Table) Open(inode uint64) bool {
 	}
 	return false
 }
+
+// Written reports whether a session may be writing the file, or an evicted one has left it unsettled.
+func (t *Table) Written(inode uint64) bool {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if all := t.inodes[inode]; all != nil {
+		for _, held := range all.by {
+			if held.mode.Writes() {
+				return true
+			}
+		}
+	}
+	return t.unsettled[inode] != 0
+}

@@ -1,0 +1,118 @@
+package meta
+
+import (
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/plaitfs/plait/internal/layout"
+	"github.com/plaitfs/plait/internal/wire/pb"
+	"github.com/plaitfs/plait/server/meta/namespace"
+	"github.com/plaitfs/plait/server/record"
+)
+
+const cleanInterval = time.Second
+
+// cleanAll makes the dirty files clean that nobody may write. Their servers sync them and sum them up, and a copy that differs
+// from the first is recorded as stale. From then on any current copy can be read, and no loss of power concerns the file.
+func (s *Server) cleanAll() error {
+	if err := await(s.lifetime, s.sessions.Reclaimed()); err != nil {
+		return err
+	}
+	return s.eachPage((*namespace.View).Dirty, func(page []uint64) error {
+		defer s.copies.cleaning.Clear()
+		inodes, err := s.files(slices.DeleteFunc(page, func(number uint64) bool { return !s.beginCleaning(number) }))
+		if err != nil {
+			return err
+		}
+		var drafts []*record.Relayout
+		inodes = slices.DeleteFunc(inodes, func(inode *pb.Inode) bool {
+			eviction, _ := s.sessions.Unsettled(inode.Attr.Inode)
+			drafts = append(drafts, draft(inode, s.bypass)) // which leaves it to the next round
+			chain := layout.Gather(inode.Layout, layout.Chain)
+			return inode.Layout.Doubtful || !s.nodes.Enforce(chain, eviction) || slices.ContainsFunc(chain, s.nodes.Away)
+		})
+		if _, err := s.replace(drafts...); err != nil {
+			return err
+		}
+		return s.clean(inodes)
+	})
+}
+
+func (s *Server) beginCleaning(number uint64) bool {
+	if s.sessions.Written(number) {
+		return false
+	}
+	leave := s.inodeGates.tryAlone(number)
+	if leave == nil {
+		return false
+	}
+	defer leave()
+	s.copies.cleaning.Store(number, true)
+	return !s.sessions.Written(number)
+}
+
+type copyID struct {
+	server   uint32
+	inode    uint64
+	datafile int
+}
+
+// sumUp returns the digests of the files' copies, and the servers that failed to give theirs.
+func (s *Server) sumUp(inodes []*pb.Inode) (sums map[copyID]uint64, failed map[uint32]bool) {
+	flushes := map[uint32][]uint64{}
+	for _, inode := range inodes {
+		for _, server := range layout.Gather(inode.Layout, layout.Chain) {
+			flushes[server] = append(flushes[server], inode.Attr.Inode)
+		}
+	}
+	sums, failed = map[copyID]uint64{}, map[uint32]bool{}
+	var mu sync.Mutex
+	var group sync.WaitGroup
+	for server, numbers := range flushes {
+		group.Go(func() {
+			reply, err := s.nodes.Send(s.lifetime, &pb.Order{Server: server, Flushes: numbers})
+			mu.Lock()
+			defer mu.Unlock()
+			failed[server] = err != nil
+			for _, digest := range reply.GetDigests() {
+				sums[copyID{server, digest.Inode, int(digest.Datafile)}] = digest.Sum
+			}
+		})
+	}
+	group.Wait()
+	return sums, failed
+}
+
+func (s *Server) clean(inodes []*pb.Inode) error {
+	sums, failed := s.sumUp(inodes)
+	var inside passes
+	defer inside.leave()
+	var drafts []*record.Relayout
+	for _, inode := range inodes {
+		number := inode.Attr.Inode
+		leave := s.inodeGates.tryAlone(number)
+		if leave == nil {
+			continue
+		}
+		inside = append(inside, leave)
+		_, untouched := s.copies.cleaning.Load(number)
+		if !untouched || !inode.Layout.Dirty || slices.ContainsFunc(layout.Gather(inode.Layout, layout.Chain), func(id uint32) bool { return failed[id] }) {
+			continue
+		}
+		next := draft(inode, func(l *pb.Layout) {
+			l.Dirty = false
+			for i, d := range l.Datafiles {
+				for _, server := range slices.Clone(d.Servers[1:]) {
+					if sums[copyID{server, number, i}] != sums[copyID{d.Servers[0], number, i}] {
+						layout.Drop(d, server, func(uint32) bool { return true })
+					}
+				}
+			}
+		})
+		next.TruncateGeneration = &inode.Attr.TruncateGeneration
+		drafts = append(drafts, next)
+	}
+	_, err := s.replace(drafts...)
+	return err
+}

@@ -1,0 +1,108 @@
+package namespace
+
+import (
+	"cmp"
+	"slices"
+	"time"
+
+	"google.golang.org/protobuf/proto"
+
+	"github.com/plaitfs/plait/internal/layout"
+	"github.com/plaitfs/plait/internal/wire/pb"
+	"github.com/plaitfs/plait/server/record"
+)
+
+// The settings of a cluster that has none of its own.
+const (
+	defaultCopies        = 2 // where there are servers for them
+	defaultDownAfter     = 2 * time.Second
+	defaultReplaceAfter  = 10 * time.Minute
+	defaultLazyLimit     = time.Minute
+	defaultCopyRate      = 200 << 20
+	defaultScrubInterval = 7 * 24 * time.Hour
+)
+
+// Map is the cluster's I/O servers, and what its operator has decided.
+type Map struct{ *record.Map }
+
+// Map never returns nil.
+func (v *View) Map() Map { return Map{cmp.Or(get[record.Map](v, v.key(keyMap)), &record.Map{})} }
+
+// Member returns a server, or nil.
+func (m Map) Member(id uint32) *record.Member {
+	if i := slices.IndexFunc(m.Members, func(member *record.Member) bool { return member.Id == id }); i >= 0 {
+		return m.Members[i]
+	}
+	return nil
+}
+
+// Settings returns them with the defaults filled in.
+func (m Map) Settings() *pb.Settings {
+	active := 0
+	for _, member := range m.Members {
+		if member.Duty == pb.Duty_ACTIVE {
+			active++
+		}
+	}
+	settings := &pb.Settings{
+		Copies: uint32(max(min(defaultCopies, active), 1)), Mode: pb.Striping_SYNC, DownAfter: int64(defaultDownAfter),
+		ReplaceAfter: int64(defaultReplaceAfter), LazyLimit: int64(defaultLazyLimit), CopyRate: defaultCopyRate,
+		ScrubInterval: int64(defaultScrubInterval),
+	}
+	proto.Merge(settings, m.Policy.GetSettings())
+	return settings
+}
+
+// Servers describes those that are not removed, as of that time on the cluster's clock.
+func (m Map) Servers(now int64) (servers []layout.Server) {
+	patience := m.Settings().ReplaceAfter
+	for _, member := range m.Members {
+		if down := member.AwaySince != 0; member.Duty < pb.Duty_REMOVED {
+			servers = append(servers, layout.Server{
+				ID: member.Id, Rack: member.Rack, Load: member.Load, Full: member.Full, Down: down,
+				Retiring: member.Duty != pb.Duty_ACTIVE || (down && now-member.AwaySince > patience),
+			})
+		}
+	}
+	return servers
+}
+
+// fill returns a striping with the cluster's defaults.
+func (m Map) fill(striping *pb.Striping) *pb.Striping {
+	settings := m.Settings()
+	filled := &pb.Striping{Copies: settings.Copies, Mode: settings.Mode}
+	proto.Merge(filled, striping)
+	return filled
+}
+
+// join adds an I/O server to the map, or replaces its entry. One that joined after a backup was made keeps its id.
+func (t *txn) join(joining *record.Member) uint32 {
+	m := t.Map()
+	index := slices.IndexFunc(m.Members, func(m *record.Member) bool { return slices.Equal(m.Uuid, joining.Uuid) })
+	if index >= 0 {
+		joining.Id, m.Members[index] = m.Members[index].Id, joining
+	} else {
+		if joining.Id == 0 || m.Member(joining.Id) != nil {
+			joining.Id = 1
+			for _, member := range m.Members {
+				joining.Id = max(joining.Id, member.Id+1)
+			}
+		}
+		m.Members = append(m.Members, joining)
+		slices.SortFunc(m.Members, func(a, b *record.Member) int { return cmp.Compare(a.Id, b.Id) })
+	}
+	if joining.Duty == pb.Duty_FORGOTTEN {
+		for _, kind := range []byte{keyRemoval, keyNews} {
+			owed := t.key(kind, uint64(joining.Id))
+			t.note(t.batch.DeleteRange(owed, owed.End(), nil))
+		}
+	}
+	t.put(t.key(keyMap), m.Map)
+	return joining.Id
+}
+
+func (t *txn) setPolicy(policy *record.Policy) {
+	m := t.Map()
+	m.Policy = policy
+	t.put(t.key(keyMap), m.Map)
+}

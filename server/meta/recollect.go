@@ -1,0 +1,70 @@
+package meta
+
+import (
+	"context"
+	"slices"
+
+	"google.golang.org/protobuf/proto"
+
+	"github.com/plaitfs/plait/internal/layout"
+	"github.com/plaitfs/plait/internal/wire/pb"
+	"github.com/plaitfs/plait/server/record"
+)
+
+// restoredGap is added to a generation after a restore, to pass those that no I/O server came to hear of.
+const restoredGap = 1 << 16
+
+// recollect brings a layout that comes from a backup up to date. Since then, its copies may have moved or gone stale, and
+// the file may have been cut or removed. Each change that mattered was learned by a server of the layout before it, so
+// following them leads to the newest.
+func (s *Server) recollect(ctx context.Context, inode *pb.Inode) error {
+	newest, found := inode.Layout, &record.Recovered{TruncateGeneration: inode.Attr.TruncateGeneration}
+	known, removed := false, false
+	for asked := map[uint32]bool{}; ; {
+		servers := slices.DeleteFunc(layout.Servers(newest), func(id uint32) bool { return asked[id] })
+		if len(servers) == 0 {
+			break
+		}
+		if asked[servers[0]] = true; shard.View(s.db).Map().Member(servers[0]).GetDuty() >= pb.Duty_REMOVED {
+			continue
+		}
+		reply, err := s.nodes.Send(ctx, &pb.Order{Server: servers[0], Recollect: inode.Attr.Inode})
+		if err != nil {
+			return err
+		}
+		r := reply.Recollection
+		known, removed = known || r.GetLayout() != nil, removed || r.GetRemoved()
+		if found.TruncateGeneration = max(found.TruncateGeneration, r.GetTruncateGeneration()); r.GetLayout().GetGeneration() > newest.Generation {
+			newest = r.Layout
+		}
+	}
+	next := proto.CloneOf(newest)
+	next.Doubtful, next.Dirty, next.Generation = false, true, newest.Generation+restoredGap // so that its copies are compared
+	planner, err := s.planner()
+	if err != nil {
+		return err
+	}
+	planner.Repair(inode.Attr.Inode, next)
+	found.Size, found.Blocks = inode.Attr.Size, inode.Attr.Blocks
+	if removed || (!known && inode.Attr.Blocks > 0) {
+		for _, d := range next.Datafiles {
+			d.Servers, d.Joining, d.Stale = []uint32{layout.Nobody}, nil, slices.DeleteFunc(layout.Holders(d), func(id uint32) bool { return id == layout.Nobody })
+		}
+	} else if err := s.remeasure(ctx, inode.Attr, next, found); err != nil {
+		return err
+	}
+	_, err = s.replace(&record.Relayout{Inode: inode.Attr.Inode, Generation: inode.Layout.Generation, Layout: next, Recovered: found})
+	return err
+}
+
+// remeasure takes a file that has shrunk to end with its last written byte.
+func (s *Server) remeasure(ctx context.Context, attr *pb.Attr, l *pb.Layout, found *record.Recovered) error {
+	reply, err := s.gather(ctx, layout.Gather(l, layout.First), &pb.Order{Survey: &pb.Survey{Inode: attr.Inode, Layout: l}})
+	if err != nil || layout.ConditionOf(l) == layout.Lost {
+		return err
+	}
+	if found.Blocks = reply.Tally.Blocks; reply.Tally.End > attr.Size || found.Blocks < attr.Blocks || found.TruncateGeneration > attr.TruncateGeneration {
+		found.Size = reply.Tally.End
+	}
+	return nil
+}
