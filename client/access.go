@@ -2,7 +2,6 @@ package client
 
 import (
 	"context"
-	"slices"
 
 	"github.com/plaitfs/plait/internal/layout"
 	"github.com/plaitfs/plait/internal/wire"
@@ -15,14 +14,22 @@ type Access struct {
 	Generation, TruncateGeneration uint32
 	Grant                          [32]byte
 	StripeSize                     uint32
-	Datafiles                      [][]uint32 // for each, the servers that hold its copies
+	// Firsts has the server that takes each datafile's writes, or 0 if the datafile is lost.
+	Firsts []uint32
+	Reads  layout.Plan
+	// Expires says that Reads should be asked for again after PlanLifetime.
+	Expires bool
 }
 
 // grant is the right to reach a file's data. It never changes.
 type grant struct {
 	wire.Access
-	stripes   layout.Stripes
-	datafiles [][]uint32
+	stripes layout.Stripes
+	layout  *pb.Layout
+}
+
+func (g *grant) hasCopies() bool {
+	return g.layout.Copies > 1 || layout.ConditionOf(g.layout) == layout.Moving
 }
 
 func newGrant(session uint64, leased *pb.Leased) (*grant, error) {
@@ -34,45 +41,47 @@ func newGrant(session uint64, leased *pb.Leased) (*grant, error) {
 	if len(leased.Grant) != wire.GrantSize {
 		return nil, wire.ErrMalformed
 	}
-	g := &grant{stripes: stripes, Access: wire.Access{
+	return &grant{stripes: stripes, layout: placed, Access: wire.Access{
 		Session: session, Inode: attr.GetInode(), Epoch: leased.Epoch, Generation: placed.Generation,
 		TruncateGeneration: attr.GetTruncateGeneration(), Grant: [wire.GrantSize]byte(leased.Grant),
-	}}
-	for _, datafile := range placed.Datafiles {
-		g.datafiles = append(g.datafiles, datafile.Servers)
-	}
-	return g, nil
+	}}, nil
 }
 
-func (g *grant) access() Access {
+func (c *Client) access(g *grant, size int64) Access {
 	if g == nil {
 		return Access{}
 	}
 	access := Access{
 		Session: g.Session, Inode: g.Inode, Epoch: g.Epoch, Generation: g.Generation, TruncateGeneration: g.TruncateGeneration,
-		Grant: g.Grant, StripeSize: uint32(g.stripes.Size),
+		Grant: g.Grant, StripeSize: uint32(g.stripes.Size), Reads: c.plan(g, size), Expires: g.hasCopies(),
 	}
-	for _, servers := range g.datafiles {
-		access.Datafiles = append(access.Datafiles, slices.Clone(servers))
+	for _, d := range g.layout.Datafiles {
+		access.Firsts = append(access.Firsts, d.Servers[0])
 	}
 	return access
 }
 
-// Access returns the access that allows what the lease does. It is zero unless the inode is a regular file.
-func (u *Use) Access() Access { return u.grant.access() }
+// Access returns the access that allows what a lease does. It is zero unless the inode is a regular file.
+func (n *Inodes) Access(u *Use) Access { return n.client.access(u.grant, u.Attr.Size) }
 
-// Refresh gets a new access, after a server has called the last one outdated. It waits for no recall.
-func (n *Inodes) Refresh(ctx context.Context, inode uint64) (Access, error) {
+// Refresh returns an access with a new plan for a file of that size. If the last was outdated, or its server out of reach, the
+// layout is new too. It waits for no recall.
+func (n *Inodes) Refresh(ctx context.Context, inode uint64, size int64, outdated bool) (access Access, err error) {
 	s := n.client.session
 	s.mu.Lock()
 	e := s.held.pin(inode)
-	stale := e.grant
+	current := e.grant
 	s.mu.Unlock()
-	fresh, err := s.refresh(ctx, e, stale)
+	if outdated || current == nil {
+		current, err = s.refresh(ctx, e, current)
+	} else {
+		s.lookForCopies(e)
+	}
+	access = n.client.access(current, size)
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.held.unpin(e)
-	return fresh.access(), err
+	return access, err
 }
 
 // refresh replaces a grant, unless a newer lease has done so meanwhile.

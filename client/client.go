@@ -36,6 +36,8 @@ type Config struct {
 	// Strands is the number of connections to each I/O server. Zero stands for DefaultStrands.
 	Strands int
 	Policy  Policy
+	// FirstCopies has each datafile read from one copy, and not split over all by their speed.
+	FirstCopies bool
 	// Log is told of outages and of lost writes. By default nobody is.
 	Log *slog.Logger
 	// Inherit has the client carry on a session, and not begin one. [Inodes.Serve] must follow.
@@ -73,11 +75,11 @@ func Connect(ctx context.Context, config Config) (*Client, error) {
 	c := &Client{config: config, root: wire.RootInode, buffered: semaphore.NewWeighted(maxBuffered)}
 	c.lifetime, c.stop = context.WithCancel(context.Background())
 	c.session = newSession(c, key)
-	c.servers = newServers(c, key)
 	if config.Inherit != nil {
 		c.inherit(config.Inherit)
 		c.config.Inherit = nil
 	}
+	c.servers = newServers(c, key)
 	if _, err = c.session.link.Conn(ctx); errors.Is(err, wire.Expired) { // the inheritance came too late
 		_, err = c.session.link.Conn(ctx)
 	}
@@ -90,7 +92,7 @@ func Connect(ctx context.Context, config Config) (*Client, error) {
 			strings.Join(config.Meta, ", "), err)
 	}
 	relax := func() { c.every(sweepInterval, c.session.relax) }
-	for _, chore := range []func(){c.session.keepAlive, c.session.answerRecalls, c.session.shed, relax, c.sweep, c.syncOld} {
+	for _, chore := range []func(){c.session.keepAlive, c.session.answerRecalls, c.session.shed, relax, c.sweep, c.syncOld, c.servers.watch} {
 		c.background.Go(chore)
 	}
 	if err := c.enterRoot(ctx); err != nil {
@@ -155,6 +157,7 @@ func (c *Client) Close(ctx context.Context) error {
 	err := forEach(c.allFiles(), func(file *openFile) error { return cmp.Or(file.commit(ctx), file.unreportedFailure()) })
 	clean := err == nil && !slices.ContainsFunc(c.allFiles(), (*openFile).uncommitted)
 	c.stop()
+	c.servers.pool.Close()
 	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), detachTimeout)
 	defer cancel()
 	c.session.detach(ctx, clean)
@@ -167,6 +170,6 @@ func (c *Client) shutDown() {
 	c.stop()
 	c.session.mu.Unlock()
 	c.session.link.Close()
-	c.servers.close()
+	c.servers.pool.Close()
 	c.background.Wait()
 }

@@ -8,6 +8,7 @@ import (
 
 	"github.com/plaitfs/plait/internal/layout"
 	"github.com/plaitfs/plait/internal/rpc"
+	"github.com/plaitfs/plait/internal/strand"
 	"github.com/plaitfs/plait/internal/wire"
 )
 
@@ -24,12 +25,8 @@ type transfer struct {
 	extents  []wire.Extent
 	data     []byte
 	into     [][]byte
-}
-
-// receipt says where, and under what, a transfer succeeded.
-type receipt struct {
-	server uint32
-	bootID uint64
+	size     int64 // of the file, for a read
+	shared   bool  // other clients may be writing it
 }
 
 func (t *transfer) sums() []byte {
@@ -54,33 +51,58 @@ func (t *transfer) fits(g *grant) error {
 	return nil
 }
 
-// exchange carries out a transfer, and deals with every status that another try can cure.
-func (f *openFile) exchange(ctx context.Context, t *transfer) (receipt, error) {
+// route returns the server to ask under a grant.
+func (f *openFile) route(t *transfer, g *grant) (uint32, error) {
+	server := g.layout.Datafiles[t.datafile].Servers[0]
+	if t.op == wire.OpRead {
+		server, _ = f.plan(g, t.size).Find(t.datafile, t.extents[0].Offset)
+	}
+	if server == layout.Nobody {
+		return 0, wire.Errorf(syscall.EIO, "a part of the file has no current copy: see `plait status`")
+	}
+	return server, nil
+}
+
+// exchange carries out a transfer, and deals with every status that another try can cure. It returns the grant that served.
+func (f *openFile) exchange(ctx context.Context, t *transfer) (*grant, error) {
 	var backoff rpc.Backoff
 	var refused *grant
-	for garbled := 0; ; {
+	var sequence uint64
+	if t.op == wire.OpWrite {
+		sequence = f.client.servers.lastWrite.Add(1)
+	}
+	for garbled, slot := 0, -1; ; {
 		current, err := f.currentGrant(ctx, refused)
 		if err == nil {
 			err = t.fits(current)
 		}
+		if err != nil || (t.op == wire.OpSync && !current.layout.Dirty) { // which is durable
+			return current, err
+		}
+		server, err := f.route(t, current)
 		if err != nil {
-			return receipt{}, err
+			return nil, err
 		}
-		server := current.datafiles[t.datafile][0]
-		r := &request{data: t.data, into: t.into, sums: t.sums(), Request: wire.Request{
-			Op: t.op, Access: current.Access, Datafile: uint32(t.datafile), Extents: t.extents,
-			Stable: t.op == wire.OpRead && garbled > 0,
+		if slot < 0 { // and stays, so that a redial fences an earlier try
+			slot = f.client.servers.pick(server, t.op, t.thread)
+		}
+		r := &strand.Request{Data: t.data, Into: t.into, Sums: t.sums(), Request: wire.Request{
+			Op: t.op, Access: current.Access, Sequence: sequence, Datafile: uint32(t.datafile), Extents: t.extents,
+			Stable: t.op == wire.OpRead && garbled > 0, Shared: t.shared,
 		}}
-		if err := f.client.servers.pick(server, t.op, t.thread).do(ctx, r); err != nil {
-			return receipt{}, err
-		}
-		err = r.reply.Status.Err("")
-		if err == nil && !r.intact() {
+		switch err = f.client.servers.do(ctx, server, slot, r); {
+		case errors.Is(err, strand.ErrUnreachable):
+			err = wire.Outdated // the next layout or plan may do without that server
+		case err != nil:
+			return nil, err
+		case r.Reply.Status == 0 && !r.Intact():
 			err = wire.Garbled
+		default:
+			err = r.Reply.Status.Err("")
 		}
 		switch {
 		case err == nil:
-			return receipt{server, r.reply.BootID}, nil
+			return current, nil
 		case errors.Is(err, wire.Garbled) && garbled < maxGarbled:
 			garbled++
 			continue
@@ -90,17 +112,18 @@ func (f *openFile) exchange(ctx context.Context, t *transfer) (receipt, error) {
 				continue
 			}
 		case errors.Is(err, wire.Again):
+			refused = current // a server that is being replaced may never be ready
 		case f.client.session.expired(current.Session, err):
-			return receipt{}, errEvicted
+			return nil, errEvicted
 		default:
 			if Errno(err) == syscall.EIO {
 				f.client.config.Log.Error("an I/O server failed a request", "server", server, "inode", f.inode, "error", err)
 				err = wire.Errorf(syscall.EIO, "%v", err)
 			}
-			return receipt{}, fmt.Errorf("I/O server %d: %w", server, err)
+			return nil, fmt.Errorf("I/O server %d: %w", server, err)
 		}
 		if err := backoff.Wait(ctx); err != nil {
-			return receipt{}, err
+			return nil, err
 		}
 	}
 }

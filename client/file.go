@@ -28,6 +28,7 @@ type descriptor struct {
 	options OpenOptions
 	closed  atomic.Bool
 	cursor  cursor
+	lost    atomic.Pointer[error] // what a Sync has said of writes that are gone
 
 	evictions uint64 // its file's count when it was opened
 
@@ -292,7 +293,8 @@ func (f *File) flush() error {
 	return cmp.Or(f.shared.peekFailure(&f.cursor), f.evicted())
 }
 
-// Sync returns once the file's bytes and size are on the servers' disks, or says that some were lost.
+// Sync returns once the file's bytes and size are on the servers' disks, or says that some were lost. After EIO it
+// keeps failing, so that trying again cannot pass for success.
 func (f *File) Sync() error {
 	err := f.check(true, nil)
 	if err == nil {
@@ -303,6 +305,11 @@ func (f *File) Sync() error {
 	}
 	if err == nil {
 		err = cmp.Or(f.shared.takeFailure(&f.cursor), f.evicted())
+	}
+	if lost := f.lost.Load(); lost != nil {
+		err = *lost
+	} else if Errno(err) == syscall.EIO {
+		f.lost.Store(&err)
 	}
 	return f.wrap("sync", err)
 }

@@ -4,6 +4,8 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"slices"
+	"strings"
 	"syscall"
 	"time"
 
@@ -22,8 +24,19 @@ type Layout struct {
 	StripeSize int64 `json:"stripe_size"`
 	// Width is the number of datafiles, to which the stripes are dealt in turn.
 	Width int `json:"width"`
-	// Datafiles lists the servers of each datafile of a file. SetLayout ignores it.
+	// Copies is how many each datafile should have, from 1 to 5.
+	Copies int `json:"copies"`
+	// Mode is "sync", in which a write waits for all copies, or "lazy", in which the servers make them later.
+	Mode string `json:"mode"`
+
+	// The rest describes a file, and SetLayout ignores it.
+
+	// Datafiles lists the servers of each datafile's current copies, the first copy first. A lost datafile has none.
 	Datafiles [][]uint32 `json:"datafiles,omitempty"`
+	// Uncopied lists, likewise, those that have yet to catch up. It is nil if there are none.
+	Uncopied [][]uint32 `json:"uncopied,omitempty"`
+	// Dirty says that the file is being written, or was a few seconds ago. It is then read from its first copies.
+	Dirty bool `json:"dirty,omitempty"`
 }
 
 // Layout returns the layout of a file or a directory.
@@ -35,8 +48,8 @@ func (c *Client) Layout(ctx context.Context, name string) (found Layout, err err
 	return found, pathError("get the layout of", name, err)
 }
 
-// SetLayout sets the layout of a directory, for what is made in it from now on, or of an empty file
-// that nobody has open. A field that is zero stays as it is.
+// SetLayout sets the layout of a directory, for what is made in it from now on, or of a file. A file's stripe size and
+// width can change only while it is empty and nobody has it open. A field that is zero stays as it is.
 func (c *Client) SetLayout(ctx context.Context, name string, wanted Layout) error {
 	attr, err := c.resolve(ctx, name, follow)
 	if err == nil {
@@ -45,46 +58,60 @@ func (c *Client) SetLayout(ctx context.Context, name string, wanted Layout) erro
 	return pathError("set the layout of", name, err)
 }
 
+var modes = map[string]pb.Striping_Mode{"": pb.Striping_DEFAULT, "sync": pb.Striping_SYNC, "lazy": pb.Striping_LAZY}
+
 // Layout is [Client.Layout] by number.
 func (n *Inodes) Layout(ctx context.Context, inode uint64) (Layout, error) {
-	found, err := n.get(ctx, inode)
-	if err != nil {
+	// Not from the cache, whose lease does not cover where the copies are.
+	leased, err := ask(ctx, n.client.session, &query[pb.LeaseRequest, pb.Leased]{
+		method: wire.Grant, build: func(caller *pb.Caller) *pb.LeaseRequest { return &pb.LeaseRequest{Caller: caller, Inode: inode} },
+	})
+	switch found := leased.GetInode(); {
+	case err != nil:
 		return Layout{}, err
-	}
-	placed := found.Layout
-	if newAttr(found.Attr).isDir() {
-		servers, err := n.client.Servers(ctx)
-		return Layout{
-			StripeSize: int64(cmp.Or(found.Striping.GetStripeSize(), layout.DefaultStripeSize)),
-			Width:      min(int(cmp.Or(found.Striping.GetWidth(), layout.DefaultWidth)), len(servers)),
-		}, err
-	}
-	if placed == nil {
+	case found.GetLayout() != nil:
+		return describeLayout(found.Layout), nil
+	case !newAttr(found.GetAttr()).isDir():
 		return Layout{}, wire.Errorf(syscall.EINVAL, "only files and directories have a layout")
 	}
-	described := Layout{StripeSize: int64(placed.StripeSize), Width: len(placed.Datafiles)}
-	for _, datafile := range placed.Datafiles {
-		described.Datafiles = append(described.Datafiles, datafile.Servers)
+	cluster, err := n.client.servers.cluster(ctx)
+	striping := leased.Inode.Striping
+	return Layout{
+		StripeSize: int64(cmp.Or(striping.GetStripeSize(), layout.DefaultStripeSize)),
+		Width:      min(int(cmp.Or(striping.GetWidth(), layout.DefaultWidth)), len(cluster.GetServers())),
+		Copies:     int(cmp.Or(striping.GetCopies(), cluster.GetSettings().GetCopies())),
+		Mode:       strings.ToLower(cmp.Or(striping.GetMode(), cluster.GetSettings().GetMode()).String()),
+	}, err
+}
+
+func describeLayout(l *pb.Layout) Layout {
+	described := Layout{StripeSize: int64(l.StripeSize), Width: len(l.Datafiles), Copies: int(l.Copies), Mode: "sync", Dirty: l.Dirty}
+	if l.Lazy {
+		described.Mode = "lazy"
 	}
-	return described, nil
+	for _, d := range l.Datafiles {
+		described.Datafiles = append(described.Datafiles, slices.DeleteFunc(d.Servers, func(id uint32) bool { return id == layout.Nobody }))
+		described.Uncopied = append(described.Uncopied, append(append([]uint32{}, d.Joining...), d.Stale...))
+	}
+	if len(slices.Concat(described.Uncopied...)) == 0 {
+		described.Uncopied = nil
+	}
+	return described
 }
 
 // SetLayout is [Client.SetLayout] by number.
 func (n *Inodes) SetLayout(ctx context.Context, inode uint64, wanted Layout) error {
-	servers, err := n.client.Servers(ctx)
-	if err != nil {
+	mode, known := modes[wanted.Mode]
+	switch err := layout.Check(wanted.StripeSize, int64(wanted.Width), layout.MaxWidth); {
+	case err != nil:
 		return err
-	}
-	if err := layout.Check(wanted.StripeSize, int64(wanted.Width), len(servers)); err != nil {
-		return err
-	}
-	found, err := n.get(ctx, inode)
-	if err != nil {
-		return err
+	case !known:
+		return wire.Errorf(syscall.EINVAL, "unknown mode %q: use sync or lazy", wanted.Mode)
+	case wanted.Copies < 0 || wanted.Copies > layout.MaxCopies:
+		return wire.Errorf(syscall.EINVAL, "%d copies: use 1 to %d", wanted.Copies, layout.MaxCopies)
 	}
 	change := &pb.Change{Kind: &pb.Change_SetStriping{SetStriping: &pb.SetStriping{Inode: inode, Striping: &pb.Striping{
-		StripeSize: cmp.Or(uint32(wanted.StripeSize), found.Striping.GetStripeSize(), found.Layout.GetStripeSize()),
-		Width:      cmp.Or(uint32(wanted.Width), found.Striping.GetWidth(), uint32(len(found.Layout.GetDatafiles()))),
+		StripeSize: uint32(wanted.StripeSize), Width: uint32(wanted.Width), Copies: uint32(wanted.Copies), Mode: mode,
 	}}}}
 	var backoff rpc.Backoff
 	for start := time.Now(); ; {

@@ -41,6 +41,9 @@ func (n *Inodes) TryUse(inode uint64) *Use {
 	return nil
 }
 
+// Session returns the id of the session whose lease it is.
+func (u *Use) Session() uint64 { return u.id }
+
 // End must be called once.
 func (u *Use) End() {
 	s, e := u.session, u.entry
@@ -148,6 +151,9 @@ func (s *session) install(f *flight, leased *pb.Leased) (*entry, error) {
 		granted, err := newGrant(s.id, leased)
 		if err != nil {
 			return nil, err
+		}
+		if e.grant != nil && e.grant.Generation > granted.Generation { // its first copy may lack this client's own writes
+			return nil, nil
 		}
 		e.grant = granted
 	}

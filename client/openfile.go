@@ -23,28 +23,34 @@ type openFile struct {
 	entry      *entry
 	refreshing turn
 	committing turn
+	planned    atomic.Pointer[planned]
 	sweeping   atomic.Bool   // a commit in the background is under way
 	evictions  atomic.Uint64 // that cost it writes or locks: older descriptors are of no use
 
 	mu struct {
 		sync.Mutex
-		reach     int64          // of the writes under this lease
-		filling   map[int]*chunk // by datafile
-		timer     *time.Timer    // launches them
-		flying    map[*chunk]bool
-		batches   []*batch         // not yet committed, oldest first
-		unsynced  map[int]unsynced // by datafile
-		confirmed uint64           // writes
-		failure   failure
+		reach    int64          // of the writes under this lease
+		filling  map[int]*chunk // by datafile
+		timer    *time.Timer    // launches them
+		flying   map[*chunk]bool
+		batches  []*batch // not yet committed, oldest first
+		unsynced unsynced
+		failure  failure
 	}
 }
 
-// newFile needs the session's mutex. It returns a descriptor, of which the server must learn before the lease goes.
-func (c *Client) newFile(e *entry, options OpenOptions) *File {
+// fileOf needs the session's mutex.
+func (c *Client) fileOf(e *entry) *openFile {
 	if e.file == nil {
 		e.file = &openFile{client: c, inode: e.number, entry: e, refreshing: newTurn(), committing: newTurn()}
 		c.session.held.files[e.file] = true
 	}
+	return e.file
+}
+
+// newFile needs the session's mutex. It returns a descriptor, of which the server must learn before the lease goes.
+func (c *Client) newFile(e *entry, options OpenOptions) *File {
+	c.fileOf(e)
 	if e.opens++; options.Write {
 		e.writers++
 	}
@@ -76,7 +82,7 @@ func (f *openFile) retire() {
 	defer s.mu.Unlock()
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	if e.file == f && e.opens == 0 && len(f.mu.batches) == 0 && len(f.mu.unsynced) == 0 && !f.mu.failure.unreported {
+	if e.file == f && e.opens == 0 && len(f.mu.batches) == 0 && !f.mu.unsynced.any && !f.mu.failure.unreported {
 		e.file = nil
 		delete(s.held.files, f)
 		s.held.tidy(e)
@@ -130,7 +136,7 @@ func (f *openFile) overlay(attr Attr) Attr {
 func (f *openFile) evicted(locked bool) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	if locked || len(f.mu.batches) > 0 || len(f.mu.unsynced) > 0 {
+	if locked || len(f.mu.batches) > 0 || f.mu.unsynced.any {
 		f.evictions.Add(1)
 	}
 }

@@ -50,9 +50,9 @@ func (f *openFile) read(ctx context.Context, under *Use, thread uint32, ranges [
 	if err := f.drain(ctx, start, end); err != nil {
 		return err
 	}
-	transfers := planReads(under.grant.stripes, thread, ranges, under.Attr.Size)
+	transfers := planReads(under.grant.stripes, f.plan(under.grant, under.Attr.Size), thread, ranges, under.Attr.Size)
 	for _, t := range transfers {
-		t.session = under.id
+		t.session, t.size, t.shared = under.id, under.Attr.Size, under.Mode == lease.Shared
 	}
 	if len(transfers) == 1 {
 		_, err = f.exchange(ctx, transfers[0])
@@ -70,25 +70,33 @@ func (f *openFile) read(ctx context.Context, under *Use, thread uint32, ranges [
 	return err
 }
 
-// planReads gathers ranges into as few requests to each datafile as the limits allow.
-func planReads(stripes layout.Stripes, thread uint32, ranges []Range, size int64) []*transfer {
+// planReads gathers ranges into as few requests to each copy as the limits allow.
+func planReads(stripes layout.Stripes, plan layout.Plan, thread uint32, ranges []Range, size int64) []*transfer {
+	type source struct {
+		datafile int
+		server   uint32
+	}
 	type gathering struct {
 		*transfer
 		bytes int
 	}
 	var transfers []*transfer
-	open := map[int]gathering{}
+	open := map[source]gathering{}
 	for _, r := range ranges {
 		for span := range stripes.Split(r.Offset, r.within(size)) {
-			g := open[span.Datafile]
-			if g.transfer == nil || len(g.extents) == wire.MaxExtents || g.bytes+span.Length > wire.MaxData {
-				g = gathering{transfer: &transfer{op: wire.OpRead, thread: thread, stripes: stripes, datafile: span.Datafile}}
-				transfers = append(transfers, g.transfer)
+			for into := r.Data[span.FileOffset-r.Offset:][:span.Length]; len(into) > 0; {
+				offset := span.End() - int64(len(into))
+				server, length := plan.Find(span.Datafile, offset)
+				length = min(length, len(into))
+				g := open[source{span.Datafile, server}]
+				if g.transfer == nil || len(g.extents) == wire.MaxExtents || g.bytes+length > wire.MaxData {
+					g = gathering{transfer: &transfer{op: wire.OpRead, thread: thread, stripes: stripes, datafile: span.Datafile}}
+					transfers = append(transfers, g.transfer)
+				}
+				g.extents, g.into = append(g.extents, wire.Extent{Offset: offset, Length: length}), append(g.into, into[:length])
+				g.bytes, into = g.bytes+length, into[length:]
+				open[source{span.Datafile, server}] = g
 			}
-			g.extents = append(g.extents, span.Extent)
-			g.into = append(g.into, r.Data[span.FileOffset-r.Offset:][:span.Length])
-			g.bytes += span.Length
-			open[span.Datafile] = g
 		}
 	}
 	return transfers

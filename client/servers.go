@@ -4,157 +4,162 @@ import (
 	"context"
 	"fmt"
 	"maps"
+	"math/rand/v2"
 	"net"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"syscall"
 	"time"
 
 	"github.com/plaitfs/plait/internal/keys"
 	"github.com/plaitfs/plait/internal/rpc"
+	"github.com/plaitfs/plait/internal/strand"
 	"github.com/plaitfs/plait/internal/wire"
 	"github.com/plaitfs/plait/internal/wire/pb"
 )
 
-const (
-	dialTimeout = 15 * time.Second
-	// A redial waits this long for news of a server's address, and then tries the old one.
-	addressTimeout = time.Second
-)
+// A redial waits this long for news of a server's address, and then tries the old one.
+const addressTimeout = time.Second
 
-// servers holds the connections to the I/O servers.
+// StrandStats counts what a strand has carried.
+type StrandStats struct {
+	Server       uint32 `json:"server"`
+	Index        int    `json:"index"`
+	Connected    bool   `json:"connected"`
+	Requests     uint64 `json:"requests"`
+	BytesRead    uint64 `json:"bytes_read"`
+	BytesWritten uint64 `json:"bytes_written"`
+	Redials      uint64 `json:"redials"`
+}
+
+// servers is what the client knows of the I/O servers, and its connections to them.
 type servers struct {
-	client *Client
-	key    *keys.Key
+	client    *Client
+	pool      *strand.Pool
+	lastWrite atomic.Uint64 // numbers the writes
 
 	mu struct {
 		sync.Mutex
-		byID   map[uint32]*server
-		closed bool
+		byID    map[uint32]*server
+		askedAt time.Time // for their rates
+		onAway  func(server uint32)
 	}
 }
 
-// server is guarded by servers.mu, apart from link.
+// server is guarded by servers.mu, apart from its meter.
 type server struct {
-	link    *rpc.Link
-	address string
-	suspect bool // the last dial failed, so the address may have changed
-	strands []*strand
-	turn    int
+	described *pb.Server
+	turn      int
+	speed
 }
 
 func newServers(c *Client, key *keys.Key) *servers {
-	s := &servers{client: c, key: key}
-	s.mu.byID = map[uint32]*server{}
+	s := &servers{client: c}
+	s.pool, s.mu.byID = strand.NewPool(c.session.self, key, s.locate, c.config.Log), map[uint32]*server{}
+	s.lastWrite.Store(rand.Uint64() >> 1) // apart from those of a kernel, or of an earlier client, in the same session
 	return s
 }
 
 // find needs s.mu.
 func (s *servers) find(id uint32) *server {
-	found := s.mu.byID[id]
-	if found == nil {
-		found = &server{suspect: true, strands: make([]*strand, s.client.config.Strands)}
-		found.link = rpc.NewLink(func(ctx context.Context) (*rpc.Conn, error) { return s.dialControl(ctx, id, found) })
-		if s.mu.closed {
-			found.link.Close()
-		}
-		s.mu.byID[id] = found
+	if s.mu.byID[id] == nil {
+		s.mu.byID[id] = &server{}
 	}
-	return found
+	return s.mu.byID[id]
 }
 
-// cluster asks the metadata server about the I/O servers, and notes their addresses.
+// cluster asks the metadata server about the I/O servers.
 func (s *servers) cluster(ctx context.Context) (*pb.ClusterReply, error) {
 	s.client.session.requests.Add(1)
-	reply, err := rpc.Call(ctx, s.client.session.link, wire.Cluster, &pb.Empty{})
+	return s.ask(ctx, 0)
+}
+
+func (s *servers) ask(ctx context.Context, after uint64) (*pb.ClusterReply, error) {
+	reply, err := rpc.Call(ctx, s.client.session.link, wire.Cluster, &pb.ClusterRequest{After: after})
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	for _, described := range reply.GetServers() {
-		known := s.find(described.Id)
-		known.address, known.suspect = described.Address, false
+		s.find(described.Id).described = described
 	}
 	return reply, err
 }
 
-func (s *servers) dialControl(ctx context.Context, id uint32, to *server) (*rpc.Conn, error) {
-	s.mu.Lock()
-	suspect, patience := to.suspect, addressTimeout
-	if to.address == "" {
-		patience = dialTimeout
+// watch gives up the connections to servers as soon as the cluster misses them, until the client closes.
+func (s *servers) watch() {
+	var outlook uint64
+	for backoff := (rpc.Backoff{}); ; {
+		reply, err := s.ask(s.client.lifetime, outlook)
+		if err != nil {
+			if backoff.Wait(s.client.lifetime) != nil {
+				return
+			}
+			continue
+		}
+		s.mu.Lock()
+		away, onAway := slices.Collect(maps.Keys(s.mu.byID)), s.mu.onAway // one that is left out was removed
+		s.mu.Unlock()
+		away = slices.DeleteFunc(away, func(id uint32) bool {
+			return slices.ContainsFunc(reply.Servers, func(described *pb.Server) bool { return described.Id == id && !described.Away })
+		})
+		s.pool.SetAway(away)
+		for _, id := range away {
+			if onAway != nil {
+				onAway(id)
+			}
+		}
+		outlook = reply.Outlook
 	}
-	s.mu.Unlock()
-	if suspect {
-		ctx, cancel := context.WithTimeout(ctx, patience)
-		_, _ = s.cluster(ctx)
-		cancel()
-	}
-	s.mu.Lock()
-	address := to.address
-	s.mu.Unlock()
-	if address == "" {
-		return nil, fmt.Errorf("the address of I/O server %d is not known", id)
-	}
-	return rpc.Dial(ctx, address, s.key)
 }
 
-// dial tries once to open the strand of a slot.
-func (s *servers) dial(ctx context.Context, id uint32, slot int) (socket *net.TCPConn, err error) {
-	ctx, cancel := context.WithTimeout(ctx, dialTimeout)
-	defer cancel()
-	s.mu.Lock()
-	to := s.find(id)
-	s.mu.Unlock()
-	defer func() {
+// OnAway has a caller with its own strands told to end those to a server, each time that the cluster misses it.
+func (c *Client) OnAway(tell func(server uint32)) {
+	c.servers.mu.Lock()
+	defer c.servers.mu.Unlock()
+	c.servers.mu.onAway = tell
+}
+
+func (s *servers) locate(ctx context.Context, id uint32, suspect bool) (string, error) {
+	address := func() string {
 		s.mu.Lock()
 		defer s.mu.Unlock()
-		to.suspect = err != nil
-	}()
-	conn, err := to.link.Conn(ctx)
-	if err != nil {
-		return nil, err
+		return s.find(id).described.GetAddress()
 	}
-	ticket, err := rpc.Call(ctx, conn, wire.Ticket, &pb.TicketRequest{Server: id, Client: s.client.session.self, Slot: uint32(slot)})
-	if err != nil {
-		conn.Close() // it may lead to another server by now
-		return nil, err
+	if address() == "" {
+		_, _ = s.cluster(ctx)
+	} else if suspect {
+		ctx, cancel := context.WithTimeout(ctx, addressTimeout)
+		defer cancel()
+		_, _ = s.cluster(ctx)
 	}
-	return rpc.DialStrand(ctx, conn.RemoteAddr().String(), ticket.Ticket)
+	if found := address(); found != "" {
+		return found, nil
+	}
+	return "", fmt.Errorf("the address of I/O server %d is not known", id)
 }
 
-// pick returns the strand that the policy gives to a request from a descriptor of that thread.
-func (s *servers) pick(id uint32, op wire.Op, thread uint32) *strand {
+// pick returns the slot that the policy gives to a request from a descriptor of that thread.
+func (s *servers) pick(id uint32, op wire.Op, thread uint32) int {
+	if !s.client.config.Policy.takesTurns(op) {
+		return int(thread % uint32(s.client.config.Strands))
+	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	to := s.find(id)
-	if s.client.config.Policy.takesTurns(op) {
-		to.turn = (to.turn + 1) % len(to.strands)
-		return s.strand(id, to.turn)
-	}
-	return s.strand(id, int(thread%uint32(len(to.strands))))
+	to.turn = (to.turn + 1) % s.client.config.Strands
+	return to.turn
 }
 
-// strand needs s.mu.
-func (s *servers) strand(id uint32, index int) *strand {
-	to := s.find(id)
-	if to.strands[index] == nil {
-		c := s.client
-		made := newStrand(c.lifetime, id, index, c.config.Log)
-		to.strands[index] = made
-		if !s.mu.closed {
-			c.background.Go(func() { made.run(func() (*net.TCPConn, error) { return s.dial(c.lifetime, id, index) }) })
-		}
+// do sends a request once.
+func (s *servers) do(ctx context.Context, id uint32, slot int, r *strand.Request) (err error) {
+	if r.Op == wire.OpRead {
+		s.mu.Lock()
+		meter := &s.find(id).meter
+		s.mu.Unlock()
+		meter.Begin()
+		defer func() { meter.End(r.Reply.Payload) }()
 	}
-	return to.strands[index]
-}
-
-func (s *servers) close() {
-	s.mu.Lock()
-	s.mu.closed = true
-	all := slices.Collect(maps.Values(s.mu.byID))
-	s.mu.Unlock()
-	for _, known := range all {
-		known.link.Close()
-	}
+	return s.pool.Strand(id, slot).Do(ctx, r)
 }
 
 // Servers returns the ids of the I/O servers.
@@ -174,16 +179,14 @@ func (c *Client) DialStrands(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	var strands []*strand
-	c.servers.mu.Lock()
+	var strands []*strand.Strand
 	for _, described := range reply.Servers {
 		for index := 0; described.Up && index < c.config.Strands; index++ {
-			strands = append(strands, c.servers.strand(described.Id, index))
+			strands = append(strands, c.servers.pool.Strand(described.Id, index))
 		}
 	}
-	c.servers.mu.Unlock()
-	for _, strand := range strands {
-		if err := await(ctx, strand.tried); err != nil {
+	for _, s := range strands {
+		if err := await(ctx, s.Tried()); err != nil {
 			return err
 		}
 	}
@@ -196,21 +199,13 @@ func (c *Client) DialStrand(ctx context.Context, server uint32, index int) (*net
 	if index < 0 || index >= MaxStrands {
 		return nil, wire.Errorf(syscall.EINVAL, "strand %d: use 0 to %d", index, MaxStrands-1)
 	}
-	return c.servers.dial(ctx, server, MaxStrands+index)
+	return c.servers.pool.Dial(ctx, server, MaxStrands+index)
 }
 
 // StrandStats returns what each of the client's own strands has carried, by server and index.
-func (c *Client) StrandStats() []StrandStats {
-	s := c.servers
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	var all []StrandStats
-	for _, id := range slices.Sorted(maps.Keys(s.mu.byID)) {
-		for _, strand := range s.mu.byID[id].strands {
-			if strand != nil {
-				all = append(all, strand.stats())
-			}
-		}
+func (c *Client) StrandStats() (all []StrandStats) {
+	for _, stats := range c.servers.pool.Stats() {
+		all = append(all, StrandStats(stats))
 	}
 	return all
 }

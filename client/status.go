@@ -2,7 +2,10 @@ package client
 
 import (
 	"context"
+	"strings"
 
+	"github.com/plaitfs/plait/internal/layout"
+	"github.com/plaitfs/plait/internal/rpc"
 	"github.com/plaitfs/plait/internal/wire"
 	"github.com/plaitfs/plait/internal/wire/pb"
 )
@@ -25,15 +28,45 @@ type Server struct {
 	Up             bool   `json:"up"`
 	TotalBytes     uint64 `json:"total_bytes"`
 	AvailableBytes uint64 `json:"available_bytes"`
+	Rack           string `json:"rack,omitempty"`
+	// Duty is "active", "draining" or "drained".
+	Duty string `json:"duty"`
+	// CopiedBytes and MendedBlocks count what it has fetched from other copies since it started.
+	CopiedBytes  uint64 `json:"copied_bytes"`
+	MendedBlocks uint64 `json:"mended_blocks"`
+	// UnknownFiles is those whose data it keeps although the metadata does not know of it, as of its last scrub.
+	UnknownFiles uint64 `json:"unknown_files"`
+	UnknownBytes uint64 `json:"unknown_bytes"`
+}
+
+// Member describes a metadata server.
+type Member struct {
+	Name    string `json:"name"`
+	Address string `json:"address"`
+	Up      bool   `json:"up"`
+	Leader  bool   `json:"leader"`
+	Full    bool   `json:"full"` // its disk is down to the reserve
+}
+
+// Files counts those whose copies are not all as they should be.
+type Files struct {
+	Moving   uint64 `json:"moving"`   // have all their copies, and one is being moved
+	Lazy     uint64 `json:"lazy"`     // have yet to be copied
+	Degraded uint64 `json:"degraded"` // lack a current copy
+	Lost     uint64 `json:"lost"`     // have none, of some part
 }
 
 // Status is the state of the cluster.
 type Status struct {
-	// Healthy says that there are I/O servers, and that all are up.
+	// Healthy says that there are I/O servers, that all servers are up, and that no file is degraded, lost or damaged.
 	Healthy bool     `json:"healthy"`
 	Servers []Server `json:"servers"`
 	Clients int      `json:"clients"` // other than this one
 	Usage   Usage    `json:"usage"`
+	Members []Member `json:"members"`
+	Files   Files    `json:"files"`
+	// Damaged has the paths of up to 100 files of which some part cannot be read.
+	Damaged []string `json:"damaged"`
 }
 
 // Status asks the metadata server about the cluster.
@@ -42,21 +75,43 @@ func (c *Client) Status(ctx context.Context) (Status, error) {
 	if err != nil {
 		return Status{}, err
 	}
-	status := Status{Healthy: len(reply.Servers) > 0, Servers: []Server{}, Clients: max(int(reply.Sessions)-1, 0), Usage: usage(reply)}
+	health, err := rpc.Call(ctx, c.session.link, wire.Health, &pb.Empty{})
+	if err != nil {
+		return Status{}, err
+	}
+	var counts [layout.Conditions]uint64
+	copy(counts[:], reply.Conditions)
+	status := Status{
+		Servers: []Server{}, Members: []Member{}, Damaged: []string{}, Clients: max(int(reply.Sessions)-1, 0), Usage: usage(reply),
+		Files: Files{Moving: counts[layout.Moving], Lazy: counts[layout.Behind], Degraded: counts[layout.Degraded], Lost: counts[layout.Lost]},
+	}
+	status.Healthy = len(reply.Servers) > 0 && status.Files.Degraded+status.Files.Lost == 0 && len(health.Damaged) == 0
 	for _, s := range reply.Servers {
-		status.Healthy = status.Healthy && s.Up
+		status.Healthy = status.Healthy && (s.Up || s.Duty == pb.Duty_DRAINED)
 		status.Servers = append(status.Servers, Server{
-			ID: s.Id, Name: s.Name, Address: s.Address, Up: s.Up,
+			ID: s.Id, Name: s.Name, Address: s.Address, Up: s.Up, Rack: s.Rack, Duty: strings.ToLower(s.Duty.String()),
 			TotalBytes: s.Space.GetTotal(), AvailableBytes: s.Space.GetAvailable(),
+			CopiedBytes: s.Repairs.GetCopiedBytes(), MendedBlocks: s.Repairs.GetMendedBlocks(),
+			UnknownFiles: s.Scrub.GetUnknownFiles(), UnknownBytes: s.Scrub.GetUnknownBytes(),
 		})
+	}
+	for _, m := range health.Members {
+		status.Healthy = status.Healthy && m.Up && !m.Full
+		status.Members = append(status.Members, Member{Name: m.Name, Address: m.Address, Up: m.Up, Leader: m.Leader, Full: m.Full})
+	}
+	for _, path := range health.Damaged {
+		status.Damaged = append(status.Damaged, string(path))
 	}
 	return status, nil
 }
 
-// StatFS returns the room in the file system.
+// StatFS returns the room on the disks, which each copy of a file takes from.
 func (c *Client) StatFS(ctx context.Context) (Usage, error) {
-	status, err := c.Status(ctx)
-	return status.Usage, err
+	reply, err := c.servers.cluster(ctx)
+	if err != nil {
+		return Usage{}, err
+	}
+	return usage(reply), nil
 }
 
 func usage(reply *pb.ClusterReply) (sum Usage) {

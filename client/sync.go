@@ -3,6 +3,7 @@ package client
 import (
 	"context"
 	"errors"
+	"math"
 	"slices"
 	"sync"
 	"syscall"
@@ -21,82 +22,110 @@ const (
 	atOnce = 64
 )
 
-// unsynced says that a server has confirmed writes to a datafile which it may hold in memory alone.
+// unsynced is the confirmed writes that servers may hold in memory alone.
 type unsynced struct {
-	server uint32 // if a new layout has moved the datafile, the file was emptied and these writes with it
-	bootID uint64
-	thread uint32
-	since  time.Time
-	writes uint64 // the file's count of confirmed writes, as of the last one here
+	any        bool
+	serial     uint64 // grows with each, and never starts again
+	generation uint32 // of the layout, at the oldest
+	end        int64
+	thread     uint32
+	since      time.Time
 }
 
-func (u unsynced) lostAt(r receipt) bool { return u.server == r.server && u.bootID != r.bootID }
-
-func lostWrites(server uint32) error {
-	return wire.Errorf(syscall.EIO, "I/O server %d restarted, and may have lost writes that were not synced", server)
-}
+var errLostWrites = wire.Errorf(syscall.EIO, "an I/O server lost power or its disk failed, and no other copy had the writes that were not synced")
 
 // noteUnsynced needs f.mu.
-func (f *openFile) noteUnsynced(c *chunk, confirmed receipt) {
-	if f.mu.unsynced == nil {
-		f.mu.unsynced = map[int]unsynced{}
+func (f *openFile) noteUnsynced(generation uint32, end int64, thread uint32) {
+	u := &f.mu.unsynced
+	if !u.any {
+		u.generation, u.since = generation, time.Now()
 	}
-	u, ok := f.mu.unsynced[c.datafile]
-	if !ok {
-		u.since = time.Now()
-	} else if u.lostAt(confirmed) {
-		f.fail(lostWrites(confirmed.server))
+	u.any, u.serial, u.generation, u.end, u.thread = true, u.serial+1, min(u.generation, generation), max(u.end, end), thread
+}
+
+// NoteWrites tells of writes up to end that a caller with its own strands has had confirmed, under that generation of
+// the layout or later ones. The client then syncs them in time, and [File.Sync] fails if they were lost.
+func (n *Inodes) NoteWrites(inode uint64, generation uint32, end int64) {
+	s := n.client.session
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	e := s.held.pin(inode)
+	defer s.held.unpin(e)
+	f := n.client.fileOf(e)
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	f.noteUnsynced(generation, end, 0)
+}
+
+// findLoss needs f.mu. It notes a loss that the layout has on record, once.
+func (f *openFile) findLoss(g *grant) {
+	u := &f.mu.unsynced
+	for _, d := range g.layout.Datafiles[:g.reach(u.end)] {
+		if u.any && d.LostAt > u.generation {
+			u.generation = d.LostAt
+			f.fail(errLostWrites)
+		}
 	}
-	f.mu.confirmed++
-	u.server, u.bootID, u.thread, u.writes = confirmed.server, confirmed.bootID, c.thread, f.mu.confirmed
-	f.mu.unsynced[c.datafile] = u
+}
+
+// reach returns how many datafiles the bytes before end fall to.
+func (g *grant) reach(end int64) int {
+	return int(min((min(end, math.MaxInt64/2)+g.stripes.Size-1)/g.stripes.Size, int64(g.stripes.Width)))
 }
 
 // syncAll makes all of the file's confirmed writes durable, whoever made them.
 func (f *openFile) syncAll(ctx context.Context, thread uint32) error {
-	g, err := f.currentGrant(ctx, nil)
+	s := f.client.session
+	s.mu.Lock()
+	doubted := f.entry.grant
+	if doubted != nil && (doubted.layout.Dirty || (f.entry.mode.Caches() && s.live())) {
+		doubted = nil // either servers check it, or nobody has written since it was clean
+	}
+	s.mu.Unlock()
+	g, err := f.currentGrant(ctx, doubted)
 	if err != nil {
 		return err
 	}
-	threads := map[int]uint32{}
-	for datafile := range g.datafiles {
-		threads[datafile] = thread
-	}
-	return f.sync(ctx, threads)
+	return f.sync(ctx, g, thread, math.MaxInt64)
 }
 
 // syncWritten makes this client's confirmed writes durable.
 func (f *openFile) syncWritten(ctx context.Context) error {
-	threads := map[int]uint32{}
 	f.mu.Lock()
-	for datafile, u := range f.mu.unsynced {
-		threads[datafile] = u.thread
-	}
+	u := f.mu.unsynced
 	f.mu.Unlock()
-	return f.sync(ctx, threads)
-}
-
-// sync syncs datafiles, each on the strand of a thread. It fails only if it gave up waiting.
-func (f *openFile) sync(ctx context.Context, threads map[int]uint32) error {
-	var group errgroup.Group
-	for datafile, thread := range threads {
-		group.Go(func() error { return f.syncDatafile(ctx, datafile, thread) })
+	if !u.any {
+		return nil
 	}
-	return group.Wait()
-}
-
-func (f *openFile) syncDatafile(ctx context.Context, datafile int, thread uint32) error {
-	f.mu.Lock()
-	before, written := f.mu.unsynced[datafile]
-	f.mu.Unlock()
 	g, err := f.currentGrant(ctx, nil)
-	if err == nil && datafile < g.stripes.Width { // else the file has been emptied, and given a narrower layout
-		var confirmed receipt
-		confirmed, err = f.exchange(ctx, &transfer{op: wire.OpSync, thread: thread, stripes: g.stripes, datafile: datafile})
-		if err == nil && written && before.lostAt(confirmed) {
-			err = lostWrites(confirmed.server)
-		}
+	if err != nil {
+		return f.synced(ctx, u, err)
 	}
+	return f.sync(ctx, g, u.thread, 0)
+}
+
+// sync syncs the datafiles that this client wrote, and those before end. It fails only if it gave up waiting.
+func (f *openFile) sync(ctx context.Context, g *grant, thread uint32, end int64) error {
+	f.mu.Lock()
+	before := f.mu.unsynced
+	f.mu.Unlock()
+	var group errgroup.Group
+	for datafile := range g.reach(max(end, before.end)) {
+		group.Go(func() error {
+			confirmed, err := f.exchange(ctx, &transfer{op: wire.OpSync, thread: thread, stripes: g.stripes, datafile: datafile})
+			if err == nil {
+				f.mu.Lock()
+				defer f.mu.Unlock()
+				f.findLoss(confirmed)
+			}
+			return err
+		})
+	}
+	return f.synced(ctx, before, group.Wait())
+}
+
+// synced ends a sync of the writes that came before it.
+func (f *openFile) synced(ctx context.Context, before unsynced, err error) error {
 	if err != nil && ctx.Err() != nil {
 		return ctx.Err()
 	}
@@ -106,11 +135,10 @@ func (f *openFile) syncDatafile(ctx context.Context, datafile int, thread uint32
 	if lost {
 		f.fail(err)
 	}
-	if now, ok := f.mu.unsynced[datafile]; ok && now.writes == before.writes {
-		delete(f.mu.unsynced, datafile)
-	} else if ok {
-		now.since = time.Now()
-		f.mu.unsynced[datafile] = now
+	if f.mu.unsynced.serial == before.serial {
+		f.mu.unsynced = unsynced{serial: before.serial}
+	} else {
+		f.mu.unsynced.since = time.Now()
 	}
 	return nil
 }
@@ -170,10 +198,5 @@ func (f *openFile) uncommitted() bool {
 func (f *openFile) syncDue() bool {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	for _, u := range f.mu.unsynced {
-		if time.Since(u.since) > syncDelay {
-			return true
-		}
-	}
-	return false
+	return f.mu.unsynced.any && time.Since(f.mu.unsynced.since) > syncDelay
 }

@@ -162,14 +162,15 @@ func (f *openFile) launch(c *chunk) {
 	}()
 }
 
-func (f *openFile) land(c *chunk, confirmed receipt, err error) {
+func (f *openFile) land(c *chunk, confirmed *grant, err error) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	if err != nil {
 		f.fail(err)
 		c.batch.gaps = true
 	} else {
-		f.noteUnsynced(c, confirmed)
+		f.noteUnsynced(confirmed.Generation, c.end, c.thread)
+		f.findLoss(confirmed)
 		c.batch.end = max(c.batch.end, c.end)
 	}
 	delete(f.mu.flying, c)

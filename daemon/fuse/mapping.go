@@ -78,7 +78,7 @@ func (fs *fileSystem) store(w *writeback, session uint64) error {
 		return err
 	}
 	defer use.End()
-	if use.Access().Session != session {
+	if use.Session() != session {
 		return syscall.EIO
 	}
 	n.mu.Lock()
