@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 /*
  * What follows a confirmed write: its end and its time are committed to the metadata server, and
- * its server's boot id is watched until a sync has made it durable.
+ * the daemon is told under which layout it was made. From that it knows whether it has been lost.
  */
 
 #include <linux/slab.h>
@@ -10,45 +10,14 @@
 
 #define COMMIT_DELAY HZ
 
-int plait_witnesses_reserve(struct inode *inode, unsigned int width)
+static void note_generation(struct plait_inode *pi, u32 generation)
 {
-	struct plait_inode *pi = plait_inode(inode);
-	struct plait_witness *spare;
-
-	if (READ_ONCE(pi->witness_count) >= width)
-		return 0;
-	spare = kcalloc(width, sizeof(*spare), GFP_KERNEL_ACCOUNT);
-	if (!spare)
-		return -ENOMEM;
-	spin_lock(&pi->lock);
-	if (pi->witness_count < width) {
-		if (pi->witnesses)
-			memcpy(spare, pi->witnesses, pi->witness_count * sizeof(*spare));
-		swap(pi->witnesses, spare);
-		WRITE_ONCE(pi->witness_count, width);
-	}
-	spin_unlock(&pi->lock);
-	kfree(spare);
-	return 0;
-}
-
-static void check_boot_id(struct plait_inode *pi, const struct plait_request *request)
-{
-	u32 server = request->strand->server->id;
-	struct plait_witness *witness;
-
 	lockdep_assert_held(&pi->lock);
-	if (request->datafile >= pi->witness_count)
-		return;
-	witness = &pi->witnesses[request->datafile];
-	if (witness->boot_id && witness->server == server && witness->boot_id != request->boot_id) {
-		mapping_set_error(pi->vfs.i_mapping, -EIO);
-		pi->failures++;
-	}
-	if (request->io->op == PLAIT_WIRE_WRITE)
-		*witness = (struct plait_witness){ request->boot_id, pi->confirmed, server };
-	else if (witness->confirmed <= request->io->confirmed)
-		witness->boot_id = 0;
+	if (pi->committed == pi->confirmed || generation < pi->uncommitted_from)
+		pi->uncommitted_from = generation;
+	if (!pi->unsynced_from)
+		pi->unsynced_under = READ_ONCE(plait_mount(&pi->vfs)->incarnation);
+	pi->unsynced_from = min_not_zero(pi->unsynced_from, generation);
 }
 
 /* A truncation makes the ends of the writes before it void. */
@@ -81,19 +50,16 @@ static void schedule_commit(struct plait_inode *pi)
 	spin_unlock(&mount->lock);
 }
 
-/* Takes note of a write or a sync that succeeded. */
+/* Takes note of a write that succeeded. */
 void plait_confirm(const struct plait_request *request)
 {
 	struct plait_inode *pi = plait_inode(request->io->inode);
-	bool wrote = request->io->op == PLAIT_WIRE_WRITE;
 
 	spin_lock(&pi->lock);
-	if (wrote)
-		note_end(pi, request);
-	check_boot_id(pi, request);
+	note_generation(pi, request->access.generation);
+	note_end(pi, request);
 	spin_unlock(&pi->lock);
-	if (wrote)
-		schedule_commit(pi);
+	schedule_commit(pi);
 }
 
 /* How far the size can go without showing zeros where bytes are still on their way. */
@@ -133,6 +99,7 @@ static int commit(struct inode *inode, bool all)
 	call.up.offset = all ? pi->commit_end : end_before_flights(pi);
 	partial = needed && call.up.offset != pi->commit_end;
 	call.up.truncate_generation = pi->commit_generation;
+	call.up.generation = pi->uncommitted_from;
 	call.up.mtime = plait_time(pi->written_at);
 	call.up.session = pi->write_session;
 	call.up.flags = pi->gaps ? PLAIT_COMMIT_GAPS : 0;
@@ -213,4 +180,33 @@ int plait_commit_all(struct plait_mount *mount)
 int plait_settle(struct inode *inode)
 {
 	return plait_write_back(inode, 0, LLONG_MAX) ?: plait_commit(inode);
+}
+
+/* Has the daemon sync what is committed. One that has taken over learns what the last was told. */
+int plait_sync(struct inode *inode, u64 handle)
+{
+	struct plait_inode *pi = plait_inode(inode);
+	struct plait_mount *mount = plait_mount(inode);
+	struct plait_call call = {
+		.up = { .op = PLAIT_OP_SYNC, .inode = pi->number, .handle = handle },
+	};
+	u64 committed;
+	int err;
+
+	spin_lock(&pi->lock);
+	committed = pi->committed;
+	call.up.offset = i_size_read(inode);
+	call.up.generation = pi->unsynced_from;
+	call.up.other = pi->unsynced_under;
+	spin_unlock(&pi->lock);
+	err = plait_call_into(mount, &call, NULL, 0);
+	if (plait_gave_up(err))
+		return err;
+	spin_lock(&pi->lock);
+	if (pi->confirmed == committed)
+		pi->unsynced_from = 0;
+	if (err)
+		pi->failures++;
+	spin_unlock(&pi->lock);
+	return err;
 }

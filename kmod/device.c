@@ -164,6 +164,7 @@ static long device_ioctl(struct file *file, unsigned int command, unsigned long 
 		struct plait_term term;
 		struct plait_adoption adoption;
 		struct plait_claims claims;
+		u32 server;
 	} arg;
 	int err;
 
@@ -188,6 +189,9 @@ static long device_ioctl(struct file *file, unsigned int command, unsigned long 
 		return plait_recall(mount, &arg.recall);
 	case PLAIT_IOC_RENEW:
 		return plait_renew(mount, &arg.term);
+	case PLAIT_IOC_SEVER:
+		plait_server_sever(mount, arg.server);
+		return 0;
 	case PLAIT_IOC_ADOPT:
 		return plait_adopt(&arg.adoption, user);
 	case PLAIT_IOC_CLAIMS:

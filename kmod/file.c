@@ -50,17 +50,6 @@ static int plait_release(struct inode *inode, struct file *file)
 	return 0;
 }
 
-static int sync_servers(struct file *file)
-{
-	struct inode *inode = file_inode(file);
-	struct plait_batch *batch = plait_batch_new(inode);
-
-	if (!batch)
-		return -ENOMEM;
-	plait_batch_submit(batch, plait_io_new(inode, file->private_data, PLAIT_WIRE_SYNC, 0, 0));
-	return plait_batch_wait(batch);
-}
-
 /* A mount whose leases have lapsed may have been evicted, and not know it yet. */
 static int await_term(struct inode *inode)
 {
@@ -71,14 +60,21 @@ static int await_term(struct inode *inode)
 	return min(lease, 0);
 }
 
+/* After EIO it keeps failing, so that trying again cannot pass for success. */
 static int plait_fsync(struct file *file, loff_t first, loff_t last, int datasync)
 {
+	struct plait_handle *handle = file->private_data;
 	struct inode *inode = file_inode(file);
 	u64 start = ktime_get_ns();
 	int err;
 
-	err = plait_write_back(inode, first, last) ?: await_term(inode) ?: sync_servers(file) ?:
-	      plait_commit(inode) ?: file_check_and_advance_wb_err(file) ?: plait_evicted(file);
+	err = plait_write_back(inode, first, last) ?: await_term(inode) ?: plait_commit(inode) ?:
+	      plait_sync(inode, handle->id) ?: file_check_and_advance_wb_err(file) ?:
+	      plait_evicted(file);
+	if (err == -EIO)
+		WRITE_ONCE(handle->lost, true);
+	if (READ_ONCE(handle->lost))
+		err = -EIO;
 	return plait_count(plait_mount(inode), PLAIT_OP_FSYNC, start, err);
 }
 

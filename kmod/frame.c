@@ -111,12 +111,13 @@ int plait_send_request(struct plait_strand *strand, struct plait_request *reques
 		.generation = cpu_to_le32(request->access.generation),
 		.truncate_generation = cpu_to_le32(request->access.truncate_generation),
 		.datafile = cpu_to_le32(request->datafile),
-		.flags = cpu_to_le16(stable ? PLAIT_HEAD_STABLE : 0),
-		.extents = cpu_to_le16(op != PLAIT_WIRE_SYNC),
+		.flags = cpu_to_le16((stable ? PLAIT_HEAD_STABLE : 0) |
+				     (request->shared ? PLAIT_HEAD_SHARED : 0)),
+		.extents = cpu_to_le16(1),
 		.offset = cpu_to_le64(request->offset),
 		.length = cpu_to_le64(request->length),
 	};
-	size_t size = op == PLAIT_WIRE_SYNC ? offsetof(typeof(head), offset) : sizeof(head);
+	size_t size = sizeof(head);
 	size_t bytes = op == PLAIT_WIRE_WRITE ? request->length : 0;
 	size_t sums = sums_size(request, bytes);
 
@@ -143,7 +144,7 @@ int plait_receive_head(struct plait_strand *strand, struct plait_wire_reply *rep
 
 	if (err)
 		return err;
-	if (le16_to_cpu(reply->frame.flags) != PLAIT_FRAME_REPLY || !reply->boot_id ||
+	if (le16_to_cpu(reply->frame.flags) != PLAIT_FRAME_REPLY ||
 	    le16_to_cpu(reply->extents) > 1)
 		return -EPROTO;
 	reply->count = 0;
@@ -194,7 +195,6 @@ int plait_receive_rest(struct plait_strand *strand, const struct plait_wire_repl
 	    head_size(reply) - sizeof(reply->frame) + sums_size(request, count) + count)
 		return -EPROTO;
 	request->status = le32_to_cpu(reply->frame.status);
-	request->boot_id = le64_to_cpu(reply->boot_id);
 	request->moved = op == PLAIT_WIRE_WRITE ? request->length : count;
 	return has_bytes ? receive_bytes(strand, request, count) : 0;
 }

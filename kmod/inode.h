@@ -5,13 +5,6 @@
 
 #include "mount.h"
 
-/* The boot id under which a datafile's server confirmed writes that it has not synced. */
-struct plait_witness {
-	u64 boot_id;			/* 0 if there are none */
-	u64 confirmed;			/* the inode's count at the last of them */
-	u32 server;			/* a new layout moves a datafile, once it is empty */
-};
-
 enum plait_recall_state {
 	PLAIT_HELD,
 	PLAIT_DRAINING,			/* no use of the lease begins */
@@ -51,6 +44,7 @@ struct plait_inode {
 	unsigned int evictions;		/* that cost writes or locks: older handles are of no use */
 
 	struct plait_access access;
+	struct plait_routes *routes;
 	u64 accesses;			/* counts them */
 	u64 write_session;		/* under whose lease the file was last written */
 
@@ -73,8 +67,9 @@ struct plait_inode {
 	bool gaps;			/* some uncommitted write began past the end */
 	u64 blocks_ahead;		/* the most that those writes add */
 	struct timespec64 written_at;
-	struct plait_witness *witnesses;
-	unsigned int witness_count;
+	u32 uncommitted_from;		/* the layout's generation at the oldest such write */
+	u32 unsynced_from;		/* and at the oldest since an fsync; 0 if there is none */
+	u32 unsynced_under;		/* the incarnation of the daemon that was told of that */
 };
 
 static inline struct plait_inode *plait_inode(const struct inode *inode)
@@ -144,7 +139,6 @@ int plait_win(struct inode *inode, struct plait_call *call);
 int plait_use(struct inode *inode, enum plait_need need);
 int plait_bind(struct file *file, struct plait_call *call);
 void plait_use_end(struct inode *inode);
-int plait_refresh(struct inode *inode, u64 accesses);
 
 /* recall.c */
 atomic64_t *plait_recalled(struct plait_mount *mount, u64 number);
@@ -203,7 +197,7 @@ bool plait_release_folio(struct folio *folio, gfp_t gfp);
 int plait_write_back(struct inode *inode, loff_t first, loff_t last);
 
 /* commit.c */
-int plait_witnesses_reserve(struct inode *inode, unsigned int width);
+int plait_sync(struct inode *inode, u64 handle);
 int plait_commit(struct inode *inode);
 void plait_committer(struct work_struct *work);
 int plait_commit_all(struct plait_mount *mount);

@@ -35,11 +35,7 @@ bool plait_io_begin(struct plait_io *io, bool fills_cache)
 	covered = !fills_cache || (plait_caches(pi->lease) && pi->recall != PLAIT_PURGING);
 	io->session = pi->write_session;
 	io->ticket = ++pi->tickets;
-	io->confirmed = pi->confirmed;
-	if (io->op == PLAIT_WIRE_SYNC)
-		INIT_LIST_HEAD(&io->link);
-	else
-		list_add_tail(&io->link, io->op == PLAIT_WIRE_READ ? &pi->reads : &pi->writes);
+	list_add_tail(&io->link, io->op == PLAIT_WIRE_READ ? &pi->reads : &pi->writes);
 	spin_unlock(&pi->lock);
 	return covered;
 }
@@ -70,7 +66,7 @@ void plait_io_add(struct plait_io *io, struct page *page, size_t offset, size_t 
 	io->length += length;
 }
 
-static void start_stripes(struct plait_io *io)
+void plait_io_submit(struct plait_io *io)
 {
 	unsigned int shift = io->handle->stripe_shift;
 	size_t skip, length;
@@ -80,21 +76,13 @@ static void start_stripes(struct plait_io *io)
 		u64 within = pos & (BIT_ULL(shift) - 1);
 		u64 round = pos >> shift;
 		unsigned int datafile = do_div(round, io->handle->width);
+		u64 offset = (round << shift) + within;
 
 		length = min_t(u64, io->length - skip, BIT_ULL(shift) - within);
-		plait_request_start(io, datafile, (round << shift) + within, skip, length);
+		if (io->op == PLAIT_WIRE_READ)
+			length = min(length, plait_run_length(io->inode, datafile, offset));
+		plait_request_start(io, datafile, offset, skip, length);
 	}
-}
-
-void plait_io_submit(struct plait_io *io)
-{
-	unsigned int datafile;
-
-	if (io->op == PLAIT_WIRE_SYNC)
-		for (datafile = 0; datafile < io->handle->width; datafile++)
-			plait_request_start(io, datafile, 0, 0, 0);
-	else
-		start_stripes(io);
 	plait_io_put(io, 0);
 }
 

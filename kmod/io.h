@@ -28,7 +28,6 @@ struct plait_strand {
 
 	struct work_struct sender;
 	u64 last_tag;
-	u64 last_sequence;
 	__le32 sums_out[PLAIT_IO_BLOCKS];
 
 	struct work_struct receiver;
@@ -49,13 +48,20 @@ struct plait_strand {
 struct plait_server {
 	struct plait_mount *mount;
 	u32 id;
+	atomic_t turn;			/* for TtoM */
+
+	spinlock_t lock;		/* guards the measure of its speed */
+	unsigned int reads;
+	u64 reading_nanos;
+	u64 counted_at;
+
 	struct plait_strand strands[];
 };
 
-/* How a descriptor reaches one datafile. */
-struct plait_route {
-	struct plait_strand *own;	/* for TtoS */
-	unsigned int turn;		/* for TtoM */
+/* An inode's routes, which are replaced with its access. */
+struct plait_routes {
+	unsigned long planned_at;	/* in jiffies */
+	struct plait_route of[];	/* by datafile; the mount has all their servers */
 };
 
 /* An open file. Its descriptor, the folios that it dirtied and its I/Os hold references. */
@@ -66,6 +72,7 @@ struct plait_handle {
 	u64 id;
 	u64 inode;
 	bool writable;
+	bool lost;			/* an fsync has said that writes were */
 	unsigned int evictions;		/* its inode's count when it was opened */
 	bool ready;			/* it has its layout; under the mount's lock */
 	unsigned int stripe_shift;
@@ -73,7 +80,7 @@ struct plait_handle {
 	int read_error;			/* why a fill failed; the page cache says only EIO */
 	loff_t run_start;		/* sequential writes not yet sent; under i_rwsem */
 	loff_t run_end;
-	struct plait_route *routes;	/* by datafile; their turns are under the inode's lock */
+	unsigned int own;		/* the index of its strands under TtoS */
 };
 
 struct plait_io {
@@ -88,7 +95,6 @@ struct plait_io {
 
 	struct list_head link;		/* in the inode's reads or writes */
 	u64 ticket;
-	u64 confirmed;			/* the inode's count when the I/O began */
 	u64 session;			/* a write goes out under no other */
 	unsigned long begun;		/* in jiffies */
 	atomic_t pending;
@@ -107,6 +113,7 @@ struct plait_request {
 	u64 offset;			/* in the datafile */
 
 	struct plait_strand *strand;
+	bool shared;			/* other clients may be writing */
 	struct plait_access access;
 	u64 accesses;			/* the inode's count when access was copied */
 	struct list_head link;
@@ -115,7 +122,6 @@ struct plait_request {
 	atomic_t users;			/* the reply can come before the sender is done */
 
 	u32 status;
-	u64 boot_id;
 	size_t moved;
 	unsigned int retries;
 	unsigned int garbles;
@@ -172,7 +178,15 @@ struct plait_handle *plait_handle_open(struct inode *inode, bool writable);
 struct plait_handle *plait_handle_find_writer(struct inode *inode);
 struct plait_handle *plait_handle_get(struct plait_handle *handle);
 void plait_handle_put(struct plait_handle *handle);
-void plait_handle_route(struct plait_handle *handle, struct plait_request *request);
+
+/* route.c */
+struct plait_routes *plait_routes_new(struct plait_mount *mount, const struct plait_access *access,
+				      size_t size);
+bool plait_set_access(struct plait_inode *pi, const struct plait_access *access,
+		      struct plait_routes **routes);
+size_t plait_run_length(struct inode *inode, unsigned int datafile, u64 offset);
+int plait_route(struct plait_request *request);
+int plait_refresh(struct inode *inode, u64 accesses, bool outdated);
 
 /* io.c */
 struct plait_io *plait_io_new(struct inode *inode, struct plait_handle *handle,
@@ -194,12 +208,14 @@ void plait_wait_idle(struct inode *inode);
 void plait_request_start(struct plait_io *io, unsigned int datafile, u64 offset, size_t skip,
 			 size_t length);
 void plait_request_bytes(const struct plait_request *request, int direction, struct iov_iter *iter);
+void plait_request_unreachable(struct plait_request *request);
 bool plait_request_overdue(const struct plait_request *request);
 void plait_request_answered(struct plait_request *request);
 void plait_request_end(struct plait_request *request, int error);
 
 /* strand.c */
 struct plait_server *plait_server_get(struct plait_mount *mount, u32 id);
+void plait_server_sever(struct plait_mount *mount, u32 id);
 void plait_servers_abort(struct plait_mount *mount);
 void plait_strand_queue(struct plait_request *request);
 int plait_strand_attach(struct plait_mount *mount, const struct plait_socket *given);

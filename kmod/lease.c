@@ -43,19 +43,25 @@ void plait_take_lease(struct plait_inode *pi, const struct plait_attr *attr,
 }
 
 static int install(struct inode *inode, const struct plait_leased *leased,
-		   const struct plait_stamp *stamp)
+		   size_t size, const struct plait_stamp *stamp)
 {
 	struct plait_inode *pi = plait_inode(inode);
+	struct plait_routes *routes;
 	int err = -EAGAIN;
 
 	if (!plait_attr_fits(inode, &leased->attr) || !leased->attr.lease)
 		return -EIO;
+	routes = plait_routes_new(plait_mount(inode), &leased->access,
+				  size - offsetof(struct plait_leased, access));
+	if (IS_ERR(routes))
+		return PTR_ERR(routes);
 	spin_lock(&pi->lock);
 	if (pi->lost || pi->recall == PLAIT_PURGING || plait_voided(plait_mount(inode), stamp))
 		goto unlock;
 	/* The reply to a later upcall may have brought more. */
 	if (pi->lease != PLAIT_ALONE || leased->attr.lease == PLAIT_ALONE) {
-		pi->access = leased->access;
+		if (!plait_set_access(pi, &leased->access, &routes))
+			goto unlock;
 		pi->write_session = leased->access.session;
 		pi->accesses++;
 	}
@@ -68,6 +74,7 @@ static int install(struct inode *inode, const struct plait_leased *leased,
 	err = 0;
 unlock:
 	spin_unlock(&pi->lock);
+	kfree(routes);
 	return err;
 }
 
@@ -89,7 +96,7 @@ int plait_win(struct inode *inode, struct plait_call *call)
 		return err == -EAGAIN ? -EIO : err;
 	err = -EIO;
 	if (call->body_size >= sizeof(struct plait_leased))
-		err = install(inode, call->body, &stamp);
+		err = install(inode, call->body, call->body_size, &stamp);
 	if (err) {
 		plait_use_end(inode);
 		kvfree(call->body);
@@ -177,36 +184,4 @@ void plait_use_end(struct inode *inode)
 
 	if (atomic_dec_and_test(&pi->users) && wq_has_sleeper(&pi->wait))
 		wake_up_all(&pi->wait);
-}
-
-static int fetch_access(struct plait_inode *pi, u64 accesses)
-{
-	struct plait_mount *mount = plait_mount(&pi->vfs);
-	struct plait_call call = {
-		.up = { .op = PLAIT_OP_REFRESH, .inode = pi->number },
-		.patience = mount->timeout,
-	};
-	struct plait_access access;
-	int err = plait_call_into(mount, &call, &access, sizeof(access));
-
-	spin_lock(&pi->lock);
-	if (!err && pi->accesses == accesses) {
-		pi->access = access;
-		pi->accesses++;
-	}
-	spin_unlock(&pi->lock);
-	return err;
-}
-
-/* Gets a new access, unless one has come since the caller saw this count of them. */
-int plait_refresh(struct inode *inode, u64 accesses)
-{
-	struct plait_inode *pi = plait_inode(inode);
-	int err = 0;
-
-	mutex_lock(&pi->refreshing);
-	if (READ_ONCE(pi->accesses) == accesses)
-		err = fetch_access(pi, accesses);
-	mutex_unlock(&pi->refreshing);
-	return err;
 }

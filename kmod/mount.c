@@ -30,6 +30,7 @@ struct plait_mount *plait_mount_new(void)
 		INIT_LIST_HEAD(&cpu->sent);
 	}
 	kref_init(&mount->ref);
+	atomic64_set(&mount->last_sequence, get_random_u64() >> 1); /* apart from other writers' */
 	init_waitqueue_head(&mount->readers);
 	init_waitqueue_head(&mount->idle);
 	mutex_init(&mount->reading);

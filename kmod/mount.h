@@ -80,6 +80,7 @@ struct plait_mount {
 	atomic64_t changes_begun;
 	atomic64_t changes_ended;
 
+	atomic64_t last_sequence;	/* of a write */
 	struct workqueue_struct *queues[PLAIT_QUEUES];
 	atomic_t busy;			/* I/Os, batches and commits that have not ended */
 	wait_queue_head_t idle;

@@ -162,12 +162,7 @@ void plait_lapse(struct work_struct *work)
 
 static bool unsynced(struct plait_inode *pi)
 {
-	unsigned int i;
-
-	for (i = 0; i < pi->witness_count; i++)
-		if (pi->witnesses[i].boot_id)
-			return true;
-	return plait_ahead(pi);
+	return pi->unsynced_from || plait_ahead(pi);
 }
 
 /* It waits for nothing. Dirty folios go out under the old session, and are refused. */

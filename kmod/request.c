@@ -43,7 +43,6 @@ static void retry_later(struct plait_request *request)
 	unsigned int pause = (1U << min_t(unsigned int, request->retries, ilog2(MAX_PAUSE_MS))) - 1;
 
 	request->retries++;
-	request->sequence = 0; /* it was refused, so it cannot be a repeat */
 	queue_delayed_work(request->io->handle->mount->queues[PLAIT_RETRIES], &request->retry,
 			   msecs_to_jiffies(pause));
 }
@@ -53,9 +52,12 @@ static void dispatch(struct plait_request *request)
 {
 	struct plait_io *io = request->io;
 	u32 known = READ_ONCE(plait_inode(io->inode)->truncate_generation);
+	int err = plait_route(request);
 
-	plait_handle_route(io->handle, request);
-	if (io->op == PLAIT_WIRE_WRITE && request->access.session != io->session) {
+	if (err == -EAGAIN) {
+		request->status = 0;
+		retry_later(request);
+	} else if (err || (io->op == PLAIT_WIRE_WRITE && request->access.session != io->session)) {
 		plait_request_end(request, -EIO);
 	} else if (request->access.truncate_generation < known) {
 		request->status = PLAIT_OUTDATED;
@@ -85,21 +87,19 @@ static void retry(struct work_struct *work)
 	struct plait_request *request = container_of(work, struct plait_request, retry.work);
 	unsigned int flags = memalloc_noio_save();
 	struct plait_io *io = request->io;
-	int err = 0;
+	int err;
 
-	if (request->status == PLAIT_OUTDATED)
-		err = plait_refresh(io->inode, request->accesses);
-	else if (request->status == PLAIT_GARBLED)
+	if (request->status == PLAIT_GARBLED)
 		err = bounce(request);
+	else
+		err = plait_refresh(io->inode, request->accesses, request->status);
 
 	if (err == -ETIMEDOUT && io->op == PLAIT_WIRE_WRITE)
 		retry_later(request);
 	else if (err)
 		plait_request_end(request, err);
-	else if (request->status == PLAIT_OUTDATED)
-		dispatch(request);
 	else
-		plait_strand_queue(request);
+		dispatch(request);
 	memalloc_noio_restore(flags);
 }
 
@@ -113,6 +113,8 @@ void plait_request_start(struct plait_io *io, unsigned int datafile, u64 offset,
 	request->offset = offset;
 	request->skip = skip;
 	request->length = length;
+	if (io->op == PLAIT_WIRE_WRITE)
+		request->sequence = atomic64_inc_return(&io->handle->mount->last_sequence);
 	INIT_DELAYED_WORK(&request->retry, retry);
 	atomic_inc(&io->pending);
 	dispatch(request);
@@ -121,8 +123,6 @@ void plait_request_start(struct plait_io *io, unsigned int datafile, u64 offset,
 /* A read gets one more try, with the stable flag. */
 static unsigned int garbles_allowed(enum plait_wire_op op)
 {
-	if (op == PLAIT_WIRE_SYNC)
-		return 0;
 	return op == PLAIT_WIRE_WRITE ? MAX_WRITE_GARBLES : 1;
 }
 
@@ -130,7 +130,7 @@ void plait_request_answered(struct plait_request *request)
 {
 	switch (request->status) {
 	case 0:
-		if (request->io->op != PLAIT_WIRE_READ)
+		if (request->io->op == PLAIT_WIRE_WRITE)
 			plait_confirm(request);
 		plait_request_end(request, 0);
 		break;
@@ -164,4 +164,11 @@ void plait_request_answered(struct plait_request *request)
 	default:
 		plait_request_end(request, -EIO);
 	}
+}
+
+/* The next layout or plan may do without that server. */
+void plait_request_unreachable(struct plait_request *request)
+{
+	request->status = PLAIT_OUTDATED;
+	plait_request_answered(request);
 }

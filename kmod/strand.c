@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 /*
  * Strands. A request stays on its strand until it is answered. When the socket breaks, those that
- * were sent go out again on the next one, in the same order and with the same sequence numbers.
+ * were sent go out again on the next one, in order. If there is none, they are routed anew.
  */
 
 #include <linux/file.h>
@@ -12,7 +12,7 @@
 
 #define MAX_SERVERS	4096
 #define MAX_OFFENCES	3
-/* Requests sent since the oldest unanswered one: fewer than the 1,024 that a server remembers. */
+/* Requests sent since the oldest unanswered one: far fewer than a server remembers. */
 #define WINDOW		512
 
 static void wake_sender(struct plait_strand *strand)
@@ -38,6 +38,28 @@ static void sever(struct plait_strand *strand)
 		sockfd_put(socket);
 	}
 	wake_sender(strand);
+}
+
+/* Counts reads in or out, and returns for how long the server has had some. */
+static u64 count_reads(struct plait_server *server, int more)
+{
+	u64 now, nanos;
+
+	spin_lock(&server->lock);
+	now = ktime_get_ns();
+	if (server->reads)
+		server->reading_nanos += now - server->counted_at;
+	server->counted_at = now;
+	server->reads += more;
+	nanos = server->reading_nanos;
+	spin_unlock(&server->lock);
+	return nanos;
+}
+
+static void count_request(const struct plait_request *request, int more)
+{
+	if (request->io->op == PLAIT_WIRE_READ)
+		count_reads(request->strand->server, more);
 }
 
 static void let_go(struct plait_request *request)
@@ -76,6 +98,7 @@ static int receive_one(struct plait_strand *strand)
 
 	mutex_lock(&strand->lock);
 	list_del(&request->link);
+	count_request(request, -1);
 	strand->offences = 0;
 	strand->requests++;
 	if (!request->status && request->io->op == PLAIT_WIRE_READ)
@@ -126,19 +149,30 @@ static void run_receiver(struct work_struct *work)
  * in between.
  */
 
-static void fail_queued(struct plait_strand *strand, bool all)
+/*
+ * The steps of the sender. Each is entered with the strand's lock and returns with it, and drops it
+ * in between.
+ */
+
+/* ETIMEDOUT is only for the requests that are overdue. */
+static void fail_queued(struct plait_strand *strand, int error)
 {
 	struct plait_request *request, *next;
 	LIST_HEAD(failed);
 
 	list_for_each_entry_safe(request, next, &strand->queued, link)
-		if (all || plait_request_overdue(request))
+		if (error != -ETIMEDOUT || plait_request_overdue(request))
 			list_move_tail(&request->link, &failed);
-	if (all)
+	if (error == -EIO)
 		strand->offences = 0;
 	mutex_unlock(&strand->lock);
-	list_for_each_entry_safe(request, next, &failed, link)
-		plait_request_end(request, all ? -EIO : -ETIMEDOUT);
+	list_for_each_entry_safe(request, next, &failed, link) {
+		count_request(request, -1);
+		if (error == -EHOSTDOWN)
+			plait_request_unreachable(request);
+		else
+			plait_request_end(request, error);
+	}
 	mutex_lock(&strand->lock);
 }
 
@@ -153,10 +187,10 @@ static void drop_socket(struct plait_strand *strand)
 	strand->socket = NULL;
 	strand->broken = false;
 	sockfd_put(socket);
-	fail_queued(strand, false);
+	fail_queued(strand, -ETIMEDOUT);
 }
 
-/* The daemon answers once it has attached a socket, or knows that it never will. */
+/* The daemon answers once it has attached a socket, or has tried in vain. */
 static void dial(struct plait_strand *strand)
 {
 	struct plait_mount *mount = strand->server->mount;
@@ -171,8 +205,10 @@ static void dial(struct plait_strand *strand)
 	mutex_unlock(&strand->lock);
 	err = plait_call_into(mount, &call, NULL, 0);
 	mutex_lock(&strand->lock);
+	if (err != -EHOSTDOWN && (err != -ETIMEDOUT || !mount->timeout))
+		err = -EIO;
 	if (!strand->socket)
-		fail_queued(strand, !mount->timeout || err != -ETIMEDOUT);
+		fail_queued(strand, err);
 }
 
 static void send_first(struct plait_strand *strand)
@@ -180,8 +216,6 @@ static void send_first(struct plait_strand *strand)
 	struct plait_request *request = list_first_entry(&strand->queued, typeof(*request), link);
 
 	request->tag = ++strand->last_tag;
-	if (request->io->op == PLAIT_WIRE_WRITE && !request->sequence)
-		request->sequence = ++strand->last_sequence;
 	atomic_set(&request->users, 2);
 	list_move_tail(&request->link, &strand->sent);
 	mutex_unlock(&strand->lock);
@@ -212,7 +246,7 @@ static void run_sender(struct work_struct *work)
 		if (strand->broken)
 			drop_socket(strand);
 		else if (strand->offences >= MAX_OFFENCES)
-			fail_queued(strand, true);
+			fail_queued(strand, -EIO);
 		else if (!strand->socket)
 			dial(strand);
 		else
@@ -226,6 +260,7 @@ void plait_strand_queue(struct plait_request *request)
 {
 	struct plait_strand *strand = request->strand;
 
+	count_request(request, 1);
 	mutex_lock(&strand->lock);
 	list_add_tail(&request->link, &strand->queued);
 	wake_sender(strand);
@@ -245,6 +280,7 @@ static struct plait_server *add_server(struct plait_mount *mount, u32 id)
 		return ERR_PTR(-ENOMEM);
 	server->mount = mount;
 	server->id = id;
+	spin_lock_init(&server->lock);
 	for (i = 0; i < mount->strands; i++) {
 		struct plait_strand *strand = &server->strands[i];
 
@@ -280,17 +316,25 @@ struct plait_server *plait_server_get(struct plait_mount *mount, u32 id)
 	return server;
 }
 
+/* For a server that has gone without a word, which TCP would take long to find out. */
+void plait_server_sever(struct plait_mount *mount, u32 id)
+{
+	struct plait_server *server = xa_load(&mount->servers, id);
+	unsigned int i;
+
+	for (i = 0; server && i < mount->strands; i++)
+		sever(&server->strands[i]);
+}
+
 /* Each sender goes on to dial, which fails, and that fails its requests. */
 void plait_servers_abort(struct plait_mount *mount)
 {
 	struct plait_server *server;
 	unsigned long id;
-	unsigned int i;
 
 	lockdep_assert_held(&mount->setup);
 	xa_for_each(&mount->servers, id, server)
-		for (i = 0; i < mount->strands; i++)
-			sever(&server->strands[i]);
+		plait_server_sever(mount, id);
 }
 
 static int install(struct plait_strand *strand, struct socket *socket)
@@ -352,6 +396,7 @@ int plait_strand_stats(struct plait_mount *mount, struct plait_strand_stats *sta
 	strand = &server->strands[position];
 	stats->server = server->id;
 	stats->strand = strand->index;
+	stats->reading_nanos = count_reads(server, 0);
 	mutex_lock(&strand->lock);
 	stats->connected = strand->socket && !strand->broken &&
 			   READ_ONCE(strand->socket->sk->sk_state) == TCP_ESTABLISHED;

@@ -61,7 +61,7 @@ static void plait_free_inode(struct inode *inode)
 {
 	if (S_ISLNK(inode->i_mode))
 		kfree(inode->i_link);
-	kfree(plait_inode(inode)->witnesses);
+	kfree(plait_inode(inode)->routes);
 	kmem_cache_free(inode_cache, plait_inode(inode));
 }
 

@@ -11,11 +11,11 @@
 
 #define PLAIT_FRAME_REPLY	1
 #define PLAIT_HEAD_STABLE	1
+#define PLAIT_HEAD_SHARED	2
 
 enum plait_wire_op {
 	PLAIT_WIRE_READ = 2,
 	PLAIT_WIRE_WRITE = 3,
-	PLAIT_WIRE_SYNC = 4,
 };
 
 enum plait_wire_status {
@@ -46,14 +46,13 @@ struct plait_wire_request {
 	__le16 flags;
 	__le16 extents;
 	u8 grant[32];
-	/* The table, which a sync lacks. */
+	/* The table. */
 	__le64 offset;
 	__le64 length;
 };
 
 struct plait_wire_reply {
 	struct plait_frame frame;
-	__le64 boot_id;
 	__le64 epoch;
 	__le16 extents;
 	u8 zeros[6];

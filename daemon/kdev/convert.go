@@ -1,6 +1,7 @@
 package kdev
 
 import (
+	"encoding/binary"
 	"strings"
 
 	"github.com/plaitfs/plait/client"
@@ -50,20 +51,31 @@ func leasedAttr(use *client.Use) abi.Attr {
 	return attr
 }
 
-func accessOf(a client.Access) abi.Access {
-	return abi.Access{Session: a.Session, Epoch: a.Epoch, Generation: a.Generation, TruncateGeneration: a.TruncateGeneration, Grant: a.Grant}
-}
-
-// leasedBody names each datafile's first copy, which orders the writes and so is never behind.
-func leasedBody(use *client.Use, withServers bool) []byte {
-	access := use.Access()
-	body := abi.Append(nil, abi.Leased{
-		Attr: leasedAttr(use), Access: accessOf(access), StripeSize: access.StripeSize, Width: uint32(len(access.Datafiles)),
-	})
-	for i := 0; withServers && i < len(access.Datafiles); i++ {
-		body = abi.Append(body, access.Datafiles[i][0])
+// appendAccess appends an access and its routes.
+func appendAccess(body []byte, a client.Access) []byte {
+	access := abi.Access{
+		Session: a.Session, Epoch: a.Epoch, Generation: a.Generation, TruncateGeneration: a.TruncateGeneration, Grant: a.Grant,
+		Width: uint32(len(a.Firsts)),
+	}
+	if a.Expires {
+		access.PlanMs = uint32(client.PlanLifetime.Milliseconds())
+	}
+	body = abi.Append(body, access)
+	for i, first := range a.Firsts {
+		route := abi.Route{Writer: first}
+		runs := a.Reads[i][:min(len(a.Reads[i]), abi.MaxCopies)] // there may be one more while a copy moves
+		for j, run := range runs {
+			route.Readers[j], route.Ends[j] = run.Server, uint8(run.End)
+		}
+		route.Ends[len(runs)-1] = abi.PlanUnits
+		body = abi.Append(body, route)
 	}
 	return body
+}
+
+func leasedBody(use *client.Use, access client.Access) []byte {
+	body := abi.Append(nil, abi.Leased{Attr: leasedAttr(use), StripeSize: access.StripeSize})
+	return appendAccess(body[:len(body)-binary.Size(abi.Access{})], access)
 }
 
 func lockOf(l abi.Lock) lock.Lock {

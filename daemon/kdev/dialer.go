@@ -12,14 +12,12 @@ import (
 
 	"github.com/plaitfs/plait/client"
 	"github.com/plaitfs/plait/daemon/kdev/abi"
-	"github.com/plaitfs/plait/internal/wire"
 )
 
 const (
 	dialTimeout = 10 * time.Second
 	dialsAtOnce = 32
-	firstPause  = 20 * time.Millisecond
-	lastPause   = time.Second
+	redialPause = 20 * time.Millisecond
 )
 
 type slot struct{ server, index uint32 }
@@ -30,7 +28,7 @@ type dialer struct {
 	device abi.Device
 	log    *slog.Logger
 
-	dialled sync.Map // a slot to the time.Time of its last redial
+	dialled sync.Map // a slot to its last dialling
 }
 
 // dialAll tries each strand once. The module asks for those that fail when it needs them.
@@ -49,33 +47,30 @@ func (d *dialer) dialAll(ctx context.Context, servers []uint32, strands int) {
 	}
 }
 
-// redial tries until the strand has a socket, or it is clear that it never will.
+// redial tries once. After EHOSTDOWN the module routes its requests anew, and asks again if they still lead there.
 func (d *dialer) redial(ctx context.Context, s slot) error {
-	// A server that admits strands only to drop them must not keep both sides spinning.
-	var pause time.Duration
 	last, _ := d.dialled.Load(s)
-	if at, ok := last.(time.Time); ok && time.Since(at) < lastPause {
-		pause = firstPause
+	before, _ := last.(dialling)
+	if time.Since(before.at) < time.Second { // a server that admits strands only to drop them must not keep both sides spinning
+		time.Sleep(redialPause)
 	}
-	for warned := false; ; warned = true {
-		select {
-		case <-ctx.Done():
-			return ctx.Err()
-		case <-time.After(pause):
-		}
-		err := d.dial(ctx, s)
-		if errors.Is(err, syscall.EBUSY) { // a dial that was given up got there first
-			return nil
-		}
-		if err == nil || errors.Is(err, wire.Refused) || errors.Is(err, wire.Expired) {
-			d.dialled.Store(s, time.Now())
-			return err
-		}
-		if !warned {
-			d.log.Warn("waiting for an I/O server", "server", s.server, "strand", s.index, "error", err)
-		}
-		pause = min(max(2*pause, firstPause), lastPause)
+	err := d.dial(ctx, s)
+	if errors.Is(err, syscall.EBUSY) { // a dial that was given up got there first
+		err = nil
 	}
+	d.dialled.Store(s, dialling{at: time.Now(), failed: err != nil})
+	if err == nil || ctx.Err() != nil {
+		return err
+	}
+	if !before.failed {
+		d.log.Warn("cannot reach an I/O server", "server", s.server, "strand", s.index, "error", err)
+	}
+	return syscall.EHOSTDOWN
+}
+
+type dialling struct {
+	at     time.Time
+	failed bool
 }
 
 func (d *dialer) dial(ctx context.Context, s slot) error {

@@ -35,6 +35,12 @@ func (h *handles) fill(id uint64, file *client.File) {
 	h.close(file)
 }
 
+func (h *handles) file(id uint64) *client.File {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	return h.byID[id]
+}
+
 func (h *handles) release(id uint64) {
 	h.mu.Lock()
 	file := h.byID[id]

@@ -3,6 +3,7 @@ package kdev
 import (
 	"context"
 	"syscall"
+	"time"
 
 	"golang.org/x/sys/unix"
 
@@ -45,8 +46,11 @@ func (s *server) perform(ctx context.Context, call *abi.Upcall) ([]byte, error) 
 		offset, err := s.inodes.Seek(ctx, call.Inode, int64(call.Offset), call.Mode == unix.SEEK_HOLE)
 		return abi.Append(nil, offset), err
 	case abi.OpRefresh:
-		access, err := s.inodes.Refresh(ctx, call.Inode)
-		return abi.Append(nil, accessOf(access)), err
+		s.observeReads()
+		access, err := s.inodes.Refresh(ctx, call.Inode, int64(call.Offset), call.Flags&abi.RefreshOutdated != 0)
+		return appendAccess(nil, access), err
+	case abi.OpSync:
+		return nil, s.sync(ctx, call)
 	case abi.OpLock, abi.OpTestLock, abi.OpAwaitLock:
 		return s.lock(ctx, call)
 	case abi.OpDial:
@@ -82,12 +86,40 @@ func (s *server) change(ctx context.Context, call *abi.Upcall) ([]byte, error) {
 	case abi.OpAllocate:
 		return s.attrBody(s.inodes.Allocate(ctx, call.Inode, call.Mode, int64(call.Offset), int64(call.Other)))
 	case abi.OpCommit:
+		s.inodes.NoteWrites(call.Inode, call.Generation, int64(call.Offset))
 		return s.attrBody(s.inodes.Commit(ctx, client.Commit{
 			Inode: call.Inode, Session: call.Session, TruncateGeneration: call.TruncateGeneration,
 			End: int64(call.Offset), Gaps: call.Flags&abi.CommitGaps != 0, Mtime: call.Mtime.Time(),
 		}))
 	default:
 		return nil, syscall.ENOSYS
+	}
+}
+
+func (s *server) sync(ctx context.Context, call *abi.Upcall) error {
+	file := s.handles.file(call.Handle)
+	if file == nil {
+		return syscall.EBADF
+	}
+	if call.Generation != 0 && call.Other != s.incarnation {
+		s.inodes.NoteWrites(call.Inode, call.Generation, int64(call.Offset))
+	}
+	return file.WithContext(ctx).Sync()
+}
+
+// observeReads tells the client how fast the module's reads have been, for its next plan.
+func (s *server) observeReads() {
+	if last := s.observedAt.Load(); last != nil && time.Since(*last) < client.PlanLifetime/2 {
+		return
+	}
+	s.observedAt.Store(new(time.Now()))
+	strands, _ := s.device.StrandStats() // without them, the last speeds stand
+	bytes, busy := map[uint32]uint64{}, map[uint32]time.Duration{}
+	for _, strand := range strands {
+		bytes[strand.Server], busy[strand.Server] = bytes[strand.Server]+strand.BytesRead, time.Duration(strand.ReadingNanos)
+	}
+	for server := range bytes {
+		s.client.ObserveReads(server, bytes[server], busy[server])
 	}
 }
 

@@ -30,6 +30,9 @@ type server struct {
 	replies replies
 	upcalls daemon.Recorder
 
+	incarnation uint64
+	observedAt  atomic.Pointer[time.Time]
+
 	serving   context.Context
 	unmounted atomic.Bool // or aborted: the module holds nothing any more
 	running   sync.WaitGroup
@@ -37,6 +40,7 @@ type server struct {
 }
 
 func newServer(c *client.Client, device abi.Device, log *slog.Logger) *server {
+	c.OnAway(func(server uint32) { _ = device.Sever(server) }) // which fails only once the mount has ended
 	return &server{
 		client: c, inodes: c.Inodes(), device: device, log: log,
 		dialer:  dialer{client: c, device: device, log: log},
@@ -112,7 +116,7 @@ func (s *server) answer(ctx context.Context, call *abi.Upcall, began time.Time) 
 	if call.Op == abi.OpLease || call.Op == abi.OpOpen {
 		var use *client.Use
 		if use, err = s.lease(ctx, call); err == nil {
-			body, written = leasedBody(use, call.Op == abi.OpOpen), use.End
+			body, written = leasedBody(use, s.inodes.Access(use)), use.End
 		}
 	} else {
 		body, err = s.perform(ctx, call)

@@ -80,6 +80,7 @@ func (o *Orphan) Configure(config *client.Config) {
 // Resume serves the mount from a client that was made with that configuration.
 func (o *Orphan) Resume(ctx context.Context, c *client.Client, m daemon.Mount) (daemon.FrontEnd, error) {
 	s := newServer(c, o.device, m.Log)
+	s.incarnation = uint64(o.adoption.Incarnation)
 	for i, id := range o.handles {
 		s.handles.byID[id] = o.inheritance.Files[i].File
 	}

@@ -15,6 +15,9 @@
 
 #define PLAIT_MAX_STRANDS	64
 #define PLAIT_MAX_WIDTH		256
+#define PLAIT_MAX_COPIES	5
+#define PLAIT_PLAN_UNIT		32768
+#define PLAIT_PLAN_UNITS	32
 #define PLAIT_MAX_NAME		255
 #define PLAIT_MAX_TEXT		65536
 #define PLAIT_MAX_BODY		4194304	/* of a reply */
@@ -39,15 +42,18 @@ enum plait_op {
 	PLAIT_OP_ALLOCATE,	/* inode, mode, offset, other (the length): plait_attr */
 	PLAIT_OP_SEEK,		/* inode, offset, mode (SEEK_DATA or SEEK_HOLE): a __u64 */
 	PLAIT_OP_LEASE,		/* inode, mode (a plait_need): plait_leased */
-	PLAIT_OP_OPEN,		/* inode, handle, flags: plait_leased, with the servers */
-	PLAIT_OP_REFRESH,	/* inode: plait_access */
-	PLAIT_OP_COMMIT,	/* inode, session, truncate_generation, offset, mtime, flags:
-				 * plait_attr
+	PLAIT_OP_OPEN,		/* inode, handle, flags: plait_leased */
+	PLAIT_OP_REFRESH,	/* inode, offset (its size), flags: plait_access */
+	PLAIT_OP_COMMIT,	/* inode, session, truncate_generation, offset, mtime, flags,
+				 * generation: plait_attr
+				 */
+	PLAIT_OP_SYNC,		/* inode, handle, offset (its size), generation (of the oldest write
+				 * since the last), other (the incarnation that was told of it)
 				 */
 	PLAIT_OP_LOCK,		/* text (a plait_lock): each plait_lock of the mount on that file */
 	PLAIT_OP_TESTLOCK,	/* text: the plait_lock that is in the way, or an unlocked one */
 	PLAIT_OP_AWAITLOCK,	/* text; answered when it is worth trying again */
-	PLAIT_OP_DIAL,		/* server, strand; answered after PLAIT_IOC_STRAND */
+	PLAIT_OP_DIAL,		/* server, strand; answered after PLAIT_IOC_STRAND, or EHOSTDOWN */
 	PLAIT_OP_RELEASE,	/* handle; follows every open, even a failed one; takes no reply */
 	PLAIT_OP_CANCEL,	/* other (the id of an upcall that nobody awaits); takes no reply */
 
@@ -79,6 +85,7 @@ enum plait_lock_kind { PLAIT_UNLOCKED, PLAIT_READ_LOCKED, PLAIT_WRITE_LOCKED };
 #define PLAIT_SET_MTIME		0x20
 
 #define PLAIT_OPEN_WRITE	0x01
+#define PLAIT_REFRESH_OUTDATED	0x01	/* more than the plan is old */
 #define PLAIT_COMMIT_GAPS	0x01	/* some write began past the end of the file */
 #define PLAIT_LIST_TRUSTED	0x01
 #define PLAIT_XATTR_REMOVE	0x01
@@ -116,7 +123,7 @@ struct plait_upcall {
 	__u32 strand;
 	__u32 name_size;
 	__u32 text_size;
-	__u32 zero;
+	__u32 generation;	/* of the layout, at the oldest write; 0 for none */
 };
 
 /* Followed by the body. */
@@ -144,24 +151,33 @@ struct plait_attr {
 	__u32 flags;
 };
 
-/* What the module copies into each data request. */
+/* What the module copies into each data request. A plait_route follows for each datafile. */
 struct plait_access {
 	__u64 session;
 	__u64 epoch;
 	__u32 generation;
 	__u32 truncate_generation;
 	__u8 grant[32];
+	__u32 width;
+	__u32 plan_ms;		/* for how long to follow the routes of reads; 0 for ever */
 };
 
 /*
- * The daemon recalls this lease only after it has written the reply. In the reply to an open, a
- * __u32 follows for each datafile: the server to ask for it.
+ * Where a datafile's requests go. Server 0 fails them. Of every PLAIT_PLAN_UNITS units, a reader
+ * has those from the end of the one before it up to its own.
  */
+struct plait_route {
+	__u32 writer;
+	__u32 readers[PLAIT_MAX_COPIES];
+	__u8 ends[8];
+};
+
+/* The daemon recalls this lease only after it has written the reply. */
 struct plait_leased {
 	struct plait_attr attr;
-	struct plait_access access;
 	__u32 stripe_size;
-	__u32 width;
+	__u32 zero;
+	struct plait_access access;
 };
 
 /* Followed by the name. */
@@ -223,6 +239,7 @@ struct plait_strand_stats {
 	__u64 bytes_read;
 	__u64 bytes_written;
 	__u64 redials;
+	__u64 reading_nanos;	/* for which any strand of the server has had a read to serve */
 };
 
 /* Returns once the module keeps no more than that, and has committed what it wrote. */
@@ -278,5 +295,6 @@ struct plait_claims {
 #define PLAIT_IOC_RENEW		_IOWR(PLAIT_IOC_TYPE, 0x45, struct plait_term)
 #define PLAIT_IOC_ADOPT		_IOWR(PLAIT_IOC_TYPE, 0x46, struct plait_adoption)
 #define PLAIT_IOC_CLAIMS	_IOWR(PLAIT_IOC_TYPE, 0x47, struct plait_claims)
+#define PLAIT_IOC_SEVER		_IOWR(PLAIT_IOC_TYPE, 0x48, __u32)	/* a server's sockets */
 
 #endif

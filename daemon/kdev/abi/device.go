@@ -27,6 +27,7 @@ const (
 	ioctlRenew       = ioctlBase | 0x45 | unsafe.Sizeof(Term{})<<16
 	ioctlAdopt       = ioctlBase | 0x46 | unsafe.Sizeof(Adoption{})<<16
 	ioctlClaims      = ioctlBase | 0x47 | unsafe.Sizeof(claims{})<<16
+	ioctlSever       = ioctlBase | 0x48 | unsafe.Sizeof(uint32(0))<<16
 )
 
 // Device is an open /dev/plait, good for one mount. Reading it yields upcalls, and io.EOF after the
@@ -72,6 +73,9 @@ func (d Device) Attach(server, strand uint32, conn syscall.Conn) error {
 		return ioctl(d, ioctlStrand, &socket{Server: server, Strand: strand, Fd: int32(fd)})
 	})
 }
+
+// Sever ends the sockets to a server. The module asks for new ones when it needs them.
+func (d Device) Sever(server uint32) error { return ioctl(d, ioctlSever, &server) }
 
 // Recall returns once the module keeps no more of an inode than that. It makes upcalls meanwhile.
 func (d Device) Recall(inode uint64, keep lease.Mode) error {

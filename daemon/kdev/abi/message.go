@@ -50,7 +50,7 @@ func (u *Upcall) Lock() (l Lock, err error) {
 }
 
 type fixed interface {
-	Head | Reply | Attr | Access | Leased | Dirent | Lock | Usage | uint32 | int64
+	Head | Reply | Attr | Access | Route | Leased | Dirent | Lock | Usage | uint32 | int64
 }
 
 // Append encodes value at the end of buf. These types have no padding, so their memory is their encoding.

@@ -11,6 +11,9 @@ const Version = 1
 // Limits of the ABI.
 const (
 	MaxStrands = 64
+	MaxCopies  = 5
+	PlanUnit   = 32768
+	PlanUnits  = 32
 	MaxName    = 255
 	MaxText    = 65536
 	MaxBody    = 4 << 20
@@ -42,6 +45,7 @@ const (
 	OpOpen
 	OpRefresh
 	OpCommit
+	OpSync
 	OpLock
 	OpTestLock
 	OpAwaitLock
@@ -58,7 +62,7 @@ const (
 var opNames = [OpLimit]string{
 	OpLookup: "lookup", OpGetAttr: "getattr", OpSetAttr: "setattr", OpMake: "make", OpLink: "link",
 	OpUnlink: "unlink", OpRmdir: "rmdir", OpRename: "rename", OpReadlink: "readlink", OpReadDir: "readdir",
-	OpStatFS: "statfs", OpOpen: "open", OpRefresh: "refresh", OpCommit: "commit", OpDial: "dial",
+	OpStatFS: "statfs", OpOpen: "open", OpRefresh: "refresh", OpCommit: "commit", OpSync: "sync", OpDial: "dial",
 	OpGetXattr: "getxattr", OpListXattr: "listxattr", OpSetXattr: "setxattr", OpAllocate: "allocate", OpSeek: "seek",
 	OpLease: "lease", OpLock: "lock", OpTestLock: "testlock", OpAwaitLock: "awaitlock",
 	OpRelease: "release", OpCancel: "cancel", OpRead: "read", OpWrite: "write", OpFlush: "flush", OpFsync: "fsync",
@@ -83,11 +87,12 @@ const (
 
 // The flags of other operations.
 const (
-	OpenWrite     = 1
-	CommitGaps    = 1
-	ListTrusted   = 1
-	XattrRemove   = 1
-	XattrDropSGID = 2
+	OpenWrite       = 1
+	RefreshOutdated = 1
+	CommitGaps      = 1
+	ListTrusted     = 1
+	XattrRemove     = 1
+	XattrDropSGID   = 2
 )
 
 // The flags of an Attr.
@@ -129,7 +134,7 @@ type Head struct {
 	TruncateGeneration uint32
 	Server, Strand     uint32
 	NameSize, TextSize uint32
-	_                  uint32
+	Generation         uint32
 }
 
 // Reply is struct plait_reply.
@@ -154,13 +159,22 @@ type Access struct {
 	Session, Epoch                 uint64
 	Generation, TruncateGeneration uint32
 	Grant                          [32]byte
+	Width, PlanMs                  uint32
+}
+
+// Route is struct plait_route.
+type Route struct {
+	Writer  uint32
+	Readers [MaxCopies]uint32
+	Ends    [8]uint8
 }
 
 // Leased is struct plait_leased.
 type Leased struct {
-	Attr              Attr
-	Access            Access
-	StripeSize, Width uint32
+	Attr       Attr
+	StripeSize uint32
+	_          uint32
+	Access     Access
 }
 
 // Dirent is struct plait_dirent.
@@ -213,6 +227,7 @@ type OpStats struct {
 type StrandStats struct {
 	Position, Server, Strand, Connected        uint32
 	Requests, BytesRead, BytesWritten, Redials uint64
+	ReadingNanos                               uint64
 }
 
 type hello struct {
