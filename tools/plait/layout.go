@@ -4,7 +4,10 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io/fs"
 	"os"
+	"path/filepath"
+	"strings"
 	"syscall"
 
 	"github.com/spf13/cobra"
@@ -15,18 +18,20 @@ import (
 )
 
 const layoutHelp = `PATH is on a mount. With --config it may instead be a path inside the file system.
-A directory hands its layout down to what is made in it afterwards. A file's can be set while it is empty and closed.`
+A directory hands its layout down to what is made in it afterwards. A file's copies and mode can be set at any time, and its
+stripe size and width while it is empty and closed.`
 
 func layoutCommand() *cobra.Command {
 	get := &cobra.Command{
-		Use: "get PATH", Short: "Show the stripe size, width and servers of a file or a directory", Long: layoutHelp,
+		Use: "get PATH", Short: "Show the stripes and copies of a file or a directory, and what is not copied yet", Long: layoutHelp,
 		Args: arguments(1, 1),
-		RunE: func(cmd *cobra.Command, args []string) error { return showLayout(cmd, args[0], nil) },
+		RunE: func(cmd *cobra.Command, args []string) error { return showLayout(cmd, args[0], nil, false) },
 	}
 	var stripeSize string
 	var wanted client.Layout
+	var recursive bool
 	set := &cobra.Command{
-		Use: "set [--stripe-size SIZE] [--width N] PATH", Short: "Set the layout of a directory or an empty file", Long: layoutHelp,
+		Use: "set [--stripe-size SIZE] [--width N] [--copies N] [--mode sync|lazy] [-r] PATH", Short: "Set the layout of a directory or a file", Long: layoutHelp,
 		Args: arguments(1, 1),
 		RunE: func(cmd *cobra.Command, args []string) (err error) {
 			sized, widened := cmd.Flag("stripe-size").Changed, cmd.Flag("width").Changed
@@ -35,33 +40,36 @@ func layoutCommand() *cobra.Command {
 					return err
 				}
 			}
-			if (sized && wanted.StripeSize == 0) || (widened && wanted.Width == 0) || (!sized && !widened) {
-				return errors.New("give --stripe-size, a power of two from 4KiB to 64MiB, or --width, 1 or more, or both")
+			if (sized && wanted.StripeSize == 0) || (widened && wanted.Width == 0) || (cmd.Flag("copies").Changed && wanted.Copies == 0) ||
+				(!sized && !widened && wanted.Copies == 0 && wanted.Mode == "") {
+				return errors.New("give --stripe-size, a power of two from 4KiB to 64MiB; --width, 1 or more; --copies, 1 to 5; or --mode, sync or lazy")
 			}
-			return showLayout(cmd, args[0], &wanted)
+			return showLayout(cmd, args[0], &wanted, recursive)
 		},
 	}
 	set.Flags().StringVar(&stripeSize, "stripe-size", "", "a power of two from 4KiB to 64MiB")
-	set.Flags().IntVar(&wanted.Width, "width", 0, "how many I/O servers a file is spread over")
-	cmd := &cobra.Command{Use: "layout get|set", Short: "Show or set how files are striped", Args: cobra.ArbitraryArgs, RunE: unknownCommand}
+	set.Flags().IntVar(&wanted.Width, "width", 0, "how many I/O servers each copy of a file is spread over")
+	set.Flags().IntVar(&wanted.Copies, "copies", 0, "1 to 5")
+	set.Flags().StringVar(&wanted.Mode, "mode", "", "sync: a write waits for all copies; lazy: the servers make them when they are idle")
+	set.Flags().BoolVarP(&recursive, "recursive", "r", false, "all below a directory too; files keep their stripe size and width")
+	cmd := &cobra.Command{Use: "layout get|set", Short: "Show or set how files are striped and copied", Args: cobra.ArbitraryArgs, RunE: unknownCommand}
 	cmd.AddCommand(reporting(get), reporting(set))
 	return cmd
 }
 
 // showLayout sets the layout first, if set is not nil.
-func showLayout(cmd *cobra.Command, path string, set *client.Layout) error {
+func showLayout(cmd *cobra.Command, path string, set *client.Layout, recursive bool) error {
 	var layout client.Layout
 	mounted, _, err := daemon.Find(path)
 	switch {
 	case err == nil:
-		var stat syscall.Stat_t
-		if err = syscall.Stat(path, &stat); err == nil {
-			layout, err = mounted.Layout(stat.Ino, set)
+		layout, err = layoutOnMount(mounted, path, set)
+		if err == nil && recursive {
+			err = setBelow(mounted, path, *set)
 		}
-		if err != nil {
-			return fmt.Errorf("%s: %w", path, err)
-		}
-	case cmd.Flag("config").Changed || os.Getenv(settings.PathEnv) != "":
+	case recursive || (!cmd.Flag("config").Changed && os.Getenv(settings.PathEnv) == ""):
+		return fmt.Errorf("%w: name a file or a directory on a mount", err)
+	default:
 		err = withClient(cmd, func(ctx context.Context, c *client.Client) (err error) {
 			if set != nil {
 				err = c.SetLayout(ctx, path, *set)
@@ -71,18 +79,64 @@ func showLayout(cmd *cobra.Command, path string, set *client.Layout) error {
 			}
 			return err
 		})
-		if err != nil {
-			return err
-		}
-	default:
-		return fmt.Errorf("%w: name a file or a directory on a mount", err)
 	}
-	return report(cmd, layout, func(p *page) {
-		p.line("%s: stripe size %s, width %d", path, settings.FormatSize(uint64(layout.StripeSize)), layout.Width)
-		for index, servers := range layout.Datafiles {
-			for _, server := range servers {
-				p.line("  datafile %d on I/O server %d", index, server)
+	if err != nil {
+		return err
+	}
+	return report(cmd, layout, func(p *page) { writeLayout(p, path, layout) })
+}
+
+func layoutOnMount(mounted daemon.Mounted, path string, set *client.Layout) (layout client.Layout, err error) {
+	var stat syscall.Stat_t
+	if err = syscall.Stat(path, &stat); err == nil {
+		layout, err = mounted.Layout(stat.Ino, set)
+	}
+	if err != nil {
+		err = fmt.Errorf("%s: %w", path, err)
+	}
+	return layout, err
+}
+
+// setBelow stays on the mount, and passes over what is removed meanwhile.
+func setBelow(mounted daemon.Mounted, dir string, wanted client.Layout) error {
+	forFiles := client.Layout{Copies: wanted.Copies, Mode: wanted.Mode}
+	return filepath.WalkDir(strings.TrimSuffix(dir, "/")+"/", func(path string, entry fs.DirEntry, err error) error {
+		switch {
+		case err != nil:
+		case entry.IsDir():
+			if on, _, _ := daemon.Find(path); on.Device != mounted.Device {
+				return fs.SkipDir
 			}
+			_, err = layoutOnMount(mounted, path, &wanted)
+		case entry.Type().IsRegular():
+			_, err = layoutOnMount(mounted, path, &forFiles)
 		}
+		if errors.Is(err, fs.ErrNotExist) || errors.Is(err, syscall.ENOTDIR) {
+			return nil
+		}
+		return err
 	})
+}
+
+func writeLayout(p *page, path string, l client.Layout) {
+	copies := fmt.Sprintf("%d copies, %s", l.Copies, l.Mode)
+	if l.Copies == 1 {
+		copies = "1 copy"
+	}
+	p.line("%s: stripe size %s, width %d, %s", path, settings.FormatSize(uint64(l.StripeSize)), l.Width, copies)
+	list := func(servers []uint32) string {
+		return strings.ReplaceAll(strings.Trim(fmt.Sprint(servers), "[]"), " ", ", ")
+	}
+	for index, servers := range l.Datafiles {
+		line := fmt.Sprintf("  datafile %d on I/O server %s", index, list(servers))
+		switch {
+		case len(servers) == 0:
+			line = fmt.Sprintf("  datafile %d is lost", index)
+		case l.Uncopied != nil && len(l.Uncopied[index]) > 0:
+			line += "; not copied yet to " + list(l.Uncopied[index])
+		case len(servers) < l.Copies:
+			line += "; no server has room for another copy"
+		}
+		p.line("%s", line)
+	}
 }

@@ -47,7 +47,7 @@ func newRoot(parent *parent) *cobra.Command {
 		return fmt.Errorf("%w; see `%s --help`", err, cmd.CommandPath())
 	})
 	root.AddCommand(upCommand(), downCommand(), initCommand(), serveCommand(parent), mountCommand(parent),
-		statusCommand(), layoutCommand(), statsCommand(), metaCommand())
+		statusCommand(), layoutCommand(), statsCommand(), metaCommand(), nodeCommand(), scrubCommand(), settingsCommand())
 	return root
 }
 

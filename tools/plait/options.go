@@ -58,8 +58,10 @@ func (o *mountOptions) set(option string) (err error) {
 		o.client.Strands, err = parseStrands(value)
 	case name == "policy":
 		o.client.Policy, err = client.ParsePolicy(value)
+	case option == "reads=split" || option == "reads=first":
+		o.client.FirstCopies = value == "first"
 	case name == "timeout":
-		o.timeout, err = parseDuration("timeout", value, time.Second)
+		o.timeout, err = parseDuration("timeout", value, time.Second, day)
 	case name == "client":
 		o.frontEnd, err = value, checkFrontEnd(value)
 	case name == "config" && value != "":
@@ -71,7 +73,7 @@ func (o *mountOptions) set(option string) (err error) {
 	case flagsCleared[option] != 0:
 		o.flags &^= flagsCleared[option]
 	case !slices.Contains(withoutEffect, option) && !strings.HasPrefix(option, "x-"):
-		err = fmt.Errorf("unknown mount option %q: use mc=N, policy=auto|ttos|ttom, client=auto|kernel|fuse, timeout=TIME, "+
+		err = fmt.Errorf("unknown mount option %q: use mc=N, policy=auto|ttos|ttom, reads=split|first, client=auto|kernel|fuse, timeout=TIME, "+
 			"config=FILE, log=FILE, ro, sync, suid, dev or noexec", option)
 	}
 	return err
@@ -85,18 +87,26 @@ func parseStrands(text string) (int, error) {
 	return count, nil
 }
 
-// parseDuration takes a bare number for seconds.
-func parseDuration(name, text string, least time.Duration) (time.Duration, error) {
-	const most = 24 * time.Hour
+// parseDuration takes a bare number for seconds, and knows days too.
+func parseDuration(name, text string, least, most time.Duration) (time.Duration, error) {
 	spelt := strings.ToLower(strings.ReplaceAll(text, " ", ""))
 	if _, err := strconv.ParseFloat(spelt, 64); err == nil {
 		spelt += "s"
+	} else if days, err := strconv.ParseFloat(strings.TrimSuffix(spelt, "d"), 64); err == nil {
+		spelt = fmt.Sprintf("%fh", 24*days)
 	}
 	duration, err := time.ParseDuration(spelt)
 	if err != nil || duration < least || duration > most {
-		return 0, fmt.Errorf("%s is %q: use a time from %v to 24h, such as 90s or 5m", name, text, least)
+		return 0, fmt.Errorf("%s is %q: use a time from %s to %s, such as 90s or 5m", name, text, formatDuration(least), formatDuration(most))
 	}
 	return duration, nil
+}
+
+func formatDuration(d time.Duration) string {
+	if d > day && d%day == 0 {
+		return fmt.Sprintf("%dd", d/day)
+	}
+	return strings.NewReplacer("h0m0s", "h", "m0s", "m").Replace(d.String())
 }
 
 func checkFrontEnd(name string) error {

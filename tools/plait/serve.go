@@ -108,7 +108,7 @@ func parseClientTimeout(text string) (time.Duration, error) {
 	if text == "" {
 		return 0, nil
 	}
-	return parseDuration("--client-timeout", text, meta.MinClientTimeout)
+	return parseDuration("--client-timeout", text, meta.MinClientTimeout, day)
 }
 
 func completeNode(config *node.Config, roles []string, settingsPath string) error {

@@ -42,7 +42,7 @@ func statusCommand() *cobra.Command {
 		Short: "Show the servers and their room; exit 1 unless all is well",
 		Args:  arguments(0, 0),
 		RunE: func(cmd *cobra.Command, _ []string) error {
-			status := statusReport{Status: client.Status{Servers: []client.Server{}}, Meta: []string{}}
+			status := statusReport{Status: client.Status{Servers: []client.Server{}, Members: []client.Member{}, Damaged: []string{}}, Meta: []string{}}
 			problem := withClient(cmd, func(ctx context.Context, c *client.Client) error {
 				found, err := c.Status(ctx)
 				if err != nil {
@@ -60,19 +60,33 @@ func statusCommand() *cobra.Command {
 }
 
 func diagnose(status client.Status) error {
-	var down []string
+	var down, full []string
 	for _, server := range status.Servers {
-		if !server.Up {
+		if !server.Up && server.Duty != "drained" {
 			down = append(down, server.Name)
 		}
 	}
+	for _, member := range status.Members {
+		if !member.Up {
+			down = append(down, member.Name)
+		} else if member.Full {
+			full = append(full, member.Name)
+		}
+	}
 	switch {
+	case status.Healthy:
+		return nil
 	case len(status.Servers) == 0:
 		return errors.New("the cluster has no I/O server: start one with `plait serve --role io`")
+	case len(status.Damaged) > 0:
+		return fmt.Errorf("no good copy is left of a part of %q: put the file back from elsewhere, or remove it", status.Damaged[0])
 	case len(down) > 0:
-		return fmt.Errorf("down: %s; calls that need their data wait until you start them again", strings.Join(down, ", "))
+		return fmt.Errorf("down: %s; start them again, since calls that need a last copy there wait", strings.Join(down, ", "))
+	case len(full) > 0:
+		return fmt.Errorf("the disk of %s is full: make room there", strings.Join(full, ", "))
 	}
-	return nil
+	return fmt.Errorf("%d files lack a copy: wait while they are copied, and add servers if there are too few or they are full",
+		status.Files.Degraded+status.Files.Lost)
 }
 
 func (s statusReport) write(p *page) {
@@ -85,14 +99,34 @@ func (s statusReport) write(p *page) {
 	}
 	p.line("%s. %s of %s available, %d inodes in use, %d clients.", verdict, settings.FormatSize(s.Usage.AvailableBytes),
 		settings.FormatSize(s.Usage.TotalBytes), s.Usage.Files-s.Usage.FreeFiles, s.Clients)
-	p.line("Metadata server: %s", strings.Join(s.Meta, ", "))
-	p.row()
-	p.row("ID", "I/O SERVER", "ADDRESS", "STATE", "AVAILABLE", "SIZE")
+	if f := s.Files; f != (client.Files{}) {
+		p.line("Files: %d lost, %d short of a copy, %d lazy and not copied yet, %d being moved.", f.Lost, f.Degraded, f.Lazy, f.Moving)
+	}
+	for _, path := range s.Damaged {
+		p.line("Damaged: %s", path)
+	}
 	for _, server := range s.Servers {
-		state := "up"
-		if !server.Up {
-			state = "down"
+		if server.UnknownFiles > 0 {
+			p.line("%s keeps %s of %d files that the metadata does not know: its log names them.", server.Name,
+				settings.FormatSize(server.UnknownBytes), server.UnknownFiles)
 		}
-		p.row(server.ID, server.Name, server.Address, state, settings.FormatSize(server.AvailableBytes), settings.FormatSize(server.TotalBytes))
+	}
+	writeNodes(p, s.Status)
+}
+
+func writeNodes(p *page, status client.Status) {
+	state := func(up bool, more string) string {
+		return strings.TrimSuffix(map[bool]string{true: "up", false: "down"}[up]+", "+more, ", ")
+	}
+	p.row()
+	p.row("METADATA SERVER", "ADDRESS", "STATE")
+	for _, member := range status.Members {
+		p.row(member.Name, member.Address, state(member.Up, map[bool]string{true: "leads"}[member.Leader]))
+	}
+	p.row()
+	p.row("ID", "I/O SERVER", "ADDRESS", "RACK", "STATE", "AVAILABLE", "SIZE")
+	for _, server := range status.Servers {
+		p.row(server.ID, server.Name, server.Address, cmp.Or(server.Rack, "-"), state(server.Up, strings.TrimPrefix(server.Duty, "active")),
+			settings.FormatSize(server.AvailableBytes), settings.FormatSize(server.TotalBytes))
 	}
 }

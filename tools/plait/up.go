@@ -19,6 +19,8 @@ import (
 	"github.com/plaitfs/plait/daemon"
 	"github.com/plaitfs/plait/internal/durable"
 	"github.com/plaitfs/plait/internal/settings"
+	"github.com/plaitfs/plait/internal/wire/pb"
+	"github.com/plaitfs/plait/server/meta"
 	"github.com/plaitfs/plait/server/node"
 )
 
@@ -54,7 +56,7 @@ func upCommand() *cobra.Command {
 	flags.StringVar(&up.stateDir, "state", defaultState, "where the cluster keeps its settings and data")
 	flags.IntVar(&up.servers, "io", defaultLocalServers, "I/O servers; a cluster keeps those that it has")
 	flags.IntVar(&up.meta, "meta", 1, "metadata servers: 1, 3 or 5; a cluster keeps those that it has")
-	flags.IntVar(&up.copies, "copies", 1, "copies of each file")
+	flags.IntVar(&up.copies, "copies", 1, "copies of each new file, 1 to 5; a cluster keeps its own")
 	flags.StringVar(&up.frontEnd, "client", autoFrontEnd, "auto, kernel or fuse")
 	flags.StringVar(&up.clientTimeout, "client-timeout", "", clientTimeoutHelp+"; a cluster keeps its own")
 	return up.cmd
@@ -66,8 +68,8 @@ func (u *upRun) checkFlags() error {
 		return fmt.Errorf("--io is %d: use 1 to %d", u.servers, maxLocalServers)
 	case checkMembers(u.meta) != nil:
 		return checkMembers(u.meta)
-	case u.copies != 1:
-		return fmt.Errorf("--copies is %d, and this version keeps one copy: use 1", u.copies)
+	case u.copies < 1 || u.copies > settings.MaxCopies:
+		return fmt.Errorf("--copies is %d: use 1 to %d", u.copies, settings.MaxCopies)
 	}
 	if _, err := parseClientTimeout(u.clientTimeout); err != nil {
 		return err
@@ -133,6 +135,9 @@ func (u *upRun) prepare(ctx context.Context, dir string) error {
 		}
 		s.IO = u.servers
 	}
+	if u.copies > s.IO {
+		return fmt.Errorf("--copies is %d, which needs as many I/O servers: raise --io from %d", u.copies, s.IO)
+	}
 	if u.cmd.Flag("meta").Changed {
 		if u.meta < s.Meta {
 			return fmt.Errorf("--meta is %d, and the cluster in %s has %d metadata servers: use at least that many", u.meta, u.stateDir, s.Meta)
@@ -181,13 +186,30 @@ func (u *upRun) startNodes(ctx context.Context) (err error) {
 	for _, name := range u.state.ioNodes() { // one by one, so that their ids match their names
 		known := slices.ContainsFunc(status.Servers, func(s client.Server) bool { return s.Name == name })
 		if isNew, _ := node.Check(u.state.path(name)); isNew && known {
-			return fmt.Errorf("%s is missing or empty, and the cluster keeps data there: put it back", u.state.path(name))
+			u.started = nil // the cure needs them
+			return fmt.Errorf("%s is missing or empty, and the cluster keeps data there: put it back, "+
+				"or run `plait node remove %s --config %s` and then this again", u.state.path(name), name, u.state.config())
 		}
-		if err := u.startNode(ctx, name, "io"); err != nil {
+		if err := u.startNode(ctx, name, "io"); err != nil && !known && strings.Contains(err.Error(), meta.RemovedNode) {
+			say(u.cmd, "Left out %s, which was removed. Delete %s to have it join afresh.", name, u.state.path(name))
+		} else if err != nil {
 			return err
 		}
 	}
-	return u.awaitHealth(ctx, c)
+	return cmp.Or(u.awaitHealth(ctx, c), u.setCopies(ctx))
+}
+
+func (u *upRun) setCopies(ctx context.Context) error {
+	if !u.cmd.Flag("copies").Changed {
+		return nil
+	}
+	leader, err := dialMembers(ctx, u.state.config())
+	if err != nil {
+		return err
+	}
+	defer leader.Close()
+	_, err = administer(ctx, leader, &pb.AdminRequest{Settings: &pb.Settings{Copies: uint32(u.copies)}})
+	return err
 }
 
 func (u *upRun) startNode(ctx context.Context, name, role string, flags ...string) error {

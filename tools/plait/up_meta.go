@@ -21,7 +21,7 @@ func (u *upRun) prepareSettings(ctx context.Context) error {
 	if _, err := os.Stat(s.config()); errors.Is(err, fs.ErrNotExist) {
 		addresses, err := addFreeAddresses(ctx, nil, s.Meta)
 		if err == nil {
-			_, err = settings.Create(s.dir, settings.File{Meta: addresses})
+			_, err = settings.Create(s.dir, settings.File{Meta: addresses, Copies: u.copies})
 		}
 		return err
 	}
