@@ -4,16 +4,24 @@ import (
 	"bytes"
 	"context"
 	"errors"
+	"fmt"
 	"io/fs"
+	"log/slog"
 	"net"
+	"path/filepath"
 	"sync/atomic"
 	"syscall"
 	"testing"
 	"time"
 
+	"github.com/cockroachdb/pebble/v2"
+	"github.com/cockroachdb/pebble/v2/vfs"
+
 	"github.com/plaitfs/plait/client"
+	"github.com/plaitfs/plait/internal/kv"
 	"github.com/plaitfs/plait/internal/settings"
 	"github.com/plaitfs/plait/internal/wire"
+	"github.com/plaitfs/plait/server/record"
 )
 
 func (c *cluster) meddle(m meddler) {
@@ -22,12 +30,21 @@ func (c *cluster) meddle(m meddler) {
 	}
 }
 
-// losePower has the servers seem to have rebooted.
+// losePower restarts the I/O servers as if their machines had crashed.
 func (c *cluster) losePower() {
-	c.meddle(func(reply *wire.Reply, _ []byte) bool {
-		reply.BootID = 1
-		return true
-	})
+	for _, n := range c.nodes[1:] {
+		n.stop()
+	}
+	for i := 1; i < len(c.nodes); i++ {
+		db, err := kv.Open(vfs.Default, filepath.Join(c.dir, fmt.Sprint(i), "catalog"), 8<<20, slog.New(slog.DiscardHandler))
+		check(c.t, err)
+		var stored record.Store
+		_, err = kv.Get(db, kv.Key("S"), &stored)
+		stored.Clean, stored.PageCache = false, nil
+		batch := db.NewBatch()
+		check(c.t, errors.Join(err, kv.Put(batch, kv.Key("S"), &stored), batch.Commit(pebble.Sync), db.Close()))
+		c.start(i)
+	}
 }
 
 func TestRequestsOnABrokenStrandAreSentAgain(t *testing.T) {
@@ -60,7 +77,7 @@ func TestAWriteThatIsRetriedDoesNotOvertakeALaterOne(t *testing.T) {
 	expectContent(t, file, newer)
 }
 
-func TestSyncFailsOnceWhenAServerMayHaveLostConfirmedWrites(t *testing.T) {
+func TestSyncKeepsFailingWhenAServerMayHaveLostConfirmedWrites(t *testing.T) {
 	cluster := newCluster(t)
 	c := cluster.client()
 	synced, open, rewritten := create(t, c, "synced", []byte("x")), create(t, c, "open", []byte("x")), create(t, c, "rewritten", []byte("x"))
@@ -71,10 +88,12 @@ func TestSyncFailsOnceWhenAServerMayHaveLostConfirmedWrites(t *testing.T) {
 	reopened, err := c.Open(t.Context(), "closed")
 	check(t, err)
 	for name, file := range map[string]*client.File{"open": open, "rewritten": rewritten, "reopened": reopened} {
-		if first, second := file.Sync(), file.Sync(); !errors.Is(first, syscall.EIO) || second != nil {
+		if first, second := file.Sync(), file.Sync(); !errors.Is(first, syscall.EIO) || !errors.Is(second, syscall.EIO) {
 			t.Errorf("the %s file: %v, then %v", name, first, second)
 		}
 	}
+	told, err := c.Open(t.Context(), "open")
+	check(t, errors.Join(err, told.Sync())) // a loss that has been reported is not the next descriptor's
 }
 
 func TestAFailedWriteIsReportedAndDoesNotGrowTheFile(t *testing.T) {

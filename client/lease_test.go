@@ -146,7 +146,7 @@ func (c *cluster) evictAll() {
 	check(c.t, err)
 	defer witness.Close()
 	eventually(c.t, "the sessions were evicted", func() bool {
-		reply, err := rpc.Call(c.t.Context(), witness, wire.Cluster, &pb.Empty{})
+		reply, err := rpc.Call(c.t.Context(), witness, wire.Cluster, &pb.ClusterRequest{})
 		return err == nil && reply.Sessions == 0
 	})
 	c.clientTimeout = 0

@@ -2,6 +2,7 @@ package test
 
 import (
 	"errors"
+	"fmt"
 	"io/fs"
 	"os"
 	"path/filepath"
@@ -108,6 +109,9 @@ func newCluster(t *testing.T, options ...string) *cluster {
 	root := workspace(t)
 	c := &cluster{root: root, state: filepath.Join(root, "state"), dir: filepath.Join(root, "mnt"), options: options}
 	c.config = filepath.Join(c.state, "plait.toml")
+	if inGuest { // where a live server can be silent for seconds
+		c.options = append([]string{"--set", fmt.Sprintf("down_after=%ds", 8*slowdown)}, options...)
+	}
 	must(t, os.Mkdir(c.dir, 0o755))
 	c.up(t)
 	t.Cleanup(func() {

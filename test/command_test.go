@@ -76,6 +76,14 @@ func (p *process) reports(t *testing.T, into any) {
 	must(t, json.Unmarshal([]byte(p.succeeds(t)), into))
 }
 
+// fails checks that p ends in a failure, and says those words.
+func (p *process) fails(t *testing.T, words string) {
+	t.Helper()
+	if err := p.Run(); err == nil || !strings.Contains(p.stderr.String(), words) {
+		t.Fatalf("%s: got %v, want a failure that says %q\n%s%s", p, err, words, &p.stdout, &p.stderr)
+	}
+}
+
 // refuses checks that p fails as bad input should: by its own exit, with one line that has each of the words.
 func (p *process) refuses(t *testing.T, words ...string) {
 	t.Helper()

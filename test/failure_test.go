@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"log/slog"
 	"os"
 	"path/filepath"
 	"strconv"
@@ -11,6 +12,12 @@ import (
 	"syscall"
 	"testing"
 	"time"
+
+	"github.com/cockroachdb/pebble/v2"
+	"github.com/cockroachdb/pebble/v2/vfs"
+
+	"github.com/plaitfs/plait/internal/kv"
+	"github.com/plaitfs/plait/server/record"
 
 	"golang.org/x/sys/unix"
 )
@@ -98,6 +105,18 @@ func TestWhatWasSyncedSurvivesTheDeathOfEveryServer(t *testing.T) {
 	wantNoise(t, filepath.Join(c.mount(t), "renamed"), 1, 5*mib+1)
 }
 
+// forgetPageCache has a server that was killed take it that its machine went down too.
+func (c *cluster) forgetPageCache(t *testing.T, node string) {
+	t.Helper()
+	db, err := kv.Open(vfs.Default, filepath.Join(c.state, node, "catalog"), 8*mib, slog.New(slog.DiscardHandler))
+	must(t, err)
+	var stored record.Store
+	_, err = kv.Get(db, kv.Key("S"), &stored)
+	stored.PageCache = nil
+	batch := db.NewBatch()
+	must(t, errors.Join(err, kv.Put(batch, kv.Key("S"), &stored), batch.Commit(pebble.Sync), db.Close()))
+}
+
 func TestAnFsyncFailsIfAServerMayHaveLostItsWrites(t *testing.T) {
 	c := newCluster(t)
 	path := filepath.Join(c.dir, "file")
@@ -105,17 +124,24 @@ func TestAnFsyncFailsIfAServerMayHaveLostItsWrites(t *testing.T) {
 	must(t, pour(w.in, 1, 0, 6*mib))
 	command(t, "dd", "if="+path, "of=/dev/null", "bs=1M", "iflag=direct").succeeds(t) // pushes out buffered writes
 	eventually(t, "the server has a write", func() bool { return c.stored(t, "io1") >= mib })
+	syncer := startAgent(t)
+	writeText(t, filepath.Join(c.dir, "closed"), "")
+	plait(t, "layout", "set", "--stripe-size", "4k", filepath.Join(c.dir, "closed")).succeeds(t)
+	writeText(t, filepath.Join(c.dir, "closed"), strings.Repeat("x", 3*block))
 	c.kill(t, "io1")
-	// What a loss of power leaves of a new server: nothing of what it had not synced.
-	for _, lost := range []string{"data", "catalog"} {
-		must(t, os.RemoveAll(filepath.Join(c.state, "io1", lost)))
+	c.forgetPageCache(t, "io1")
+	if inGuest { // the kernel forgets the closed file
+		must(t, os.WriteFile("/proc/sys/vm/drop_caches", []byte("3"), 0))
 	}
 	c.up(t)
-	if err := <-w.finish(1, 6*mib, 6*mib); err == nil {
-		wantNoise(t, filepath.Join(c.mount(t), "file"), 1, 6*mib) // then it was sent again
-	} else if !strings.Contains(err.Error(), "Input/output error") {
-		t.Error(err)
+	if err := <-w.finish(1, 6*mib, 6*mib); err == nil || !strings.Contains(err.Error(), "Input/output error") {
+		t.Errorf("the writer ended with %v", err)
 	}
+	fd := syncer.open(t, filepath.Join(c.dir, "closed"), os.O_WRONLY)
+	for range 2 {
+		wantError(t, "fsync of a file that was closed meanwhile", syncer.tries(t, unix.SYS_FSYNC, fd), unix.EIO)
+	}
+	syncer.kill(t)
 }
 
 // breakConnections shuts down every connection of one of the cluster's servers.
@@ -175,6 +201,7 @@ func TestACallThatWaitsForAServerCanBeKilledOrGoesOn(t *testing.T) {
 		"io1":   {{"cat", dir + "/io1"}, {"dd", "if=/dev/zero", "of=" + dir + "/written", "bs=1M", "count=3", "conv=fsync"}},
 	} {
 		writeNoise(t, filepath.Join(c.dir, node), 1, 3*mib) // each time anew, since a cached file needs no server
+		writeText(t, filepath.Join(c.dir, "written"), "")   // a new file would avoid the server
 		c.kill(t, node)
 		for _, call := range calls {
 			doomed := command(t, call[0], call[1:]...)

@@ -39,10 +39,11 @@ func (r *rig) replaceAnswers(op abi.Op, with rigAnswer) {
 func TestModuleRefusesMalformedReplies(t *testing.T) {
 	r := newRig(t, "auto")
 	attr := func(a abi.Attr) []byte { return abi.Append(nil, a) }
+	route := abi.Append(nil, routeTo(1))
 	layout := func(stripeSize, width uint32, servers int) []byte {
-		opened := abi.Leased{Attr: r.attr, StripeSize: stripeSize, Width: width}
+		opened := abi.Leased{Attr: r.attr, StripeSize: stripeSize, Access: abi.Access{Width: width}}
 		opened.Attr.Lease = lease.Read
-		return append(abi.Append(nil, opened), make([]byte, 4*servers)...)
+		return append(abi.Append(nil, opened), bytes.Repeat(route, servers)...)
 	}
 	entry := func(next uint64, size uint32, name string) []byte {
 		return append(abi.Append(nil, abi.Dirent{Inode: 9, Next: next, Mode: unix.S_IFREG, NameSize: size}), name...)
@@ -60,7 +61,8 @@ func TestModuleRefusesMalformedReplies(t *testing.T) {
 		"another inode":        {abi.OpGetAttr, attr(abi.Attr{Inode: 9, Mode: unix.S_IFDIR})},
 		"a file for a mkdir":   {abi.OpMake, attr(abi.Attr{Inode: 9, Mode: unix.S_IFREG})},
 		"an unknown lease":     {abi.OpLookup, attr(abi.Attr{Inode: 9, Mode: unix.S_IFREG, Lease: lease.Alone + 1})},
-		"no lease":             {abi.OpOpen, append(abi.Append(nil, abi.Leased{Attr: r.attr, StripeSize: 4096, Width: 1}), 0, 0, 0, 0)},
+		"no lease":             {abi.OpOpen, append(abi.Append(nil, abi.Leased{Attr: r.attr, StripeSize: 4096, Access: abi.Access{Width: 1}}), route...)},
+		"an endless plan":      {abi.OpOpen, abi.Append(layout(4096, 1, 0), abi.Route{Writer: 1})},
 		"no datafiles":         {abi.OpOpen, layout(4096, 0, 0)},
 		"too many datafiles":   {abi.OpOpen, layout(4096, 257, 257)},
 		"a missing server":     {abi.OpOpen, layout(4096, 2, 1)},

@@ -15,6 +15,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/plaitfs/plait/daemon/kdev/abi"
+	"github.com/plaitfs/plait/internal/layout"
 	"github.com/plaitfs/plait/internal/lease"
 	"github.com/plaitfs/plait/internal/wire"
 )
@@ -41,7 +42,9 @@ type rig struct {
 	attr      abi.Attr // of the file, with the lease that was last granted
 	session   uint64
 	data      []byte
-	bootID    uint64
+	route     abi.Route
+	planMs    uint32
+	away      uint32 // a server
 	upcalls   []abi.Upcall
 	exchanges []*rigExchange
 }
@@ -55,18 +58,18 @@ type rigAnswer struct {
 // A rigExchange is a data request, and the reply that a hook may change.
 type rigExchange struct {
 	*wire.Request
-	strand   uint32
-	conn     *os.File
-	reply    wire.Reply
-	payload  []byte
-	mangle   func(frame []byte)
-	withheld bool
+	server, strand uint32
+	conn           *os.File
+	reply          wire.Reply
+	payload        []byte
+	mangle         func(frame []byte)
+	withheld       bool
 }
 
 func newRig(t *testing.T, policy string) *rig {
 	t.Helper()
 	needModule(t)
-	r := &rig{t: t, dir: t.TempDir(), bootID: 1, session: rigSession}
+	r := &rig{t: t, dir: t.TempDir(), route: routeTo(1), session: rigSession}
 	r.attr = abi.Attr{Inode: rigFile, Version: 1, Mode: unix.S_IFREG | 0o644, Links: 1, Flags: abi.AttrSettled | abi.AttrBare}
 	var err error
 	r.device, err = abi.Open(rigRoot)
@@ -217,7 +220,11 @@ func (r *rig) attrOf(inode uint64) abi.Attr {
 }
 
 func (r *rig) access() abi.Access {
-	return abi.Access{Session: r.session, Generation: uint32(len(r.upcalls)), TruncateGeneration: r.attr.TruncateGeneration}
+	return abi.Access{Session: r.session, Generation: uint32(len(r.upcalls)), TruncateGeneration: r.attr.TruncateGeneration, Width: 1, PlanMs: r.planMs}
+}
+
+func routeTo(server uint32) abi.Route {
+	return abi.Route{Writer: server, Readers: [abi.MaxCopies]uint32{server}, Ends: [8]uint8{layout.PlanUnits}}
 }
 
 // grant gives the least lease that meets a need, unless the one that is held does.
@@ -232,7 +239,7 @@ func (r *rig) grant(inode uint64, need lease.Need) []byte {
 	if inode != rigFile {
 		attr.Lease, attr.Flags = lease.Read, r.attr.Flags
 	}
-	return abi.Append(nil, abi.Leased{Attr: attr, Access: r.access(), StripeSize: 1 << 20, Width: 1})
+	return abi.Append(abi.Append(nil, abi.Leased{Attr: attr, Access: r.access(), StripeSize: 1 << 20}), r.route)
 }
 
 func (r *rig) answer(call *abi.Upcall) rigAnswer {
@@ -250,15 +257,18 @@ func (r *rig) answer(call *abi.Upcall) rigAnswer {
 	case abi.OpLease:
 		return rigAnswer{body: r.grant(call.Inode, lease.Need(call.Mode))}
 	case abi.OpOpen:
-		return rigAnswer{body: abi.Append(r.grant(call.Inode, lease.NeedAny), uint32(1))}
+		return rigAnswer{body: r.grant(call.Inode, lease.NeedAny)}
 	case abi.OpRefresh:
-		return rigAnswer{body: abi.Append(nil, r.access())}
+		return rigAnswer{body: abi.Append(abi.Append(nil, r.access()), r.route)}
 	case abi.OpDial:
+		if call.Server == r.away {
+			return rigAnswer{errno: unix.EHOSTDOWN}
+		}
 		if err := r.dial(call); err != nil {
 			return rigAnswer{errno: unix.EIO}
 		}
 		return rigAnswer{}
-	case abi.OpUnlink:
+	case abi.OpUnlink, abi.OpSync:
 		return rigAnswer{}
 	case abi.OpRelease, abi.OpCancel:
 		return rigAnswer{withheld: true}
@@ -273,11 +283,11 @@ func (r *rig) dial(call *abi.Upcall) error {
 		return err
 	}
 	theirs := os.NewFile(uintptr(ends[0]), "strand")
-	go r.serveStrand(call.Strand, os.NewFile(uintptr(ends[1]), "strand"))
+	go r.serveStrand(call.Server, call.Strand, os.NewFile(uintptr(ends[1]), "strand"))
 	return errors.Join(r.device.Attach(call.Server, call.Strand, theirs), theirs.Close())
 }
 
-func (r *rig) serveStrand(strand uint32, conn *os.File) {
+func (r *rig) serveStrand(server, strand uint32, conn *os.File) {
 	defer func() { _ = conn.Close() }()
 	in := bufio.NewReader(conn)
 	for {
@@ -294,7 +304,7 @@ func (r *rig) serveStrand(strand uint32, conn *os.File) {
 			return
 		}
 		r.locked(func() {
-			x := &rigExchange{Request: request, strand: strand, conn: conn}
+			x := &rigExchange{Request: request, server: server, strand: strand, conn: conn}
 			r.apply(x, payload)
 			r.exchanges = append(r.exchanges, x)
 			if r.onRequest != nil {
@@ -308,10 +318,7 @@ func (r *rig) serveStrand(strand uint32, conn *os.File) {
 }
 
 func (r *rig) apply(x *rigExchange, payload []byte) {
-	x.reply = wire.Reply{Op: x.Op, Tag: x.Tag, BootID: r.bootID}
-	if x.Op == wire.OpSync {
-		return
-	}
+	x.reply = wire.Reply{Op: x.Op, Tag: x.Tag}
 	extent, held := x.Extents[0], int64(len(r.data))
 	if x.Op == wire.OpRead {
 		data := r.data[min(extent.Offset, held):min(extent.End(), held)]

@@ -16,6 +16,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/plaitfs/plait/daemon/kdev/abi"
+	"github.com/plaitfs/plait/internal/layout"
 	"github.com/plaitfs/plait/internal/wire"
 )
 
@@ -95,7 +96,7 @@ func TestModuleSyncsEachWriteOfASyncDescriptor(t *testing.T) {
 	for i, flags := range []int{unix.O_SYNC, unix.O_DSYNC | unix.O_DIRECT, unix.O_SYNC | unix.O_DIRECT | unix.O_APPEND} {
 		_, err := r.open(os.O_WRONLY | flags).Write([]byte("abc"))
 		r.ok(err)
-		if syncs, commits := len(r.seen(wire.OpSync)), len(r.called(abi.OpCommit)); syncs != i+1 || commits != i+1 {
+		if syncs, commits := len(r.called(abi.OpSync)), len(r.called(abi.OpCommit)); syncs != i+1 || commits != i+1 {
 			t.Fatalf("%d writes made %d syncs and %d commits", i+1, syncs, commits)
 		}
 	}
@@ -186,8 +187,8 @@ func TestModuleResendsOnTheSameSlotWithTheSameSequence(t *testing.T) {
 		t.Fatalf("got %d writes and %d dials", len(writes), len(r.called(abi.OpDial)))
 	}
 	for _, x := range writes {
-		if x.Sequence != 1 || x.strand != writes[0].strand {
-			t.Errorf("sent number %d on strand %d, after 1 on %d", x.Sequence, x.strand, writes[0].strand)
+		if x.Sequence == 0 || x.Sequence != writes[0].Sequence || x.strand != writes[0].strand {
+			t.Errorf("sent number %d on strand %d, after %d on %d", x.Sequence, x.strand, writes[0].Sequence, writes[0].strand)
 		}
 	}
 }
@@ -198,7 +199,7 @@ func TestModuleActsOnEachStatusOfAWrite(t *testing.T) {
 		times, sends, refreshes int
 		want                    syscall.Errno
 	}{
-		{status: wire.Again, times: 5, sends: 6},
+		{status: wire.Again, times: 5, sends: 6, refreshes: 5},
 		{status: wire.Outdated, times: 2, sends: 3, refreshes: 2},
 		{status: wire.Garbled, times: 3, sends: 4},
 		{status: wire.Garbled, times: 4, sends: 4, want: unix.EIO},
@@ -252,7 +253,6 @@ func TestModuleRefusesMalformedFrames(t *testing.T) {
 	for name, spoil := range map[string]func(*rigExchange){
 		"another tag":       func(x *rigExchange) { x.reply.Tag += 1000 },
 		"another operation": func(x *rigExchange) { x.reply.Op = wire.OpWrite },
-		"no boot id":        func(x *rigExchange) { x.reply.BootID = 0 },
 		"no table":          func(x *rigExchange) { x.reply.Counts = nil },
 		"a long table":      func(x *rigExchange) { x.reply.Counts = make([]int, 1000) },
 		"a wrong length":    func(x *rigExchange) { x.reply.Payload++ },
@@ -271,22 +271,54 @@ func TestModuleRefusesMalformedFrames(t *testing.T) {
 	r.reads(data)
 }
 
-func TestModuleFailsFsyncIfAServerMayHaveLostWrites(t *testing.T) {
+func TestModuleTellsTheDaemonOfItsOldestWriteAndKeepsFailingALostFsync(t *testing.T) {
 	r := newRig(t, "auto")
-	restart := func() { r.locked(func() { r.bootID++ }) }
 	file := r.open(os.O_WRONLY | unix.O_DIRECT)
-	r.write(file, []byte("synced"), 0)
+	r.write(file, []byte("older"), 0)
+	r.hookFirst(1, func(x *rigExchange) { x.refuse(wire.Outdated) })
+	r.write(file, []byte("newer"), 5)
 	r.ok(file.Sync())
-	restart()
-	r.ok(file.Sync())
-
-	r.write(file, []byte("noticed by the sync"), 0)
-	restart()
+	oldest := r.seen(wire.OpWrite)[0].Generation
+	if commit, sync := r.called(abi.OpCommit)[0], r.called(abi.OpSync)[0]; commit.Generation != oldest || sync.Generation != oldest {
+		t.Fatalf("after a write of generation %d came %+v and %+v", oldest, commit, sync)
+	}
+	r.replaceAnswers(abi.OpSync, rigAnswer{errno: unix.EIO})
 	r.fails(file.Sync(), unix.EIO)
-
-	r.write(file, []byte("noticed by the next write"), 0)
-	restart()
-	r.write(file, []byte("next"), 100)
+	r.hookUpcalls(nil)
 	r.fails(file.Sync(), unix.EIO)
-	r.ok(file.Sync())
+	r.ok(r.open(os.O_WRONLY).Sync())
+}
+
+func TestModuleFollowsEachPlanForReads(t *testing.T) {
+	r, data := newRig(t, "auto"), rigBytes(layout.PlanPeriod)
+	r.fill(data)
+	file := r.open(os.O_RDONLY | unix.O_DIRECT)
+	for _, units := range []uint8{13, 3} {
+		r.locked(func() { r.planMs, r.route.Readers[1], r.route.Ends = 1, 2, [8]uint8{units, layout.PlanUnits} })
+		if units == 13 { // the first comes with a lease, and the next when that one is old
+			r.fill(data)
+		}
+		r.await("the reads are split by the plan", func() bool {
+			r.locked(func() { r.exchanges = nil })
+			wantBytes(t, "a read", readAt(t, file, make([]byte, len(data)), 0), data)
+			return !slices.ContainsFunc(r.seen(wire.OpRead), func(x *rigExchange) bool {
+				boundary := int64(units) * layout.PlanUnit
+				return (x.server == 1) != (x.Extents[0].Offset < boundary) || (x.server == 1) != (x.Extents[0].End() <= boundary)
+			})
+		})
+	}
+}
+
+func TestModuleSendsAWriteElsewhereWhenItsServerIsAway(t *testing.T) {
+	r := newRig(t, "auto")
+	file := r.open(os.O_WRONLY | unix.O_DIRECT)
+	r.hookRequests(func(x *rigExchange) { x.withheld = x.server == 1 })
+	written := r.background(func() error { _, err := file.Write([]byte("abc")); return err })
+	r.await("the first try", func() bool { return len(r.seen(wire.OpWrite)) == 1 })
+	r.locked(func() { r.route, r.away = routeTo(2), 1 })
+	r.ok(r.device.Sever(1))
+	r.ok(written())
+	if writes := r.seen(wire.OpWrite); len(writes) != 2 || writes[1].server != 2 || writes[1].Sequence != writes[0].Sequence {
+		t.Fatalf("got %d writes, the last %+v", len(writes), writes[len(writes)-1])
+	}
 }

@@ -6,6 +6,7 @@ import (
 
 	"github.com/plaitfs/plait/client"
 	"github.com/plaitfs/plait/daemon/kdev/abi"
+	"github.com/plaitfs/plait/internal/layout"
 	"github.com/plaitfs/plait/internal/lock"
 )
 
@@ -67,7 +68,7 @@ func appendAccess(body []byte, a client.Access) []byte {
 		for j, run := range runs {
 			route.Readers[j], route.Ends[j] = run.Server, uint8(run.End)
 		}
-		route.Ends[len(runs)-1] = abi.PlanUnits
+		route.Ends[len(runs)-1] = layout.PlanUnits
 		body = abi.Append(body, route)
 	}
 	return body

@@ -114,7 +114,7 @@ func TestAFailedCallLeavesItsConnectionWorking(t *testing.T) {
 	wantError(t, err, syscall.EIO, "above the limit")
 	_, err = Call(t.Context(), conn, secret, &pb.Hello{})
 	wantError(t, err, wire.Refused, keys.ServerFile)
-	_, err = Call(t.Context(), conn, wire.Cluster, &pb.Empty{})
+	_, err = Call(t.Context(), conn, wire.Health, &pb.Empty{})
 	wantError(t, err, wire.Refused, "role")
 	ctx, cancel := context.WithTimeout(t.Context(), 10*time.Millisecond)
 	defer cancel()

@@ -112,7 +112,7 @@ func TestTheLargestWriteFitsAFrame(t *testing.T) {
 
 func TestAReplyMustAnswerItsRequest(t *testing.T) {
 	request := &wire.Request{Op: wire.OpRead, Extents: []wire.Extent{{Offset: wire.BlockSize - 5, Length: 100}}}
-	good := wire.Reply{Op: wire.OpRead, Tag: 1, BootID: 2, Epoch: 3, Counts: []int{10}, Payload: 10 + 2*wire.SumSize}
+	good := wire.Reply{Op: wire.OpRead, Tag: 1, Epoch: 3, Counts: []int{10}, Payload: 10 + 2*wire.SumSize}
 	answer := func(r wire.Reply) ([]wire.Extent, error) {
 		read, err := wire.ReadReply(bytes.NewReader(r.Append(nil)))
 		if err != nil {
@@ -128,7 +128,6 @@ func TestAReplyMustAnswerItsRequest(t *testing.T) {
 	}
 	for name, spoil := range map[string]func(*wire.Reply){
 		"another op":          func(r *wire.Reply) { r.Op = wire.OpWrite },
-		"no boot id":          func(r *wire.Reply) { r.BootID = 0 },
 		"more than was asked": func(r *wire.Reply) { r.Counts, r.Payload = []int{101}, 101+2*wire.SumSize },
 		"more extents":        func(r *wire.Reply) { r.Counts = []int{10, 0} },
 		"a longer payload":    func(r *wire.Reply) { r.Payload++ },
@@ -172,7 +171,7 @@ func FuzzReadRequest(f *testing.F) {
 
 func FuzzReadReply(f *testing.F) {
 	request := &wire.Request{Op: wire.OpRead, Extents: []wire.Extent{{Offset: 1, Length: 5000}}}
-	f.Add((&wire.Reply{Op: wire.OpRead, BootID: 1, Counts: []int{1}, Payload: 5}).Append(nil))
+	f.Add((&wire.Reply{Op: wire.OpRead, Counts: []int{1}, Payload: 5}).Append(nil))
 	f.Fuzz(func(t *testing.T, frame []byte) {
 		r, err := wire.ReadReply(bytes.NewReader(mend(frame, 24, 16, 4)))
 		if err != nil {

@@ -11,14 +11,14 @@ var key = []byte("the cluster's grant key")
 
 func signed(write bool) wire.Access {
 	access := wire.Access{Session: 1, Inode: 2, Epoch: 3, Generation: 4, TruncateGeneration: 5}
-	grant.Sign(key, &access, write, 1234)
+	grant.Sign(key, &access, grant.Terms{Write: write, Dirty: !write, Issued: 1234})
 	return access
 }
 
 func TestAGrantYieldsItsTerms(t *testing.T) {
 	for _, write := range []bool{false, true} {
 		access := signed(write)
-		if terms, ok := grant.Verify(key, &access); !ok || terms != (grant.Terms{Write: write, Issued: 1234}) {
+		if terms, ok := grant.Verify(key, &access); !ok || terms != (grant.Terms{Write: write, Dirty: !write, Issued: 1234}) {
 			t.Errorf("signed with write=%v, verified as %+v, %v", write, terms, ok)
 		}
 	}

@@ -20,8 +20,8 @@ func TestAGrantIsCheckedOnEveryRequest(t *testing.T) {
 	r.writeSynced(good, 0, fill('a', 10))
 	borrowed, foreign, readOnly := r.access(2, 0), good, good
 	borrowed.Inode = 1
-	grant.Sign([]byte("another key"), &foreign, true, r.meta.clock.Load())
-	grant.Sign(grantKey, &readOnly, false, r.meta.clock.Load())
+	grant.Sign([]byte("another key"), &foreign, grant.Terms{Write: true, Issued: r.meta.clock.Load()})
+	grant.Sign(grantKey, &readOnly, grant.Terms{Write: false, Issued: r.meta.clock.Load()})
 	for _, forged := range []wire.Access{borrowed, foreign, {}} {
 		wantError(t, r.writeAt(forged, 0, fill('b', 10)), syscall.EACCES)
 		wantError(t, r.readError(forged, 0, 10), syscall.EACCES)
@@ -49,15 +49,14 @@ func TestTicketsAndSlotsExpire(t *testing.T) {
 	table, now := newSlots(), time.Now()
 	ticket, err := table.issue(slotID{client: 1}, now)
 	must(t, err)
-	_, err = table.redeem(ticket, new(strand), now.Add(ticketLifetime+time.Second))
+	_, err = table.redeem(ticket, new(inbound), now.Add(ticketLifetime+time.Second))
 	wantError(t, err, syscall.EACCES)
 
 	ticket, err = table.issue(slotID{client: 2}, now)
 	must(t, err)
-	writer := new(strand)
+	writer := new(inbound)
 	_, err = table.redeem(ticket, writer, now)
 	must(t, err)
-	writer.slot.history.add(1, 1)
 	left := func(after time.Duration, want int) {
 		t.Helper()
 		if table.expire(now.Add(after)); len(table.mu.byID) != want {
@@ -66,8 +65,8 @@ func TestTicketsAndSlotsExpire(t *testing.T) {
 	}
 	left(time.Hour, 1) // the live one
 	table.vacate(writer, now)
-	left(slotLifetime-time.Second, 1)
-	left(slotLifetime+time.Second, 0)
+	left(ticketLifetime-time.Second, 1)
+	left(ticketLifetime+time.Second, 0)
 }
 
 func TestControlRequestsAreChecked(t *testing.T) {
@@ -115,7 +114,7 @@ func TestGarbageCostsItsStrandAlone(t *testing.T) {
 
 func TestTheServerServesNothingBeforeItHasJoined(t *testing.T) {
 	meta := newMockMeta(t)
-	server, err := Open(meta.config(t.TempDir()))
+	server, err := Open(meta.config(t.TempDir(), serverID))
 	must(t, err)
 	node := rpc.NewServer(meta.serverKey, quiet)
 	server.Register(node)
@@ -138,7 +137,7 @@ func TestTheServerKeepsToItsFileSystem(t *testing.T) {
 	}
 	r.stop()
 	r.meta.fileSystem.Store([]byte("another"))
-	server, err := open(r.meta.config(r.disk.root), r.disk, r.disk.catalog)
+	server, err := open(r.meta.config(r.disk.root, serverID), r.disk, r.disk.catalog)
 	must(t, err)
 	err = server.Run(t.Context(), func() { t.Error("the server joined another file system") })
 	wantError(t, errors.Join(err, server.Close()), wire.Refused)

@@ -141,10 +141,10 @@ func TestTheBootIDChangesOnlyWhenAWriteMayBeLost(t *testing.T) {
 			r := newRig(t)
 			access := r.access(1, 0)
 			must(t, r.writeAt(access, 0, fill('a', 100)))
-			before := r.boot
+			before := r.state.bootID()
 			c.event(r)
 			must(t, r.syncFile(access))
-			if changed := r.boot != before; changed != c.lost {
+			if changed := r.state.bootID() != before; changed != c.lost {
 				t.Fatalf("the boot id changed: %v, want %v", changed, c.lost)
 			}
 			if !c.lost { // then the sync has vouched for the write
@@ -155,22 +155,23 @@ func TestTheBootIDChangesOnlyWhenAWriteMayBeLost(t *testing.T) {
 	}
 }
 
-func TestAFailedSyncIsReportedAndARepeatKeepsItsBootID(t *testing.T) {
+func TestAFailedSyncIsReportedAndForgetsWhatWasApplied(t *testing.T) {
 	r := newRig(t)
 	access := r.access(1, 0)
 	write := r.newWrite(access, wire.Extent{Length: 10})
 	_, err := r.exchange(write, encodeWrite(write, fill('a', 10)))
 	must(t, err)
-	first := r.boot
+	must(t, r.writeAt(access, 0, fill('b', 10))) // stands for what the disk has instead
+	first := r.state.bootID()
 	r.disk.failNext("sync", syscall.EIO)
 	wantError(t, r.syncFile(access), syscall.EIO)
-	if r.boot == first {
-		t.Fatal("the boot id stayed the same")
-	}
+	eventually(t, "the metadata server has heard of the loss", func() bool {
+		boot, err := r.state.admitted()
+		return err == nil && boot != first
+	})
 	_, err = r.exchange(write, encodeWrite(write, fill('a', 10)))
-	if err != nil || r.boot != first {
-		t.Fatalf("a write that may be lost was confirmed under the new boot id, or failed: %v", err)
-	}
+	must(t, err)
+	r.expect(access, 0, fill('a', 10))
 }
 
 func TestASyncCoversWhatAKilledServerWroteBeforeTheWalkGetsThere(t *testing.T) {
@@ -179,7 +180,7 @@ func TestASyncCoversWhatAKilledServerWroteBeforeTheWalkGetsThere(t *testing.T) {
 	must(t, r.writeAt(walkedFirst, 0, fill('a', 100)))
 	must(t, r.writeAt(access, 0, fill('b', 100)))
 	r.kill()
-	server, err := open(r.meta.config(r.disk.root), r.disk, r.disk.catalog)
+	server, err := open(r.meta.config(r.disk.root, serverID), r.disk, r.disk.catalog)
 	must(t, err)
 	var stalled atomic.Bool
 	resume := make(chan struct{})

@@ -17,7 +17,7 @@ func (m *mockMeta) evict(session uint64) {
 
 func (r *rig) accessOf(session, inode uint64) wire.Access {
 	access := wire.Access{Session: session, Inode: inode, Epoch: 1, Generation: 1}
-	grant.Sign(grantKey, &access, true, r.meta.clock.Load())
+	grant.Sign(grantKey, &access, grant.Terms{Write: true, Issued: r.meta.clock.Load()})
 	return access
 }
 

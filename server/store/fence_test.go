@@ -23,7 +23,6 @@ func TestAWriteThatStalledOnAnOldStrandNeverLands(t *testing.T) {
 	must(t, err)
 
 	next := r.dial(0)
-	next.sequence = stalled.Sequence
 	must(t, next.writeAt(access, 0, fill('b', 100)))
 	if _, err := old.exchange(stalled, frame[len(frame)-1:]); err == nil {
 		t.Error("the old strand still serves")
@@ -57,7 +56,6 @@ func TestARedialWaitsForAWriteThatIsBeingApplied(t *testing.T) {
 func TestAResentWriteIsAppliedOnce(t *testing.T) {
 	r := newRig(t)
 	access := r.access(1, 0)
-	r.sequence = historySize - 10
 	write := r.newWrite(access, wire.Extent{Length: 10})
 	_, err := r.exchange(write, encodeWrite(write, fill('a', 10)))
 	must(t, err)
@@ -69,7 +67,9 @@ func TestAResentWriteIsAppliedOnce(t *testing.T) {
 	must(t, err)
 	next.expect(access, 0, fill('b', 10))
 
-	_, err = r.dial(1).exchange(write, encodeWrite(write, fill('c', 10))) // another slot counts for itself
+	write.Session++
+	grant.Sign(grantKey, &write.Access, grant.Terms{Write: true, Issued: r.meta.clock.Load()})
+	_, err = r.dial(1).exchange(write, encodeWrite(write, fill('c', 10))) // another session counts for itself
 	must(t, err)
 	next.expect(access, 0, fill('c', 10))
 }

@@ -1,6 +1,7 @@
 package store
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -66,9 +67,7 @@ func (s *Server) fetchLayout(ctx context.Context, number uint64, fault *pb.Fault
 		if err := s.learn(n, reply.Layouts[0].Layout); err != nil {
 			return err
 		}
-		if current, n.verifiedIn = n.placement.Layout, boot; n.fence.Removed {
-			return syscall.ESTALE
-		}
+		current, n.verifiedIn = cmp.Or(n.placement.Layout, reply.Layouts[0].Layout), boot // a tombstone learns nothing
 		return nil
 	})
 	return current, err

@@ -5,20 +5,25 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"fmt"
 	"io"
 	"log/slog"
 	"math"
 	"net"
 	"os"
 	"path/filepath"
+	"slices"
+	"strconv"
 	"sync"
 	"sync/atomic"
 	"testing"
 	"time"
 
 	"github.com/cockroachdb/pebble/v2/vfs"
+	"google.golang.org/protobuf/proto"
 
 	"github.com/plaitfs/plait/internal/keys"
+	"github.com/plaitfs/plait/internal/layout"
 	"github.com/plaitfs/plait/internal/rpc"
 	"github.com/plaitfs/plait/internal/wire"
 	"github.com/plaitfs/plait/internal/wire/pb"
@@ -95,6 +100,7 @@ type mockMeta struct {
 	evictions            atomic.Pointer[[]*pb.Eviction] // those that are not pruned
 	evicted              atomic.Uint64
 	heard                atomic.Pointer[pb.HeartbeatRequest]
+	layouts, addresses   sync.Map // by inode, and by server
 }
 
 func newMockMeta(t tester) *mockMeta {
@@ -111,8 +117,9 @@ func newMockMeta(t tester) *mockMeta {
 	node := rpc.NewServer(m.serverKey, quiet)
 	rpc.Handle(node, wire.Heartbeat, func(_ context.Context, r *pb.HeartbeatRequest) (*pb.HeartbeatReply, error) {
 		m.heard.Store(r)
+		id, _ := strconv.Atoi(r.Name)
 		reply := &pb.HeartbeatReply{
-			Id: serverID, FileSystem: m.fileSystem.Load().([]byte), GrantKey: grantKey, Clock: m.clock.Load(), Epoch: 1,
+			Id: uint32(id), BootId: r.BootId, FileSystem: m.fileSystem.Load().([]byte), GrantKey: grantKey, Clock: m.clock.Load(), Epoch: 1,
 			Evicted: m.evicted.Load(),
 		}
 		for _, eviction := range *m.evictions.Load() {
@@ -122,19 +129,52 @@ func newMockMeta(t tester) *mockMeta {
 		}
 		return reply, nil
 	})
+	rpc.Handle(node, wire.Layouts, m.serveLayouts)
+	rpc.Handle(node, wire.Cluster, func(context.Context, *pb.ClusterRequest) (*pb.ClusterReply, error) {
+		reply := &pb.ClusterReply{}
+		for id, address := range m.addresses.Range {
+			reply.Servers = append(reply.Servers, &pb.Server{Id: id.(uint32), Address: address.(string)})
+		}
+		return reply, nil
+	})
 	var stop func()
 	m.address, stop = listen(t, node)
 	t.Cleanup(stop)
 	return m
 }
 
-func (m *mockMeta) config(dir string) Config {
-	return Config{Dir: dir, UUID: []byte("uuid"), Name: "io1", Address: "0.0.0.0:7000", Meta: []string{m.address}, Key: m.serverKey, Log: quiet}
+// layoutOf gives a file all its datafiles on one server, unless it was placed.
+func (m *mockMeta) layoutOf(inode uint64) *pb.Layout {
+	if placed, ok := m.layouts.Load(inode); ok {
+		return proto.CloneOf(placed.(*pb.Layout))
+	}
+	return &pb.Layout{StripeSize: mib, Generation: 1, Datafiles: slices.Repeat(oneDatafile().Datafiles, 8)}
+}
+
+// place gives a file of one datafile its next layout.
+func (m *mockMeta) place(inode uint64, d *pb.Datafile) {
+	m.layouts.Store(inode, &pb.Layout{StripeSize: mib, Generation: m.layoutOf(inode).Generation + 1, Datafiles: []*pb.Datafile{d}})
+}
+
+func (m *mockMeta) serveLayouts(_ context.Context, r *pb.LayoutsRequest) (*pb.LayoutsReply, error) {
+	reply := &pb.LayoutsReply{}
+	for _, inode := range r.Inodes {
+		if l := m.layoutOf(inode); r.Fault.GetGeneration() == l.Generation && layout.Drop(l.Datafiles[0], r.Fault.Server, func(uint32) bool { return true }) {
+			m.place(inode, l.Datafiles[0])
+		}
+		reply.Layouts = append(reply.Layouts, &pb.Placed{Inode: inode, Layout: m.layoutOf(inode)})
+	}
+	return reply, nil
+}
+
+func (m *mockMeta) config(dir string, id uint32) Config {
+	return Config{Dir: dir, UUID: []byte("uuid"), Name: fmt.Sprint(id), Address: "0.0.0.0:7000", Meta: []string{m.address}, Key: m.serverKey, Log: quiet}
 }
 
 // rig is an I/O server on a disk that can lose power, with one client.
 type rig struct {
 	t    tester
+	id   uint32
 	meta *mockMeta
 	disk *fragileDisk
 	*Server
@@ -147,14 +187,18 @@ type rig struct {
 func newRig(t tester) *rig { return startRig(t, newMockMeta(t), newFragileDisk(tempDir(t))) }
 
 func startRig(t tester, meta *mockMeta, disk *fragileDisk) *rig {
-	r := &rig{t: t, meta: meta, disk: disk}
+	return startRigAs(t, serverID, meta, disk)
+}
+
+func startRigAs(t tester, id uint32, meta *mockMeta, disk *fragileDisk) *rig {
+	r := &rig{t: t, id: id, meta: meta, disk: disk}
 	r.start()
 	t.Cleanup(r.kill)
 	return r
 }
 
 func (r *rig) start() {
-	server, err := open(r.meta.config(r.disk.root), r.disk, r.disk.catalog)
+	server, err := open(r.meta.config(r.disk.root, r.id), r.disk, r.disk.catalog)
 	must(r.t, err)
 	r.serve(server)
 }
@@ -167,6 +211,7 @@ func (r *rig) serve(server *Server) {
 	joined, ran := make(chan struct{}), make(chan error, 1)
 	go func() { ran <- server.Run(ctx, func() { close(joined) }) }()
 	r.Server, r.address = server, address
+	r.meta.addresses.Store(r.id, address)
 	r.halt = func() { cancel(); stop(); must(r.t, <-ran); r.halt = nil }
 	select {
 	case <-joined:
@@ -206,13 +251,13 @@ func (r *rig) powerCycle(keep chooser) {
 }
 
 func (r *rig) access(inode uint64, truncateGeneration uint32) wire.Access {
-	access := wire.Access{Session: 1, Inode: inode, Epoch: 1, Generation: 1, TruncateGeneration: truncateGeneration}
-	grant.Sign(grantKey, &access, true, r.meta.clock.Load())
+	access := wire.Access{Session: 1, Inode: inode, Epoch: 1, Generation: r.meta.layoutOf(inode).Generation, TruncateGeneration: truncateGeneration}
+	grant.Sign(grantKey, &access, grant.Terms{Write: true, Issued: r.meta.clock.Load()})
 	return access
 }
 
 func (r *rig) ask(order *pb.Order) (*pb.OrderReply, error) {
-	order.Server, order.Clock = serverID, r.meta.clock.Load()
+	order.Server, order.Clock = r.id, r.meta.clock.Load()
 	return rpc.Call(context.Background(), r.control, wire.Order, order)
 }
 
@@ -257,7 +302,7 @@ func (r *rig) expectTally(inode uint64, end, blocks int64) {
 }
 
 func (r *rig) getTicket(slot uint32) []byte {
-	reply, err := rpc.Call(context.Background(), r.control, wire.Ticket, &pb.TicketRequest{Server: serverID, Client: 1, Slot: slot})
+	reply, err := rpc.Call(context.Background(), r.control, wire.Ticket, &pb.TicketRequest{Server: r.id, Client: 1, Slot: slot})
 	must(r.t, err)
 	return reply.Ticket
 }
@@ -286,11 +331,11 @@ func (r *rig) rot(inode uint64, offset int64) {
 
 // testStrand is a client's end of a strand, with one request at a time.
 type testStrand struct {
-	tester   tester
-	socket   *net.TCPConn
-	sequence uint64
-	boot     uint64 // of the latest reply
+	tester tester
+	socket *net.TCPConn
 }
+
+var lastSequence atomic.Uint64
 
 var errMismatch = errors.New("the bytes do not match their checksums")
 
@@ -303,8 +348,7 @@ func encodeWrite(request *wire.Request, data []byte) []byte {
 }
 
 func (s *testStrand) newWrite(access wire.Access, extents ...wire.Extent) *wire.Request {
-	s.sequence++
-	return &wire.Request{Op: wire.OpWrite, Access: access, Sequence: s.sequence, Extents: extents}
+	return &wire.Request{Op: wire.OpWrite, Access: access, Sequence: lastSequence.Add(1), Extents: extents}
 }
 
 // exchange sends a frame, and returns the bytes of the request's extents.
@@ -326,7 +370,6 @@ func (s *testStrand) receive(request *wire.Request) ([]byte, error) {
 	payload := make([]byte, reply.Payload)
 	_, err = io.ReadFull(s.socket, payload)
 	must(s.tester, err)
-	s.boot = reply.BootID
 	_, sumBytes := wire.Measure(found)
 	sums, rest := payload[:sumBytes], payload[sumBytes:]
 	var data []byte
@@ -401,10 +444,10 @@ func (s *testStrand) expect(access wire.Access, offset int64, want []byte) {
 func fill(b byte, n int) []byte { return bytes.Repeat([]byte{b}, n) }
 
 func TestTheServerWorksOnARealDisk(t *testing.T) {
-	r := &rig{t: t, meta: newMockMeta(t)}
+	r := &rig{t: t, id: serverID, meta: newMockMeta(t)}
 	dir := t.TempDir()
 	start := func() {
-		server, err := open(r.meta.config(dir), localDisk{}, vfs.Default)
+		server, err := open(r.meta.config(dir, serverID), localDisk{}, vfs.Default)
 		must(t, err)
 		r.serve(server)
 	}

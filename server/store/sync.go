@@ -3,6 +3,7 @@ package store
 import (
 	"cmp"
 	"context"
+	"syscall"
 
 	"github.com/plaitfs/plait/internal/wire"
 	"github.com/plaitfs/plait/internal/wire/pb"
@@ -19,7 +20,7 @@ func (s *Server) sync(ctx context.Context, request *wire.Request) error {
 	passed := make(chan error, 1)
 	go func() { passed <- s.pass(ctx, at, *request, nil, nil) }()
 	err = s.flushFiles([]uint64{request.Inode}, forClient)
-	if s.state.bootID() != at.boot { // the next generation says what that has cost
+	if alone := len(at.datafile.Servers) == 1 && at.first; s.state.bootID() != at.boot && (err == nil || !alone) { // the next generation says what that has cost
 		_, err = s.report(err), wire.Again
 	}
 	return cmp.Or(err, <-passed)
@@ -42,6 +43,9 @@ func (s *Server) flushFiles(numbers []uint64, mode flushMode) error {
 	var unrecorded []*inode
 	for _, number := range numbers {
 		err := s.cache.shared(number, func(n *inode) (err error) {
+			if n.fence.Removed && mode == forClient {
+				return syscall.ESTALE
+			}
 			if s.state.recovering.Load() {
 				err = s.cache.loadOpen(n)
 			}

@@ -35,6 +35,7 @@ type upRun struct {
 	stateDir, frontEnd    string
 	clientTimeout         string
 	servers, meta, copies int
+	set                   []string
 
 	state   *state
 	started []string // the nodes to stop if the run fails
@@ -57,6 +58,7 @@ func upCommand() *cobra.Command {
 	flags.IntVar(&up.servers, "io", defaultLocalServers, "I/O servers; a cluster keeps those that it has")
 	flags.IntVar(&up.meta, "meta", 1, "metadata servers: 1, 3 or 5; a cluster keeps those that it has")
 	flags.IntVar(&up.copies, "copies", 1, "copies of each new file, 1 to 5; a cluster keeps its own")
+	flags.StringArrayVar(&up.set, "set", nil, "NAME=VALUE, as for plait settings")
 	flags.StringVar(&up.frontEnd, "client", autoFrontEnd, "auto, kernel or fuse")
 	flags.StringVar(&up.clientTimeout, "client-timeout", "", clientTimeoutHelp+"; a cluster keeps its own")
 	return up.cmd
@@ -70,6 +72,9 @@ func (u *upRun) checkFlags() error {
 		return checkMembers(u.meta)
 	case u.copies < 1 || u.copies > settings.MaxCopies:
 		return fmt.Errorf("--copies is %d: use 1 to %d", u.copies, settings.MaxCopies)
+	}
+	if _, err := parseSettings(u.set); err != nil {
+		return err
 	}
 	if _, err := parseClientTimeout(u.clientTimeout); err != nil {
 		return err
@@ -196,19 +201,23 @@ func (u *upRun) startNodes(ctx context.Context) (err error) {
 			return err
 		}
 	}
-	return cmp.Or(u.awaitHealth(ctx, c), u.setCopies(ctx))
+	return cmp.Or(u.awaitHealth(ctx, c), u.applySettings(ctx))
 }
 
-func (u *upRun) setCopies(ctx context.Context) error {
-	if !u.cmd.Flag("copies").Changed {
-		return nil
+func (u *upRun) applySettings(ctx context.Context) error {
+	if u.cmd.Flag("copies").Changed {
+		u.set = append(u.set, fmt.Sprint("copies=", u.copies))
+	}
+	wanted, err := parseSettings(u.set)
+	if err != nil || len(u.set) == 0 {
+		return err
 	}
 	leader, err := dialMembers(ctx, u.state.config())
 	if err != nil {
 		return err
 	}
 	defer leader.Close()
-	_, err = administer(ctx, leader, &pb.AdminRequest{Settings: &pb.Settings{Copies: uint32(u.copies)}})
+	_, err = administer(ctx, leader, &pb.AdminRequest{Settings: wanted})
 	return err
 }
 

@@ -9,6 +9,7 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/plaitfs/plait/internal/layout"
 	"github.com/plaitfs/plait/internal/lease"
 	"github.com/plaitfs/plait/internal/lock"
 )
@@ -33,7 +34,7 @@ func TestLayoutMatchesTheHeader(t *testing.T) {
 		"time": Time{}, "upcall": Head{}, "reply": Reply{}, "attr": Attr{}, "access": Access{}, "leased": Leased{},
 		"dirent": Dirent{}, "usage": Usage{}, "hello": hello{}, "socket": socket{}, "op_stats": OpStats{},
 		"strand_stats": StrandStats{}, "lock": Lock{}, "term": Term{}, "adoption": Adoption{}, "claim": Claim{},
-		"recall": recall{}, "claims": claims{},
+		"recall": recall{}, "route": Route{}, "claims": claims{},
 	} {
 		goType, cType := reflect.TypeOf(value), "struct plait_"+name
 		if uintptr(binary.Size(value)) != goType.Size() {
@@ -49,6 +50,7 @@ func TestLayoutMatchesTheHeader(t *testing.T) {
 	}
 	for name, value := range map[string]uintptr{
 		"ABI_VERSION": Version, "MAX_STRANDS": MaxStrands, "MAX_NAME": MaxName, "MAX_TEXT": MaxText,
+		"MAX_COPIES": MaxCopies, "PLAN_UNIT": layout.PlanUnit, "PLAN_UNITS": layout.PlanUnits, "IOC_SEVER": ioctlSever, "REFRESH_OUTDATED": RefreshOutdated,
 		"MAX_BODY": MaxBody, "MIN_READ": MinRead, "OP_LIMIT": uintptr(OpLimit), "OPEN_WRITE": OpenWrite,
 		"SET_MODE": SetMode, "SET_UID": SetUID, "SET_GID": SetGID, "SET_SIZE": SetSize, "SET_ATIME": SetAtime,
 		"SET_MTIME": SetMtime, "IOC_HELLO": ioctlHello, "IOC_STRAND": ioctlStrand, "IOC_OP_STATS": ioctlOpStats,

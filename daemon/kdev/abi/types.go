@@ -12,8 +12,6 @@ const Version = 1
 const (
 	MaxStrands = 64
 	MaxCopies  = 5
-	PlanUnit   = 32768
-	PlanUnits  = 32
 	MaxName    = 255
 	MaxText    = 65536
 	MaxBody    = 4 << 20

@@ -92,7 +92,6 @@ func TestTruncationsInARowKeepTheDeeperCutUntilTheLastIsConfirmed(t *testing.T) 
 func TestOnlyARecordFreesAnOrphanAndEachServerOwesItsRemoval(t *testing.T) {
 	s := newShard(t)
 	gone, named := s.file(root, "gone"), s.file(root, "named")
-	s.must(striping(gone, 0, 1)) // leaves a truncation of the old, wider layout
 	s.must(removing(in(root, "gone"), false))
 	if _, err := s.Inode(gone); err != nil || len(s.Removals(1, 9)) > 0 {
 		t.Fatalf("removing the name freed the file: %v", err)
@@ -105,6 +104,50 @@ func TestOnlyARecordFreesAnOrphanAndEachServerOwesItsRemoval(t *testing.T) {
 		}
 	}
 	s.check()
+}
+
+func TestAServerThatLosesADatafileIsOwedTheNewsUntilItHasThatGeneration(t *testing.T) {
+	s := newShard(t)
+	file := s.file(root, "f")
+	s.must(striping(file, 0, 1))
+	inode, _ := s.Inode(file)
+	server := inode.Layout.Datafiles[0].Servers[0]%3 + 1
+	for _, generation := range []uint32{1, inode.Layout.Generation} {
+		if !s.Owes(server, file) {
+			t.Fatalf("server %d is owed nothing before generation %d", server, generation)
+		}
+		s.apply(&record.Command{Kind: &record.Command_Told{Told: &record.Told{Server: server, Generations: map[uint64]uint32{file: generation}}}})
+	}
+	if s.Owes(server, file) {
+		t.Error("it is still owed")
+	}
+}
+
+func TestALayoutIsReplacedOnlyAsItWasReadAndTheIndexesFollow(t *testing.T) {
+	s := newShard(t)
+	file := s.file(root, "f")
+	inode, _ := s.Inode(file)
+	next := proto.CloneOf(inode.Layout)
+	next.Dirty = false
+	layout.Drop(next.Datafiles[0], next.Datafiles[0].Servers[1], func(uint32) bool { return true })
+	s.must(truncating(file, 5))
+	change := func(generation uint32, truncateGeneration *uint32) *record.Relayout {
+		return &record.Relayout{Inode: file, Generation: generation, Layout: next, TruncateGeneration: truncateGeneration}
+	}
+	result := s.apply(&record.Command{Kind: &record.Command_Relayouts{Relayouts: &record.Relayouts{Files: []*record.Relayout{
+		change(2, nil), change(1, new(uint32(0))), change(1, new(uint32(1))), change(1, nil), change(1, nil),
+	}}}})
+	if !slices.Equal(result.Replaced, []bool{false, false, false, true, false}) {
+		t.Errorf("replaced: %v", result.Replaced)
+	}
+	if len(s.Dirty(0, 9)) != 0 || len(s.InCondition(layout.Degraded, 0, 9)) != 1 || s.Counters().Conditions[layout.Degraded] != 1 {
+		t.Errorf("the indexes have not followed: %v", s.Counters())
+	}
+	s.must(removing(in(root, "f"), false))
+	s.apply(&record.Command{Kind: &record.Command_FreeOrphans{FreeOrphans: &record.Inodes{Inodes: []uint64{file}}}})
+	if len(s.InCondition(layout.Degraded, 0, 9)) != 0 || s.Counters().Conditions[layout.Degraded] != 0 {
+		t.Errorf("a freed file still counts: %v", s.Counters())
+	}
 }
 
 func TestALayoutIsHandedDownAndFixedByData(t *testing.T) {
@@ -126,7 +169,7 @@ func TestALayoutIsHandedDownAndFixedByData(t *testing.T) {
 func TestAServerKeepsItsIDWhenItsAddressChanges(t *testing.T) {
 	s := newShard(t)
 	moved := s.apply(&record.Command{Kind: &record.Command_Join{Join: &record.Member{Uuid: []byte("b"), Address: "new"}}})
-	if members := s.Members(); moved.Member != 2 || len(members) != 3 || members[1].Address != "new" {
+	if members := s.Map().Members; moved.Member != 2 || len(members) != 3 || members[1].Address != "new" {
 		t.Errorf("id %d in %v", moved.Member, members)
 	}
 }
