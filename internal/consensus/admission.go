@@ -50,7 +50,7 @@ func (g *Group[Result]) keepPlace(ctx context.Context) error {
 	for first := true; ; first = false {
 		state, changed := g.State()
 		if first || (state.Leads == 0 && sinceBoot()-time.Duration(g.led.Load()) > silenceTicks*g.config.tick) {
-			if err := g.judge(ctx, state, g.ask(ctx, state, first)); err != nil && ctx.Err() == nil {
+			if err := g.judge(ctx, state, g.ask(ctx, state, first), first); err != nil && ctx.Err() == nil {
 				return err
 			}
 		}
@@ -95,7 +95,7 @@ func (g *Group[Result]) ask(ctx context.Context, own *pb.MetaState, first bool) 
 	return states
 }
 
-func (g *Group[Result]) judge(ctx context.Context, own *pb.MetaState, others map[string]*pb.MetaState) error {
+func (g *Group[Result]) judge(ctx context.Context, own *pb.MetaState, others map[string]*pb.MetaState, starting bool) error {
 	if own.Group == 0 {
 		if g.config.Join {
 			return nil
@@ -107,6 +107,9 @@ func (g *Group[Result]) judge(ctx context.Context, own *pb.MetaState, others map
 		case other.Group > own.Group:
 			return fmt.Errorf("%s is from before the metadata at %s was restored or made: start this node on an empty directory with --join",
 				g.config.Dir, address)
+		case starting && other.Group < own.Group && other.Leads != 0:
+			return fmt.Errorf("the server at %s leads with the metadata from before %s was restored or made: stop all such servers first",
+				address, g.config.Dir)
 		case other.Group == own.Group && own.Roster.Index > 0 && other.Roster.GetIndex() >= own.Roster.Index &&
 			other.Id != g.id && find(other.Roster, g.id) == nil:
 			return fmt.Errorf("%w: to add it again, start it on an empty directory with --join", ErrRemoved)

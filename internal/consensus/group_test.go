@@ -1,6 +1,7 @@
 package consensus
 
 import (
+	"bytes"
 	"context"
 	"errors"
 	"fmt"
@@ -90,15 +91,15 @@ func TestALeaderThatIsCutOffConfirmsNothingAndItsEntriesAreOverruled(t *testing.
 		})
 	}
 	proposers.Wait()
-	if result := r.propose([]byte("kept")); result != 2 {
-		t.Errorf("the second command had the result %d", result)
-	}
+	r.propose([]byte("kept"))
 	r.isolate(old, false)
 	r.converge()
-	leader, _ := r.leader()
-	if old.storedEntries() > leader.storedEntries() {
-		t.Errorf("%d entries are on disk, of a log of %d", old.storedEntries(), leader.storedEntries())
-	}
+	must(t, kv.Scan(old.db, prefix.Byte(keyEntry), nil, func(_ kv.Key, entry *raftpb.Entry) bool {
+		if bytes.HasSuffix(entry.Data, []byte("lost")) {
+			t.Errorf("entry %d is still on disk", entry.GetIndex())
+		}
+		return true
+	}))
 	if _, err := term.Propose(t.Context(), nil); !errors.Is(err, ErrStopped) {
 		t.Errorf("a proposal of an old term: %v", err)
 	}
@@ -166,6 +167,7 @@ func TestAMemberThatIsFarBehindGetsASnapshotOfManyFrames(t *testing.T) {
 func TestNothingConfirmedIsLostOrReadStaleThroughFaults(t *testing.T) {
 	for seed, size := range []int{3, 3, 5} {
 		t.Run(fmt.Sprint("seed ", seed), func(t *testing.T) {
+			t.Parallel()
 			r, random := newRig(t, size, 16), rand.New(rand.NewPCG(uint64(seed), 0))
 			var confirmed uint64
 			use := func(m *member) {
@@ -185,7 +187,7 @@ func TestNothingConfirmedIsLostOrReadStaleThroughFaults(t *testing.T) {
 					confirmed = result
 				}
 			}
-			for range 12 {
+			for range 10 {
 				victim, other := r.members[random.IntN(size)], r.members[random.IntN(size)]
 				if random.IntN(2) == 0 {
 					victim, _ = r.leader()

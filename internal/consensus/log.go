@@ -25,10 +25,11 @@ const (
 
 // The bounds of the log, in memory and on disk.
 const (
-	compactEvery = 4096
-	compactSize  = 32 << 20
-	maxHeldSize  = 256 << 20 // for a follower that is catching up
-	entryCost    = 128       // beside its data
+	compactEvery         = 4096
+	compactEveryWhenFull = 64
+	compactSize          = 32 << 20
+	maxHeldSize          = 256 << 20 // for a follower that is catching up
+	entryCost            = 128       // beside its data
 )
 
 // raftLog is a group's log: durable in Pebble, and mirrored in memory for Raft to read.
@@ -142,13 +143,16 @@ func (l *raftLog) save(ready raft.Ready) error {
 func (l *raftLog) markApplied(batch *pebble.Batch, last *raftpb.Entry, awaited func(index uint64) bool) error {
 	l.applied = &raftpb.Entry{Index: last.Index, Term: last.Term}
 	err := kv.Put(batch, l.config.Prefix.Byte(keyApplied), l.applied)
-	count := last.GetIndex() - l.compacted
-	if err != nil || (count < l.config.compactEvery && l.size < compactSize) {
+	count, limit := last.GetIndex()-l.compacted, l.config.compactEvery
+	if l.config.full() {
+		limit = min(limit, compactEveryWhenFull)
+	}
+	if err != nil || (count < limit && l.size < compactSize) {
 		return err
 	}
 	index := last.GetIndex()
 	if len(l.roster.Members) > 1 { // a follower that was away for a moment needs no snapshot
-		index -= min(count, l.config.compactEvery) / 4
+		index -= min(count, limit) / 4
 	}
 	if l.size < maxHeldSize && awaited(index) {
 		return nil

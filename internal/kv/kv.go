@@ -18,11 +18,12 @@ import (
 // Open opens or makes the store in dir, with about memory bytes for its cache and tables.
 func Open(fs vfs.FS, dir string, memory int64, log *slog.Logger) (*pebble.DB, error) {
 	options := &pebble.Options{
-		FS:                 fs,
-		CacheSize:          memory,
-		MemTableSize:       uint64(memory / 8),
-		FormatMajorVersion: pebble.FormatTableFormatV6, // named, so that a newer library changes nothing on disk
-		Logger:             logger{log},
+		FS:                    fs,
+		CacheSize:             memory,
+		MemTableSize:          uint64(memory / 8),
+		FormatMajorVersion:    pebble.FormatTableFormatV6, // named, so that a newer library changes nothing on disk
+		L0StopWritesThreshold: 1000,                       // a store that has no room to compact must still take the removals that make some
+		Logger:                logger{log},
 	}
 	options.Levels[0].FilterPolicy = bloom.FilterPolicy(10)
 	db, err := pebble.Open(dir, options)

@@ -19,6 +19,7 @@ import (
 	"github.com/plaitfs/plait/internal/kv"
 	"github.com/plaitfs/plait/internal/rpc"
 	"github.com/plaitfs/plait/server/meta/namespace"
+	"github.com/plaitfs/plait/server/meta/reserve"
 )
 
 const storeDir = "meta"
@@ -47,10 +48,11 @@ type Config struct {
 
 // Member keeps one copy of the metadata, and runs a Server whenever it leads.
 type Member struct {
-	config Config
-	db     *pebble.DB
-	group  *consensus.Group[namespace.Result]
-	port   *rpc.Server
+	config  Config
+	reserve *reserve.Reserve
+	db      *pebble.DB
+	group   *consensus.Group[namespace.Result]
+	port    *rpc.Server
 }
 
 // Blank reports whether a node's directory holds no metadata.
@@ -62,6 +64,16 @@ func Blank(dir string) bool {
 func (c Config) formatted() bool {
 	_, err := os.Stat(c.Mark)
 	return err == nil
+}
+
+func (c Config) mark() {
+	const text = "This cluster has a file system. While this file exists, a metadata server with an empty directory makes no other.\n"
+	if c.Mark == "" || c.formatted() {
+		return
+	}
+	if err := durable.WriteFile(c.Mark, []byte(text), 0o644); err != nil && !c.formatted() { // another member may have been quicker
+		c.Log.Warn("cannot note beside the settings that the cluster has a file system", "error", err)
+	}
 }
 
 // Check refuses a directory that should hold metadata and does not, without changing it.
@@ -83,11 +95,16 @@ func (c Config) group(db *pebble.DB) consensus.Config {
 // Open reads a member's store, or makes a blank one.
 func Open(config Config) (_ *Member, err error) {
 	m := &Member{config: config}
-	if m.db, err = kv.Open(vfs.Default, filepath.Join(config.Dir, storeDir), storeMemory, config.Log); err != nil {
+	if m.reserve, err = reserve.Open(config.Dir, config.Log); err != nil {
 		return nil, err
 	}
-	if m.group, err = consensus.Open(config.group(m.db), shard.Apply); err != nil {
-		return nil, errors.Join(err, m.db.Close())
+	if m.db, err = kv.Open(m.reserve.FS(), filepath.Join(config.Dir, storeDir), min(storeMemory, m.reserve.Memory()), config.Log); err != nil {
+		return nil, errors.Join(err, m.reserve.Close())
+	}
+	group := config.group(m.db)
+	group.Full = m.reserve.Full
+	if m.group, err = consensus.Open(group, shard.Apply); err != nil {
+		return nil, errors.Join(err, m.Close())
 	}
 	return m, nil
 }
@@ -103,6 +120,12 @@ func (m *Member) Register(port *rpc.Server) {
 func (m *Member) Run(ctx context.Context, ready func()) error {
 	parts, ctx := errgroup.WithContext(ctx)
 	parts.Go(func() error { return m.group.Run(ctx) })
+	for _, upkeep := range []func(context.Context){m.reserve.Run, m.compactWhileFull} {
+		parts.Go(func() error {
+			upkeep(ctx)
+			return nil
+		})
+	}
 	parts.Go(func() error {
 		if await(ctx, m.group.Admitted()) == nil {
 			m.markFormatted(ctx, ready)
@@ -131,11 +154,8 @@ func (m *Member) Run(ctx context.Context, ready func()) error {
 func (m *Member) markFormatted(ctx context.Context, ready func()) {
 	for first := true; ; first = false {
 		state, changed := m.group.State()
-		if state.Roster.Index > 0 && m.config.Mark != "" && !m.config.formatted() {
-			const text = "This cluster has a file system. While this file exists, a metadata server with an empty directory makes no other.\n"
-			if err := durable.WriteFile(m.config.Mark, []byte(text), 0o644); err != nil && !m.config.formatted() {
-				m.config.Log.Warn("cannot note beside the settings that the cluster has a file system", "error", err)
-			}
+		if state.Roster.Index > 0 {
+			m.config.mark()
 		}
 		if first {
 			ready()
@@ -163,4 +183,4 @@ func (m *Member) serve(ctx context.Context, term *consensus.Term[namespace.Resul
 }
 
 // Close closes the store, once Run has returned.
-func (m *Member) Close() error { return m.db.Close() }
+func (m *Member) Close() error { return errors.Join(m.db.Close(), m.reserve.Close()) }

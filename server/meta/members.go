@@ -4,6 +4,8 @@ import (
 	"context"
 	"errors"
 
+	"github.com/cockroachdb/pebble/v2"
+
 	"github.com/plaitfs/plait/internal/consensus"
 	"github.com/plaitfs/plait/internal/rpc"
 	"github.com/plaitfs/plait/internal/wire"
@@ -27,6 +29,7 @@ func (s *Server) registerMembers(port *rpc.Server) {
 	rpc.Handle(port, wire.MetaRemove, func(ctx context.Context, r *pb.MetaMember) (*pb.Empty, error) {
 		return &pb.Empty{}, undecided(s.group.Remove(ctx, r.Id))
 	})
+	rpc.Handle(port, wire.MetaBackup, (&backups{server: s, byID: map[uint64]*pebble.Snapshot{}}).read)
 }
 
 // undecided has a caller ask the next leader what became of a command that may be in the log.

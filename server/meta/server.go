@@ -101,7 +101,7 @@ func (s *Server) Close() {
 
 // propose returns once a command is durable and applied.
 func (s *Server) propose(ctx context.Context, command *record.Command) (namespace.Result, error) {
-	command.Time = time.Now().UnixNano()
+	command.Time, command.Full = time.Now().UnixNano(), s.group.Full()
 	encoded, err := proto.Marshal(command)
 	if err != nil {
 		return namespace.Result{}, err

@@ -20,6 +20,7 @@ import (
 	"github.com/plaitfs/plait/internal/rpc"
 	"github.com/plaitfs/plait/internal/wire"
 	"github.com/plaitfs/plait/server/meta"
+	"github.com/plaitfs/plait/server/meta/reserve"
 	"github.com/plaitfs/plait/server/store"
 )
 
@@ -60,6 +61,7 @@ func Run(ctx context.Context, config Config, ready func(address string)) (err er
 		if err := config.member("").Check(); err != nil {
 			return err
 		}
+		reserve.MakeRoom(config.Dir)
 	}
 	listener, err := listen(ctx, config)
 	if err != nil {

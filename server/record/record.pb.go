@@ -27,7 +27,8 @@ const (
 // Command is an entry of a shard's Raft log.
 type Command struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
-	Time  int64                  `protobuf:"varint,1,opt,name=time,proto3" json:"time,omitempty"` // the proposer's, in Unix nanoseconds
+	Time  int64                  `protobuf:"varint,1,opt,name=time,proto3" json:"time,omitempty"`  // the proposer's, in Unix nanoseconds
+	Full  bool                   `protobuf:"varint,31,opt,name=full,proto3" json:"full,omitempty"` // a member is down to its reserve, so what would grow the namespace fails
 	// Types that are valid to be assigned to Kind:
 	//
 	//	*Command_Format
@@ -85,6 +86,13 @@ func (x *Command) GetTime() int64 {
 		return x.Time
 	}
 	return 0
+}
+
+func (x *Command) GetFull() bool {
+	if x != nil {
+		return x.Full
+	}
+	return false
 }
 
 func (x *Command) GetKind() isCommand_Kind {
@@ -1811,9 +1819,10 @@ var File_server_record_record_proto protoreflect.FileDescriptor
 
 const file_server_record_record_proto_rawDesc = "" +
 	"\n" +
-	"\x1aserver/record/record.proto\x12\x0fplait.record.v1\x1a\x1dinternal/wire/pb/change.proto\x1a\x1einternal/wire/pb/control.proto\x1a\x1cinternal/wire/pb/inode.proto\"\xe7\x05\n" +
+	"\x1aserver/record/record.proto\x12\x0fplait.record.v1\x1a\x1dinternal/wire/pb/change.proto\x1a\x1einternal/wire/pb/control.proto\x1a\x1cinternal/wire/pb/inode.proto\"\xfb\x05\n" +
 	"\aCommand\x12\x12\n" +
-	"\x04time\x18\x01 \x01(\x03R\x04time\x125\n" +
+	"\x04time\x18\x01 \x01(\x03R\x04time\x12\x12\n" +
+	"\x04full\x18\x1f \x01(\bR\x04full\x125\n" +
 	"\x06format\x18\x02 \x01(\v2\x1b.plait.record.v1.FileSystemH\x00R\x06format\x12'\n" +
 	"\x05batch\x18\x03 \x01(\v2\x0f.plait.v1.BatchH\x00R\x05batch\x12%\n" +
 	"\rbegin_session\x18\x04 \x01(\x06H\x00R\fbeginSession\x12!\n" +

@@ -193,6 +193,6 @@ func metaCommand() *cobra.Command {
 			}
 			return err
 		}),
-	})
+	}, backupCommand(), restoreCommand())
 	return cmd
 }

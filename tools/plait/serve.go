@@ -143,12 +143,16 @@ func completeNode(config *node.Config, roles []string, settingsPath string) erro
 			return err
 		}
 	}
-	host, _ := os.Hostname()
-	config.Name = cmp.Or(config.Name, host+"/"+filepath.Base(config.Dir))
+	config.Name = cmp.Or(config.Name, defaultName(config.Dir))
 	config.MetaAddresses, config.Log = file.Meta, newLog()
 	config.Copies, config.Mark = file.Copies, settingsPath+markSuffix
 	config.Key, err = keys.Load(file.ServerKey)
 	return err
+}
+
+func defaultName(dir string) string {
+	host, _ := os.Hostname()
+	return host + "/" + filepath.Base(dir)
 }
 
 func defaultListen(isMeta bool, metaAddress string) string {

@@ -52,7 +52,7 @@ func (s Shard) Apply(batch *pebble.Batch, encoded []byte) (result Result, err er
 	case *record.Command_Format:
 		t.format(kind.Format)
 	case *record.Command_Batch:
-		result.Outcomes, result.Err = t.applyBatch(kind.Batch)
+		result.Outcomes, result.Err = t.applyBatch(kind.Batch, command.Full)
 	case *record.Command_BeginSession:
 		result.Err = t.beginSession(kind.BeginSession)
 	case *record.Command_EndSession:

@@ -15,7 +15,7 @@ const (
 
 // applyBatch applies a batch the first time that it sees it, and gives the same outcomes every time.
 // So an empty batch learns what became of its sequence, or else uses it up.
-func (t *txn) applyBatch(batch *pb.Batch) ([]*pb.Outcome, error) {
+func (t *txn) applyBatch(batch *pb.Batch, full bool) ([]*pb.Outcome, error) {
 	session := get[record.Session](t.View, t.key(keySession, batch.GetSession()))
 	if session == nil {
 		return nil, wire.Expired
@@ -34,7 +34,11 @@ func (t *txn) applyBatch(batch *pb.Batch) ([]*pb.Outcome, error) {
 	outcomes := make([]*pb.Outcome, len(batch.Changes))
 	for i, change := range batch.Changes {
 		clear(t.loaded)
-		outcomes[i] = t.applyChange(session, change)
+		if full && grows(change) {
+			outcomes[i] = outcome(nil, errFull)
+		} else {
+			outcomes[i] = t.applyChange(session, change)
+		}
 	}
 	t.put(key, &pb.Outcomes{Outcomes: outcomes, Key: batch.Key, Sequence: batch.Sequence})
 	t.put(t.key(keySession, batch.Session), session)

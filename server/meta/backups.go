@@ -1,0 +1,42 @@
+package meta
+
+import (
+	"context"
+	"math/rand/v2"
+	"sync"
+
+	"github.com/cockroachdb/pebble/v2"
+
+	"github.com/plaitfs/plait/internal/kv"
+	"github.com/plaitfs/plait/internal/wire"
+	"github.com/plaitfs/plait/internal/wire/pb"
+)
+
+// backups are the instants of the shard that are being copied out. Each lasts as long as the connection that began it.
+type backups struct {
+	server *Server
+	mu     sync.Mutex // also keeps one from being closed while it is read
+	byID   map[uint64]*pebble.Snapshot
+}
+
+func (b *backups) read(ctx context.Context, r *pb.MetaBackupRequest) (*pb.MetaBackupPart, error) {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	id := r.Backup
+	if id == 0 {
+		id = rand.Uint64() | 1
+		b.byID[id] = b.server.db.NewSnapshot()
+		b.server.chores.Go(func() {
+			_ = await(ctx, b.server.lifetime.Done())
+			b.mu.Lock()
+			defer b.mu.Unlock()
+			_ = b.byID[id].Close()
+			delete(b.byID, id)
+		})
+	}
+	if b.byID[id] == nil {
+		return nil, wire.Again
+	}
+	records, err := kv.Run(b.byID[id], shard.Prefix(), r.From)
+	return &pb.MetaBackupPart{Backup: id, Records: records}, err
+}
