@@ -154,3 +154,16 @@ func TestServersKeepTheirClientsWhenEveryMemberIsReplaced(t *testing.T) {
 	p.carriesOn(t, other+dir)
 	p.kill(t)
 }
+
+// A session that a report left behind would hold up the next leader for an hour.
+func TestServersDoNotWaitForReportsThatAFailoverCaught(t *testing.T) {
+	c := newCluster(t, "--meta", "3", "--io", "1", "--client-timeout", "1h")
+	report := func(t *testing.T) { _ = plait(t, "status", "--config", c.config).Run() } // it fails while a member is down
+	during(t, func(t *testing.T) {
+		for i := range 3 {
+			c.kill(t, c.memberAs(t, "leader").Name)
+			must(t, os.Mkdir(fmt.Sprint(c.dir, "/", i), 0o755))
+			c.up(t)
+		}
+	}, report, report)
+}
