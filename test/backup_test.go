@@ -118,21 +118,22 @@ func TestServersKeepAReserveOnAFullMetadataDisk(t *testing.T) {
 	eventually(t, "creating works", func() bool { return os.Mkdir(c.dir+"/dir", 0o755) == nil })
 }
 
+// Directories, since one chore may rewrite many files' inodes, which at this size outweigh so small a disk's ballast.
 func TestServersGetRoomBackFromRemovalsWhenMetadataFillsItsDisk(t *testing.T) {
 	c := newCluster(t, "--io", "1")
 	c.down(t)
 	c.shrinkDisk(t, "meta1", "64m")
 	c.up(t)
 	var err error
-	files := 0
-	for ; err == nil; files++ {
-		path := fmt.Sprint(c.dir, "/", files)
-		if err = os.WriteFile(path, nil, 0o644); err == nil {
-			err = unix.Setxattr(path, "user.noise", someNoise(uint64(files), 60*kib), 0)
+	dirs := 0
+	for ; err == nil; dirs++ {
+		path := fmt.Sprint(c.dir, "/", dirs)
+		if err = os.Mkdir(path, 0o755); err == nil {
+			err = unix.Setxattr(path, "user.noise", someNoise(uint64(dirs), 60*kib), 0)
 		}
 	}
 	wantError(t, "filling the namespace", err, syscall.ENOSPC)
-	for i := range files - 1 {
+	for i := range dirs - 1 {
 		must(t, os.Remove(fmt.Sprint(c.dir, "/", i)))
 	}
 	eventually(t, "creating works", func() bool { return os.Mkdir(c.dir+"/dir", 0o755) == nil })
