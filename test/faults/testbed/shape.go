@@ -1,0 +1,29 @@
+package testbed
+
+import (
+	"errors"
+
+	"github.com/vishvananda/netlink"
+)
+
+// Shape limits the host's link to so many bits a second, in each direction.
+func (h *Host) Shape(bits uint64) error {
+	// The burst passes a whole offloaded segment. The queue holds a window, so that TCP sees few losses.
+	const burst, queue = 96 << 10, 2 << 20
+	bucket := func(link netlink.Link) *netlink.Tbf {
+		return &netlink.Tbf{
+			QdiscAttrs: netlink.QdiscAttrs{LinkIndex: link.Attrs().Index, Handle: netlink.MakeHandle(1, 0), Parent: netlink.HANDLE_ROOT},
+			Rate:       bits / 8, Buffer: netlink.Xmittime(bits/8, burst), Limit: queue,
+		}
+	}
+	return errors.Join(h.handle.QdiscReplace(bucket(h.link)), netlink.QdiscReplace(bucket(h.port)))
+}
+
+// Received returns the bytes that have reached the host.
+func (h *Host) Received() (uint64, error) {
+	link, err := h.handle.LinkByIndex(h.link.Attrs().Index)
+	if err != nil {
+		return 0, err
+	}
+	return link.Attrs().Statistics.RxBytes, nil
+}
