@@ -11,16 +11,18 @@ import (
 	"testing"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/plaitfs/plait/test/faults/workload"
 )
 
-// stageEnv tells the test binary, which starts itself twice, how far it has got; or that it is an agent.
+// stageEnv tells the test binary, which starts itself twice, how far it has got; or what other part it plays.
 const stageEnv = "PLAIT_TEST_STAGE"
 
 var (
 	inGuest = os.Getenv("PLAIT_GUEST") != ""
 	soaking = os.Getenv("PLAIT_SOAK") != ""
 
-	plaitBinary string
+	checkout, plaitBinary string
 	// notIsolated says why the tests have no namespaces of their own, and so cannot run.
 	notIsolated error
 )
@@ -35,11 +37,13 @@ func TestMain(m *testing.M) {
 }
 
 func runStage(m *testing.M) (status int, err error) {
-	if os.Getenv(stageEnv) == "agent" {
+	switch os.Getenv(stageEnv) {
+	case "agent":
 		return 0, runAgent()
+	case "workload":
+		return 0, workload.Run(os.Stdin, os.Stdout)
 	}
-	checkout, err := findCheckout()
-	if err != nil {
+	if checkout, err = findCheckout(); err != nil {
 		return 0, err
 	}
 	plaitBinary = filepath.Join(checkout, "bin", "plait")
