@@ -51,6 +51,8 @@ func runStage(m *testing.M) (status int, err error) {
 	case "tests":
 		unix.Umask(0o022)
 		return m.Run(), nil
+	case "scribe":
+		return 0, runScribe()
 	case "init":
 		return runInit()
 	}
