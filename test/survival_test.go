@@ -1,0 +1,143 @@
+package test
+
+import (
+	"errors"
+	"fmt"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+	"testing"
+	"time"
+
+	"golang.org/x/sys/unix"
+)
+
+// leader returns the name of the metadata member that leads.
+func (c *cluster) leader(t *testing.T) string {
+	if members == 1 {
+		return "meta1"
+	}
+	var status struct {
+		Members []struct {
+			Name   string
+			Leader bool
+		}
+	}
+	plait(t, "status", "--json", "--config", c.config).reports(t, &status)
+	for _, member := range status.Members {
+		if member.Leader {
+			return member.Name
+		}
+	}
+	t.Fatalf("plait status names no leader among %+v", status.Members)
+	return ""
+}
+
+// probe has an agent write to every server, sync and change an attribute, over and over. The function that
+// it returns ends that, and says how long the slowest turn took.
+func probe(t *testing.T, path string) (finish func() time.Duration) {
+	g := startAgent(t)
+	fd, stripes := g.open(t, path, os.O_WRONLY), make([]byte, len(ioNodes)*4*kib)
+	turn := []agentCall{
+		{unix.SYS_PWRITE64, []any{fd, stripes, len(stripes), 0}}, {unix.SYS_FSYNC, []any{fd}}, {unix.SYS_FCHMOD, []any{fd, 0o644}},
+	}
+	var longest time.Duration
+	stop, ended := make(chan struct{}), make(chan error, 1)
+	go func() {
+		var err error
+		for stopped := false; !stopped && err == nil; {
+			select {
+			case <-stop:
+				stopped = true
+			case <-time.After(time.Duration(sizes{200, 20, 200, 20}.pick()) * time.Millisecond):
+			}
+			start := time.Now()
+			for _, call := range turn {
+				err = errors.Join(err, g.calls.Encode(call), (<-g.results).err())
+			}
+			longest = max(longest, time.Since(start))
+		}
+		ended <- err
+	}()
+	return func() time.Duration {
+		close(stop)
+		must(t, <-ended)
+		g.does(t, unix.SYS_CLOSE, fd)
+		g.kill(t)
+		return longest
+	}
+}
+
+// startFio returns once fio has begun to write.
+func startFio(t *testing.T, path string, size int) *process {
+	// The rate makes the writing last a second at least, so that the kill comes in its middle.
+	job := fmt.Sprintf(`--name=survivor --filename=%s --size=%d --rate=,%d --rw=randwrite --bsrange=4k-128k --direct=1 --fsync=32 --thread
+		--fallocate=none --create_on_open=1 --verify=crc32c --verify_fatal=1 --verify_state_save=0`, path, size, size)
+	fio := command(t, "fio", strings.Fields(job)...)
+	must(t, fio.Start())
+	eventually(t, "fio writes", func() bool {
+		var stat unix.Stat_t
+		return unix.Stat(path, &stat) == nil && stat.Blocks > 0
+	})
+	return fio
+}
+
+// survive kills a node in the middle of fio and an untar.
+func (c *cluster) survive(t *testing.T, node, second, tree string, archive []byte) {
+	rewindWatchdog()
+	dir := filepath.Join(c.dir, node)
+	must(t, os.Mkdir(dir, 0o755))
+	finishProbe := probe(t, filepath.Join(c.dir, "probe"))
+	tar := feed(t, command(t, "tar", "-x", "-C", dir))
+	_, err := tar.in.Write(archive[:len(archive)/2])
+	must(t, err)
+	fio := startFio(t, filepath.Join(dir, "fio"), sizes{guest: 1, host: 4, guestSoak: 16, hostSoak: 256}.pick()*mib)
+	// tar gets a quarter while the node dies, and the last one after.
+	fed := make(chan error, 1)
+	go func() {
+		_, err := tar.in.Write(archive[len(archive)/2 : len(archive)*3/4])
+		fed <- err
+	}()
+	c.kill(t, node)
+	if strings.HasPrefix(node, "meta") && members < 3 || strings.HasPrefix(node, "io") && copies < 2 {
+		c.up(t) // nothing can stand in for it
+	}
+	if err = <-fed; err == nil {
+		_, err = tar.in.Write(archive[len(archive)*3/4:])
+	}
+	for p, err := range map[*process]error{tar.process: errors.Join(err, tar.in.Close(), tar.Wait()), fio: fio.Wait()} {
+		if err != nil {
+			t.Fatalf("without %s, %s: %v\n%s%s", node, p, err, &p.stdout, &p.stderr)
+		}
+	}
+	command(t, "diff", "-r", "--no-dereference", tree, filepath.Join(second, node, "tree")).succeeds(t)
+	t.Logf("without %s, the longest pause was %v", node, finishProbe().Round(time.Millisecond))
+	c.up(t)
+	eventually(t, "the cluster is healthy with "+node+" back", func() bool { return c.healthy(t) })
+}
+
+func TestFioAndAnUntarSurviveTheDeathOfAnyServer(t *testing.T) {
+	needTool(t, "fio")
+	c := newCluster(t, "--meta", fmt.Sprint(members), "--copies", fmt.Sprint(copies))
+	second, tree := c.mount(t), filepath.Join(c.root, "tree")
+	growTree(t, tree, sizes{guest: 6, host: 50, guestSoak: 200, hostSoak: 5000}.pick())
+	must(t, os.Truncate(filepath.Join(tree, "d0", "file 0"), 100*kib)) // or it would be the archive's whole middle
+	archive := []byte(command(t, "tar", "-c", "-C", c.root, "tree").succeeds(t))
+	writeText(t, filepath.Join(c.dir, "probe"), "")
+	plait(t, "layout", "set", "--stripe-size", "4k", filepath.Join(c.dir, "probe")).succeeds(t)
+	plait(t, "layout", "set", "--stripe-size", "64k", c.dir).succeeds(t)
+
+	victims := []string{c.leader(t), "io1"}
+	if !inGuest || soaking {
+		for i := range members {
+			victims = append(victims, fmt.Sprint("meta", i+1))
+		}
+		victims = append(victims, ioNodes...)
+	}
+	for i, node := range victims {
+		if slices.Index(victims, node) == i {
+			c.survive(t, node, second, tree, archive)
+		}
+	}
+}
