@@ -22,8 +22,8 @@ LONG = $(if $(PLAIT_SOAK),,|Soak)
 MAKEFLAGS += --no-print-directory
 
 .PHONY: build generate up down install
-.PHONY: test lint lint-go lint-generated lint-scripts lint-module test-unit test-fuse test-guest $(GUESTS) test-guest-debug build/e2e.test
-.PHONY: soak fuzz
+.PHONY: test lint lint-go lint-generated lint-scripts lint-module test-unit test-fuse test-guest $(GUESTS) test-guest-debug build/e2e.test build/skewed/plait
+.PHONY: soak fuzz bench-copies
 
 build:
 	go build -o bin/plait ./tools/plait
@@ -85,6 +85,9 @@ test-unit:
 build/e2e.test:
 	go test -c -vet=off -o $@ ./test
 
+build/skewed/plait:
+	scripts/build-skewed
+
 test-fuse: build build/e2e.test
 	build/e2e.test -test.v -test.skip '^TestModule$(LONG)' $(TESTFLAGS)
 
@@ -93,7 +96,7 @@ test-guest: build build/e2e.test
 	for guest in $(GUESTS); do $(MAKE) -o build -o build/e2e.test $$guest || exit; done
 
 # No front end plays a part in the tests of servers, so the host's run covers them.
-$(GUESTS) test-guest-debug: test-guest-%: build build/e2e.test
+$(GUESTS) test-guest-debug: test-guest-%: build build/e2e.test $(if $(PLAIT_SOAK),build/skewed/plait)
 	vagrant/run --kernel $* build/e2e.test -test.v -test.skip '^TestServers$(LONG)' $(TESTFLAGS)
 
 soak: export PLAIT_SOAK = 1
@@ -108,3 +111,6 @@ soak:
 
 fuzz:
 	scripts/fuzz $(FUZZTIME) $(UNITS)
+
+bench-copies: build build/e2e.test
+	build/e2e.test -test.run '^$$' -test.bench Copies -test.benchtime 3x $(TESTFLAGS)
