@@ -18,19 +18,14 @@ func (c *cluster) leader(t *testing.T) string {
 	if members == 1 {
 		return "meta1"
 	}
-	var status struct {
-		Members []struct {
-			Name   string
-			Leader bool
-		}
-	}
-	plait(t, "status", "--json", "--config", c.config).reports(t, &status)
-	for _, member := range status.Members {
-		if member.Leader {
+	var list struct{ Members []struct{ Name, Role string } }
+	plait(t, "meta", "list", "--json", "--config", c.config).reports(t, &list)
+	for _, member := range list.Members {
+		if member.Role == "leader" {
 			return member.Name
 		}
 	}
-	t.Fatalf("plait status names no leader among %+v", status.Members)
+	t.Fatalf("no leader among %+v", list.Members)
 	return ""
 }
 
