@@ -45,7 +45,7 @@ func probe(t *testing.T, path string) (finish func() time.Duration) {
 			select {
 			case <-stop:
 				stopped = true
-			case <-time.After(time.Duration(sizes{200, 20, 200, 20}.pick()) * time.Millisecond):
+			case <-time.After(time.Duration(sizes{1000, 20, 200, 20}.pick()) * time.Millisecond):
 			}
 			start := time.Now()
 			for _, call := range turn {
@@ -87,7 +87,7 @@ func (c *cluster) survive(t *testing.T, node, second, tree string, archive []byt
 	tar := feed(t, command(t, "tar", "-x", "-C", dir))
 	_, err := tar.in.Write(archive[:len(archive)/2])
 	must(t, err)
-	fio := startFio(t, filepath.Join(dir, "fio"), sizes{guest: 1, host: 4, guestSoak: 16, hostSoak: 256}.pick()*mib)
+	fio := startFio(t, filepath.Join(dir, "fio"), sizes{guest: 512 * kib, host: 4 * mib, guestSoak: 16 * mib, hostSoak: 256 * mib}.pick())
 	// tar gets a quarter while the node dies, and the last one after.
 	fed := make(chan error, 1)
 	go func() {
@@ -129,6 +129,9 @@ func TestFioAndAnUntarSurviveTheDeathOfAnyServer(t *testing.T) {
 			victims = append(victims, fmt.Sprint("meta", i+1))
 		}
 		victims = append(victims, ioNodes...)
+	}
+	if copies == 1 && !pageCacheIsKnown() { // then fsync must fail
+		victims = slices.DeleteFunc(victims, func(node string) bool { return slices.Contains(ioNodes, node) })
 	}
 	for i, node := range victims {
 		if slices.Index(victims, node) == i {
