@@ -4,7 +4,9 @@ import (
 	"errors"
 	"os"
 	"path/filepath"
+	"runtime"
 	"testing"
+	"unsafe"
 
 	"golang.org/x/sys/unix"
 )
@@ -59,12 +61,38 @@ func (c *cluster) smallDisk(t *testing.T, node string, size int) {
 	command(t, "mount", "-o", "loop", image, dir).succeeds(t)
 }
 
+// submitWrite writes 4 MiB with io_submit(2).
+func submitWrite(t *testing.T, f *os.File, offset int64) error {
+	type iocb struct {
+		_                    [2]uint64
+		opcode, _            uint16
+		fd                   uint32
+		buffer               *byte
+		length, offset, _, _ uint64
+	}
+	var ring uintptr
+	var event struct{ _, _, result, _ int64 }
+	data := make([]byte, 4*mib)
+	block := &iocb{opcode: 1, fd: uint32(f.Fd()), buffer: &data[0], length: uint64(len(data)), offset: uint64(offset)}
+	_, _, errno := unix.Syscall(unix.SYS_IO_SETUP, 1, uintptr(unsafe.Pointer(&ring)), 0)
+	wantEqual(t, "io_setup", errno, 0)
+	_, _, errno = unix.Syscall(unix.SYS_IO_SUBMIT, ring, 1, uintptr(unsafe.Pointer(&block)))
+	wantEqual(t, "io_submit", errno, 0)
+	for errno = unix.EINTR; errno == unix.EINTR; {
+		_, _, errno = unix.Syscall6(unix.SYS_IO_GETEVENTS, ring, 1, 1, uintptr(unsafe.Pointer(&event)), 0, 0)
+	}
+	_, _, _ = unix.Syscall(unix.SYS_IO_DESTROY, ring, 0, 0)
+	runtime.KeepAlive(block)
+	return unix.Errno(-min(event.result, 0))
+}
+
 func TestServersThatAreFullRefuseWritesAndServeAllElse(t *testing.T) {
 	needTool(t, "mkfs.ext4")
 	c := newCluster(t, "--io", "1")
 	c.smallDisk(t, "io2", 128*mib)
 	c.options = []string{"--io", "2", "--copies", "2"}
 	c.up(t)
+	stale := openFile(t, c.mount(t)+"/kept", os.O_RDWR|os.O_CREATE|unix.O_DIRECT)
 	writeNoise(t, c.dir+"/kept", 1, 2*mib)
 
 	reserved := openFile(t, c.dir+"/reserved", os.O_RDWR|os.O_CREATE)
@@ -79,7 +107,11 @@ func TestServersThatAreFullRefuseWritesAndServeAllElse(t *testing.T) {
 	if size := lstat(t, c.dir+"/filler").Size; size > 200*mib {
 		t.Errorf("the writer was stopped only after %d bytes", size)
 	}
-	wantNoise(t, c.mount(t)+"/kept", 1, 2*mib)
+	wantError(t, "an asynchronous direct write", submitWrite(t, stale, 8*mib), unix.ENOSPC)
+	wantNoise(t, c.mount(t)+"/kept", 1, 2*mib) // which FUSE has the kernel cut after that, to the size that it last saw
+	must(t, stale.Truncate(mib))
+	wantError(t, "the close", stale.Close(), unix.ENOSPC)
+	wantEqual(t, "the size after a truncation that was meant", lstat(t, c.dir+"/kept").Size, mib)
 	must(t, os.Remove(c.dir+"/filler"))
 	eventually(t, "the room is back", func() bool { return c.status(t).Servers[1].AvailableBytes > 32*mib })
 	writeNoise(t, c.dir+"/new", 2, 8*mib)

@@ -68,6 +68,9 @@ func (fs *fileSystem) SetAttr(_ <-chan struct{}, in *fuse.SetAttrIn, out *fuse.A
 		inode := fs.inode(in.NodeId)
 		n := fs.cache.node(inode)
 		if h, ok := fs.files.Load(in.Fh); ok && in.Valid&fuse.FATTR_FH != 0 {
+			if sized && h.(*handle).tidiesUp(in.Pid) {
+				return syscall.EIO
+			}
 			ctx = h.(*handle).file.Guard(ctx)
 		}
 		if change.DropPrivileges = in.Valid&fuse.FATTR_KILL_SUIDGID != 0; empty {

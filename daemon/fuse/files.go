@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"sync/atomic"
 	"syscall"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
@@ -20,9 +21,11 @@ type handle struct {
 	node   *node
 	writes bool
 	// direct says that the kernel passes it by its cache. It would pick an append's offset from a stale size, and a
-	// descriptor that cannot read has no use for the copy.
+	// descriptor that cannot read has no use for the copy. Its own way with O_DIRECT goes by a stale size too.
 	direct bool
+	maps   bool // pages can be dirtied through it
 
+	refused  atomic.Bool   // a direct write has failed
 	released chan struct{} // closes once its locks are gone
 	// These are guarded by the node's mutex.
 	flushed, releasing bool
@@ -40,7 +43,7 @@ func (h *handle) count(step int) {
 	if h.writes {
 		h.node.writers += step
 	}
-	if h.writes && !h.direct {
+	if h.maps {
 		h.node.mappers += step
 	}
 }
@@ -49,6 +52,8 @@ func (fs *fileSystem) handOut(file *client.File, attr client.Attr, flags uint32,
 	access := flags & syscall.O_ACCMODE
 	h := &handle{file: file, node: fs.cache.open(attr), writes: access != syscall.O_RDONLY, released: make(chan struct{})}
 	h.direct = access == syscall.O_WRONLY || (h.writes && flags&syscall.O_APPEND != 0)
+	h.maps = h.writes && !h.direct
+	h.direct = h.direct || flags&syscall.O_DIRECT != 0
 	h.count(1)
 	out.Fh, out.OpenFlags = fs.lastFile.Add(1), fuse.FOPEN_KEEP_CACHE
 	if h.direct {

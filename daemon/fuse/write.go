@@ -17,7 +17,8 @@ import (
 const capabilityName = "security.capability"
 
 func (fs *fileSystem) Write(_ <-chan struct{}, in *fuse.WriteIn, data []byte) (uint32, fuse.Status) {
-	status := fs.onFile("write", in.Pid, in.Fh, func(ctx context.Context, h *handle) error {
+	status := fs.onFile("write", in.Pid, in.Fh, func(ctx context.Context, h *handle) (err error) {
+		defer func() { h.noteRefusal(in, err) }()
 		switch {
 		case in.WriteFlags&fuse.WRITE_CACHE != 0:
 			return fs.writeBack(ctx, h, client.Range{Offset: int64(in.Offset), Data: slices.Clone(data)})

@@ -97,7 +97,7 @@ func (r *run) prepare() error {
 		return err
 	})
 	if err == nil && slices.Contains(r.Kinds, Flip) {
-		_, err = r.bed.AwaitSettled(archive.Path)
+		_, err = r.bed.AwaitClean(archive.Path)
 	}
 	return err
 }

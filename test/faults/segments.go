@@ -46,7 +46,7 @@ func (r *run) flip(f fault, what *string) error {
 
 // compareCopies checks that each copy on the servers' disks holds what a client has read.
 func (r *run) compareCopies(f keptFile, servers map[uint32]*testbed.Node) error {
-	layout, err := r.bed.AwaitSettled(f.Path)
+	layout, err := r.bed.AwaitClean(f.Path)
 	if err != nil {
 		return err
 	}

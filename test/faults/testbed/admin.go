@@ -93,7 +93,7 @@ type Layout struct {
 	StripeSize int `json:"stripe_size"`
 	Datafiles  [][]uint32
 	Uncopied   [][]uint32
-	Settled    bool
+	Dirty      bool
 }
 
 // Layout takes a path inside the file system.
@@ -102,10 +102,10 @@ func (c *Cluster) Layout(path string) (layout Layout, err error) {
 	return layout, err
 }
 
-// AwaitSettled returns a file's layout once its copies are known to be equal.
-func (c *Cluster) AwaitSettled(path string) (layout Layout, err error) {
-	err = c.Await(path+" has settled", func() (err error) {
-		if layout, err = c.Layout(path); err == nil && c.Copies > 1 && (!layout.Settled || layout.Uncopied != nil) {
+// AwaitClean returns a file's layout once its copies are known to be equal.
+func (c *Cluster) AwaitClean(path string) (layout Layout, err error) {
+	err = c.Await(path+" is clean", func() (err error) {
+		if layout, err = c.Layout(path); err == nil && c.Copies > 1 && (layout.Dirty || layout.Uncopied != nil) {
 			return fmt.Errorf("its layout is %+v", layout)
 		}
 		return err

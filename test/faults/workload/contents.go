@@ -130,7 +130,7 @@ func (u *fileUser) read() {
 		}
 		return err
 	})
-	if u.mounted && (u.Lax.SlowEnds && c.End-c.Begin > slowRead || u.Lax.DirectEnds && !u.cached) {
+	if u.mounted && u.Lax.SlowEnds && u.cached && c.End-c.Begin > slowRead {
 		p = p[:n/CellSize*CellSize]
 	}
 	if succeeded {

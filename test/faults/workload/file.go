@@ -19,7 +19,7 @@ const (
 	// Watched files are written by one client at a time, while the others read past their caches. Such a reader
 	// asks for no new layout, and so stays with a copy that has been left behind.
 	Watched
-	// Resting files are written, closed and left until they have settled; then read, and written again under the readers.
+	// Resting files are written, closed and left until they are clean; then read, and written again under the readers.
 	Resting
 	// Archived files are only read, so their ranges stay sealed.
 	Archived

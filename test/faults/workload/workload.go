@@ -40,7 +40,7 @@ type Plan struct {
 }
 
 // Lax names the reads through a mount that may find the end of a file too soon. The bytes that they return are still checked.
-type Lax struct{ SlowEnds, DirectEnds bool }
+type Lax struct{ SlowEnds bool }
 
 // Since returns the time on the monotonic clock, which unlike time.Now's is the same in every process.
 func Since(epoch time.Duration) time.Duration {
