@@ -63,6 +63,46 @@ func TestServersAreRestoredFromABackupUnderRunningClients(t *testing.T) {
 	}
 }
 
+func TestServersKnowBetterThanAnOldBackupAndKeepWhatItDoesNotKnow(t *testing.T) {
+	c := newCluster(t, "--copies", "2")
+	c.fill(t, 5, 3*mib)
+	backup := filepath.Join(c.root, "backup")
+	c.run(t, "meta", "backup", backup).succeeds(t)
+
+	c.options = []string{"--io", "4"}
+	c.up(t)
+	c.run(t, "node", "drain", "io1").succeeds(t)
+	removed := c.segmentsOf(t, "io2", c.dir+"/4")
+	must(t, os.Remove(c.dir+"/4"))
+	eventually(t, "its data is gone", func() bool { _, err := os.Stat(removed[0]); return err != nil })
+	c.kill(t, "io2") // whose copies the backup takes for current
+	writeNoise(t, c.dir+"/1", 11, 5*mib)
+	must(t, os.Truncate(c.dir+"/2", mib+1))
+	writeNoise(t, c.dir+"/unknown", 5, 3*mib)
+	unknown := c.segmentsOf(t, "io3", c.dir+"/unknown")
+	c.down(t)
+
+	must(t, os.RemoveAll(filepath.Join(c.state, "meta1")))
+	plait(t, "meta", "restore", backup, "--dir", filepath.Join(c.state, "meta1")).succeeds(t)
+	c.up(t)
+	wantNoise(t, c.dir+"/0", 0, 3*mib)
+	wantNoise(t, c.dir+"/1", 11, 5*mib)
+	wantNoise(t, c.dir+"/2", 2, mib+1)
+	_, err := os.ReadFile(c.dir + "/4")
+	wantError(t, "a read of a file that was removed since", err, syscall.EIO)
+	eventually(t, "both are reported", func() bool {
+		status := c.status(t)
+		return status.Servers[2].UnknownFiles == 1 && slices.Equal(status.Damaged, []string{"/4"})
+	})
+	must(t, os.Remove(c.dir+"/4"))
+	c.awaitHealth(t)
+	for _, path := range unknown {
+		lstat(t, path)
+	}
+	c.kill(t, "io3")
+	wantNoise(t, c.mount(t)+"/1", 11, 5*mib)
+}
+
 // shrinkDisk moves the directory of a node that does not run to a small disk of its own.
 func (c *cluster) shrinkDisk(t *testing.T, node, size string) (dir string) {
 	dir = filepath.Join(c.state, node)

@@ -8,7 +8,6 @@ import (
 	"github.com/plaitfs/plait/internal/layout"
 	"github.com/plaitfs/plait/internal/wire/pb"
 	"github.com/plaitfs/plait/server/meta/namespace"
-	"github.com/plaitfs/plait/server/record"
 )
 
 const cleanInterval = time.Second
@@ -25,7 +24,7 @@ func (s *Server) cleanAll() error {
 		if err != nil {
 			return err
 		}
-		var drafts []*record.Relayout
+		var drafts []*redraft
 		inodes = slices.DeleteFunc(inodes, func(inode *pb.Inode) bool {
 			eviction, _ := s.sessions.Unsettled(inode.Attr.Inode)
 			drafts = append(drafts, draft(inode, s.bypass)) // which leaves it to the next round
@@ -88,7 +87,7 @@ func (s *Server) clean(inodes []*pb.Inode) error {
 	sums, failed := s.sumUp(inodes)
 	var inside passes
 	defer inside.leave()
-	var drafts []*record.Relayout
+	var drafts []*redraft
 	for _, inode := range inodes {
 		number := inode.Attr.Inode
 		leave := s.inodeGates.tryAlone(number)

@@ -16,21 +16,33 @@ import (
 	"github.com/plaitfs/plait/server/record"
 )
 
-// draft is a change of a layout, which is dropped if the layout changes first.
-func draft(inode *pb.Inode, change func(*pb.Layout)) *record.Relayout {
+// replacedAtOnce bounds the bytes of the inodes that one command rewrites.
+const replacedAtOnce = 256 << 10
+
+// redraft is a change of a layout, which is dropped if the layout changes first.
+type redraft struct {
+	*record.Relayout
+	bytes int
+}
+
+// draft returns nil if nothing changes.
+func draft(inode *pb.Inode, change func(*pb.Layout)) *redraft {
 	next := proto.CloneOf(inode.Layout)
 	if change(next); proto.Equal(next, inode.Layout) {
 		return nil
 	}
-	return &record.Relayout{Inode: inode.Attr.Inode, Generation: inode.Layout.Generation, Layout: next}
+	return &redraft{&record.Relayout{Inode: inode.Attr.Inode, Generation: inode.Layout.Generation, Layout: next}, proto.Size(inode)}
 }
 
 // replace logs drafts, and reports whether all took effect.
-func (s *Server) replace(drafts ...*record.Relayout) (all bool, err error) {
+func (s *Server) replace(drafts ...*redraft) (all bool, err error) {
 	all = true
-	// Few at a time, since a layout may take kilobytes.
-	for chunk := range slices.Chunk(slices.DeleteFunc(drafts, func(d *record.Relayout) bool { return d == nil }), choreBatch/8) {
-		result, err := s.propose(s.lifetime, &record.Command{Kind: &record.Command_Relayouts{Relayouts: &record.Relayouts{Files: chunk}}})
+	for drafts = slices.DeleteFunc(drafts, func(d *redraft) bool { return d == nil }); len(drafts) > 0; {
+		chunk := &record.Relayouts{}
+		for bytes := 0; len(drafts) > 0 && bytes < replacedAtOnce; drafts = drafts[1:] {
+			chunk.Files, bytes = append(chunk.Files, drafts[0].Relayout), bytes+drafts[0].bytes
+		}
+		result, err := s.propose(s.lifetime, &record.Command{Kind: &record.Command_Relayouts{Relayouts: chunk}})
 		if err != nil {
 			return false, err
 		}
@@ -148,7 +160,7 @@ func (s *Server) forgo(ctx context.Context, server uint32) error {
 			if err != nil {
 				return err
 			}
-			var drafts []*record.Relayout
+			var drafts []*redraft
 			for _, inode := range inodes {
 				if inode.Layout.Dirty && !inode.Layout.Doubtful {
 					drafts = append(drafts, draft(inode, func(l *pb.Layout) { layout.Forgo(l, server, s.nodes.Up) }))

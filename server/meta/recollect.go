@@ -53,7 +53,7 @@ func (s *Server) recollect(ctx context.Context, inode *pb.Inode) error {
 	} else if err := s.remeasure(ctx, inode.Attr, next, found); err != nil {
 		return err
 	}
-	_, err = s.replace(&record.Relayout{Inode: inode.Attr.Inode, Generation: inode.Layout.Generation, Layout: next, Recovered: found})
+	_, err = s.replace(&redraft{Relayout: &record.Relayout{Inode: inode.Attr.Inode, Generation: inode.Layout.Generation, Layout: next, Recovered: found}})
 	return err
 }
 

@@ -44,7 +44,7 @@ func (s *Server) walkPages(visit func([]*pb.Inode) error) error {
 func (s *Server) rewrite(change func(*pb.Inode, *pb.Layout)) (all bool, err error) {
 	all = true
 	err = s.walkPages(func(inodes []*pb.Inode) error {
-		var drafts []*record.Relayout
+		var drafts []*redraft
 		for _, inode := range inodes {
 			drafts = append(drafts, draft(inode, func(l *pb.Layout) { change(inode, l) }))
 		}
@@ -138,7 +138,7 @@ func count(census *pb.Census, inode *pb.Inode, server uint32, stuck bool) {
 func (w *sweeper) release(id uint32, duty pb.Duty) error {
 	_, err := w.changeMember(func(m namespace.Map) (*record.Member, error) {
 		member := m.Member(id)
-		if member.Duty != duty || (duty == pb.Duty_DRAINING && !(w.nodes.Up(id) && w.nodes.Beat(id).Empty)) {
+		if member.Duty != duty || (duty == pb.Duty_DRAINING && (!w.nodes.Up(id) || !w.nodes.Beat(id).GetEmpty())) {
 			return nil, nil
 		}
 		member.Duty++

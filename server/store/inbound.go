@@ -1,6 +1,7 @@
 package store
 
 import (
+	"bytes"
 	"context"
 	"errors"
 	"net"
@@ -37,6 +38,7 @@ type inbound struct {
 
 	// The latest access that was verified: a stream repeats it.
 	verified bool
+	key      []byte
 	access   wire.Access
 	terms    grant.Terms
 }
@@ -115,9 +117,10 @@ func (t *inbound) next() error {
 
 // authorize checks a request's grant, and leaves its terms in t.terms.
 func (t *inbound) authorize(request *wire.Request) error {
-	if !t.verified || t.access != request.Access {
-		t.access = request.Access
-		t.terms, t.verified = grant.Verify(t.server.state.membership().GrantKey, &t.access)
+	// The key changes when the metadata is restored.
+	if key := t.server.state.membership().GrantKey; !t.verified || t.access != request.Access || !bytes.Equal(key, t.key) {
+		t.access, t.key = request.Access, key
+		t.terms, t.verified = grant.Verify(key, &t.access)
 	}
 	switch {
 	case !t.verified:

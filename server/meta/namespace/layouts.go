@@ -36,7 +36,8 @@ func (t *txn) setLayout(inode *pb.Inode, next *pb.Layout) {
 		t.delete(t.key(keyDirty, number))
 	}
 	if was, is := layout.ConditionOf(last), layout.ConditionOf(next); was != is {
-		counts := append(t.counters.Conditions, make([]uint64, int(layout.Conditions)-len(t.counters.Conditions))...)
+		counts := make([]uint64, layout.Conditions)
+		copy(counts, t.counters.Conditions)
 		if t.counters.Conditions = counts; was != layout.Whole {
 			t.delete(t.key(keyCondition, uint64(was), number))
 			counts[was]--

@@ -1,13 +1,16 @@
 package namespace
 
 import (
+	"cmp"
 	"errors"
 	"time"
 
 	"github.com/cockroachdb/pebble/v2"
+	"google.golang.org/protobuf/proto"
 
 	"github.com/plaitfs/plait/internal/kv"
 	"github.com/plaitfs/plait/internal/wire/pb"
+	"github.com/plaitfs/plait/server/record"
 )
 
 var leapEpoch = time.Date(2026, 1, 1, 0, 0, 0, 0, time.UTC)
@@ -40,9 +43,31 @@ func (s Shard) Restore(batch *pebble.Batch, now time.Time, grantKey []byte) erro
 	t.deleteAll(keyTruncation)
 	t.freeOrphans(t.Orphans(0, -1))
 	t.deleteAll(keyRemoval)
+	t.deleteAll(keyNews)
+
+	t.doubtLayouts()
+	policy := cmp.Or(t.Map().Policy, &record.Policy{}) // a scrub finds the data that the backup does not know
+	policy.Rebalancing, policy.ScrubRound = false, leap(policy.ScrubRound, taken, now)
+	t.setPolicy(policy)
 
 	t.put(t.key(keyShard), t.counters)
 	return t.err
+}
+
+// doubtLayouts keeps each file from use until its I/O servers have been asked. Its generation stays, to be compared with theirs.
+func (t *txn) doubtLayouts() {
+	const page = 1024
+	for inodes := t.Inodes(0, page); len(inodes) > 0; inodes = t.Inodes(inodes[len(inodes)-1].Attr.Inode+1, page) {
+		for _, inode := range inodes {
+			if last := inode.Layout; last != nil {
+				next := proto.CloneOf(last)
+				next.Doubtful = true
+				t.setLayout(inode, next)
+				next.Generation = last.Generation
+				t.put(t.key(keyInode, inode.Attr.Inode), inode)
+			}
+		}
+	}
 }
 
 func (t *txn) deleteAll(kind byte) { t.note(t.batch.DeleteRange(t.key(kind), t.key(kind).End(), nil)) }
