@@ -78,7 +78,7 @@ func (c *cluster) run(i int) (address string) {
 		ended <- node.Run(ctx, node.Config{
 			Dir: filepath.Join(c.dir, fmt.Sprint(i)), Listen: "127.0.0.1:0", Advertise: c.nodes[i].address,
 			Meta: i == metaNode, IO: i != metaNode, MetaAddresses: []string{c.nodes[metaNode].address},
-			ClientTimeout: c.clientTimeout, Key: key, Log: slog.New(slog.DiscardHandler),
+			Copies: 1, ClientTimeout: c.clientTimeout, Key: key, Log: slog.New(slog.DiscardHandler),
 		}, func(address string) { ready <- address })
 	}()
 	select {

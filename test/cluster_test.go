@@ -181,7 +181,7 @@ func (c *cluster) segments(t *testing.T, node string) map[string]int64 {
 	t.Helper()
 	found := map[string]int64{}
 	must(t, filepath.Walk(filepath.Join(c.state, node, "data"), func(path string, info fs.FileInfo, err error) error {
-		if err == nil && info.Mode().IsRegular() {
+		if err == nil && info.Mode().IsRegular() && info.Name() != "node" {
 			found[path] = info.Sys().(*syscall.Stat_t).Blocks * 512
 		}
 		if errors.Is(err, fs.ErrNotExist) { // removed meanwhile

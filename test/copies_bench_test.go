@@ -101,11 +101,11 @@ func (s shaped) read(path string) float64 {
 }
 
 func (s shaped) settle(path string) {
-	_, err := s.AwaitSettled(path)
+	_, err := s.AwaitClean(path)
 	s.must(err)
 }
 
-// stock leaves a settled file to read.
+// stock leaves a clean file to read.
 func (s shaped) stock() {
 	s.write(s.mount() + "/file")
 	s.settle("/file")

@@ -84,10 +84,10 @@ func TestCopiesAreSplitMendedAndFailedOver(t *testing.T) {
 
 	t.Run("reads are split unless that is turned off", func(t *testing.T) {
 		servers := awaitCopies(t, c.dir+"/narrow/split").Datafiles[0]
-		first := c.mount(t, "-o", "reads=first")
+		first, plain := c.mount(t, "-o", "reads=first"), c.mount(t)
 		wantNoise(t, first+"/narrow/split", 0, size)
-		wantNoise(t, c.dir+"/narrow/split", 0, size)
-		unsplit, split := bytesRead(t, first), bytesRead(t, c.dir)
+		wantNoise(t, plain+"/narrow/split", 0, size)
+		unsplit, split := bytesRead(t, first), bytesRead(t, plain)
 		if unsplit[servers[0]] != size || unsplit[servers[1]] != 0 || split[servers[0]] == 0 || split[servers[1]] == 0 {
 			t.Errorf("from %v came %v bytes unsplit, and %v split", servers, unsplit, split)
 		}

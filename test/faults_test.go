@@ -16,7 +16,7 @@ import (
 )
 
 // The cluster that the tests of failures break: its metadata members, and the copies of a file.
-var members, copies = number("PLAIT_MEMBERS", 1), number("PLAIT_COPIES", 1)
+var members, copies = number("PLAIT_MEMBERS", 3), number("PLAIT_COPIES", 2)
 
 // number reads a setting from the environment.
 func number(name string, otherwise int) int {
@@ -52,8 +52,7 @@ func faultRun(t *testing.T, count int) faults.Config {
 		Seed: uint64(number("PLAIT_SEED", 1+rand.IntN(1e9))), Faults: count, PerRound: 96,
 		Kinds:    slices.DeleteFunc(faults.Kinds(), func(k faults.Kind) bool { return k == faults.Clock || k == faults.Flip && copies == 1 }),
 		Slowdown: sizes{4, 1, 4, 1}.pick(), KillFailsSyncs: !pageCacheIsKnown(),
-		// Through FUSE, a direct read that overlaps a recall can go by a size from before the call.
-		Lax:      workload.Lax{SlowEnds: frontEnd() == "fuse", DirectEnds: frontEnd() == "fuse" && os.Getenv("PLAIT_STRICT_ENDS") == ""},
+		Lax:      workload.Lax{SlowEnds: frontEnd() == "fuse"},
 		Workload: func() *exec.Cmd { return selfAs("workload") },
 		AfterRound: func(report faults.Report) {
 			rewindWatchdog()

@@ -20,13 +20,18 @@ type mutant struct {
 var mutants = []mutant{
 	{
 		name: "segments are not synced", file: "server/store/flush.go",
-		text: "return s.volume.state.lostIf(call())", replacement: "return nil",
+		text: "err := s.volume.state.lostIf(call())", replacement: "var err error",
 		kinds: []faults.Kind{faults.Power, faults.Blackout},
 	},
 	{
-		name: "a server's boot id is not checked", file: "client/sync.go",
-		text: "u.bootID != r.bootID", replacement: "false",
-		kinds: []faults.Kind{faults.Power, faults.Blackout},
+		name: "a layout's generation is not checked along the chain", file: "server/store/read.go",
+		text: "if request.Shared {", replacement: "if false {",
+		kinds: []faults.Kind{faults.Maroon, faults.Pause},
+	},
+	{
+		name: "the generation of a loss is not checked", file: "client/sync.go",
+		text: "d.LostAt > u.generation", replacement: "false",
+		kinds: []faults.Kind{faults.Blackout},
 	},
 }
 

@@ -22,9 +22,9 @@ client_key = %q
 server_key = %q
 `
 
-// Init is Create for a cluster with one metadata server and one copy.
+// Init is Create for a cluster with one metadata server.
 func Init(dir, meta string) (string, error) {
-	return Create(dir, File{Meta: []string{meta}, Copies: 1})
+	return Create(dir, File{Meta: []string{meta}})
 }
 
 // Create writes the keys of a new cluster into dir, and settings with file's Meta and Copies, whose path it returns.
