@@ -1,5 +1,5 @@
 // Package meta is the metadata server: it puts the namespace behind Raft, answers clients, and drives
-// what I/O servers must do for a truncation or a removal.
+// what I/O servers must do for a truncation, a removal, or the upkeep of copies.
 //
 // A change waits until every lease on what it touches is back, and its reply leaves only when it is durable.
 // A request never waits after it has won a lease, so a client may wait for that reply before it answers a recall.

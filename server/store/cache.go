@@ -242,7 +242,7 @@ func (c *cache) shrink() {
 	full := c.mu.recent.Len() > c.limit
 	c.mu.Unlock()
 	if full {
-		_ = c.evict(c.limit * 3 / 4) // clients learn of a failure by the boot id
+		_ = c.evict(c.limit * 3 / 4) // the metadata server learns of a failure by the boot id
 	}
 }
 

@@ -1,15 +1,15 @@
 // Package store is the I/O server: it keeps the segments of datafiles on a local disk, and serves them
 // on strands. docs/wire.md gives its protocol and docs/disk.md its files.
 //
-// A write is confirmed from the page cache, under the server's boot id, and is durable once a sync has
-// been confirmed under the same one. A read returns checksums that a client made, or an error: a block
-// that has rotted and a segment that has gone missing are both wire.Damaged. The server starts after
+// A write is confirmed from the page cache of every copy in its chain, and is durable once a sync has been
+// confirmed; docs/copies.md has the rules. A read returns checksums that a client made, or an error: a block
+// that has rotted and a segment that has gone missing are mended, or else wire.Damaged. The server starts after
 // any crash with no repair step; see segment for why a torn write is never taken for rot.
 //
-// Four things keep a late write out: a redial ends the older strand of its slot, each slot remembers
-// the sequence numbers that it applied, a truncation or a removal leaves a fence on the inode, and
+// Five things keep a late write out: a redial ends the older strand of its slot, the history has each
+// session's sequence numbers, a newer layout outdates it, a truncation or a removal leaves a fence on the inode, and
 // heartbeats bring the sessions that have been evicted.
 //
-// Locks are taken in this order: inode.gate, cache.shrinking, segment.syncing, segment.mu, cache.mu.
+// Locks are taken in this order: inode.passing, inode.mending, inode.gate, cache.shrinking, segment.syncing, segment.mu, cache.mu.
 // Nothing is locked under the mutexes of holdings, evictions and writeTimes.
 package store
