@@ -205,8 +205,10 @@ int plait_sync(struct inode *inode, u64 handle)
 	spin_lock(&pi->lock);
 	if (pi->confirmed == committed)
 		pi->unsynced_from = 0;
-	if (err)
+	if (err) {
 		pi->failures++;
+		pi->failure = err;
+	}
 	spin_unlock(&pi->lock);
 	return err;
 }

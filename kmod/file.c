@@ -71,6 +71,8 @@ static int plait_fsync(struct file *file, loff_t first, loff_t last, int datasyn
 	err = plait_write_back(inode, first, last) ?: await_term(inode) ?: plait_commit(inode) ?:
 	      plait_sync(inode, handle->id) ?: file_check_and_advance_wb_err(file) ?:
 	      plait_evicted(file);
+	if (err && !plait_gave_up(err))
+		plait_hear_failure(file);
 	if (err == -EIO)
 		WRITE_ONCE(handle->lost, true);
 	if (READ_ONCE(handle->lost))

@@ -50,6 +50,7 @@ struct plait_handle *plait_handle_open(struct inode *inode, bool writable)
 	} while (err == -EAGAIN);
 	if (!err) {
 		handle->evictions = READ_ONCE(plait_inode(inode)->evictions);
+		handle->failures = READ_ONCE(plait_inode(inode)->failures);
 		plait_use_end(inode);
 		err = lay_out(handle, call.body);
 		kvfree(call.body);
@@ -104,4 +105,18 @@ void plait_handle_put(struct plait_handle *handle)
 {
 	if (handle)
 		kref_put(&handle->ref, free_handle);
+}
+
+/* Returns, once for each descriptor, why writes have been lost since it last asked. */
+int plait_hear_failure(struct file *file)
+{
+	struct plait_inode *pi = plait_inode(file_inode(file));
+	struct plait_handle *handle = file->private_data;
+	int err;
+
+	spin_lock(&pi->lock);
+	err = handle->failures == pi->failures ? 0 : pi->failure;
+	handle->failures = pi->failures;
+	spin_unlock(&pi->lock);
+	return err;
 }

@@ -32,6 +32,7 @@ struct plait_inode {
 	bool size_void;			/* it may count writes that were lost */
 	u64 failures;			/* counts the times that cached bytes became suspect */
 	u64 failures_purged;
+	int failure;			/* the error behind the last of them */
 
 	enum plait_lease lease;
 	enum plait_recall_state recall;

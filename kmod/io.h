@@ -72,6 +72,7 @@ struct plait_handle {
 	u64 id;
 	u64 inode;
 	bool writable;
+	u64 failures;			/* of its inode, that it has heard of */
 	bool lost;			/* an fsync has said that writes were */
 	unsigned int evictions;		/* its inode's count when it was opened */
 	bool ready;			/* it has its layout; under the mount's lock */
@@ -177,6 +178,7 @@ int plait_use_file(struct file *file, enum plait_need need);
 struct plait_handle *plait_handle_open(struct inode *inode, bool writable);
 struct plait_handle *plait_handle_find_writer(struct inode *inode);
 struct plait_handle *plait_handle_get(struct plait_handle *handle);
+int plait_hear_failure(struct file *file);
 void plait_handle_put(struct plait_handle *handle);
 
 /* route.c */

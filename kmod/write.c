@@ -191,7 +191,9 @@ static ssize_t write_locked(struct kiocb *iocb, struct iov_iter *from)
 	bool direct = plait_is_direct(iocb, from);
 	ssize_t rest, done;
 
-	done = plait_wait_abandoned(inode) ?: plait_know(inode) ?: file_remove_privs(iocb->ki_filp);
+	/* A writer whose bytes find no room is stopped now, and not only at its close. */
+	done = plait_hear_failure(iocb->ki_filp) ?: plait_wait_abandoned(inode) ?:
+	       plait_know(inode) ?: file_remove_privs(iocb->ki_filp);
 	if (!done && !direct)
 		done = write_cached(iocb, from, need, &direct);
 	if (done < 0 || !direct) {

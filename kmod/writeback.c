@@ -76,6 +76,7 @@ static void writeback_done(struct plait_io *io)
 		mapping_set_error(io->inode->i_mapping, io->error);
 		spin_lock(&pi->lock);
 		pi->failures++;
+		pi->failure = io->error;
 		pi->gaps = true;
 		spin_unlock(&pi->lock);
 	}

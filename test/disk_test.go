@@ -88,6 +88,7 @@ func submitWrite(t *testing.T, f *os.File, offset int64) error {
 
 func TestServersThatAreFullRefuseWritesAndServeAllElse(t *testing.T) {
 	needTool(t, "mkfs.ext4")
+	need(t, "loop devices", loopDevices())
 	c := newCluster(t, "--io", "1")
 	c.smallDisk(t, "io2", 128*mib)
 	c.options = []string{"--io", "2", "--copies", "2"}
@@ -110,7 +111,9 @@ func TestServersThatAreFullRefuseWritesAndServeAllElse(t *testing.T) {
 	wantError(t, "an asynchronous direct write", submitWrite(t, stale, 8*mib), unix.ENOSPC)
 	wantNoise(t, c.mount(t)+"/kept", 1, 2*mib) // which FUSE has the kernel cut after that, to the size that it last saw
 	must(t, stale.Truncate(mib))
-	wantError(t, "the close", stale.Close(), unix.ENOSPC)
+	if err := stale.Close(); !errors.Is(err, unix.ENOSPC) { // which FUSE reports again
+		must(t, err)
+	}
 	wantEqual(t, "the size after a truncation that was meant", lstat(t, c.dir+"/kept").Size, mib)
 	must(t, os.Remove(c.dir+"/filler"))
 	eventually(t, "the room is back", func() bool { return c.status(t).Servers[1].AvailableBytes > 32*mib })

@@ -8,8 +8,6 @@ import (
 	"strings"
 	"syscall"
 	"testing"
-
-	"github.com/plaitfs/plait/client"
 )
 
 // fill writes files through a mount of its own, whose end lets them become clean at once.
@@ -115,9 +113,7 @@ func TestServersAreAddedRebalancedDrainedAndRemovedUnderLoad(t *testing.T) {
 		eventually(t, "the drain has begun", func() bool { return c.status(t).Servers[0].Duty != "active" })
 		_ = interrupted.Process.Kill() // it may have ended
 		_ = interrupted.Wait()
-		leads := func(m client.Member) bool { return m.Leader }
-		members := c.status(t).Members
-		c.kill(t, members[slices.IndexFunc(members, leads)].Name)
+		c.kill(t, c.memberAs(t, "leader").Name)
 		c.run(t, "node", "drain", "io1").succeeds(t)
 		wantEqual(t, "the segments left", len(c.segments(t, "io1")), 0)
 	}, func(t *testing.T) {

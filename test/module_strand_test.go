@@ -231,6 +231,21 @@ func TestModuleActsOnEachStatusOfAWrite(t *testing.T) {
 	}
 }
 
+func TestModuleStopsABufferedWriterWhoseBytesFindNoRoom(t *testing.T) {
+	r := newRig(t, "auto")
+	r.hookFirst(1, func(x *rigExchange) { x.refuse(wire.Status(unix.ENOSPC)) })
+	file, data := r.open(os.O_WRONLY), rigBytes(mib)
+	var err error
+	r.await("a write fails", func() bool {
+		_, err = file.Write(data)
+		return err != nil
+	})
+	r.fails(err, unix.ENOSPC)
+	r.write(file, data, 0)
+	r.fails(file.Sync(), unix.ENOSPC)
+	r.ok(file.Sync())
+}
+
 func TestModuleAsksForStableBytesAfterAMismatch(t *testing.T) {
 	r, data := newRig(t, "auto"), rigBytes(5000)
 	flip := func(x *rigExchange) { x.payload[len(x.payload)-1]++ }

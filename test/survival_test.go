@@ -13,22 +13,6 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// leader returns the name of the metadata member that leads.
-func (c *cluster) leader(t *testing.T) string {
-	if members == 1 {
-		return "meta1"
-	}
-	var list struct{ Members []struct{ Name, Role string } }
-	plait(t, "meta", "list", "--json", "--config", c.config).reports(t, &list)
-	for _, member := range list.Members {
-		if member.Role == "leader" {
-			return member.Name
-		}
-	}
-	t.Fatalf("no leader among %+v", list.Members)
-	return ""
-}
-
 // probe has an agent write to every server, sync and change an attribute, over and over. The function that
 // it returns ends that, and says how long the slowest turn took.
 func probe(t *testing.T, path string) (finish func() time.Duration) {
@@ -123,7 +107,7 @@ func TestFioAndAnUntarSurviveTheDeathOfAnyServer(t *testing.T) {
 	plait(t, "layout", "set", "--stripe-size", "4k", filepath.Join(c.dir, "probe")).succeeds(t)
 	plait(t, "layout", "set", "--stripe-size", "64k", c.dir).succeeds(t)
 
-	victims := []string{c.leader(t), "io1"}
+	victims := []string{c.memberAs(t, "leader").Name, "io1"}
 	if !inGuest || soaking {
 		for i := range members {
 			victims = append(victims, fmt.Sprint("meta", i+1))

@@ -110,7 +110,7 @@ func padded(block *pb.Block) []byte {
 	if len(block.Entry) != entrySize || len(block.Data) > wire.BlockSize {
 		return nil
 	}
-	data := append(block.Data[:len(block.Data):len(block.Data)], zeros[len(block.Data):]...)
+	data := slices.Concat(block.Data, zeros[len(block.Data):])
 	if wire.Sum(data) != entries(block.Entry).sum(0) {
 		return nil
 	}
