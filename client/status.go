@@ -2,6 +2,8 @@ package client
 
 import (
 	"context"
+	"fmt"
+	"slices"
 	"strings"
 
 	"github.com/plaitfs/plait/internal/layout"
@@ -94,6 +96,9 @@ func (c *Client) Status(ctx context.Context) (Status, error) {
 			CopiedBytes: s.Repairs.GetCopiedBytes(), MendedBlocks: s.Repairs.GetMendedBlocks(),
 			UnknownFiles: s.Scrub.GetUnknownFiles(), UnknownBytes: s.Scrub.GetUnknownBytes(),
 		})
+	}
+	for _, id := range slices.Sorted(slices.Values(health.Awaited)) {
+		status.Healthy, status.Servers = false, append(status.Servers, Server{ID: id, Name: fmt.Sprint("I/O server ", id), Duty: "active"})
 	}
 	for _, m := range health.Members {
 		status.Healthy = status.Healthy && m.Up && !m.Full

@@ -10,6 +10,8 @@ import (
 	"testing"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/plaitfs/plait/client"
 )
 
 func TestServersAreRestoredFromABackupUnderRunningClients(t *testing.T) {
@@ -101,6 +103,28 @@ func TestServersKnowBetterThanAnOldBackupAndKeepWhatItDoesNotKnow(t *testing.T) 
 	}
 	c.kill(t, "io3")
 	wantNoise(t, c.mount(t)+"/1", 11, 5*mib)
+}
+
+func TestServersThatJoinedAfterABackupAreNotTakenForOthers(t *testing.T) {
+	c := newCluster(t, "--io", "2", "--copies", "2")
+	c.fill(t, 1, 3*mib)
+	backup, meta := filepath.Join(c.root, "backup"), filepath.Join(c.state, "meta1")
+	c.run(t, "meta", "backup", backup).succeeds(t)
+	c.options = []string{"--io", "4"}
+	c.up(t)
+	for _, old := range []string{"io1", "io2"} {
+		c.run(t, "node", "drain", old).succeeds(t)
+	}
+	c.down(t)
+	must(t, errors.Join(os.RemoveAll(meta), os.RemoveAll(filepath.Join(c.state, "io3"))))
+	plait(t, "meta", "restore", backup, "--dir", meta).succeeds(t)
+	c.up(t) // with an empty io3
+	eventually(t, "the lost server is missed", func() bool {
+		return slices.ContainsFunc(c.status(t).Servers, func(s client.Server) bool { return s.ID == 3 && !s.Up })
+	})
+	c.run(t, "node", "remove", "--force", "3").succeeds(t)
+	c.awaitHealth(t)
+	c.wantFilled(t, 1, 3*mib)
 }
 
 // shrinkDisk moves the directory of a node that does not run to a small disk of its own.

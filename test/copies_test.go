@@ -178,6 +178,9 @@ func TestServersMakeLazyCopiesLaterAndWithinTheLimit(t *testing.T) {
 	must(t, errors.Join(f.Sync(), f.Close()))
 	c.kill(t, "io1")
 	other := c.mount(t)
+	f = openFile(t, other+"/closed", os.O_WRONLY) // before the server is missed, which must not leave the other copies behind
+	writeAt(t, f, someNoise(2, 3*mib), 0)
+	must(t, errors.Join(f.Sync(), f.Close()))
 	wantNoise(t, other+"/open", 3, 3*mib)
 	wantNoise(t, other+"/closed", 2, 3*mib)
 }

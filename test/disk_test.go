@@ -14,10 +14,11 @@ import (
 func TestServersRefuseADirectoryThatIsNotWhatTheyLeft(t *testing.T) {
 	c := newCluster(t, "--copies", "2")
 	node := func(parts ...string) string { return filepath.Join(append([]string{c.state}, parts...)...) }
-	c.down(t)
-	command(t, "cp", "-a", node("io1"), c.root+"/old").succeeds(t)
-	c.up(t)
+	resume := suspend(t, c.pid(t, "io1"))
+	command(t, "cp", "-a", node("io1"), c.root+"/old").succeeds(t) // as a snapshot of its disk would
+	resume()
 	c.fill(t, 1, 3*mib)
+	c.run(t, "scrub").succeeds(t) // by the end of which heartbeats have told of that
 	c.kill(t, "io1")
 	c.kill(t, "io2")
 	serve := func(dir string) *process { return c.run(t, "serve", "--role", "io", "--name", "io1", "--dir", dir) }

@@ -124,6 +124,10 @@ func TestServersAreAddedRebalancedDrainedAndRemovedUnderLoad(t *testing.T) {
 	must(t, f.Close())
 	c.run(t, "node", "remove", "1").succeeds(t)
 	c.up(t)
+	first := c.pid(t, "meta1")
+	c.run(t, "node", "remove", "meta1").succeeds(t)
+	awaitEnd(t, first)
+	c.up(t) // which leaves both out
 	c.awaitHealth(t)
 	c.kill(t, "io2")
 	c.wantFilled(t, files, size)

@@ -93,23 +93,24 @@ func Forgo(l *pb.Layout, server uint32, up func(uint32) bool) {
 	}
 }
 
-// Soil prepares a layout for writing. A lazy file is written to one copy, which is the first that is not away.
-func Soil(l *pb.Layout, now int64, away func(uint32) bool) {
-	if l.Dirty = true; !l.Lazy || l.Copies == 1 {
-		return
-	}
-	l.BehindSince = cmp.Or(l.BehindSince, now)
-	for _, d := range l.Datafiles {
-		first := d.Servers[max(slices.IndexFunc(d.Servers, func(id uint32) bool { return !away(id) }), 0)]
-		for _, other := range without(Chain(d), first) {
+// Soil prepares a layout for writing.
+func Soil(l *pb.Layout) { l.Dirty, l.Shedding = true, l.Lazy && l.Copies > 1 }
+
+// Shed leaves a datafile of a lazy file with its first copy alone. That copy asks for it when a write comes, and so is known
+// to be alive.
+func Shed(l *pb.Layout, datafile int, now int64) {
+	if d := l.Datafiles[datafile]; l.Shedding {
+		for _, other := range Chain(d)[1:] {
 			outdate(d, other)
+			l.BehindSince = cmp.Or(l.BehindSince, now)
 		}
 	}
 }
 
-// Join has a stale copy get new writes.
-func Join(d *pb.Datafile, server uint32) {
-	if slices.Contains(d.Stale, server) {
+// Join has a stale copy get new writes, even of a lazy file.
+func Join(l *pb.Layout, datafile int, server uint32) {
+	l.Shedding = false
+	if d := l.Datafiles[datafile]; slices.Contains(d.Stale, server) {
 		d.Stale, d.Joining = without(d.Stale, server), append(d.Joining, server)
 	}
 }

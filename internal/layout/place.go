@@ -15,6 +15,7 @@ type Server struct {
 	ID   uint32
 	Rack string // a server without one is a rack to itself
 	Load uint32 // the lower, the lighter
+	Room int64  // in bytes, where that is known
 	Down bool
 	Full bool
 	// Retiring says that its copies are to be replaced: it is being drained, or has been down for too long.

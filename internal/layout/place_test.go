@@ -138,7 +138,7 @@ func TestRepairEndsWithEveryCopyOnAServerThatStays(t *testing.T) {
 		before := placed.Copies
 		placed.Copies = rapid.Uint32Range(1, layout.MaxCopies).Draw(t, "copies now")
 		planner := layout.NewPlanner(servers)
-		if possible := int(placed.Copies) <= staying; planner.Repair(1, placed) != possible {
+		if possible := int(placed.Copies) <= staying; planner.Repair(1, placed, 0) != possible {
 			t.Fatalf("%d servers stay for %v", staying, placed)
 		} else if !possible {
 			return
@@ -151,11 +151,21 @@ func TestRepairEndsWithEveryCopyOnAServerThatStays(t *testing.T) {
 				layout.Admit(placed, i, server)
 			}
 		}
-		planner.Repair(1, placed)
+		planner.Repair(1, placed, 0)
 		if layout.ConditionOf(placed) != layout.Whole || slices.ContainsFunc(layout.Servers(placed), func(id uint32) bool { return servers[id-1].Retiring }) {
 			t.Fatalf("%v is left on %v", placed, servers)
 		}
 	})
+}
+
+func TestACopyGoesWhereThereIsRoomForIt(t *testing.T) {
+	planner := layout.NewPlanner([]layout.Server{{ID: 1}, {ID: 2, Full: true}, {ID: 3, Room: 62 << 20}, {ID: 4, Room: 1 << 30, Load: 9}})
+	for _, stale := range [][]uint32{nil, {2}} {
+		l := &pb.Layout{StripeSize: 1 << 20, Copies: 2, Datafiles: []*pb.Datafile{{Servers: []uint32{1}, Stale: stale}}}
+		if !planner.Repair(1, l, 100<<20) || !slices.Equal(l.Datafiles[0].Stale, []uint32{4}) {
+			t.Error(l)
+		}
+	}
 }
 
 func TestALossOfPowerCostsWritesOnlyWhereNoOtherCopyIsUp(t *testing.T) {

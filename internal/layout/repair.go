@@ -24,9 +24,9 @@ func NewPlanner(servers []Server) Planner {
 
 // Repair names new copies, as stale ones, where a datafile has too few that will stay. It gives up a current copy only
 // while enough others are current and up. It reports whether every copy has a place.
-func (p Planner) Repair(inode uint64, l *pb.Layout) (placed bool) {
+func (p Planner) Repair(inode uint64, l *pb.Layout, bytes int64) (placed bool) {
 	placed = true
-	for _, d := range l.Datafiles {
+	for i, d := range l.Datafiles {
 		for _, server := range Holders(d) {
 			if _, known := p.byID[server]; !known {
 				forget(d, server)
@@ -36,7 +36,7 @@ func (p Planner) Repair(inode uint64, l *pb.Layout) (placed bool) {
 			d.Servers = []uint32{Nobody}
 			continue
 		}
-		placed = p.supply(inode, l, d) && placed
+		placed = p.supply(inode, l, d, Share(l, bytes, i)) && placed
 		p.trim(d, int(l.Copies))
 	}
 	return placed
@@ -46,9 +46,22 @@ func (p Planner) staying(d *pb.Datafile, servers []uint32) []uint32 {
 	return slices.DeleteFunc(slices.Clone(servers), func(id uint32) bool { return p.byID[id].Retiring || id == d.Leaving })
 }
 
-func (p Planner) supply(inode uint64, l *pb.Layout, d *pb.Datafile) (enough bool) {
+func (p Planner) supply(inode uint64, l *pb.Layout, d *pb.Datafile, share int64) (enough bool) {
+	enough = true
+	for _, id := range slices.Concat(d.Joining, d.Stale) {
+		if !p.byID[id].Full {
+			continue
+		}
+		// It will not catch up. Without a successor it stays, in case room is made there.
+		if successors := p.candidates(inode, l, d, share); len(successors) > 0 {
+			forget(d, id)
+			d.Stale = append(d.Stale, successors[0].ID)
+		} else {
+			enough = false
+		}
+	}
 	for len(p.staying(d, Holders(d))) < int(l.Copies) {
-		candidates := p.candidates(inode, l, d)
+		candidates := p.candidates(inode, l, d, share)
 		switch {
 		case len(candidates) > 0:
 			d.Stale = append(d.Stale, candidates[0].ID)
@@ -58,12 +71,12 @@ func (p Planner) supply(inode uint64, l *pb.Layout, d *pb.Datafile) (enough bool
 			return false
 		}
 	}
-	return true
+	return enough
 }
 
 // candidates returns the servers that could take a copy of a datafile: first by how few of its copies their rack has, then
 // by how little of the file they have, then by load.
-func (p Planner) candidates(inode uint64, l *pb.Layout, d *pb.Datafile) []Server {
+func (p Planner) candidates(inode uint64, l *pb.Layout, d *pb.Datafile, share int64) []Server {
 	holders, inRack, onServer := Holders(d), p.racksOf(p.staying(d, Holders(d))), map[uint32]int{}
 	for _, other := range l.Datafiles {
 		for _, id := range p.staying(other, Holders(other)) {
@@ -71,7 +84,9 @@ func (p Planner) candidates(inode uint64, l *pb.Layout, d *pb.Datafile) []Server
 		}
 	}
 	lot := func(s Server) uint64 { return (inode + uint64(s.ID)) * 0x9e3779b97f4a7c15 }
-	found := keep(p.servers, func(s Server) bool { return s.usable() && !slices.Contains(holders, s.ID) })
+	found := keep(p.servers, func(s Server) bool {
+		return s.usable() && (s.Room == 0 || s.Room > share) && !slices.Contains(holders, s.ID)
+	})
 	slices.SortFunc(found, func(a, b Server) int {
 		return cmp.Or(inRack[a.rack()]-inRack[b.rack()], onServer[a.ID]-onServer[b.ID], lighter(a, b), cmp.Compare(lot(a), lot(b)))
 	})
@@ -133,7 +148,7 @@ func (p Planner) Balance(inode uint64, l *pb.Layout, bytes int64, excess map[uin
 			continue
 		}
 		d.Leaving = from
-		candidates, inRack := p.candidates(inode, l, d), p.racksOf(p.staying(d, d.Servers))
+		candidates, inRack := p.candidates(inode, l, d, share), p.racksOf(p.staying(d, d.Servers))
 		best := slices.IndexFunc(candidates, func(s Server) bool {
 			return excess[s.ID] < -share/2 && inRack[s.rack()] <= inRack[p.byID[from].rack()]
 		})

@@ -77,12 +77,14 @@ func (s *Server) setDuty(r *pb.AdminRequest) error {
 		case member != nil && member.Duty >= pb.Duty_REMOVED && r.Duty == pb.Duty_REMOVED,
 			member.GetDuty() == pb.Duty_DRAINED && r.Duty == pb.Duty_DRAINING:
 			return nil, nil
+		case member == nil && r.Duty == pb.Duty_REMOVED && r.Force && r.Server < m.FirstNewId: // it joined after the backup
+			return &record.Member{Id: r.Server, Uuid: fmt.Append(nil, "lost ", r.Server), Duty: pb.Duty_REMOVED}, nil
 		case member == nil || member.Duty >= pb.Duty_REMOVED:
 			return nil, wire.Errorf(syscall.ENOENT, "the cluster has no I/O server %d: see `plait node list`", r.Server)
 		case r.Duty == pb.Duty_REMOVED && !r.Force && member.Duty != pb.Duty_DRAINED && !s.nodes.Away(member.Id):
 			return nil, wire.Errorf(syscall.EBUSY, "%q is up, and not drained: run `plait node drain %d` first", member.Name, member.Id)
 		case sole > 0:
-			return nil, wire.Errorf(syscall.EBUSY, "%q has the only current copy of a part of %d files: bring it back and drain it, "+
+			return nil, wire.Errorf(syscall.EBUSY, "%q has the only current copy of a part of some files (%d): bring it back and drain it, "+
 				"or give those files up with --force", member.Name, sole)
 		case r.Duty != pb.Duty_ACTIVE && r.Duty != pb.Duty_DRAINING && r.Duty != pb.Duty_REMOVED:
 			return nil, syscall.EINVAL

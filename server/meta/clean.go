@@ -1,8 +1,11 @@
 package meta
 
 import (
+	"context"
+	"errors"
 	"slices"
 	"sync"
+	"syscall"
 	"time"
 
 	"github.com/plaitfs/plait/internal/layout"
@@ -10,7 +13,11 @@ import (
 	"github.com/plaitfs/plait/server/meta/namespace"
 )
 
-const cleanInterval = time.Second
+const (
+	cleanInterval = time.Second
+	// flushPatience, times down_after, is how long a round waits for a server. The files of one that is slower wait for a later round.
+	flushPatience = 5
+)
 
 // cleanAll makes the dirty files clean that nobody may write. Their servers sync them and sum them up, and a copy that differs
 // from the first is recorded as stale. From then on any current copy can be read, and no loss of power concerns the file.
@@ -57,24 +64,31 @@ type copyID struct {
 	datafile int
 }
 
-// sumUp returns the digests of the files' copies, and the servers that failed to give theirs.
-func (s *Server) sumUp(inodes []*pb.Inode) (sums map[copyID]uint64, failed map[uint32]bool) {
+// sumUp returns the digests of the files' copies, and which servers gave none for which files, with datafile 0.
+func (s *Server) sumUp(inodes []*pb.Inode) (sums map[copyID]uint64, failed map[copyID]error) {
 	flushes := map[uint32][]uint64{}
 	for _, inode := range inodes {
 		for _, server := range layout.Gather(inode.Layout, layout.Chain) {
 			flushes[server] = append(flushes[server], inode.Attr.Inode)
 		}
 	}
-	sums, failed = map[copyID]uint64{}, map[uint32]bool{}
+	sums, failed = map[copyID]uint64{}, map[copyID]error{}
+	ctx, cancel := context.WithTimeout(s.lifetime, flushPatience*time.Duration(s.settings().DownAfter))
+	defer cancel()
 	var mu sync.Mutex
 	var group sync.WaitGroup
 	for server, numbers := range flushes {
 		group.Go(func() {
-			reply, err := s.nodes.Send(s.lifetime, &pb.Order{Server: server, Flushes: numbers})
+			reply, err := s.nodes.Send(ctx, &pb.Order{Server: server, Flushes: numbers})
 			mu.Lock()
 			defer mu.Unlock()
-			failed[server] = err != nil
+			for _, number := range numbers {
+				failed[copyID{server: server, inode: number}] = err
+			}
 			for _, digest := range reply.GetDigests() {
+				if digest.Failed {
+					failed[copyID{server: server, inode: digest.Inode}] = syscall.EIO
+				}
 				sums[copyID{server, digest.Inode, int(digest.Datafile)}] = digest.Sum
 			}
 		})
@@ -96,11 +110,18 @@ func (s *Server) clean(inodes []*pb.Inode) error {
 		}
 		inside = append(inside, leave)
 		_, untouched := s.copies.cleaning.Load(number)
-		if !untouched || !inode.Layout.Dirty || slices.ContainsFunc(layout.Gather(inode.Layout, layout.Chain), func(id uint32) bool { return failed[id] }) {
+		failure := func(server uint32) error { return failed[copyID{server: server, inode: number}] }
+		if slices.ContainsFunc(layout.Gather(inode.Layout, layout.Chain), func(id uint32) bool { return failure(id) != nil }) {
+			drafts = append(drafts, draft(inode, func(l *pb.Layout) {
+				layout.Bypass(l, func(id uint32) bool { return errors.Is(failure(id), syscall.EIO) }, func(id uint32) bool { return failure(id) == nil })
+			}))
+			continue
+		}
+		if !untouched || !inode.Layout.Dirty {
 			continue
 		}
 		next := draft(inode, func(l *pb.Layout) {
-			l.Dirty = false
+			l.Dirty, l.Shedding = false, false
 			for i, d := range l.Datafiles {
 				for _, server := range slices.Clone(d.Servers[1:]) {
 					if sums[copyID{server, number, i}] != sums[copyID{d.Servers[0], number, i}] {

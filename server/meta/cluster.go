@@ -26,11 +26,13 @@ const (
 
 // copies is what the server keeps in memory to look after files' copies.
 type copies struct {
-	policy    atomic.Pointer[record.Policy] // with the defaults filled in
-	census    atomic.Pointer[map[uint32]*pb.Census]
-	mapChange sync.Mutex
-	forgoing  sync.Mutex
-	cleaning  sync.Map // the inodes that nobody has been let write since their cleaning began
+	policy     atomic.Pointer[record.Policy] // with the defaults filled in
+	census     atomic.Pointer[map[uint32]*pb.Census]
+	mapChange  sync.Mutex
+	forgoing   sync.Mutex
+	awaited    sync.Map // the servers that restored layouts name, and that the backup did not know
+	unhealable sync.Map // the inodes whose last healing met damage
+	cleaning   sync.Map // the inodes that nobody has been let write since their cleaning began
 }
 
 func (s *Server) registerCluster(port *rpc.Server) {
@@ -121,6 +123,11 @@ func (s *Server) health(context.Context, *pb.Empty) (*pb.HealthReply, error) {
 		inodes, reply := view.InCondition(layout.Lost, 0, maxNamed), &pb.HealthReply{Members: s.members()}
 		for _, server := range s.nodes.Servers() {
 			inodes = append(inodes, s.nodes.Beat(server.Id).GetDamaged()...)
+		}
+		for id := range s.copies.awaited.Range {
+			if view.Map().Member(id.(uint32)) == nil {
+				reply.Awaited = append(reply.Awaited, id.(uint32))
+			}
 		}
 		slices.Sort(inodes)
 		for _, number := range slices.Compact(inodes) {

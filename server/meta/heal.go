@@ -47,12 +47,14 @@ func (s *Server) newHealer(condition layout.Condition) *healer {
 	return &healer{Server: s, condition: condition, room: semaphore.NewWeighted(healsAtOnce), attempts: map[uint64]attempt{}}
 }
 
+func bytesOf(inode *pb.Inode) int64 { return inode.Attr.Blocks * 512 }
+
 // planner goes by the map, and by which servers are up this moment.
 func (s *Server) planner() (layout.Planner, error) {
 	return read(s, func(view *namespace.View) (layout.Planner, error) {
 		servers := view.Map().Servers(clock(view))
 		for i := range servers {
-			servers[i].Down = !s.nodes.Up(servers[i].ID)
+			servers[i].Down, servers[i].Room = !s.nodes.Up(servers[i].ID), int64(s.nodes.Beat(servers[i].ID).GetSpace().GetAvailable())
 		}
 		return layout.NewPlanner(servers), nil
 	})
@@ -76,7 +78,7 @@ func (h *healer) round() error {
 		}
 		for _, inode := range inodes {
 			number := inode.Attr.Inode
-			if inode.Layout.Doubtful || len(h.tasks(inode)) > 0 || draft(inode, func(l *pb.Layout) { planner.Repair(number, l) }) != nil {
+			if inode.Layout.Doubtful || len(h.tasks(inode)) > 0 || draft(inode, func(l *pb.Layout) { planner.Repair(number, l, bytesOf(inode)) }) != nil {
 				h.begin(number)
 			}
 		}
@@ -98,6 +100,11 @@ func (h *healer) begin(number uint64) {
 	h.chores.Go(func() {
 		defer h.room.Release(1)
 		err := h.heal(number)
+		if errors.Is(err, wire.Damaged) {
+			h.copies.unhealable.Store(number, true)
+		} else {
+			h.copies.unhealable.Delete(number)
+		}
 		h.mu.Lock()
 		defer h.mu.Unlock()
 		if delete(h.attempts, number); err != nil && !passing(err) && h.lifetime.Err() == nil {
@@ -156,14 +163,16 @@ func (s *Server) catchUp(orders []*pb.Order) ([]*pb.Order, error) {
 // heal has stale copies catch up. They count as current only if no write can have passed them by meanwhile: the file stayed clean, or
 // they were in its chain all along. So those of a dirty file first get the bulk, which holds up no writer, and then join and get the rest.
 func (s *Server) heal(number uint64) error {
-	if _, err := s.truncated(s.lifetime, number); err != nil {
+	inode, err := s.truncated(s.lifetime, number)
+	if err != nil {
 		return err
 	}
+	bytes := bytesOf(inode)
 	planner, err := s.planner()
 	if err != nil {
 		return err
 	}
-	inode, err := s.relayout(number, func(l *pb.Layout) { planner.Repair(number, l); s.bypass(l) })
+	inode, err = s.relayout(number, func(l *pb.Layout) { planner.Repair(number, l, bytes); s.bypass(l) })
 	if err == nil {
 		inode, err = s.truncated(s.lifetime, number)
 	}
@@ -174,7 +183,7 @@ func (s *Server) heal(number uint64) error {
 	if len(done) > 0 && inode.Layout.Dirty {
 		all, err := s.replace(draft(inode, func(l *pb.Layout) {
 			for _, order := range done {
-				layout.Join(l.Datafiles[order.CatchUp.Datafile], order.Server)
+				layout.Join(l, int(order.CatchUp.Datafile), order.Server)
 			}
 		}))
 		if err == nil {
@@ -198,7 +207,7 @@ func (s *Server) heal(number uint64) error {
 		for _, order := range done {
 			layout.Admit(l, int(order.CatchUp.Datafile), order.Server)
 		}
-		planner.Repair(number, l)
+		planner.Repair(number, l, bytes)
 	})
 	next.TruncateGeneration = &inode.Attr.TruncateGeneration
 	_, err = s.replace(next)

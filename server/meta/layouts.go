@@ -81,7 +81,7 @@ func (s *Server) soil(number uint64) (*pb.Inode, error) {
 	s.copies.cleaning.Delete(number)
 	return s.relayout(number, func(l *pb.Layout) {
 		if !l.Dirty {
-			layout.Soil(l, clock(shard.View(s.db)), s.nodes.Away)
+			layout.Soil(l)
 		}
 		s.bypass(l)
 	})
@@ -94,7 +94,11 @@ func (s *Server) layouts(_ context.Context, r *pb.LayoutsRequest) (*pb.LayoutsRe
 	}
 	if fault := r.Fault; fault != nil {
 		_, err := s.relayout(r.Inodes[0], func(l *pb.Layout) {
-			if l.Generation == fault.Generation && int(fault.Datafile) < len(l.Datafiles) {
+			switch {
+			case l.Generation != fault.Generation || int(fault.Datafile) >= len(l.Datafiles):
+			case fault.Server == layout.Nobody:
+				layout.Shed(l, int(fault.Datafile), clock(shard.View(s.db)))
+			default:
 				layout.Drop(l.Datafiles[fault.Datafile], fault.Server, s.nodes.Up)
 				s.bypass(l)
 			}

@@ -20,13 +20,21 @@ const restoredGap = 1 << 16
 func (s *Server) recollect(ctx context.Context, inode *pb.Inode) error {
 	newest, found := inode.Layout, &record.Recovered{TruncateGeneration: inode.Attr.TruncateGeneration}
 	known, removed := false, false
-	for asked := map[uint32]bool{}; ; {
-		servers := slices.DeleteFunc(layout.Servers(newest), func(id uint32) bool { return asked[id] })
+	var others []uint32 // all, once the trail has led to a server that was removed
+	for asked, m := map[uint32]bool{}, shard.View(s.db).Map(); ; {
+		servers := slices.DeleteFunc(append(layout.Servers(newest), others...), func(id uint32) bool { return asked[id] })
 		if len(servers) == 0 {
 			break
 		}
-		if asked[servers[0]] = true; shard.View(s.db).Map().Member(servers[0]).GetDuty() >= pb.Duty_REMOVED {
+		if asked[servers[0]] = true; m.Member(servers[0]).GetDuty() >= pb.Duty_REMOVED {
+			others = nil
+			for _, server := range s.nodes.Servers() {
+				others = append(others, server.Id)
+			}
 			continue
+		}
+		if m.Member(servers[0]) == nil {
+			s.copies.awaited.Store(servers[0], true)
 		}
 		reply, err := s.nodes.Send(ctx, &pb.Order{Server: servers[0], Recollect: inode.Attr.Inode})
 		if err != nil {
@@ -44,7 +52,7 @@ func (s *Server) recollect(ctx context.Context, inode *pb.Inode) error {
 	if err != nil {
 		return err
 	}
-	planner.Repair(inode.Attr.Inode, next)
+	planner.Repair(inode.Attr.Inode, next, bytesOf(inode))
 	found.Size, found.Blocks = inode.Attr.Size, inode.Attr.Blocks
 	if removed || (!known && inode.Attr.Blocks > 0) {
 		for _, d := range next.Datafiles {

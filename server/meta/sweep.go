@@ -103,7 +103,8 @@ func (w *sweeper) retire(m namespace.Map) (all bool, err error) {
 		}
 	}
 	all, err = w.rewrite(func(inode *pb.Inode, l *pb.Layout) {
-		stuck := !l.Doubtful && (!planner.Repair(inode.Attr.Inode, l) || layout.ConditionOf(l) == layout.Lost)
+		_, damaged := w.copies.unhealable.Load(inode.Attr.Inode)
+		stuck := !l.Doubtful && (!planner.Repair(inode.Attr.Inode, l, bytesOf(inode)) || damaged || layout.ConditionOf(l) == layout.Lost)
 		for id, counted := range census {
 			count(counted, inode, id, stuck)
 		}
@@ -129,7 +130,7 @@ func count(census *pb.Census, inode *pb.Inode, server uint32, stuck bool) {
 	}
 	for i, d := range inode.Layout.Datafiles {
 		if slices.Contains(layout.Holders(d), server) {
-			census.Bytes += uint64(layout.Share(inode.Layout, inode.Attr.Blocks*512, i))
+			census.Bytes += uint64(layout.Share(inode.Layout, bytesOf(inode), i))
 		}
 	}
 }
@@ -154,7 +155,7 @@ func (w *sweeper) rebalance() error {
 		return err
 	}
 	weights := map[uint32]int64{}
-	if err := w.walk(func(inode *pb.Inode) { planner.Weigh(inode.Layout, inode.Attr.Blocks*512, weights) }); err != nil {
+	if err := w.walk(func(inode *pb.Inode) { planner.Weigh(inode.Layout, bytesOf(inode), weights) }); err != nil {
 		return err
 	}
 	servers := slices.DeleteFunc(w.nodes.Servers(), func(s *pb.Server) bool { return !s.Up || s.Duty != pb.Duty_ACTIVE || s.Space.GetTotal() == 0 })
@@ -168,7 +169,7 @@ func (w *sweeper) rebalance() error {
 	}
 	all, err := w.rewrite(func(inode *pb.Inode, l *pb.Layout) {
 		if layout.ConditionOf(l) == layout.Whole {
-			planner.Balance(inode.Attr.Inode, l, inode.Attr.Blocks*512, excess)
+			planner.Balance(inode.Attr.Inode, l, bytesOf(inode), excess)
 		}
 	})
 	if err != nil || !all {

@@ -1070,6 +1070,7 @@ type Map struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Members       []*Member              `protobuf:"bytes,1,rep,name=members,proto3" json:"members,omitempty"`
 	Policy        *Policy                `protobuf:"bytes,2,opt,name=policy,proto3" json:"policy,omitempty"`
+	FirstNewId    uint32                 `protobuf:"varint,3,opt,name=first_new_id,json=firstNewId,proto3" json:"first_new_id,omitempty"` // after a restore: above all that servers can have got since the backup
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1116,6 +1117,13 @@ func (x *Map) GetPolicy() *Policy {
 		return x.Policy
 	}
 	return nil
+}
+
+func (x *Map) GetFirstNewId() uint32 {
+	if x != nil {
+		return x.FirstNewId
+	}
+	return 0
 }
 
 type Entry struct {
@@ -1906,10 +1914,12 @@ const file_server_record_record_proto_rawDesc = "" +
 	"\bsettings\x18\x01 \x01(\v2\x12.plait.v1.SettingsR\bsettings\x12 \n" +
 	"\vrebalancing\x18\x02 \x01(\bR\vrebalancing\x12\x1f\n" +
 	"\vscrub_round\x18\x03 \x01(\x04R\n" +
-	"scrubRound\"i\n" +
+	"scrubRound\"\x8b\x01\n" +
 	"\x03Map\x121\n" +
 	"\amembers\x18\x01 \x03(\v2\x17.plait.record.v1.MemberR\amembers\x12/\n" +
-	"\x06policy\x18\x02 \x01(\v2\x17.plait.record.v1.PolicyR\x06policy\"w\n" +
+	"\x06policy\x18\x02 \x01(\v2\x17.plait.record.v1.PolicyR\x06policy\x12 \n" +
+	"\ffirst_new_id\x18\x03 \x01(\rR\n" +
+	"firstNewId\"w\n" +
 	"\x05Entry\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\fR\x04name\x12\x14\n" +
 	"\x05inode\x18\x02 \x01(\x04R\x05inode\x12\x12\n" +

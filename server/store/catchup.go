@@ -157,35 +157,32 @@ func (c copier) startAfresh(id segmentID) error {
 	})
 }
 
-func (c copier) copyBlocks(ctx context.Context, id segmentID, own entries, differing []uint32) (all bool, damage error) {
+// copyBlocks copies a block of which no copy is good as a damaged one, so that it does not keep the rest from being safe.
+func (c copier) copyBlocks(ctx context.Context, id segmentID, own entries, differing []uint32) (all bool, err error) {
 	all = true
 	for blocks := range slices.Chunk(differing, blocksAtOnce) {
 		reply, err := c.ask(ctx, &pb.PeekRequest{Segment: &id.index, Blocks: blocks})
 		if err != nil || len(reply.Blocks) != len(blocks) {
 			return false, cmp.Or(err, wire.ErrMalformed)
 		}
-		var sound []uint32
-		var fetched []*pb.Block
-		for i, block := range reply.Blocks {
-			if block.Entry == nil {
-				damage = wire.Errorf(wire.Damaged, "inode %d has no good copy of a block", id.inode)
-				continue
-			}
-			sound, fetched = append(sound, blocks[i]), append(fetched, block)
+		for _, block := range reply.Blocks {
 			c.copiedBytes.Add(uint64(len(block.Data)))
 		}
 		err = c.withSegment(c.File, id, func(seg *segment) error {
-			for first, e := range consecutive(sound) {
-				done, err := seg.conform(e, own, fetched[first:][:e.PieceCount()])
+			for first, e := range consecutive(blocks) {
+				done, err := seg.conform(e, own, reply.Blocks[first:][:e.PieceCount()])
 				if all = all && done; err != nil {
 					return err
 				}
 			}
-			return nil
+			if !slices.ContainsFunc(reply.Blocks, (*pb.Block).GetDamaged) {
+				return nil
+			}
+			return errors.Join(c.noteDamage(id.inode, true), c.flush([]*segment{seg}, forGood)) // or a crash would have it summed afresh
 		})
 		if err != nil {
 			return false, err
 		}
 	}
-	return all, damage
+	return all, nil
 }

@@ -262,6 +262,29 @@ func TestPowerMayFailAtEveryStepOfRebuildingASegment(t *testing.T) {
 	everyOutage(t, r, func() { check(r) }, check)
 }
 
+func TestABlockWithNoGoodCopyIsCopiedAsDamaged(t *testing.T) {
+	first, second := fallBehind(t)
+	first.rot(1, 0)
+	must(t, second.catchUpWith(1))
+	second.powerCycle(keepNothing)
+	first.meta.place(1, on(2))
+	wantError(t, second.readError(second.access(1, 1), 0, 10), wire.Damaged)
+	second.expect(second.access(1, 1), wire.BlockSize, fill('b', 100))
+}
+
+func TestASegmentThatVanishedWhileOpenIsRebuiltBeforeCopiesAreCompared(t *testing.T) {
+	chain := newChain(t, 2)
+	r := chain[0]
+	r.writeSynced(r.file(), 0, fill('a', 100))
+	r.writeSynced(r.file(), 0, fill('b', 100))
+	r.kill()
+	must(t, r.disk.RemoveAll(r.segmentPath(1, 0)))
+	r.start()
+	if r.digest() != chain[1].digest() {
+		t.Error("the good copy would be taken for stale")
+	}
+}
+
 func TestAScrubFindsASegmentThatIsAllZeros(t *testing.T) {
 	chain := newChain(t, 2)
 	r := chain[0]

@@ -17,14 +17,24 @@ import (
 
 const (
 	heartbeatInterval = 250 * time.Millisecond
-	heartbeatTimeout  = 10 * time.Second
+	// restartInterval paces the counting of a new start while the server runs, since each rewrites the cluster's map.
+	restartInterval  = 30 * time.Second
+	heartbeatTimeout = 10 * time.Second
 )
 
 // heartbeats runs until ctx ends or the cluster refuses the server. It calls joined once the server can serve.
 func (s *Server) heartbeats(ctx context.Context, joined func()) error {
 	var gauge gauge
+	var restartedAt time.Time
 	var backoff rpc.Backoff
 	for first, failing := true, false; ; {
+		if s.state.started.Load() && time.Since(restartedAt) > restartInterval && s.state.promised.Swap(false) {
+			restartedAt = time.Now()
+			s.state.nextStart()
+			if err := s.state.save(false); err != nil {
+				return err
+			}
+		}
 		next, fenced := time.After(heartbeatInterval), s.evictions.fenced()
 		err := s.heartbeat(ctx, fenced, gauge.rates(s.reads.Read(), time.Now()))
 		switch {
@@ -100,7 +110,7 @@ func (s *Server) heartbeat(ctx context.Context, fenced uint64, rates *pb.Rates) 
 func (s *Server) describe() (beat *pb.HeartbeatRequest, err error) {
 	beat = &pb.HeartbeatRequest{
 		Uuid: s.config.UUID, Id: s.state.id.Load(), FileSystem: s.state.fileSystem(), Name: s.config.Name, Rack: s.config.Rack,
-		BootId: s.state.bootID(), Start: s.state.start,
+		BootId: s.state.bootID(), Start: s.state.start.Load(),
 		Scrub:   s.scrubbed.Load(), // before the damage that it has found
 		Repairs: &pb.Repairs{CopiedBytes: s.copiedBytes.Load(), MendedBlocks: s.mendedBlocks.Load()},
 	}

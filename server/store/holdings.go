@@ -102,7 +102,7 @@ func (s *Server) findUsage(n *inode, id segmentID) (usage, error) {
 	if errors.Is(err, wire.Damaged) {
 		// Nothing better is known, and it must not pass for a hole.
 		u := usageOf(&stored)
-		return usage{blocks: max(u.blocks, 1), written: max(u.written, 1), end: u.end, digest: u.digest}, nil
+		return usage{blocks: max(u.blocks, 1), written: max(u.written, 1), end: u.end, digest: u.digest, damaged: true}, nil
 	}
 	if err != nil {
 		return usage{}, err

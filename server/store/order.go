@@ -33,9 +33,12 @@ func (s *Server) order(ctx context.Context, order *pb.Order) (*pb.OrderReply, er
 	case order.Recollect != 0:
 		reply.Recollection, err = s.recollect(order.Recollect)
 	case len(order.Flushes) > 0:
-		reply.Digests, err = s.sumUp(order.Flushes)
+		reply.Digests, err = s.sumUp(ctx, order.Flushes)
 	default:
 		err = errors.Join(s.remove(order.Removals, clock), s.discardAll(order.Layouts))
+	}
+	if order.Survey == nil {
+		s.state.promised.Store(true)
 	}
 	if err == nil && s.state.bootID() != boot {
 		err = wire.Again

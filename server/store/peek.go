@@ -77,7 +77,7 @@ func (s *Server) peek(ctx context.Context, r *pb.PeekRequest) (*pb.PeekReply, er
 	}
 	id := segmentID{n.number, r.Datafile, *r.Segment}
 	reply, err := s.show(ctx, n, id, r)
-	if r.CatchingUp && (errors.Is(err, wire.Damaged) || slices.ContainsFunc(reply.Blocks, func(b *pb.Block) bool { return b.Entry == nil })) {
+	if r.CatchingUp && (errors.Is(err, wire.Damaged) || slices.ContainsFunc(reply.Blocks, (*pb.Block).GetDamaged)) {
 		if err := s.mend(ctx, id, between(0, wire.SegmentSize)); err != nil && !errors.Is(err, wire.Damaged) {
 			return nil, err
 		}

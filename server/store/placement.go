@@ -113,7 +113,10 @@ func (s *Server) postOf(ctx context.Context, request *wire.Request) (p post, err
 	if position < 0 {
 		return p, wire.Outdated
 	}
-	p.first, p.onward = position == 0, chain[position+1:]
+	if p.first, p.onward = position == 0, chain[position+1:]; known.Shedding && p.first && len(p.onward) > 0 && request.Op == wire.OpWrite {
+		_, err = s.fetchLayout(ctx, request.Inode, &pb.Fault{Generation: request.Generation, Datafile: request.Datafile})
+		return p, cmp.Or[error](err, wire.Outdated)
+	}
 	return p, nil
 }
 

@@ -77,9 +77,9 @@ func (s *segment) export(blocks []uint32) (found []*pb.Block, err error) {
 	defer s.mu.RUnlock()
 	for _, e := range consecutive(blocks) {
 		err := s.inspect(e, func(_ int, entry entries, data []byte, sound bool) {
-			block := new(pb.Block)
+			block := &pb.Block{Entry: slices.Clone(entry), Damaged: !sound}
 			if found = append(found, block); sound {
-				block.Entry, block.Data = slices.Clone(entry), slices.Clone(data[:min(entry.fill(0), wire.BlockSize)])
+				block.Data = slices.Clone(data[:min(entry.fill(0), wire.BlockSize)])
 			}
 		})
 		if err != nil {
@@ -160,6 +160,9 @@ func (s *segment) conform(e wire.Extent, was entries, blocks []*pb.Block) (all b
 	all, needed, room := true, make([]bool, len(blocks)), 0
 	for i, block := range blocks {
 		whole := padded(block)
+		if block.Damaged && len(block.Entry) == entrySize { // zeros under its checksum keep it so
+			whole = zeros[:]
+		}
 		if whole == nil {
 			return false, wire.Garbled
 		}

@@ -20,12 +20,13 @@ type state struct {
 	catalog catalog
 	log     *slog.Logger
 
-	start   *pb.Start
-	started atomic.Bool
-	id      atomic.Uint32
-	boot    atomic.Uint64
-	floor   atomic.Int64 // grants issued before this time are outdated
-	joined  atomic.Pointer[pb.HeartbeatReply]
+	start    atomic.Pointer[pb.Start]
+	promised atomic.Bool // something has become durable for good since that start
+	started  atomic.Bool
+	id       atomic.Uint32
+	boot     atomic.Uint64
+	floor    atomic.Int64 // grants issued before this time are outdated
+	joined   atomic.Pointer[pb.HeartbeatReply]
 	// recovering is set until every segment that an unclean stop left open has been loaded.
 	recovering atomic.Bool
 
@@ -44,9 +45,10 @@ func loadState(c catalog, pageCache []byte, log *slog.Logger) (*state, error) {
 	if err != nil {
 		return nil, err
 	}
-	s := &state{catalog: c, log: log, start: stored.Start}
+	s := &state{catalog: c, log: log}
+	s.start.Store(stored.Start)
 	if stored.Started || !found { // else an old copy would pass by being started often enough
-		s.start = &pb.Start{Count: stored.Start.GetCount() + 1, Nonce: rand.Uint64()}
+		s.nextStart()
 	}
 	s.id.Store(stored.Id)
 	s.mu.fileSystem, s.mu.pageCache = stored.FileSystem, pageCache
@@ -59,6 +61,12 @@ func loadState(c catalog, pageCache []byte, log *slog.Logger) (*state, error) {
 		log.Warn("the server did not stop cleanly: writes that were not synced may be lost")
 	}
 	return s, s.save(false)
+}
+
+// nextStart outdates every copy of the node's directory that has been made so far, once the metadata server has heard of it.
+func (s *state) nextStart() {
+	s.started.Store(false)
+	s.start.Store(&pb.Start{Count: s.start.Load().GetCount() + 1, Nonce: rand.Uint64()})
 }
 
 func newBootID() uint64 { return rand.Uint64() | 1 }
@@ -80,7 +88,7 @@ func (s *state) save(stopping bool) error {
 	defer s.mu.Unlock()
 	return s.catalog.putDurably(storeKey, &record.Store{
 		FileSystem: s.mu.fileSystem, GrantFloor: s.floor.Load(), BootId: s.bootID(), PageCache: s.mu.pageCache,
-		Id: s.id.Load(), Start: s.start, Started: s.started.Load(),
+		Id: s.id.Load(), Start: s.start.Load(), Started: s.started.Load(),
 		Clean: stopping && !s.recovering.Load() && s.mu.lostAt.IsZero(),
 	})
 }

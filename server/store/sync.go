@@ -3,6 +3,7 @@ package store
 import (
 	"cmp"
 	"context"
+	"errors"
 	"syscall"
 
 	"github.com/plaitfs/plait/internal/wire"
@@ -17,6 +18,7 @@ func (s *Server) sync(ctx context.Context, request *wire.Request) error {
 	if err != nil {
 		return err
 	}
+	s.state.promised.Store(true)
 	passed := make(chan error, 1)
 	go func() { passed <- s.pass(ctx, at, *request, nil, nil) }()
 	err = s.flushFiles([]uint64{request.Inode}, forClient)
@@ -61,23 +63,48 @@ func (s *Server) flushFiles(numbers []uint64, mode flushMode) error {
 	return s.flush(segments, mode, unrecorded...)
 }
 
-// sumUp flushes files, and returns the digests of their datafiles.
-func (s *Server) sumUp(numbers []uint64) (digests []*pb.Digest, err error) {
-	if err := s.flushFiles(numbers, forGood); err != nil {
-		return nil, err
-	}
+// sumUp flushes files, and returns the digests of their datafiles. One file's failure holds up no other.
+func (s *Server) sumUp(ctx context.Context, numbers []uint64) (digests []*pb.Digest, err error) {
+	together := s.flushFiles(numbers, forGood)
 	for _, number := range numbers {
-		sums := map[uint32]uint64{}
-		err := s.withHoldings(number, func(n *inode) error {
-			n.holdings.each(func(id segmentID, u usage) { sums[id.datafile] += placed(u.digest, id.index) })
-			return nil
-		})
-		if err != nil {
-			return nil, err
+		var sums map[uint32]uint64
+		if err = nil; together != nil {
+			err = s.flushFiles([]uint64{number}, forGood)
+		}
+		if err == nil {
+			sums, err = s.sumsOf(ctx, number)
+		}
+		if s.report(err) != nil {
+			digests = append(digests, &pb.Digest{Inode: number, Failed: true})
 		}
 		for datafile, sum := range sums {
 			digests = append(digests, &pb.Digest{Inode: number, Datafile: datafile, Sum: sum})
 		}
 	}
 	return digests, nil
+}
+
+// sumsOf first rebuilds the segments that a crash left open and that are gone, or their old records would make good copies
+// look stale.
+func (s *Server) sumsOf(ctx context.Context, number uint64) (sums map[uint32]uint64, err error) {
+	for tried := false; ; tried = true {
+		var damaged []segmentID
+		sums = map[uint32]uint64{}
+		err := s.withHoldings(number, func(n *inode) error {
+			n.holdings.each(func(id segmentID, u usage) {
+				if sums[id.datafile] += placed(u.digest, id.index); u.damaged {
+					damaged = append(damaged, id)
+				}
+			})
+			return nil
+		})
+		if err != nil || tried || len(damaged) == 0 {
+			return sums, err
+		}
+		for _, id := range damaged {
+			if err := s.mend(ctx, id, between(0, wire.SegmentSize)); err != nil && !errors.Is(err, wire.Damaged) && !errors.Is(err, wire.Outdated) {
+				return nil, err
+			}
+		}
+	}
 }

@@ -52,6 +52,7 @@ func (t entries) free(i int) { clear(t.at(i)) }
 type usage struct {
 	blocks, written int    // that are held, and that are written
 	end             int64  // the offset that follows the last written byte
+	damaged         bool   // the segment cannot be loaded, and the rest is a guess
 	digest          uint64 // a sum over the entries, so that a write can update it
 }
 

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"strconv"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -133,8 +134,11 @@ func addNode(cmd *cobra.Command, leader *rpc.Link, which string, server *pb.Serv
 
 func removeNode(cmd *cobra.Command, leader *rpc.Link, which string, server *pb.Server) error {
 	ctx := cmd.Context()
+	force, _ := cmd.Flags().GetBool("force")
+	if id, err := strconv.ParseUint(which, 10, 32); server == nil && err == nil && id != 0 && force { // a restored backup may not know it
+		server = &pb.Server{Id: uint32(id), Name: "which was lost"}
+	}
 	if server != nil {
-		force, _ := cmd.Flags().GetBool("force")
 		if _, err := administer(ctx, leader, &pb.AdminRequest{Server: server.Id, Duty: pb.Duty_REMOVED, Force: force}); err != nil {
 			return err
 		}
@@ -183,19 +187,22 @@ func drainProgress(cluster *pb.ClusterReply, s *pb.Server) (progress string, obs
 		return "", nil
 	}
 	left := s.GetCensus()
-	switch progress = fmt.Sprintf("%s: %d files and %s to go.", s.GetName(), left.GetFiles(), settings.FormatSize(left.GetBytes())); {
+	switch progress = fmt.Sprintf("%s: %s and %s to go.", s.GetName(), counted(left.GetFiles(), "file"), settings.FormatSize(left.GetBytes())); {
 	case s.GetDuty() != pb.Duty_DRAINING:
 		obstacle = errors.New("the drain was called off")
 	case left == nil:
 		progress = "Going through the files."
 	case left.Stuck > 0:
-		obstacle = fmt.Errorf("%d files have a copy on %s that no other server can take: add a server, make room, or have them keep fewer copies; "+
-			"the drain then goes on", left.Stuck, s.Name)
+		obstacle = fmt.Errorf("%s keeps %s that no other server can take: add a server, make room, lower their copies, "+
+			"or remove those that `plait status` names as damaged; the drain then goes on", s.Name, counted(left.Stuck, "file"))
 	case !s.Up:
 		obstacle = fmt.Errorf("%s is down: start it, and the drain goes on; or run `plait node remove %d`", s.Name, s.Id)
 	case left.Files == 0 && s.Scrub.GetUnknownFiles() > 0 && s.Scrub.Round == cluster.ScrubRound:
-		obstacle = fmt.Errorf("%s keeps data of %d files that the metadata does not know: save what you need of it, and run `plait node remove --force %d`",
-			s.Name, s.Scrub.UnknownFiles, s.Id)
+		obstacle = fmt.Errorf("%s keeps data of %s that the metadata does not know: save what you need of it, and run `plait node remove --force %d`",
+			s.Name, counted(s.Scrub.UnknownFiles, "file"), s.Id)
+	}
+	if left != nil && left.Files == 0 {
+		progress = "All is copied. Waiting for " + s.Name + " to drop its own copies."
 	}
 	return progress, obstacle
 }
@@ -209,7 +216,7 @@ func rebalance(cmd *cobra.Command, leader *rpc.Link, _ []string) error {
 		if copy(counts[:], cluster.Conditions); !cluster.Rebalancing && counts[layout.Moving] == 0 {
 			return "", nil
 		}
-		return fmt.Sprintf("%d files to move.", counts[layout.Moving]), requireUp(cluster, "the moves go on")
+		return counted(counts[layout.Moving], "file") + " to move.", requireUp(cluster, "the moves go on")
 	})
 	if err == nil {
 		say(cmd, "The data is as even as whole datafiles can make it.")

@@ -85,8 +85,8 @@ func diagnose(status client.Status) error {
 	case len(full) > 0:
 		return fmt.Errorf("the disk of %s is full: make room there", strings.Join(full, ", "))
 	}
-	return fmt.Errorf("%d files lack a copy: wait while they are copied, and add servers if there are too few or they are full",
-		status.Files.Degraded+status.Files.Lost)
+	return fmt.Errorf("a copy is missing of %s: wait while it is made, and add servers if there are too few or they are full",
+		counted(status.Files.Degraded+status.Files.Lost, "file"))
 }
 
 func (s statusReport) write(p *page) {
@@ -97,8 +97,8 @@ func (s statusReport) write(p *page) {
 	if !s.Healthy {
 		verdict = "Not healthy"
 	}
-	p.line("%s. %s of %s available, %d inodes in use, %d clients.", verdict, settings.FormatSize(s.Usage.AvailableBytes),
-		settings.FormatSize(s.Usage.TotalBytes), s.Usage.Files-s.Usage.FreeFiles, s.Clients)
+	p.line("%s. %s of %s available, %s in use, %s.", verdict, settings.FormatSize(s.Usage.AvailableBytes),
+		settings.FormatSize(s.Usage.TotalBytes), counted(s.Usage.Files-s.Usage.FreeFiles, "inode"), counted(s.Clients, "client"))
 	if f := s.Files; f != (client.Files{}) {
 		p.line("Files: %d lost, %d short of a copy, %d lazy and not copied yet, %d being moved.", f.Lost, f.Degraded, f.Lazy, f.Moving)
 	}
@@ -107,8 +107,8 @@ func (s statusReport) write(p *page) {
 	}
 	for _, server := range s.Servers {
 		if server.UnknownFiles > 0 {
-			p.line("%s keeps %s of %d files that the metadata does not know: its log names them.", server.Name,
-				settings.FormatSize(server.UnknownBytes), server.UnknownFiles)
+			p.line("%s keeps %s of %s that the metadata does not know: its log names them.", server.Name,
+				settings.FormatSize(server.UnknownBytes), counted(server.UnknownFiles, "file"))
 		}
 	}
 	writeNodes(p, s.Status)

@@ -38,6 +38,7 @@ type upRun struct {
 	set                   []string
 
 	state   *state
+	removed []string // from the cluster, and so left out
 	started []string // the nodes to stop if the run fails
 }
 
@@ -195,9 +196,7 @@ func (u *upRun) startNodes(ctx context.Context) (err error) {
 			return fmt.Errorf("%s is missing or empty, and the cluster keeps data there: put it back, "+
 				"or run `plait node remove %s --config %s` and then this again", u.state.path(name), name, u.state.config())
 		}
-		if err := u.startNode(ctx, name, "io"); err != nil && !known && strings.Contains(err.Error(), meta.RemovedNode) {
-			say(u.cmd, "Left out %s, which was removed. Delete %s to have it join afresh.", name, u.state.path(name))
-		} else if err != nil {
+		if err := u.startNode(ctx, name, "io"); err != nil {
 			return err
 		}
 	}
@@ -232,6 +231,11 @@ func (u *upRun) startNode(ctx context.Context, name, role string, flags ...strin
 	address, err := spawn(ctx, filepath.Join(dir, node.LogFile), append([]string{
 		"serve", "--config", u.state.config(), "--dir", dir, "--role", role, "--name", name, "--client-timeout=" + u.state.ClientTimeout,
 	}, flags...)...)
+	if err != nil && (strings.Contains(err.Error(), meta.RemovedNode) || strings.Contains(err.Error(), meta.ErrRemoved.Error())) {
+		u.removed = append(u.removed, name)
+		say(u.cmd, "Left out %s, which was removed. Delete %s to have it join afresh.", name, dir)
+		return nil
+	}
 	if err != nil {
 		return fmt.Errorf("%s: %w", name, err)
 	}

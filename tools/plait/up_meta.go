@@ -88,7 +88,7 @@ func (u *upRun) startMembers(ctx context.Context, addresses []string) error {
 			return fmt.Errorf("%s is missing or empty, and is a member's: put it back, or run `plait meta remove %s --config %s` and then this again",
 				s.path(name), name, s.config())
 		}
-		if index < 0 || members[index].Role == "learner" {
+		if !slices.Contains(u.removed, name) && (index < 0 || members[index].Role == "learner") {
 			if err := start(i); err != nil {
 				return err
 			}

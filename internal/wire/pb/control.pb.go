@@ -861,7 +861,8 @@ func (x *ClusterReply) GetScrubRound() uint64 {
 type HealthReply struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Members       []*MetaMember          `protobuf:"bytes,2,rep,name=members,proto3" json:"members,omitempty"`
-	Damaged       [][]byte               `protobuf:"bytes,1,rep,name=damaged,proto3" json:"damaged,omitempty"` // the paths of some files that have no good copy of a block
+	Awaited       []uint32               `protobuf:"varint,3,rep,packed,name=awaited,proto3" json:"awaited,omitempty"` // I/O servers that joined after a restored backup was made, and have yet to come back
+	Damaged       [][]byte               `protobuf:"bytes,1,rep,name=damaged,proto3" json:"damaged,omitempty"`         // the paths of some files that have no good copy of a block
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -899,6 +900,13 @@ func (*HealthReply) Descriptor() ([]byte, []int) {
 func (x *HealthReply) GetMembers() []*MetaMember {
 	if x != nil {
 		return x.Members
+	}
+	return nil
+}
+
+func (x *HealthReply) GetAwaited() []uint32 {
+	if x != nil {
+		return x.Awaited
 	}
 	return nil
 }
@@ -1152,7 +1160,7 @@ func (x *HeartbeatRequest) GetEmpty() bool {
 	return false
 }
 
-// Start tells a node's directory from an older copy of it.
+// Start tells a node's directory from an older copy of it. A running server that stores more counts a new one now and then.
 type Start struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Count         uint64                 `protobuf:"varint,1,opt,name=count,proto3" json:"count,omitempty"`
@@ -1747,6 +1755,7 @@ type Digest struct {
 	Datafile      uint32                 `protobuf:"varint,2,opt,name=datafile,proto3" json:"datafile,omitempty"`
 	Segment       uint64                 `protobuf:"varint,3,opt,name=segment,proto3" json:"segment,omitempty"`
 	Sum           uint64                 `protobuf:"fixed64,4,opt,name=sum,proto3" json:"sum,omitempty"`
+	Failed        bool                   `protobuf:"varint,5,opt,name=failed,proto3" json:"failed,omitempty"` // the server's disk keeps it from telling of this inode
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1807,6 +1816,13 @@ func (x *Digest) GetSum() uint64 {
 		return x.Sum
 	}
 	return 0
+}
+
+func (x *Digest) GetFailed() bool {
+	if x != nil {
+		return x.Failed
+	}
+	return false
 }
 
 type Range struct {
@@ -2245,9 +2261,10 @@ const file_internal_wire_pb_control_proto_rawDesc = "" +
 	"\bsettings\x18\x06 \x01(\v2\x12.plait.v1.SettingsR\bsettings\x12 \n" +
 	"\vrebalancing\x18\a \x01(\bR\vrebalancing\x12\x1f\n" +
 	"\vscrub_round\x18\b \x01(\x04R\n" +
-	"scrubRound\"W\n" +
+	"scrubRound\"q\n" +
 	"\vHealthReply\x12.\n" +
 	"\amembers\x18\x02 \x03(\v2\x14.plait.v1.MetaMemberR\amembers\x12\x18\n" +
+	"\aawaited\x18\x03 \x03(\rR\aawaited\x12\x18\n" +
 	"\adamaged\x18\x01 \x03(\fR\adamaged\"\xc4\x01\n" +
 	"\fAdminRequest\x12.\n" +
 	"\bsettings\x18\x01 \x01(\v2\x12.plait.v1.SettingsR\bsettings\x12\x16\n" +
@@ -2323,12 +2340,13 @@ const file_internal_wire_pb_control_proto_rawDesc = "" +
 	"\bdatafile\x18\x02 \x01(\rR\bdatafile\x12\x16\n" +
 	"\x06source\x18\x03 \x01(\rR\x06source\x12\x19\n" +
 	"\bmeek_for\x18\x04 \x01(\x03R\ameekFor\x12\x14\n" +
-	"\x05hurry\x18\x05 \x01(\bR\x05hurry\"f\n" +
+	"\x05hurry\x18\x05 \x01(\bR\x05hurry\"~\n" +
 	"\x06Digest\x12\x14\n" +
 	"\x05inode\x18\x01 \x01(\x04R\x05inode\x12\x1a\n" +
 	"\bdatafile\x18\x02 \x01(\rR\bdatafile\x12\x18\n" +
 	"\asegment\x18\x03 \x01(\x04R\asegment\x12\x10\n" +
-	"\x03sum\x18\x04 \x01(\x06R\x03sum\"7\n" +
+	"\x03sum\x18\x04 \x01(\x06R\x03sum\x12\x16\n" +
+	"\x06failed\x18\x05 \x01(\bR\x06failed\"7\n" +
 	"\x05Range\x12\x16\n" +
 	"\x06offset\x18\x01 \x01(\x03R\x06offset\x12\x16\n" +
 	"\x06length\x18\x02 \x01(\x03R\x06length\"\x8f\x02\n" +

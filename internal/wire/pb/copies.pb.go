@@ -88,7 +88,7 @@ type Fault struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Generation    uint32                 `protobuf:"varint,1,opt,name=generation,proto3" json:"generation,omitempty"`
 	Datafile      uint32                 `protobuf:"varint,2,opt,name=datafile,proto3" json:"datafile,omitempty"`
-	Server        uint32                 `protobuf:"varint,3,opt,name=server,proto3" json:"server,omitempty"`
+	Server        uint32                 `protobuf:"varint,3,opt,name=server,proto3" json:"server,omitempty"` // or 0, for all but the first copy of a layout that is shedding
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -367,8 +367,9 @@ func (x *PeekReply) GetBusy() bool {
 
 type Block struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
-	Entry         []byte                 `protobuf:"bytes,1,opt,name=entry,proto3" json:"entry,omitempty"` // none if the block is damaged
-	Data          []byte                 `protobuf:"bytes,2,opt,name=data,proto3" json:"data,omitempty"`   // none for zeros
+	Entry         []byte                 `protobuf:"bytes,1,opt,name=entry,proto3" json:"entry,omitempty"`
+	Data          []byte                 `protobuf:"bytes,2,opt,name=data,proto3" json:"data,omitempty"`        // up to its last written byte
+	Damaged       bool                   `protobuf:"varint,3,opt,name=damaged,proto3" json:"damaged,omitempty"` // then it has no data
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -417,6 +418,13 @@ func (x *Block) GetData() []byte {
 	return nil
 }
 
+func (x *Block) GetDamaged() bool {
+	if x != nil {
+		return x.Damaged
+	}
+	return false
+}
+
 var File_internal_wire_pb_copies_proto protoreflect.FileDescriptor
 
 const file_internal_wire_pb_copies_proto_rawDesc = "" +
@@ -451,10 +459,11 @@ const file_internal_wire_pb_copies_proto_rawDesc = "" +
 	"\adigests\x18\x01 \x03(\v2\x10.plait.v1.DigestR\adigests\x12\x14\n" +
 	"\x05table\x18\x02 \x01(\fR\x05table\x12'\n" +
 	"\x06blocks\x18\x03 \x03(\v2\x0f.plait.v1.BlockR\x06blocks\x12\x12\n" +
-	"\x04busy\x18\x04 \x01(\bR\x04busy\"1\n" +
+	"\x04busy\x18\x04 \x01(\bR\x04busy\"K\n" +
 	"\x05Block\x12\x14\n" +
 	"\x05entry\x18\x01 \x01(\fR\x05entry\x12\x12\n" +
-	"\x04data\x18\x02 \x01(\fR\x04dataB+Z)github.com/plaitfs/plait/internal/wire/pbb\x06proto3"
+	"\x04data\x18\x02 \x01(\fR\x04data\x12\x18\n" +
+	"\adamaged\x18\x03 \x01(\bR\adamagedB+Z)github.com/plaitfs/plait/internal/wire/pbb\x06proto3"
 
 var (
 	file_internal_wire_pb_copies_proto_rawDescOnce sync.Once

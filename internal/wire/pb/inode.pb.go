@@ -419,6 +419,7 @@ type Layout struct {
 	Lazy          bool                   `protobuf:"varint,5,opt,name=lazy,proto3" json:"lazy,omitempty"`
 	Dirty         bool                   `protobuf:"varint,6,opt,name=dirty,proto3" json:"dirty,omitempty"`                                // it may be written, and its current copies may differ in what is not synced
 	BehindSince   int64                  `protobuf:"varint,7,opt,name=behind_since,json=behindSince,proto3" json:"behind_since,omitempty"` // when a lazy write first left copies behind
+	Shedding      bool                   `protobuf:"varint,9,opt,name=shedding,proto3" json:"shedding,omitempty"`                          // it is lazy, and the next write to a datafile leaves its other copies behind
 	Doubtful      bool                   `protobuf:"varint,8,opt,name=doubtful,proto3" json:"doubtful,omitempty"`                          // it comes from a backup, and the I/O servers may know better
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -501,6 +502,13 @@ func (x *Layout) GetBehindSince() int64 {
 		return x.BehindSince
 	}
 	return 0
+}
+
+func (x *Layout) GetShedding() bool {
+	if x != nil {
+		return x.Shedding
+	}
+	return false
 }
 
 func (x *Layout) GetDoubtful() bool {
@@ -708,7 +716,7 @@ const file_internal_wire_pb_inode_proto_rawDesc = "" +
 	"\ajoining\x18\x02 \x03(\rR\ajoining\x12\x14\n" +
 	"\x05stale\x18\x03 \x03(\rR\x05stale\x12\x18\n" +
 	"\aleaving\x18\x04 \x01(\rR\aleaving\x12\x17\n" +
-	"\alost_at\x18\x05 \x01(\rR\x06lostAt\"\xfc\x01\n" +
+	"\alost_at\x18\x05 \x01(\rR\x06lostAt\"\x98\x02\n" +
 	"\x06Layout\x12\x1f\n" +
 	"\vstripe_size\x18\x01 \x01(\rR\n" +
 	"stripeSize\x120\n" +
@@ -720,6 +728,7 @@ const file_internal_wire_pb_inode_proto_rawDesc = "" +
 	"\x04lazy\x18\x05 \x01(\bR\x04lazy\x12\x14\n" +
 	"\x05dirty\x18\x06 \x01(\bR\x05dirty\x12!\n" +
 	"\fbehind_since\x18\a \x01(\x03R\vbehindSince\x12\x1a\n" +
+	"\bshedding\x18\t \x01(\bR\bshedding\x12\x1a\n" +
 	"\bdoubtful\x18\b \x01(\bR\bdoubtful\"1\n" +
 	"\x05Xattr\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\fR\x04name\x12\x14\n" +

@@ -19,7 +19,10 @@ func (t *txn) place(number uint64, striping *pb.Striping) (*pb.Layout, error) {
 	m := t.Map()
 	placed, err := layout.Place(number, m.fill(striping), m.Servers(t.counters.Clock))
 	if err == nil {
-		layout.Soil(placed, t.counters.Clock, func(uint32) bool { return false })
+		layout.Soil(placed)
+		for datafile := range placed.Datafiles {
+			layout.Shed(placed, datafile, t.counters.Clock)
+		}
 	}
 	return placed, err
 }
@@ -123,7 +126,7 @@ func (t *txn) setStriping(change *pb.SetStriping) (*pb.Inode, error) {
 	case !reshapes:
 		next := proto.CloneOf(inode.Layout)
 		if next.Copies, next.Lazy = wanted.Copies, wanted.Mode == pb.Striping_LAZY; !next.Lazy {
-			next.BehindSince = 0
+			next.BehindSince, next.Shedding = 0, false
 		}
 		t.setLayout(inode, next)
 	case inode.Attr.Size > 0:

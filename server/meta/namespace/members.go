@@ -83,7 +83,7 @@ func (t *txn) join(joining *record.Member) uint32 {
 		joining.Id, m.Members[index] = m.Members[index].Id, joining
 	} else {
 		if joining.Id == 0 || m.Member(joining.Id) != nil {
-			joining.Id = 1
+			joining.Id = max(m.FirstNewId, 1)
 			for _, member := range m.Members {
 				joining.Id = max(joining.Id, member.Id+1)
 			}

@@ -1,7 +1,6 @@
 package namespace
 
 import (
-	"cmp"
 	"errors"
 	"time"
 
@@ -12,6 +11,8 @@ import (
 	"github.com/plaitfs/plait/internal/wire/pb"
 	"github.com/plaitfs/plait/server/record"
 )
+
+const serverLeap = 1000
 
 var leapEpoch = time.Date(2026, 1, 1, 0, 0, 0, 0, time.UTC)
 
@@ -46,9 +47,15 @@ func (s Shard) Restore(batch *pebble.Batch, now time.Time, grantKey []byte) erro
 	t.deleteAll(keyNews)
 
 	t.doubtLayouts()
-	policy := cmp.Or(t.Map().Policy, &record.Policy{}) // a scrub finds the data that the backup does not know
-	policy.Rebalancing, policy.ScrubRound = false, leap(policy.ScrubRound, taken, now)
-	t.setPolicy(policy)
+	m := t.Map()
+	// A scrub finds the data that the backup does not know.
+	m.Policy = &record.Policy{Settings: m.Policy.GetSettings(), ScrubRound: leap(m.Policy.GetScrubRound(), taken, now)}
+	// A new server with the id of one that joined since would pass for its copies.
+	for _, member := range m.Members {
+		m.FirstNewId = max(m.FirstNewId, member.Id)
+	}
+	m.FirstNewId += serverLeap + uint32(max(now.Sub(taken).Minutes(), 0))
+	t.put(t.key(keyMap), m.Map)
 
 	t.put(t.key(keyShard), t.counters)
 	return t.err
