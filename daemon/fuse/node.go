@@ -36,7 +36,8 @@ type node struct {
 	resizeAt  time.Time
 	refused   span // holds the pages whose reads were refused since the last purge
 	refusedAt time.Time
-	patched   bool // since then, a write has filled a part of a page
+	rebuffed  map[uint32]span // by thread: its last read, if that was refused
+	patched   bool            // since then, a write has filled a part of a page
 
 	writebacks []*writeback // oldest first
 	lost       error        // why a deferred one failed

@@ -36,3 +36,16 @@ func TestAPurgeWaitsForNoPageDuringATruncation(t *testing.T) {
 		t.Errorf("got %v", got)
 	}
 }
+
+func TestAThreadsSecondTryAtAPageIsNotRefusedAfterAPurge(t *testing.T) {
+	n, page := &node{}, span{pageSize, 2 * pageSize}
+	n.rebuff(7, span{0, 4 * pageSize})
+	for i, try := range []struct {
+		thread uint32
+		again  bool
+	}{{8, false}, {7, true}, {7, false}} {
+		if _, again := n.origin(page, try.thread); again != try.again {
+			t.Errorf("read %d counts as a second try: %v", i, again)
+		}
+	}
+}

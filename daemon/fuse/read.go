@@ -17,6 +17,8 @@ import (
 // queueTime is how long before it arrives a request is taken to have been made.
 const queueTime = 10 * time.Millisecond
 
+const maxRebuffed = 1024 // threads
+
 func (fs *fileSystem) Read(_ <-chan struct{}, in *fuse.ReadIn, buf []byte) (fuse.ReadResult, fuse.Status) {
 	var n int
 	buf = buf[:min(len(buf), int(in.Size))]
@@ -47,7 +49,7 @@ func readAt(file *client.File, buf []byte, offset int64) (int, error) {
 // fill reads into pages that the kernel holds locked.
 func (fs *fileSystem) fill(ctx context.Context, h *handle, thread uint32, buf []byte, offset int64) (count int, err error) {
 	n, pages := h.node, &hold{span: pagesOf(offset, int64(len(buf)))}
-	made, again := n.origin(pages.span)
+	made, again := n.origin(pages.span, thread)
 	n.hold(thread, pages)
 	defer n.release(pages)
 	for fresh, yielded := false, false; !fresh; {
@@ -78,6 +80,9 @@ func (fs *fileSystem) fill(ctx context.Context, h *handle, thread uint32, buf []
 			n.cached, n.refilled = true, n.invalidated || n.invalidations > 0
 			if err == nil && count < len(buf) {
 				err = fs.cache.cutShort(n, pages.span, use.Attr.Size, made, again)
+			}
+			if err != nil {
+				n.rebuff(thread, pages.span)
 			}
 		}
 		n.mu.Unlock()
@@ -118,16 +123,27 @@ func (n *node) awaitTruncation(ctx context.Context) error {
 
 // origin returns a time before which a read was not made, and whether it may be of a page that is in the cache
 // unread, as after a refusal. A read-ahead has no such time: it can be refused at no cost.
-func (n *node) origin(pages span) (made time.Time, again bool) {
+func (n *node) origin(pages span, thread uint32) (made time.Time, again bool) {
 	n.mu.Lock()
 	defer n.mu.Unlock()
-	switch {
+	last := n.rebuffed[thread]
+	switch delete(n.rebuffed, thread); {
 	case pages.end-pages.start > pageSize:
 		return made, false
+	case last.start <= pages.start && pages.end <= last.end: // even if a purge has come in between
+		return n.refusedAt, true
 	case n.refused.start <= pages.start && pages.end <= n.refused.end:
 		return n.refusedAt, true
 	}
 	return time.Now().Add(-queueTime), n.patched
+}
+
+// rebuff needs n.mu. It notes that a thread's next read may be its last try at those pages.
+func (n *node) rebuff(thread uint32, pages span) {
+	if n.rebuffed == nil || len(n.rebuffed) == maxRebuffed {
+		n.rebuffed = map[uint32]span{}
+	}
+	n.rebuffed[thread] = pages
 }
 
 // cutShort needs n.mu. The kernel learns from a short read that a file has shrunk, unless an invalidation or a write

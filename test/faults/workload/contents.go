@@ -103,11 +103,23 @@ func (u *fileUser) close() {
 	if u.writable && u.chance(70) {
 		u.sync()
 	}
-	u.record(&history.Call{Kind: history.Close}, u.descriptor.Close)
-	u.descriptor = nil
+	u.drop()
 }
 
-func (u *fileUser) sync() { u.record(&history.Call{Kind: history.Sync}, u.descriptor.Sync) }
+// sync gives up a descriptor on which it would only fail again, so that writes go on being confirmed.
+func (u *fileUser) sync() {
+	c := &history.Call{Kind: history.Sync}
+	if u.record(c, u.descriptor.Sync); c.Errno == syscall.EIO {
+		u.drop()
+	}
+}
+
+func (u *fileUser) drop() {
+	if u.descriptor != nil {
+		u.record(&history.Call{Kind: history.Close}, u.descriptor.Close)
+		u.descriptor = nil
+	}
+}
 
 // someCells mostly picks a few, and sometimes the whole file.
 func (u *fileUser) someCells() (first, count int) {
