@@ -67,7 +67,7 @@ func (s *Server) catchUp(ctx context.Context, order *pb.CatchUp) error {
 func (c copier) ask(ctx context.Context, r *pb.PeekRequest) (*pb.PeekReply, error) {
 	r.Server, r.File, r.Datafile, r.CatchingUp = c.Source, c.File, c.Datafile, true
 	for {
-		if r.Meek = time.Now().Before(c.meekUntil); !r.Meek || !c.busy() {
+		if r.Meek = time.Now().Before(c.meekUntil); !r.Meek || !c.activity.busy() {
 			if r.Meek || !c.Hurry {
 				if err := c.copyPace.WaitN(ctx, len(r.Blocks)*wire.BlockSize); err != nil {
 					return nil, err

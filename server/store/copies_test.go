@@ -9,6 +9,7 @@ import (
 	"sync/atomic"
 	"syscall"
 	"testing"
+	"time"
 
 	"github.com/plaitfs/plait/internal/wire"
 	"github.com/plaitfs/plait/internal/wire/pb"
@@ -160,6 +161,19 @@ func TestACopyFetchesOnlyWhatItMissed(t *testing.T) {
 	}
 	second.powerCycle(keepNothing)
 	expectCaughtUp(first, second)
+}
+
+func TestMeekCopyingWaitsForARequestThatIsStillArriving(t *testing.T) {
+	first, _ := fallBehind(t)
+	frame := encodeWrite(first.newWrite(first.access(1, 1), wire.Extent{Length: 10}), fill('a', 10))
+	_, err := first.socket.Write(frame[:len(frame)-1])
+	must(t, err)
+	eventually(t, "it has begun", func() bool { return first.activity.running.Load() > 0 })
+	time.Sleep(2 * idleTime)
+	reply, err := first.peek(t.Context(), &pb.PeekRequest{Server: 1, File: &pb.Placed{Inode: 1, Layout: first.meta.layoutOf(1)}, Meek: true})
+	if err != nil || !reply.Busy {
+		t.Errorf("got %v, %v", reply, err)
+	}
 }
 
 // everyOutage runs work, and then check on what a loss of power would have left at each of its steps.

@@ -84,9 +84,8 @@ func (t *inbound) next() error {
 	if err != nil {
 		return err
 	}
-	if request.Op != wire.OpCheck {
-		t.server.servedAt.Store(int64(time.Since(processStart)))
-	}
+	t.server.activity.begin()
+	defer t.server.activity.end()
 	if request.Op == wire.OpWrite {
 		return t.write(request)
 	}
@@ -97,7 +96,7 @@ func (t *inbound) next() error {
 	if err := t.budget.Acquire(t.ended, charge); err != nil {
 		return err
 	}
-	t.running.Go(func() {
+	t.beside(func() {
 		defer t.budget.Release(charge)
 		var err error
 		switch request.Op {
@@ -113,6 +112,15 @@ func (t *inbound) next() error {
 		}
 	})
 	return nil
+}
+
+// beside finishes a request while the strand takes in the next.
+func (t *inbound) beside(work func()) {
+	t.server.activity.begin()
+	t.running.Go(func() {
+		defer t.server.activity.end()
+		work()
+	})
 }
 
 // authorize checks a request's grant, and leaves its terms in t.terms.

@@ -7,7 +7,6 @@ import (
 	"math"
 	"slices"
 	"syscall"
-	"time"
 
 	"github.com/plaitfs/plait/internal/layout"
 	"github.com/plaitfs/plait/internal/wire"
@@ -17,15 +16,7 @@ import (
 const (
 	blocksAtOnce  = 256
 	digestsAtOnce = 65536
-	// idleTime is how long ago a client must have been served for meek work to go on.
-	idleTime = 100 * time.Millisecond
 )
-
-var processStart = time.Now()
-
-func (s *Server) busy() bool {
-	return time.Since(processStart)-time.Duration(s.servedAt.Load()) < idleTime
-}
 
 // atGeneration runs work on a file whose layout is no newer than that generation.
 func (s *Server) atGeneration(file *pb.Placed, work func(*inode) error) error {
@@ -62,7 +53,7 @@ func (s *Server) peek(ctx context.Context, r *pb.PeekRequest) (*pb.PeekReply, er
 		int(r.Datafile) >= len(r.File.Layout.Datafiles) || slices.ContainsFunc(r.Blocks, func(b uint32) bool { return b >= segmentBlocks }) {
 		return nil, wire.Errorf(syscall.EINVAL, "a peek with a bad layout, datafile, segment or block")
 	}
-	if r.Meek && s.busy() {
+	if r.Meek && s.activity.busy() {
 		return &pb.PeekReply{Busy: true}, nil
 	}
 	n := s.cache.pin(r.File.Inode)

@@ -60,7 +60,7 @@ type Server struct {
 	peers    *strand.Pool
 	copyPace *rate.Limiter
 
-	servedAt                  atomic.Int64 // when a client's request last came, since processStart
+	activity                  activity
 	reads                     strand.Meter
 	copiedBytes, mendedBlocks atomic.Uint64
 	scrubbed                  atomic.Pointer[pb.Scrub]

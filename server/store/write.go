@@ -68,7 +68,7 @@ func (t *inbound) write(request *wire.Request) error {
 	if len(w.at.onward) == 0 {
 		return carryOut()
 	}
-	t.running.Go(func() { _ = carryOut() }) // a failure closes the socket
+	t.beside(func() { _ = carryOut() }) // a failure closes the socket
 	return nil
 }
 
