@@ -177,7 +177,7 @@ func (s shaped) awaitCopying() {
 	}))
 }
 
-// The baseline writes one copy, to a cluster that has nothing else to do.
+// The baseline writes one copy. It has the same earlier write and the same pause, since a second file costs these disks more.
 func BenchmarkCopiesWriteLazily(b *testing.B) {
 	for _, when := range []string{"when idle", "after a write", "while a write is copied"} {
 		b.Run(when, func(b *testing.B) {
@@ -189,25 +189,27 @@ func BenchmarkCopiesWriteLazily(b *testing.B) {
 				_, err := s.Plait(append([]string{"layout", "set", name}, flags...)...)
 				s.must(err)
 			}
-			measure := func(path string, earlier ...string) float64 {
-				for _, path := range earlier {
-					s.write(dir + path)
-					if when == "while a write is copied" {
-						s.awaitCopying()
-					}
+			untilCopying := 6 * time.Second
+			measure := func(sub string) float64 {
+				names := []string{"/file"}
+				if when != "when idle" {
+					names = append(names, "/earlier")
+					s.write(dir + sub + "/earlier")
 				}
-				rate := s.write(dir + path)
-				for _, path := range append(earlier, path) { // so that the next turn finds the cluster idle
-					s.settle(path)
-					s.must(os.Remove(dir + path))
+				if start := time.Now(); when == "while a write is copied" && sub == "/lazy" {
+					s.awaitCopying()
+					untilCopying = time.Since(start)
+				} else if when == "while a write is copied" {
+					time.Sleep(untilCopying)
+				}
+				rate := s.write(dir + sub + "/file")
+				for _, name := range names { // so that the next turn finds the cluster idle
+					s.settle(sub + name)
+					s.must(os.Remove(dir + sub + name))
 				}
 				return rate
 			}
-			var earlier []string
-			if when != "when idle" {
-				earlier = []string{"/lazy/earlier"}
-			}
-			compare(b, func() float64 { return measure("/lazy/file", earlier...) }, func() float64 { return measure("/one/file") })
+			compare(b, func() float64 { return measure("/lazy") }, func() float64 { return measure("/one") })
 		})
 	}
 }
