@@ -18,6 +18,8 @@ RACE = CGO_ENABLED=1 go test -race -vet=off -tags pebblegozstd
 GUESTS := $(KERNELS:%=test-guest-%)
 # Adds to a -test.skip pattern the tests that only a soak runs.
 LONG = $(if $(PLAIT_SOAK),,|Soak)
+# No difference between kernels bears on these, so outside a soak one guest is enough for them.
+ONCE_6.1 = $(if $(PLAIT_SOAK),,|BadInput|Addresses|ALayoutIsSet|OutlastTheLeader|DeathOfEveryServer|WritesGoOn|DamagedData|CopiesAreSplit|ThePolicy|OpensNoSocket|ATreeAnd)
 
 MAKEFLAGS += --no-print-directory
 
@@ -97,7 +99,7 @@ test-guest: build build/e2e.test
 
 # No front end plays a part in the tests of servers, so the host's run covers them.
 $(GUESTS) test-guest-debug: test-guest-%: build build/e2e.test $(if $(PLAIT_SOAK),build/skewed/plait)
-	vagrant/run --kernel $* build/e2e.test -test.v -test.skip '^TestServers$(LONG)' $(TESTFLAGS)
+	vagrant/run --kernel $* build/e2e.test -test.v -test.skip '^TestServers$(LONG)$(ONCE_$*)' $(TESTFLAGS)
 
 soak: export PLAIT_SOAK = 1
 soak: export PLAIT_GUEST_TIMEOUT = 7200
