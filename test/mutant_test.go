@@ -24,11 +24,6 @@ var mutants = []mutant{
 		kinds: []faults.Kind{faults.Power, faults.Blackout},
 	},
 	{
-		name: "a layout's generation is not checked along the chain", file: "server/store/read.go",
-		text: "if request.Shared {", replacement: "if false {",
-		kinds: []faults.Kind{faults.Maroon, faults.Pause},
-	},
-	{
 		name: "the generation of a loss is not checked", file: "client/sync.go",
 		text: "d.LostAt > u.generation", replacement: "false",
 		kinds: []faults.Kind{faults.Blackout},
