@@ -18,8 +18,11 @@ RACE = CGO_ENABLED=1 go test -race -vet=off -tags pebblegozstd
 GUESTS := $(KERNELS:%=test-guest-%)
 # Adds to a -test.skip pattern the tests that only a soak runs.
 LONG = $(if $(PLAIT_SOAK),,|Soak)
-# No difference between kernels bears on these, so outside a soak one guest is enough for them.
-ONCE_6.1 = $(if $(PLAIT_SOAK),,|BadInput|Addresses|ALayoutIsSet|OutlastTheLeader|DeathOfEveryServer|WritesGoOn|DamagedData|CopiesAreSplit|ThePolicy|OpensNoSocket|ATreeAnd)
+# Emulation is slow, so outside a soak each guest leaves some tests out. 6.1 leaves these to 6.12.
+LEFT_OUT_6.1 = |ALayoutIsSet|OutlastTheLeader|DeathOf|WritesGoOn|DamagedData|CopiesAreSplit|ThePolicy|OpensNoSocket
+LEFT_OUT_6.1 := $(LEFT_OUT_6.1)|TestCoherence|WaitOutAnOutage|ACallThatWaits|ASilentClient|ANewDaemon|BrokenStrands
+LEFT_OUT_6.1 := $(LEFT_OUT_6.1)|WaysToMount|WhoIsNotRoot|NamesAndAttributes|BadInput|Addresses|ATreeAnd
+LEFT_OUT_6.12 = |TestCoherence/kernel-fuse|BadInput|Addresses|ATreeAnd
 
 MAKEFLAGS += --no-print-directory
 
@@ -99,7 +102,7 @@ test-guest: build build/e2e.test
 
 # No front end plays a part in the tests of servers, so the host's run covers them.
 $(GUESTS) test-guest-debug: test-guest-%: build build/e2e.test $(if $(PLAIT_SOAK),build/skewed/plait)
-	vagrant/run --kernel $* build/e2e.test -test.v -test.skip '^TestServers$(LONG)$(ONCE_$*)' $(TESTFLAGS)
+	vagrant/run --kernel $* build/e2e.test -test.v -test.skip '^TestServers$(LONG)$(if $(PLAIT_SOAK),,$(LEFT_OUT_$*))' $(TESTFLAGS)
 
 soak: export PLAIT_SOAK = 1
 soak: export PLAIT_GUEST_TIMEOUT = 7200
