@@ -242,15 +242,3 @@ func (s *segment) adoptTable(theirs entries) (adopted bool, err error) {
 	}
 	return false, nil
 }
-
-// noteDamage keeps the list of files for which heartbeats raise the alarm.
-func (s *Server) noteDamage(number uint64, damaged bool) error {
-	found, err := s.catalog.get(damageKeys.Uint(number), new(pb.Empty))
-	switch {
-	case err != nil || found == damaged:
-		return err
-	case damaged:
-		return s.catalog.put(damageKeys.Uint(number), new(pb.Empty))
-	}
-	return s.catalog.delete(damageKeys.Uint(number))
-}

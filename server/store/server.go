@@ -63,6 +63,7 @@ type Server struct {
 	activity                  activity
 	reads                     strand.Meter
 	copiedBytes, mendedBlocks atomic.Uint64
+	alarms                    alarms
 	scrubbed                  atomic.Pointer[pb.Scrub]
 	scrubber                  *scrubber
 }
