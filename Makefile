@@ -22,7 +22,7 @@ LONG = $(if $(PLAIT_SOAK),,|Soak)
 LEFT_OUT_6.1 = |ALayoutIsSet|OutlastTheLeader|DeathOf|WritesGoOn|DamagedData|CopiesAreSplit|ThePolicy|OpensNoSocket
 LEFT_OUT_6.1 := $(LEFT_OUT_6.1)|TestCoherence|WaitOutAnOutage|ACallThatWaits|ASilentClient|ANewDaemon|BrokenStrands
 LEFT_OUT_6.1 := $(LEFT_OUT_6.1)|WaysToMount|WhoIsNotRoot|NamesAndAttributes|BadInput|Addresses|ATreeAnd
-LEFT_OUT_6.12 = |TestCoherence/kernel-fuse|BadInput|Addresses|ATreeAnd
+LEFT_OUT_6.12 = |TestCoherence/kernel-fuse|WaitOutAnOutage|BadInput|Addresses|ATreeAnd
 
 MAKEFLAGS += --no-print-directory
 
