@@ -90,6 +90,8 @@ func TestOpeningFilesOpensNoSocket(t *testing.T) {
 		}
 		return connected == 2*len(ioNodes)
 	})
+	// The count takes in the metadata server's connection to each I/O server, which it dials for its first order.
+	must(t, os.Truncate(filepath.Join(dir, "first"), 0))
 	before := connectionsMade(t)
 	files := make([]*os.File, sizes{guest: 100, host: 10000, guestSoak: 10000, hostSoak: 10000}.pick())
 	distinct := sizes{guest: 25, host: 1000, guestSoak: 10000, hostSoak: 10000}.pick() // making a file costs a sync
