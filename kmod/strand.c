@@ -149,11 +149,6 @@ static void run_receiver(struct work_struct *work)
  * in between.
  */
 
-/*
- * The steps of the sender. Each is entered with the strand's lock and returns with it, and drops it
- * in between.
- */
-
 /* ETIMEDOUT is only for the requests that are overdue. */
 static void fail_queued(struct plait_strand *strand, int error)
 {
