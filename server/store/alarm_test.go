@@ -1,6 +1,9 @@
 package store
 
-import "testing"
+import (
+	"errors"
+	"testing"
+)
 
 func TestAScrubWithdrawsOnlyTheAlarmsThatAreOlderThanItsReading(t *testing.T) {
 	r := newRig(t)
@@ -12,11 +15,11 @@ func TestAScrubWithdrawsOnlyTheAlarmsThatAreOlderThanItsReading(t *testing.T) {
 			t.Fatalf("the damaged files are %v, want %d of them", inodes, want)
 		}
 	}
-	r.beginScrubOf(1)
+	earlier, other := r.alarms.watch(1), r.alarms.watch(2)
 	must(t, r.noteDamage(1, true))
-	must(t, r.endScrubOf(1, false))
+	later := r.alarms.watch(1)
+	must(t, errors.Join(r.noteScrubbed(earlier, false), r.noteScrubbed(other, false)))
 	wantAlarms(1)
-	r.beginScrubOf(1)
-	must(t, r.endScrubOf(1, false))
+	must(t, r.noteScrubbed(later, false))
 	wantAlarms(0)
 }

@@ -115,7 +115,8 @@ func (b *scrubber) scrubFiles(ctx context.Context, inodes []uint64) error {
 
 // scrubFile keeps what no layout knows of, and counts it.
 func (b *scrubber) scrubFile(ctx context.Context, file *pb.Placed) error {
-	b.beginScrubOf(file.Inode)
+	watched := b.alarms.watch(file.Inode)
+	defer b.alarms.unwatch(watched)
 	ids, err := b.segmentsOf(file.Inode)
 	if err != nil {
 		return err
@@ -145,7 +146,7 @@ func (b *scrubber) scrubFile(ctx context.Context, file *pb.Placed) error {
 	if file.Layout == nil && len(ids) == 0 { // all that is left of a file that moved away
 		return b.catalog.delete(placementKeys.Uint(file.Inode))
 	}
-	return b.endScrubOf(file.Inode, damaged)
+	return b.noteScrubbed(watched, damaged)
 }
 
 // stillUnknown rules out data that has come since the layout was asked for.
