@@ -67,6 +67,28 @@ func (p *passing) enter(ctx context.Context, datafile uint32, extents []wire.Ext
 	return leave, nil
 }
 
+// awaited is a kind of answer from another server.
+type awaited struct {
+	server uint32
+	op     wire.Op
+}
+
+// patienceWith bounds a wait for another server. It counts earlier waits that their senders gave up, or a client that is
+// less patient than the server would have it start afresh for ever.
+func (s *Server) patienceWith(ctx context.Context, what awaited, limit time.Duration) (_ context.Context, end func()) {
+	stored, carried := s.waited.Load(what)
+	waited, _ := stored.(time.Duration)
+	began := time.Now().Add(-waited)
+	limited, cancel := context.WithDeadline(ctx, began.Add(limit))
+	return limited, func() {
+		if cancel(); ctx.Err() != nil {
+			s.waited.Store(what, time.Since(began))
+		} else if carried {
+			s.waited.Delete(what)
+		}
+	}
+}
+
 // pass has the rest of the chain carry out a request. If the next server cannot, its copy is recorded as stale, and the
 // request is outdated. After an error, a strand may still be reading data.
 func (s *Server) pass(ctx context.Context, at post, request wire.Request, sums, data []byte) error {
@@ -77,8 +99,8 @@ func (s *Server) pass(ctx context.Context, at post, request wire.Request, sums, 
 	if request.Op == wire.OpSync {
 		patience = syncPatience
 	}
-	limited, cancel := context.WithTimeout(ctx, time.Duration(patience*hops)*s.downAfter())
-	defer cancel()
+	limited, end := s.patienceWith(ctx, awaited{next, request.Op}, time.Duration(patience*hops)*s.downAfter())
+	defer end()
 	slot := min(hops, maxHops-1)*strandsPerHop + int((request.Inode+uint64(request.Datafile))%strandsPerHop)
 	var err error = wire.Again
 	for backoff := (rpc.Backoff{}); errors.Is(err, wire.Again); {

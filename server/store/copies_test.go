@@ -97,6 +97,20 @@ func TestACopyThatMissesAWriteIsStaleBeforeThatIsConfirmed(t *testing.T) {
 	}
 }
 
+func TestAHungCopyIsLeftBehindAlthoughItsClientKeepsGivingUp(t *testing.T) {
+	chain := newChain(t, 2)
+	thaw := make(chan struct{})
+	defer close(thaw)
+	chain[1].disk.intercept(func(string) error { <-thaw; return nil })
+	eventually(t, "the second copy is stale", func() bool {
+		impatient := chain[0].dial(1) // which ends the last
+		_, err := impatient.socket.Write(encodeWrite(impatient.newWrite(chain[0].file(), wire.Extent{Length: 10}), fill('a', 10)))
+		must(t, err)
+		time.Sleep(500 * time.Millisecond) // the client's patience
+		return len(chain[0].meta.layoutOf(1).Datafiles[0].Stale) == 1
+	})
+}
+
 func TestACutOffFirstCopyNeitherServesNorPassesOn(t *testing.T) {
 	chain := newChain(t, 2)
 	old := chain[0].file()

@@ -58,6 +58,7 @@ type Server struct {
 
 	meta     *rpc.Link
 	peers    *strand.Pool
+	waited   sync.Map // by awaited: for how long in vain
 	copyPace *rate.Limiter
 
 	activity                  activity
