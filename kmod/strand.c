@@ -12,7 +12,7 @@
 
 #define MAX_SERVERS	4096
 #define MAX_OFFENCES	3
-/* Requests sent since the oldest unanswered one: far fewer than a server remembers. */
+/* Requests sent on a strand since its oldest unanswered one. */
 #define WINDOW		512
 
 static void wake_sender(struct plait_strand *strand)

@@ -99,9 +99,6 @@ func (p *Pool) SetAway(away []uint32) {
 		switch was, is := known.present.Err() != nil, slices.Contains(away, id); {
 		case is:
 			known.leave()
-			for _, s := range known.strands {
-				s.sever()
-			}
 			if known.control != nil {
 				known.control.Close()
 			}
@@ -184,7 +181,14 @@ func (p *Pool) Strand(id uint32, slot int) *Strand {
 	if to.strands[slot] == nil {
 		made := newStrand(p.lifetime, id, slot, p.log)
 		if to.strands[slot] = made; p.lifetime.Err() == nil {
-			p.running.Go(func() { made.run(func() (*net.TCPConn, error) { return p.Dial(p.lifetime, id, slot) }) })
+			dial := func() (context.Context, *net.TCPConn, error) {
+				p.mu.Lock()
+				present := to.present
+				p.mu.Unlock()
+				socket, err := p.Dial(present, id, slot)
+				return present, socket, err
+			}
+			p.running.Go(func() { made.run(dial) })
 		}
 	}
 	return to.strands[slot]

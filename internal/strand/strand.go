@@ -20,7 +20,7 @@ import (
 // ErrUnreachable says that a strand could not be dialled. An earlier try of the request may have been carried out.
 var ErrUnreachable = errors.New("the I/O server cannot be reached")
 
-// window bounds the unanswered requests on a strand, well within the repeats that a server can recognise.
+// window bounds the unanswered requests on a strand.
 const window = 64
 
 // Stats counts what a strand has carried.
@@ -34,7 +34,7 @@ type Stats struct {
 	Redials      uint64
 }
 
-// Request is one trip of a data request. The strand owns it from Do until that returns.
+// Request is one trip of a data request. The strand owns it from Do until that returns, and after an error may still read its Data.
 type Request struct {
 	wire.Request
 	Data []byte   // of a write
@@ -90,15 +90,6 @@ func (s *Strand) wake() {
 	}
 }
 
-// sever breaks the socket, so that the strand is dialled again.
-func (s *Strand) sever() {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	if s.mu.socket != nil {
-		_ = s.mu.socket.Close()
-	}
-}
-
 func (s *Strand) failQueued() {
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -139,12 +130,12 @@ func (s *Strand) Do(ctx context.Context, r *Request) (err error) {
 	return err
 }
 
-// run dials at once, and again whenever requests wait and there is no socket.
-func (s *Strand) run(dial func() (*net.TCPConn, error)) {
+// run dials at once, and again whenever requests wait and there is no socket. A socket lasts no longer than its context.
+func (s *Strand) run(dial func() (context.Context, *net.TCPConn, error)) {
 	var backoff rpc.Backoff
 	tried := sync.OnceFunc(func() { close(s.tried) })
 	for connected, complained := false, false; ; {
-		socket, err := dial()
+		present, socket, err := dial()
 		if err == nil {
 			s.mu.Lock()
 			s.mu.socket = socket
@@ -155,7 +146,7 @@ func (s *Strand) run(dial func() (*net.TCPConn, error)) {
 			s.mu.Unlock()
 			connected, complained = true, false
 			tried()
-			s.carry(socket)
+			s.carry(present, socket)
 			if s.stats().Requests > before {
 				backoff = rpc.Backoff{}
 			}
@@ -189,8 +180,8 @@ func (s *Strand) awaitRequest() error {
 }
 
 // carry uses a socket until it breaks.
-func (s *Strand) carry(socket *net.TCPConn) {
-	defer context.AfterFunc(s.lifetime, func() { _ = socket.Close() })()
+func (s *Strand) carry(ctx context.Context, socket *net.TCPConn) {
+	defer context.AfterFunc(ctx, func() { _ = socket.Close() })()
 	broken := make(chan struct{})
 	go func() {
 		defer close(broken)
