@@ -9,6 +9,7 @@ import (
 
 	"github.com/plaitfs/plait/internal/lease"
 	"github.com/plaitfs/plait/internal/rpc"
+	"github.com/plaitfs/plait/internal/uptime"
 	"github.com/plaitfs/plait/internal/wire"
 	"github.com/plaitfs/plait/internal/wire/pb"
 )
@@ -46,7 +47,7 @@ type Term struct {
 }
 
 // Left returns for how long the leases still hold, which is negative once they have lapsed.
-func (t Term) Left() time.Duration { return t.Until - sinceBoot() }
+func (t Term) Left() time.Duration { return t.Until - uptime.Now() }
 
 // frontCache holds the front end's cache, if there is one.
 type frontCache struct {

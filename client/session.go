@@ -9,11 +9,10 @@ import (
 	"sync/atomic"
 	"time"
 
-	"golang.org/x/sys/unix"
-
 	"github.com/plaitfs/plait/internal/keys"
 	"github.com/plaitfs/plait/internal/lock"
 	"github.com/plaitfs/plait/internal/rpc"
+	"github.com/plaitfs/plait/internal/uptime"
 	"github.com/plaitfs/plait/internal/wire"
 	"github.com/plaitfs/plait/internal/wire/pb"
 )
@@ -96,15 +95,8 @@ func (s *session) connect(ctx context.Context) (*rpc.Conn, error) {
 // undecided reports whether a request may or may not have been carried out, and can be sent again.
 func undecided(err error) bool { return errors.Is(err, rpc.ErrBroken) || errors.Is(err, wire.Again) }
 
-// sinceBoot counts the time for which the machine slept too, as the server's clock did.
-func sinceBoot() time.Duration {
-	var now unix.Timespec
-	_ = unix.ClockGettime(unix.CLOCK_BOOTTIME, &now) // every kernel has it
-	return time.Duration(now.Nano())
-}
-
 // live needs s.mu. It reports whether the leases can be relied on.
-func (s *session) live() bool { return sinceBoot() < s.until }
+func (s *session) live() bool { return uptime.Now() < s.until }
 
 // spawn needs s.mu, under which the client stops. It runs work in the background, unless that has happened.
 func (s *session) spawn(work func()) {
@@ -149,7 +141,7 @@ func (s *session) claims(conn *rpc.Conn) *pb.AttachRequest {
 }
 
 func (s *session) attach(ctx context.Context, conn *rpc.Conn) error {
-	request, sent := s.claims(conn), sinceBoot()
+	request, sent := s.claims(conn), uptime.Now()
 	reply, err := rpc.Call(ctx, conn, wire.Attach, request)
 	if err != nil {
 		s.expired(request.Caller.Session, err)
@@ -241,7 +233,7 @@ func (s *session) renew() error {
 	s.mu.Unlock()
 	ctx, cancel := context.WithTimeout(s.lifetime, patience)
 	defer cancel()
-	sent := sinceBoot()
+	sent := uptime.Now()
 	reply, err := rpc.Call(ctx, conn, wire.Renew, request)
 	if err == nil {
 		s.extend(request.Caller.Session, sent, time.Duration(reply.Term))

@@ -11,6 +11,7 @@ import (
 	"github.com/cockroachdb/pebble/v2"
 	"go.etcd.io/raft/v3/raftpb"
 
+	"github.com/plaitfs/plait/internal/uptime"
 	"github.com/plaitfs/plait/internal/wire/pb"
 )
 
@@ -18,6 +19,10 @@ const (
 	replaceIt = "put the right directory back; or `plait meta remove` that member, " +
 		"start it on an empty directory with --join, and `plait meta add` it"
 	askPatience = time.Second
+
+	// A group's id is its rank. Restored groups lie above this, the later the higher. Founded ones lie below it,
+	// the later the lower, since a second founding is a mistake.
+	restored uint64 = 1 << 63
 )
 
 // ErrRemoved ends the run of a member that its group no longer has.
@@ -49,7 +54,7 @@ func (g *Group[Result]) Admitted() <-chan struct{} { return g.admitted }
 func (g *Group[Result]) keepPlace(ctx context.Context) error {
 	for first := true; ; first = false {
 		state, changed := g.State()
-		if first || (state.Leads == 0 && sinceBoot()-time.Duration(g.led.Load()) > silenceTicks*g.config.tick) {
+		if first || (state.Leads == 0 && uptime.Now()-time.Duration(g.led.Load()) > silenceTicks*g.config.tick) {
 			if err := g.judge(ctx, state, g.ask(ctx, state, first), first); err != nil && ctx.Err() == nil {
 				return err
 			}
@@ -104,12 +109,12 @@ func (g *Group[Result]) judge(ctx context.Context, own *pb.MetaState, others map
 	}
 	for address, other := range others {
 		switch {
-		case other.Group > own.Group:
-			return fmt.Errorf("%s is from before the metadata at %s was restored or made: start this node on an empty directory with --join",
-				g.config.Dir, address)
+		case other.Group > own.Group && (other.Group > restored || other.Leads != 0):
+			return fmt.Errorf("the metadata at %s was restored since that in %s, or made before it: "+
+				"start this node on an empty directory with --join", address, g.config.Dir)
 		case starting && other.Group < own.Group && other.Leads != 0:
-			return fmt.Errorf("the server at %s leads with the metadata from before %s was restored or made: stop all such servers first",
-				address, g.config.Dir)
+			return fmt.Errorf("the server at %s leads with other metadata than that in %s: stop all such servers first; "+
+				"or if theirs is the right one, start this node on an empty directory with --join", address, g.config.Dir)
 		case other.Group == own.Group && own.Roster.Index > 0 && other.Roster.GetIndex() >= own.Roster.Index &&
 			other.Id != g.id && find(other.Roster, g.id) == nil:
 			return fmt.Errorf("%w: to add it again, start it on an empty directory with --join", ErrRemoved)
@@ -155,7 +160,7 @@ func (g *Group[Result]) found(roster *pb.MetaRoster) error {
 	if g.log.identity.Group != 0 {
 		return nil
 	}
-	if err := writeFounder(&g.config, g.log.identity, roster); err != nil {
+	if err := writeFounder(&g.config, g.log.identity, restored-uint64(time.Now().UnixNano()), roster); err != nil {
 		return err
 	}
 	if err := g.load(); err != nil || g.onlyVoter() {
@@ -164,15 +169,16 @@ func (g *Group[Result]) found(roster *pb.MetaRoster) error {
 	return g.node.Campaign()
 }
 
-// Found makes the state in config.DB that of a new group, whose only member is at config.Address.
+// Found makes the restored state in config.DB that of a new group, whose only member is at config.Address.
 func Found(config Config) error {
 	identity := newIdentity(&config)
-	return writeFounder(&config, identity, &pb.MetaRoster{Members: []*pb.MetaMember{{Id: identity.Id, Name: config.Name, Address: config.Address}}})
+	roster := &pb.MetaRoster{Members: []*pb.MetaMember{{Id: identity.Id, Name: config.Name, Address: config.Address}}}
+	return writeFounder(&config, identity, restored+uint64(time.Now().UnixNano()), roster)
 }
 
 // writeFounder starts a log as if from a snapshot, so that every other member begins by getting one.
-func writeFounder(config *Config, identity *pb.MetaIdentity, roster *pb.MetaRoster) error {
-	identity.Group, roster.Index = uint64(time.Now().UnixNano()), 1
+func writeFounder(config *Config, identity *pb.MetaIdentity, group uint64, roster *pb.MetaRoster) error {
+	identity.Group, roster.Index = group, 1
 	one, batch := new(uint64(1)), config.DB.NewBatch()
 	set := func(key, value []byte) error { return batch.Set(key, value, nil) }
 	err := writeStart(config.Prefix, set, &raftpb.Entry{Index: one, Term: one}, &raftpb.HardState{Term: one, Commit: one}, identity, roster)

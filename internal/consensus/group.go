@@ -50,7 +50,8 @@ type Config struct {
 	Join, Founded bool
 
 	Dial func(ctx context.Context, address string) (*rpc.Conn, error)
-	Full func() bool // reports whether the member is short of room; it may be nil
+	// Room returns the bytes that may be written before the member is full. It may be nil.
+	Room func() int64
 	Log  *slog.Logger
 
 	tick         time.Duration

@@ -8,6 +8,8 @@ import (
 	"math/rand/v2"
 	"slices"
 	"sync"
+	"sync/atomic"
+	"syscall"
 	"testing"
 	"time"
 
@@ -160,6 +162,29 @@ func TestAMemberThatIsFarBehindGetsASnapshotOfManyFrames(t *testing.T) {
 	}
 	away.losePower()
 	away.start()
+	r.converge()
+}
+
+func TestASnapshotWaitsUntilThereIsRoomForIt(t *testing.T) {
+	r := newRig(t, 3, 8)
+	r.converge()
+	away := r.follower()
+	away.losePower()
+	for range 40 {
+		r.propose([]byte("missed"))
+	}
+	leader, _ := r.leader()
+	must(t, leader.db.Flush())
+	var room atomic.Int64
+	away.room = room.Load
+	away.start()
+	own, _ := leader.State()
+	to, instant := &peer{config: &leader.config, group: own.Group, from: own.Id, id: away.id}, leader.db.NewSnapshot()
+	defer instant.Close()
+	if err := to.stream(t.Context(), away.address, instant, &raftpb.Message{Snapshot: &raftpb.Snapshot{}}, own.Roster); !errors.Is(err, syscall.ENOSPC) {
+		t.Errorf("a snapshot with no room for it: %v", err)
+	}
+	room.Store(1 << 20)
 	r.converge()
 }
 

@@ -7,7 +7,8 @@ import (
 	"time"
 
 	"go.etcd.io/raft/v3"
-	"golang.org/x/sys/unix"
+
+	"github.com/plaitfs/plait/internal/uptime"
 )
 
 // A member that hears from a leader, or starts, promises to vote for nobody for promiseTicks, and does not stand itself
@@ -24,16 +25,10 @@ const (
 	silenceTicks   = 2 * electionTicks // after which a member counts as down
 )
 
-func sinceBoot() time.Duration {
-	var now unix.Timespec
-	_ = unix.ClockGettime(unix.CLOCK_BOOTTIME, &now) // every kernel has it
-	return time.Duration(now.Nano())
-}
-
-func (g *Group[Result]) promise() { g.promised = sinceBoot() + promiseTicks*g.config.tick }
+func (g *Group[Result]) promise() { g.promised = uptime.Now() + promiseTicks*g.config.tick }
 
 func (g *Group[Result]) tick() {
-	if sinceBoot() < g.abstains {
+	if uptime.Now() < g.abstains {
 		return
 	}
 	g.node.Tick()
@@ -45,7 +40,7 @@ func (g *Group[Result]) tick() {
 // renewLease begins a round of heartbeats, which brings its own time back.
 func (g *Group[Result]) renewLease() {
 	if g.term != nil && g.leads(g.term) && !g.onlyVoter() {
-		g.node.ReadIndex(binary.LittleEndian.AppendUint64(nil, uint64(sinceBoot())))
+		g.node.ReadIndex(binary.LittleEndian.AppendUint64(nil, uint64(uptime.Now())))
 	}
 }
 
@@ -84,7 +79,7 @@ func (t *Term[Result]) setLease(until time.Duration) {
 func (t *Term[Result]) Confirm(ctx context.Context) error {
 	for {
 		current := t.lease.Load()
-		if sinceBoot() < current.until && t.lifetime.Err() == nil {
+		if uptime.Now() < current.until && t.lifetime.Err() == nil {
 			return nil
 		}
 		select {

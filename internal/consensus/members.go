@@ -12,6 +12,7 @@ import (
 	"go.etcd.io/raft/v3/tracker"
 	"google.golang.org/protobuf/proto"
 
+	"github.com/plaitfs/plait/internal/uptime"
 	"github.com/plaitfs/plait/internal/wire"
 	"github.com/plaitfs/plait/internal/wire/pb"
 )
@@ -38,7 +39,7 @@ func (g *Group[Result]) onlyVoter() bool {
 
 func (g *Group[Result]) up(id uint64) bool {
 	p := g.peers[id]
-	return p != nil && p.reached.Load() != nil && sinceBoot()-p.heard < silenceTicks*g.config.tick
+	return p != nil && p.reached.Load() != nil && uptime.Now()-p.heard < silenceTicks*g.config.tick
 }
 
 // awaited reports whether a live follower has yet to get the entry at index.
@@ -72,7 +73,7 @@ func (t *Term[Result]) standings(ctx context.Context) ([]standing, error) {
 			s := standing{MetaMember: proto.CloneOf(listed), hasState: match > 0}
 			s.Behind = status.GetCommit() - min(match, status.GetCommit())
 			if s.Id == g.id {
-				s.Leader, s.Up, s.Full, s.heard = true, true, g.config.full(), sinceBoot()
+				s.Leader, s.Up, s.Full, s.heard = true, true, g.config.full(), uptime.Now()
 			} else if g.up(s.Id) {
 				p := g.peers[s.Id]
 				s.Up, s.Full, s.heard, s.reached = true, p.full, p.heard, *cmp.Or(p.reached.Load(), &s.Address)
@@ -166,7 +167,7 @@ func (t *Term[Result]) Remove(ctx context.Context, id uint64) error {
 	t.changing.Lock()
 	defer t.changing.Unlock()
 	g := t.group
-	for asked, tries := sinceBoot(), 0; ; tries++ {
+	for asked, tries := uptime.Now(), 0; ; tries++ {
 		all, err := t.standings(ctx)
 		index := slices.IndexFunc(all, func(s standing) bool { return s.Id == id })
 		if err != nil || index < 0 {

@@ -167,4 +167,36 @@ func TestAConnectionToTheLeaderBreaksWhenAnotherTakesOver(t *testing.T) {
 		return nil
 	}))
 	<-conn.Broken()
+	for range 20 {
+		conn, err := rpc.DialAny(t.Context(), given, r.key)
+		must(t, err)
+		if conn.Close(); conn.RemoteAddr().String() == old.address {
+			t.Fatal("the stuck member was taken for the leader again")
+		}
+	}
+}
+
+func TestAGroupThatIsFoundedByMistakeStopsNoOlderOne(t *testing.T) {
+	r := newRig(t, 3, compactEvery)
+	r.converge()
+	reinstalled, others := r.members[0], r.members[1:]
+	for _, m := range r.members {
+		m.halt()
+	}
+	seeds := r.seeds
+	r.seeds, reinstalled.fs = seeds[:1], vfs.NewCrashableMem()
+	reinstalled.start()
+	_, err := reinstalled.Lead(t.Context())
+	must(t, err)
+
+	r.seeds, r.members = seeds, others
+	for _, m := range others {
+		m.start()
+		select {
+		case <-m.Admitted():
+		case <-m.ended:
+			t.Fatalf("a member of the older group ended with %v", m.err)
+		}
+	}
+	r.converge()
 }

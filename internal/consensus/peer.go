@@ -3,6 +3,7 @@ package consensus
 import (
 	"context"
 	"errors"
+	"math"
 	"slices"
 	"sync/atomic"
 	"time"
@@ -56,7 +57,14 @@ func (p *peer) envelope(messages ...[]byte) *pb.RaftEnvelope {
 	}
 }
 
-func (c *Config) full() bool { return c.Full != nil && c.Full() }
+func (c *Config) room() int64 {
+	if c.Room == nil {
+		return math.MaxInt64
+	}
+	return c.Room()
+}
+
+func (c *Config) full() bool { return c.room() < 0 }
 
 func (p *peer) run() {
 	var conn *rpc.Conn

@@ -75,6 +75,7 @@ type member struct {
 	rig     *rig
 	address string
 	join    bool
+	room    func() int64
 	fs      *vfs.MemFS
 	db      *pebble.DB
 	ended   chan struct{}
@@ -128,7 +129,7 @@ func (m *member) tryStart() error {
 	db, err := kv.Open(m.fs, "store", 8<<20, quiet)
 	must(r.t, err)
 	group, err := Open(Config{
-		DB: db, FS: m.fs, Dir: "store", Prefix: prefix, State: state, Name: address, Address: address, Seeds: r.seeds, Join: m.join,
+		DB: db, FS: m.fs, Dir: "store", Prefix: prefix, State: state, Name: address, Address: address, Seeds: r.seeds, Join: m.join, Room: m.room,
 		Authority: r.key.Authority(), Log: quiet, tick: 10 * time.Millisecond, compactEvery: r.compactEvery,
 		Dial: func(ctx context.Context, to string) (*rpc.Conn, error) { return r.dial(ctx, address, to) },
 	}, count)

@@ -22,7 +22,11 @@ import (
 	"github.com/plaitfs/plait/internal/wire/pb"
 )
 
-const partPatience = 30 * time.Second
+const (
+	partPatience = 30 * time.Second
+	// roomTicks is the pause after a member has had no room for a snapshot.
+	roomTicks = 10 * electionTicks
+)
 
 // sendSnapshot streams the state as it is now, which may be later than Raft asked for, on a connection of its own.
 func (g *Group[Result]) sendSnapshot(to *peer, asked *raftpb.Message) {
@@ -41,7 +45,9 @@ func (g *Group[Result]) sendSnapshot(to *peer, asked *raftpb.Message) {
 		status := raft.SnapshotFinish
 		if err := errors.Join(to.stream(ctx, *address, instant, message, roster), instant.Close()); err != nil {
 			g.config.Log.Warn("cannot send a snapshot to a member", "address", *address, "error", err)
-			status = raft.SnapshotFailure
+			if status = raft.SnapshotFailure; errors.Is(err, syscall.ENOSPC) {
+				pause(ctx, roomTicks*g.config.tick)
+			}
 			pause(ctx, electionTicks*g.config.tick)
 		}
 		_ = g.submit(g.lifetime, func() error { // or the member has stopped
@@ -66,6 +72,9 @@ func (p *peer) stream(ctx context.Context, address string, instant *pebble.Snaps
 	}
 	defer conn.Close()
 	part := &pb.RaftSnapshotPart{Envelope: p.envelope(), Transfer: rand.Uint64()}
+	if part.Size, err = p.config.DB.EstimateDiskUsage(p.config.State, p.config.State.End()); err != nil {
+		return err
+	}
 	for start := kv.Key(nil); ; part.Number++ {
 		if part.Records, err = kv.Run(instant, p.config.State, start); err != nil {
 			return err
@@ -115,7 +124,9 @@ func (a *arrival) close(config *Config) {
 
 func (a *arrival) add(config *Config, part *pb.RaftSnapshotPart) (err error) {
 	if part.Number == 0 {
-		a.discard(config)
+		if a.discard(config); part.Size > uint64(max(config.room(), 0)) { // or each try would fill the disk
+			return wire.Errorf(syscall.ENOSPC, "%s needs room for a second copy of the metadata, about %d MiB, to catch up", config.Dir, part.Size>>20+1)
+		}
 		a.transfer, a.next = part.Transfer, 0
 		if a.table, err = kv.NewTable(config.DB, config.FS, config.statePath(), config.State); err != nil {
 			return err

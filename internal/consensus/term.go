@@ -10,6 +10,7 @@ import (
 	"go.etcd.io/raft/v3"
 	"go.etcd.io/raft/v3/raftpb"
 
+	"github.com/plaitfs/plait/internal/uptime"
 	"github.com/plaitfs/plait/internal/wire"
 )
 
@@ -66,7 +67,7 @@ func (g *Group[Result]) endTerm() {
 func (g *Group[Result]) abdicate(t *Term[Result]) {
 	if g.leads(t) {
 		g.endTerm()
-		g.abstains = sinceBoot() + 4*electionTicks*g.config.tick
+		g.abstains = uptime.Now() + 4*electionTicks*g.config.tick
 		// Any word of a later term deposes a leader.
 		_ = g.node.Step(&raftpb.Message{Type: raftpb.MsgAppResp.Enum(), From: &g.id, To: &g.id, Term: new(t.number + 1)})
 	}

@@ -11,6 +11,7 @@ import (
 	"google.golang.org/protobuf/proto"
 
 	"github.com/plaitfs/plait/internal/rpc"
+	"github.com/plaitfs/plait/internal/uptime"
 	"github.com/plaitfs/plait/internal/wire"
 	"github.com/plaitfs/plait/internal/wire/pb"
 )
@@ -97,7 +98,7 @@ func (g *Group[Result]) deliver(envelope *pb.RaftEnvelope, messages []*raftpb.Me
 		return nil
 	}
 	from := g.peer(envelope.From)
-	from.heard, from.full = sinceBoot(), envelope.Full
+	from.heard, from.full = uptime.Now(), envelope.Full
 	from.announced.Store(&envelope.Address)
 	for _, message := range messages {
 		if err := g.step(message); err != nil {
@@ -110,7 +111,7 @@ func (g *Group[Result]) deliver(envelope *pb.RaftEnvelope, messages []*raftpb.Me
 func (g *Group[Result]) step(message *raftpb.Message) error {
 	switch message.GetType() {
 	case raftpb.MsgVote, raftpb.MsgPreVote:
-		if sinceBoot() < g.promised {
+		if uptime.Now() < g.promised {
 			return nil
 		}
 	case raftpb.MsgApp, raftpb.MsgHeartbeat, raftpb.MsgSnap:
@@ -121,7 +122,7 @@ func (g *Group[Result]) step(message *raftpb.Message) error {
 			return fmt.Errorf("%s lacks entries that it once confirmed, so it is an old copy: %s", g.config.Dir, replaceIt)
 		}
 		g.promise()
-		g.led.Store(int64(sinceBoot()))
+		g.led.Store(int64(uptime.Now()))
 	}
 	_ = g.node.Step(message) // it refuses only what comes from a member that has left
 	return nil

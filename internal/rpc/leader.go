@@ -1,6 +1,7 @@
 package rpc
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"slices"
@@ -24,6 +25,12 @@ const (
 // lastMembers holds, for each list of addresses that was dialled, those of the members that were last found
 // through it. So a process outlives all the members that it was started with.
 var lastMembers sync.Map
+
+// deposed holds, for each such list, the last leader that another has succeeded. One that is stuck goes on saying that it leads.
+var deposed sync.Map
+
+// reign names a member's term as the leader.
+type reign struct{ member, term uint64 }
 
 // DialAny connects to the leader of the metadata servers, of which addresses names some. It fails at once if none
 // answers. The connection breaks by itself when that server no longer leads, or another says that it does.
@@ -72,6 +79,14 @@ type report struct {
 	err     error
 }
 
+func (r report) reign() reign { return reign{r.state.GetId(), r.state.GetLeads()} }
+
+// succeeds reports whether the member leads in the place of another. Terms count only within a group.
+func (r report) succeeds(other report) bool {
+	group, term := cmp.Compare(r.state.GetGroup(), other.state.GetGroup()), cmp.Compare(r.state.GetLeads(), other.state.GetLeads())
+	return r.state.GetLeads() != 0 && cmp.Or(group, term) > 0
+}
+
 func (r report) members() (addresses []string) {
 	members := r.state.GetRoster().GetMembers()
 	if len(members) == 1 && members[0].Id == r.state.Id { // it need not be dialled by a second name
@@ -99,12 +114,13 @@ func (s *search) cover(addresses []string) {
 
 func (s *search) find(ctx context.Context) (report, error) {
 	failures, timeout := map[string]error{}, time.After(leaderPatience)
+	over, _ := deposed.Load(s.name)
 	for {
 		select {
 		case r := <-s.reports:
 			delete(failures, r.address)
 			switch {
-			case r.state.GetLeads() != 0:
+			case r.state.GetLeads() != 0 && r.reign() != over:
 				return r, nil
 			case r.err == nil:
 				s.cover(r.members())
@@ -142,12 +158,16 @@ func (s *search) explain(failures map[string]error) error {
 // watch returns when the leader's connection is of no more use.
 func (s *search) watch(leader report) {
 	for r := leader; ; {
-		term, group := r.state.GetLeads(), r.state.GetGroup()
 		switch {
 		case r.err != nil:
-		case r.conn == leader.conn && term == leader.state.Leads:
+		case r.conn == leader.conn && r.reign() == leader.reign():
 			s.learn(r)
-		case r.conn == leader.conn, term > leader.state.GetLeads(), term != 0 && group > leader.state.GetGroup():
+		case r.conn == leader.conn:
+			return
+		case r.succeeds(leader):
+			if r.state.Group == leader.state.GetGroup() { // another group may be stopped again
+				deposed.Store(s.name, leader.reign())
+			}
 			return
 		}
 		select {

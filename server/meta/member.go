@@ -102,7 +102,7 @@ func Open(config Config) (_ *Member, err error) {
 		return nil, errors.Join(err, m.reserve.Close())
 	}
 	group := config.group(m.db)
-	group.Full = m.reserve.Full
+	group.Room = m.reserve.Room
 	if m.group, err = consensus.Open(group, shard.Apply); err != nil {
 		return nil, errors.Join(err, m.Close())
 	}

@@ -180,7 +180,7 @@ func (x *MetaRoster) GetMembers() []*MetaMember {
 type MetaIdentity struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Id            uint64                 `protobuf:"fixed64,1,opt,name=id,proto3" json:"id,omitempty"`
-	Group         uint64                 `protobuf:"fixed64,2,opt,name=group,proto3" json:"group,omitempty"`       // when it was founded or restored, in Unix nanoseconds; 0 until the member is taken in
+	Group         uint64                 `protobuf:"fixed64,2,opt,name=group,proto3" json:"group,omitempty"`       // 2^63, less the Unix nanoseconds of its founding or plus those of its restore; 0 until the member is taken in
 	Authority     string                 `protobuf:"bytes,3,opt,name=authority,proto3" json:"authority,omitempty"` // of the cluster's keys
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -516,6 +516,7 @@ type RaftSnapshotPart struct {
 	Transfer      uint64                 `protobuf:"fixed64,2,opt,name=transfer,proto3" json:"transfer,omitempty"`
 	Number        uint64                 `protobuf:"varint,3,opt,name=number,proto3" json:"number,omitempty"` // from 0
 	Records       []*StoredRecord        `protobuf:"bytes,4,rep,name=records,proto3" json:"records,omitempty"`
+	Size          uint64                 `protobuf:"varint,5,opt,name=size,proto3" json:"size,omitempty"` // about the bytes of disk that all parts will take
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -576,6 +577,13 @@ func (x *RaftSnapshotPart) GetRecords() []*StoredRecord {
 		return x.Records
 	}
 	return nil
+}
+
+func (x *RaftSnapshotPart) GetSize() uint64 {
+	if x != nil {
+		return x.Size
+	}
+	return 0
 }
 
 type MetaBackupRequest struct {
@@ -724,12 +732,13 @@ const file_internal_wire_pb_members_proto_rawDesc = "" +
 	"\bmessages\x18\a \x03(\fR\bmessages\"6\n" +
 	"\fStoredRecord\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\fR\x03key\x12\x14\n" +
-	"\x05value\x18\x02 \x01(\fR\x05value\"\xac\x01\n" +
+	"\x05value\x18\x02 \x01(\fR\x05value\"\xc0\x01\n" +
 	"\x10RaftSnapshotPart\x122\n" +
 	"\benvelope\x18\x01 \x01(\v2\x16.plait.v1.RaftEnvelopeR\benvelope\x12\x1a\n" +
 	"\btransfer\x18\x02 \x01(\x06R\btransfer\x12\x16\n" +
 	"\x06number\x18\x03 \x01(\x04R\x06number\x120\n" +
-	"\arecords\x18\x04 \x03(\v2\x16.plait.v1.StoredRecordR\arecords\"?\n" +
+	"\arecords\x18\x04 \x03(\v2\x16.plait.v1.StoredRecordR\arecords\x12\x12\n" +
+	"\x04size\x18\x05 \x01(\x04R\x04size\"?\n" +
 	"\x11MetaBackupRequest\x12\x16\n" +
 	"\x06backup\x18\x01 \x01(\x06R\x06backup\x12\x12\n" +
 	"\x04from\x18\x02 \x01(\fR\x04from\"Z\n" +

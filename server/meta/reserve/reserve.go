@@ -28,7 +28,7 @@ const (
 type Reserve struct {
 	log     *slog.Logger
 	size    int64 // that the ballast should have
-	full    atomic.Bool
+	room    atomic.Int64
 	stopped atomic.Bool // writes wait for room no more
 
 	mu   sync.Mutex
@@ -69,7 +69,10 @@ func Open(dir string, log *slog.Logger) (*Reserve, error) {
 func (r *Reserve) Memory() int64 { return max(r.size, 2*step) }
 
 // Full reports whether less than a quarter of the ballast's size would be free beside it.
-func (r *Reserve) Full() bool { return r.full.Load() }
+func (r *Reserve) Full() bool { return r.Room() < 0 }
+
+// Room returns how much can be written until then.
+func (r *Reserve) Room() int64 { return r.room.Load() }
 
 // Run keeps the ballast and Full up to date until ctx ends. From then on, a write that finds no room fails.
 func (r *Reserve) Run(ctx context.Context) {
@@ -105,12 +108,12 @@ func (r *Reserve) refill() {
 	if more := min(r.size-held, free-2*step); more > 0 {
 		_ = unix.Fallocate(int(r.file.Fd()), 0, held, more) // a file system that cannot do it has no ballast
 	}
-	r.setFull(free+held < r.size+r.size/4)
+	r.setRoom(free + held - r.size - r.size/4)
 }
 
-func (r *Reserve) setFull(full bool) {
-	switch {
-	case r.full.Swap(full) == full:
+func (r *Reserve) setRoom(room int64) {
+	switch full := room < 0; {
+	case (r.room.Swap(room) < 0) == full:
 	case full:
 		r.log.Warn("the metadata's disk is full: nothing can be created until there is room")
 	default:
@@ -122,7 +125,7 @@ func (r *Reserve) setFull(full bool) {
 func (r *Reserve) release(keep int64) bool {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	r.setFull(true) // a burst can use up the margin between two looks
+	r.setRoom(-1) // a burst can use up the margin between two looks
 	held := r.held()
 	return held > keep && r.file.Truncate(max(held-step, keep)) == nil
 }
