@@ -39,6 +39,16 @@ type Server struct {
 	// UnknownFiles is those whose data it keeps although the metadata does not know of it, as of its last scrub.
 	UnknownFiles uint64 `json:"unknown_files"`
 	UnknownBytes uint64 `json:"unknown_bytes"`
+	// Collectives counts its messages in the trees that remove, cut, measure and reserve.
+	Collectives Collectives `json:"collectives"`
+}
+
+// Collectives counts from the start of a server's process.
+type Collectives struct {
+	Received uint64 `json:"received"`
+	PassedOn uint64 `json:"passed_on"`
+	// Depth is where it stood in the last tree: 1 if the metadata server sent to it.
+	Depth int `json:"depth"`
 }
 
 // Member describes a metadata server.
@@ -95,6 +105,7 @@ func (c *Client) Status(ctx context.Context) (Status, error) {
 			TotalBytes: s.Space.GetTotal(), AvailableBytes: s.Space.GetAvailable(),
 			CopiedBytes: s.Repairs.GetCopiedBytes(), MendedBlocks: s.Repairs.GetMendedBlocks(),
 			UnknownFiles: s.Scrub.GetUnknownFiles(), UnknownBytes: s.Scrub.GetUnknownBytes(),
+			Collectives: Collectives{s.Collectives.GetReceived(), s.Collectives.GetPassedOn(), int(s.Collectives.GetDepth())},
 		})
 	}
 	for _, id := range slices.Sorted(slices.Values(health.Awaited)) {
@@ -112,24 +123,16 @@ func (c *Client) Status(ctx context.Context) (Status, error) {
 
 // StatFS returns the room on the disks, which each copy of a file takes from.
 func (c *Client) StatFS(ctx context.Context) (Usage, error) {
-	reply, err := c.servers.cluster(ctx)
+	c.session.requests.Add(1)
+	reply, err := rpc.Call(ctx, c.session.link, wire.Cluster, &pb.ClusterRequest{Measure: true})
 	if err != nil {
 		return Usage{}, err
 	}
 	return usage(reply), nil
 }
 
-func usage(reply *pb.ClusterReply) (sum Usage) {
-	counted := map[string]bool{}
-	for _, server := range reply.Servers {
-		if space := server.Space; space != nil && (len(space.Disk) == 0 || !counted[string(space.Disk)]) {
-			counted[string(space.Disk)] = true
-			sum.TotalBytes += space.Total
-			sum.FreeBytes += space.Free
-			sum.AvailableBytes += space.Available
-		}
-	}
-	sum.FreeFiles = sum.AvailableBytes / wire.BlockSize
-	sum.Files = reply.Inodes + sum.FreeFiles
-	return sum
+func usage(reply *pb.ClusterReply) Usage {
+	space := reply.Space
+	free := space.GetAvailable() / wire.BlockSize
+	return Usage{TotalBytes: space.GetTotal(), FreeBytes: space.GetFree(), AvailableBytes: space.GetAvailable(), Files: reply.Inodes + free, FreeFiles: free}
 }

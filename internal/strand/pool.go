@@ -159,9 +159,27 @@ func (p *Pool) Dial(ctx context.Context, id uint32, slot int) (socket *net.TCPCo
 
 // Peek tries once to ask a server about its copy. An error that is not the server's answer is wire.Again.
 func (p *Pool) Peek(ctx context.Context, request *pb.PeekRequest) (reply *pb.PeekReply, err error) {
+	err = p.ask(ctx, request.Server, func(ctx context.Context, conn *rpc.Conn) (err error) {
+		reply, err = rpc.Call(ctx, conn, wire.Peek, request)
+		return err
+	})
+	return reply, err
+}
+
+// Order is like Peek, for an order that is passed on.
+func (p *Pool) Order(ctx context.Context, order *pb.Order) (reply *pb.OrderReply, err error) {
+	err = p.ask(ctx, order.Server, func(ctx context.Context, conn *rpc.Conn) (err error) {
+		reply, err = rpc.Call(ctx, conn, wire.Order, order)
+		return err
+	})
+	return reply, err
+}
+
+func (p *Pool) ask(ctx context.Context, id uint32, call func(context.Context, *rpc.Conn) error) error {
 	answered := false
-	err = p.try(ctx, request.Server, func(ctx context.Context, conn *rpc.Conn) (err error) {
-		if reply, err = rpc.Call(ctx, conn, wire.Peek, request); errors.Is(err, wire.Again) {
+	err := p.try(ctx, id, func(ctx context.Context, conn *rpc.Conn) error {
+		err := call(ctx, conn)
+		if errors.Is(err, wire.Again) {
 			conn.Close() // it may lead to another server by now
 		}
 		answered = ctx.Err() == nil && !errors.Is(err, rpc.ErrBroken)
@@ -170,7 +188,7 @@ func (p *Pool) Peek(ctx context.Context, request *pb.PeekRequest) (reply *pb.Pee
 	if err != nil && !answered {
 		err = wire.Errorf(wire.Again, "%v", err)
 	}
-	return reply, err
+	return err
 }
 
 // Strand returns the strand of a slot, which dials as soon as it is made.

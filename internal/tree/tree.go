@@ -1,38 +1,90 @@
-// Package tree is how one server has many others do the same thing. The tree is flat: its root sends
-// to every member itself.
+// Package tree is how one server has many I/O servers carry out an order. It sends to a few, and each of those does its own
+// part while it passes the order on in the same way. Replies are merged on the way up.
+//
+// A server that does not answer is passed by, so those below it may get the order twice. Every order can be repeated.
 package tree
 
 import (
 	"context"
-	"errors"
-	"fmt"
+	"math"
+	"sync"
 
-	"golang.org/x/sync/errgroup"
+	"github.com/plaitfs/plait/internal/wire"
+	"github.com/plaitfs/plait/internal/wire/pb"
 )
 
-const fanOut = 64
+// FanOut is the most servers that one sends to, as long as they answer.
+const FanOut = 8
 
-// Gather calls send for all servers side by side, waits for every one, and merges their replies into none, or else
-// their errors. merge must not care for order or grouping.
-func Gather[Reply any](
-	ctx context.Context, servers []uint32, send func(context.Context, uint32) (Reply, error), none Reply, merge func(a, b Reply) Reply,
-) (Reply, error) {
-	replies, failures := make([]Reply, len(servers)), make([]error, len(servers))
-	var group errgroup.Group
-	group.SetLimit(fanOut)
+// Branches cuts members into at most fanOut runs of nearly one length. The first of each run gets the order, for itself and the rest.
+func Branches[Member any](members []Member, fanOut int) (branches [][]Member) {
+	for left := min(fanOut, len(members)); left > 0; left-- {
+		length := (len(members) + left - 1) / left
+		branches, members = append(branches, members[:length]), members[length:]
+	}
+	return branches
+}
+
+// Members returns servers as the members of a collective that is the same for all.
+func Members(servers []uint32) []*pb.Relay {
+	members := make([]*pb.Relay, len(servers))
 	for i, server := range servers {
-		group.Go(func() (err error) {
-			if replies[i], err = send(ctx, server); err != nil {
-				failures[i] = fmt.Errorf("I/O server %d: %w", server, err)
-			}
-			return nil
+		members[i] = &pb.Relay{Server: server}
+	}
+	return members
+}
+
+// Send tries once to have order.Server answer.
+type Send func(ctx context.Context, order *pb.Order) (*pb.OrderReply, error)
+
+// Spread has the servers in order.Below carry it out. Each is either a part of the reply, or among its failures.
+func Spread(ctx context.Context, order *pb.Order, send Send) *pb.OrderReply {
+	branches := Branches(order.Below, FanOut)
+	replies := make([]*pb.OrderReply, len(branches))
+	var group sync.WaitGroup
+	for i, branch := range branches {
+		group.Go(func() { replies[i] = descend(ctx, order, branch, send) })
+	}
+	group.Wait()
+	return Merge(replies...)
+}
+
+func descend(ctx context.Context, order *pb.Order, branch []*pb.Relay, send Send) *pb.OrderReply {
+	var replies []*pb.OrderReply
+	for i, head := range branch {
+		reply, err := send(ctx, &pb.Order{
+			Server: head.Server, Removals: head.Removals, Below: branch[i+1:], Depth: order.Depth + 1,
+			Clock: order.Clock, Truncation: order.Truncation, Survey: order.Survey, Space: order.Space,
 		})
+		if err == nil {
+			return Merge(append(replies, reply)...)
+		}
+		replies = append(replies, Failed(head.Server, err))
 	}
-	if err := errors.Join(group.Wait(), errors.Join(failures...)); err != nil {
-		return none, err
-	}
+	return Merge(replies...)
+}
+
+// Failed returns the reply that stands for a server which has none.
+func Failed(server uint32, err error) *pb.OrderReply {
+	status, reason := wire.StatusOf(err)
+	return &pb.OrderReply{Found: math.MaxInt64, Failures: []*pb.Failure{{Server: server, Status: uint32(status), Reason: reason}}}
+}
+
+// Merge does not care for order or grouping.
+func Merge(replies ...*pb.OrderReply) *pb.OrderReply {
+	sum := &pb.OrderReply{Found: math.MaxInt64, Tally: &pb.Tally{}}
 	for _, reply := range replies {
-		none = merge(none, reply)
+		tally := reply.Tally
+		sum.Found, sum.Failures = min(sum.Found, reply.Found), append(sum.Failures, reply.Failures...)
+		sum.Tally.End, sum.Tally.WrittenAt = max(sum.Tally.End, tally.GetEnd()), max(sum.Tally.WrittenAt, tally.GetWrittenAt())
+		if sum.Tally.Blocks += tally.GetBlocks(); reply.Space != nil {
+			sum.Space = AddSpace(sum.Space, reply.Space)
+		}
 	}
-	return none, nil
+	return sum
+}
+
+// AddSpace returns the room of two sets of disks together.
+func AddSpace(a, b *pb.Space) *pb.Space {
+	return &pb.Space{Total: a.GetTotal() + b.GetTotal(), Free: a.GetFree() + b.GetFree(), Available: a.GetAvailable() + b.GetAvailable()}
 }

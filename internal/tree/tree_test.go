@@ -2,48 +2,88 @@ package tree_test
 
 import (
 	"context"
-	"errors"
+	"math"
+	"slices"
 	"sync"
-	"sync/atomic"
 	"testing"
-	"testing/synctest"
-	"time"
+
+	"pgregory.net/rapid"
 
 	"github.com/plaitfs/plait/internal/tree"
+	"github.com/plaitfs/plait/internal/wire"
+	"github.com/plaitfs/plait/internal/wire/pb"
 )
 
-func add(a, b uint32) uint32 { return a + b }
-
-func TestServersAreCalledSideBySideAndTheirRepliesMerged(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
-		var arrived sync.WaitGroup
-		arrived.Add(3)
-		sum, err := tree.Gather(t.Context(), []uint32{1, 2, 4}, func(_ context.Context, server uint32) (uint32, error) {
-			arrived.Done()
-			arrived.Wait()
-			return server, nil
-		}, 8, add)
-		if sum != 15 || err != nil {
-			t.Errorf("gathered %d, %v", sum, err)
-		}
-	})
+// forest is servers that each tally their own id.
+type forest struct {
+	sync.Mutex
+	mute, dying map[uint32]bool // before they pass an order on, and after
+	sent        map[uint32]int
+	depth       uint32
 }
 
-func TestOneFailureSparesNoServerItsCall(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
-		servers, failure := make([]uint32, 200), errors.New("no")
-		servers[0] = 9
-		var finished atomic.Int32
-		sum, err := tree.Gather(t.Context(), servers, func(ctx context.Context, server uint32) (uint32, error) {
-			if server == 9 {
-				return 0, failure
+func (f *forest) from(sender uint32) tree.Send {
+	return func(ctx context.Context, order *pb.Order) (*pb.OrderReply, error) {
+		f.Lock()
+		f.sent[sender]++
+		f.depth = max(f.depth, order.Depth)
+		f.Unlock()
+		if f.mute[order.Server] {
+			return nil, wire.Again
+		}
+		below := tree.Spread(ctx, order, f.from(order.Server))
+		if f.dying[order.Server] {
+			return nil, wire.Again
+		}
+		return tree.Merge(below, &pb.OrderReply{Found: int64(order.Server), Tally: &pb.Tally{Blocks: int64(order.Removals[0])}}), nil
+	}
+}
+
+func (f *forest) spread(servers int) *pb.OrderReply {
+	f.sent = map[uint32]int{}
+	order := &pb.Order{}
+	for id := range uint32(servers) {
+		order.Below = append(order.Below, &pb.Relay{Server: id + 1, Removals: []uint64{uint64(id) + 1}})
+	}
+	return tree.Spread(context.Background(), order, f.from(0))
+}
+
+func TestDepthIsLogarithmicAndNobodySendsToMoreThanTheFanOut(t *testing.T) {
+	for servers, depth := range map[int]uint32{0: 0, 1: 1, 8: 1, 9: 2, 60: 2, 72: 2, 73: 3, 1000: 4, 10000: 5} {
+		var f forest
+		f.spread(servers)
+		messages := 0
+		for sender, count := range f.sent {
+			if messages += count; count > tree.FanOut {
+				t.Errorf("of %d servers, %d sent to %d", servers, sender, count)
 			}
-			time.Sleep(time.Second)
-			finished.Add(1)
-			return 1, ctx.Err()
-		}, 0, add)
-		if !errors.Is(err, failure) || err.Error() != "I/O server 9: no" || finished.Load() != 199 || sum != 0 {
-			t.Errorf("%d calls finished, with %d, %v", finished.Load(), sum, err)
+		}
+		if f.depth != depth || messages != servers {
+			t.Errorf("%d servers took %d messages and a depth of %d", servers, messages, f.depth)
+		}
+	}
+}
+
+func TestEachServerCountsOnceOrHasFailedWhoeverDies(t *testing.T) {
+	rapid.Check(t, func(t *rapid.T) {
+		servers := rapid.IntRange(1, 200).Draw(t, "servers")
+		some := rapid.MapOfN(rapid.Uint32Range(1, uint32(servers)), rapid.Just(true), 0, 20)
+		f := &forest{mute: some.Draw(t, "mute"), dying: some.Draw(t, "dying")}
+		reply := f.spread(servers)
+		var failed, wantFailed []uint32
+		for _, failure := range reply.Failures {
+			failed = append(failed, failure.Server)
+		}
+		blocks, found := int64(0), int64(math.MaxInt64)
+		for id := uint32(1); int(id) <= servers; id++ {
+			if f.mute[id] || f.dying[id] {
+				wantFailed = append(wantFailed, id)
+			} else {
+				blocks, found = blocks+int64(id), min(found, int64(id))
+			}
+		}
+		if slices.Sort(failed); !slices.Equal(failed, wantFailed) || reply.Tally.Blocks != blocks || reply.Found != found {
+			t.Fatalf("got %v, want %d blocks and the failures %v", reply, blocks, wantFailed)
 		}
 	})
 }

@@ -9,7 +9,6 @@ package cluster
 import (
 	"bytes"
 	"context"
-	"errors"
 	"maps"
 	"math"
 	"slices"
@@ -29,9 +28,6 @@ const (
 	// A gap this long between two ticks means that the metadata server itself stood still.
 	stall = 500 * time.Millisecond
 )
-
-// ErrAway says that an order was not confirmed, because its server is away.
-var ErrAway = errors.New("the I/O server is away")
 
 type node struct {
 	member *record.Member
@@ -248,27 +244,10 @@ func (n *Nodes) Servers() (servers []*pb.Server) {
 		m, beat := known.member, known.beat
 		servers = append(servers, &pb.Server{
 			Id: id, Name: m.Name, Address: m.Address, Rack: m.Rack, Duty: m.Duty, Up: known.up(), Away: known.away(),
-			Space: beat.GetSpace(), Rates: beat.GetRates(), Scrub: beat.GetScrub(), Repairs: beat.GetRepairs(),
+			Space: beat.GetSpace(), Rates: beat.GetRates(), Scrub: beat.GetScrub(), Repairs: beat.GetRepairs(), Collectives: beat.GetCollectives(),
 		})
 	}
 	return servers
-}
-
-// Send has a server carry out an order, and waits until it has or is away.
-func (n *Nodes) Send(ctx context.Context, order *pb.Order) (*pb.OrderReply, error) {
-	var link *rpc.Link
-	var present context.Context
-	if !n.is(order.Server, func(known *node) bool { link, present = known.link, known.present; return !known.away() }) {
-		return nil, ErrAway
-	}
-	ctx, cancel := context.WithCancel(ctx)
-	defer cancel()
-	defer context.AfterFunc(present, cancel)()
-	reply, err := rpc.Call(ctx, link, wire.Order, order)
-	if err != nil && present.Err() != nil {
-		err = ErrAway
-	}
-	return reply, err
 }
 
 // Close ends the connections.

@@ -3,7 +3,6 @@ package meta
 import (
 	"context"
 	"errors"
-	"slices"
 	"syscall"
 	"time"
 
@@ -18,9 +17,6 @@ const (
 	choreInterval = 250 * time.Millisecond
 	choreBatch    = 1024 // inodes
 	failurePause  = time.Second
-	// orphanGrace lets a client that has just found a file open it, although its name has gone meanwhile.
-	orphanGrace   = time.Second
-	orphansAtOnce = 64 * choreBatch
 	// A gap this long between two rounds means that the server itself stood still.
 	stall = time.Second
 	// An idle server looks for work this rarely, since a scan steps over every deleted key that is not yet compacted.
@@ -82,14 +78,16 @@ func (s *Server) endSilentSessions(now time.Time) {
 
 func (s *Server) startChores() error {
 	s.start(chore{kind: "free orphans"}, s.freeOrphans)
-	for _, server := range s.nodes.Servers() {
-		if server.Up {
-			s.start(chore{"drop removed files", uint64(server.Id)}, func() error {
-				return errors.Join(s.dropRemoved(server.Id), s.tellNews(server.Id))
-			})
+	s.start(chore{kind: "drop removed files"}, s.dropRemoved)
+	view := shard.View(s.db)
+	for _, server := range view.Uninformed() {
+		if s.nodes.Up(server) {
+			s.start(chore{"drop moved copies", uint64(server)}, func() error { return s.tellNews(server) })
 		}
 	}
-	view := shard.View(s.db)
+	for _, inode := range view.Reserving(choreBatch) {
+		s.start(chore{"undo a fallocate", inode}, func() error { return s.releaseAbandoned(inode) })
+	}
 	for _, inode := range view.Truncating(choreBatch) {
 		s.startTruncation(inode)
 	}
@@ -177,72 +175,4 @@ func (s *Server) startTruncation(inode uint64) <-chan struct{} {
 		}
 		return err
 	})
-}
-
-// freeOrphans frees the files that have neither a name nor a holder.
-func (s *Server) freeOrphans() error {
-	if err := await(s.lifetime, s.sessions.Reclaimed()); err != nil {
-		return err
-	}
-	for start := uint64(0); ; {
-		orphans, err := read(s, func(view *namespace.View) ([]uint64, error) { return view.Orphans(start, orphansAtOnce), nil })
-		if err != nil || len(orphans) == 0 {
-			return err
-		}
-		start = orphans[len(orphans)-1] + 1
-		if orphans = slices.DeleteFunc(orphans, s.sessions.Open); len(orphans) == 0 {
-			continue
-		}
-		select {
-		case <-time.After(orphanGrace):
-		case <-s.lifetime.Done():
-			return nil
-		}
-		for batch := range slices.Chunk(orphans, choreBatch) {
-			if err := s.freeUnheld(batch); err != nil {
-				return err
-			}
-		}
-	}
-}
-
-// freeUnheld recalls the leases on the others. Their return says who has them open.
-func (s *Server) freeUnheld(orphans []uint64) error {
-	var inside passes
-	defer inside.leave()
-	var unheld []uint64
-	for _, inode := range orphans {
-		leave := s.inodeGates.tryAlone(inode)
-		if leave == nil {
-			continue
-		}
-		inside = append(inside, leave)
-		if later, err := s.sessions.Clear(inode, 0, time.Now()); err == nil && later == nil && !s.sessions.Open(inode) {
-			unheld = append(unheld, inode)
-		}
-	}
-	if len(unheld) == 0 {
-		return nil
-	}
-	_, err := s.propose(s.lifetime, &record.Command{Kind: &record.Command_FreeOrphans{FreeOrphans: &record.Inodes{Inodes: unheld}}})
-	return err
-}
-
-// dropRemoved has a server drop the data of freed files.
-func (s *Server) dropRemoved(server uint32) error {
-	for {
-		order, err := read(s, func(view *namespace.View) (*pb.Order, error) {
-			return &pb.Order{Server: server, Clock: clock(view), Removals: view.Removals(server, choreBatch)}, nil
-		})
-		if err != nil || len(order.Removals) == 0 {
-			return err
-		}
-		if _, err := s.nodes.Send(s.lifetime, order); err != nil {
-			return err
-		}
-		removed := &record.Removed{Server: server, Inodes: order.Removals}
-		if _, err := s.propose(s.lifetime, &record.Command{Kind: &record.Command_Removed{Removed: removed}}); err != nil {
-			return err
-		}
-	}
 }

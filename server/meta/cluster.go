@@ -108,11 +108,18 @@ func (s *Server) cluster(ctx context.Context, r *pb.ClusterRequest) (*pb.Cluster
 			server.Census = (*census)[server.Id]
 		}
 	}
-	policy := s.copies.policy.Load()
+	policy, space := s.copies.policy.Load(), lastSpace(servers)
+	if r.Measure {
+		space = s.measureSpace()
+	}
+	outlook := outlookOf(servers)
+	if r.Measure {
+		servers = nil
+	}
 	return read(s, func(view *namespace.View) (*pb.ClusterReply, error) {
 		counters := view.Counters()
 		return &pb.ClusterReply{
-			Servers: servers, Outlook: outlookOf(servers), Inodes: counters.GetInodes(), Sessions: uint32(s.sessions.Count()),
+			Servers: servers, Space: space, Outlook: outlook, Inodes: counters.GetInodes(), Sessions: uint32(s.sessions.Count()),
 			Conditions: counters.GetConditions(), Settings: policy.Settings, Rebalancing: policy.Rebalancing, ScrubRound: policy.ScrubRound,
 		}, nil
 	})

@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"github.com/cockroachdb/pebble/v2"
+	"golang.org/x/sync/singleflight"
 	"google.golang.org/protobuf/proto"
 
 	"github.com/plaitfs/plait/internal/consensus"
@@ -41,6 +42,7 @@ type Server struct {
 	sessions   *sessions.Table
 	nodes      *cluster.Nodes
 	copies     copies
+	measuring  singleflight.Group
 
 	// A change is inside the gates of its names, and then of its inodes. A lease is won alone inside its inode's.
 	nameGates   gates[name]

@@ -3,16 +3,14 @@ package meta
 import (
 	"context"
 	"errors"
-	"math"
-	"math/rand/v2"
 	"syscall"
 	"time"
 
-	"golang.org/x/sys/unix"
 	"google.golang.org/protobuf/proto"
 
 	"github.com/plaitfs/plait/internal/layout"
 	"github.com/plaitfs/plait/internal/lease"
+	"github.com/plaitfs/plait/internal/step"
 	"github.com/plaitfs/plait/internal/tree"
 	"github.com/plaitfs/plait/internal/wire/pb"
 	"github.com/plaitfs/plait/server/cluster"
@@ -52,7 +50,7 @@ func (s *Server) order(ctx context.Context, number uint64, truncation *pb.Trunca
 		}
 		reply, err := s.gather(ctx, layout.Gather(inode.Layout, pick), order)
 		if failed, ok := errors.AsType[diskFailure](err); ok && failing == 0 {
-			failing = failed.server
+			failing = failed.Server
 		} else if !errors.Is(err, cluster.ErrAway) {
 			return reply, err
 		} else if err := await(ctx, news); err != nil {
@@ -61,31 +59,23 @@ func (s *Server) order(ctx context.Context, number uint64, truncation *pb.Trunca
 	}
 }
 
-type diskFailure struct {
-	error
-	server uint32
-}
+type diskFailure struct{ cluster.Failure }
 
-func (f diskFailure) Unwrap() error { return f.error }
-
+// gather is a collective that needs every one of its servers.
 func (s *Server) gather(ctx context.Context, servers []uint32, order *pb.Order) (*pb.OrderReply, error) {
-	now := clock(shard.View(s.db))
-	send := func(ctx context.Context, server uint32) (*pb.OrderReply, error) {
-		reply, err := s.nodes.Send(ctx, &pb.Order{Server: server, Clock: now, Truncation: order.Truncation, Survey: order.Survey})
-		if errors.Is(err, syscall.EIO) || errors.Is(err, syscall.EROFS) {
-			err = diskFailure{err, server}
+	order.Clock, order.Below = clock(shard.View(s.db)), tree.Members(servers)
+	step.Reached("collective-begun")
+	reply, failures := s.nodes.Collect(ctx, order)
+	step.Reached("collective-gathered")
+	var err error
+	for _, failure := range failures {
+		if errors.Is(failure, syscall.EIO) || errors.Is(failure, syscall.EROFS) {
+			err = errors.Join(err, diskFailure{failure})
+		} else {
+			err = errors.Join(err, failure)
 		}
-		return reply, err
 	}
-	return tree.Gather(ctx, servers, send, &pb.OrderReply{Tally: &pb.Tally{}, Found: math.MaxInt64}, merge)
-}
-
-func merge(a, b *pb.OrderReply) *pb.OrderReply {
-	return &pb.OrderReply{Found: min(a.Found, b.Found), Tally: &pb.Tally{
-		End:       max(a.Tally.GetEnd(), b.Tally.GetEnd()),
-		WrittenAt: max(a.Tally.GetWrittenAt(), b.Tally.GetWrittenAt()),
-		Blocks:    a.Tally.GetBlocks() + b.Tally.GetBlocks(),
-	}}
+	return reply, err
 }
 
 func (s *Server) survey(ctx context.Context, inode *pb.Inode, survey *pb.Survey) (*pb.OrderReply, error) {
@@ -159,34 +149,6 @@ func (s *Server) tallyCommit(ctx context.Context, commit *pb.Commit, mode lease.
 		}
 	}
 	return ctx.Err()
-}
-
-// reserve makes the room that fallocate promises.
-func (s *Server) reserve(ctx context.Context, change *pb.Allocate) error {
-	inode, err := s.inode(change.GetInode())
-	if err == nil {
-		err = namespace.CheckAllocate(inode, change)
-	}
-	if err != nil {
-		return err
-	}
-	if change.Blocks = nil; change.Mode&unix.FALLOC_FL_PUNCH_HOLE != 0 {
-		return nil
-	}
-	if _, err := s.soil(change.Inode); err != nil { // so that a copy which is catching up does not miss it
-		return err
-	}
-	survey := &pb.Survey{Reserve: &pb.Range{Offset: change.Offset, Length: change.Length}, Reservation: rand.Uint32() | 1}
-	reply, err := s.survey(ctx, inode, survey)
-	if err == nil {
-		change.Blocks = &reply.Tally.Blocks
-		return nil
-	}
-	survey.Release = true
-	if _, failed := s.survey(ctx, inode, survey); failed != nil && ctx.Err() == nil {
-		s.log.Warn("cannot give back the room of a failed fallocate", "inode", change.Inode, "error", failed)
-	}
-	return err
 }
 
 func (s *Server) seek(ctx context.Context, r *pb.SeekRequest) (*pb.SeekReply, error) {

@@ -115,7 +115,7 @@ func (w *sweeper) retire(m namespace.Map) (all bool, err error) {
 	w.copies.census.Store(&census)
 	for id, counted := range census {
 		if counted.Files == 0 {
-			err = errors.Join(err, w.release(id, m.Member(id).Duty))
+			err = errors.Join(err, w.dismiss(id, m.Member(id).Duty))
 		}
 	}
 	return all, err
@@ -135,8 +135,8 @@ func count(census *pb.Census, inode *pb.Inode, server uint32, stuck bool) {
 	}
 }
 
-// release moves on a server that no layout names, if its duty is still that. It is drained only once it says that it is empty.
-func (w *sweeper) release(id uint32, duty pb.Duty) error {
+// dismiss moves on a server that no layout names, if its duty is still that. It is drained only once it says that it is empty.
+func (w *sweeper) dismiss(id uint32, duty pb.Duty) error {
 	_, err := w.changeMember(func(m namespace.Map) (*record.Member, error) {
 		member := m.Member(id)
 		if member.Duty != duty || (duty == pb.Duty_DRAINING && (!w.nodes.Up(id) || !w.nodes.Beat(id).GetEmpty())) {

@@ -39,6 +39,8 @@ type Command struct {
 	//	*Command_FreeOrphans
 	//	*Command_Truncated
 	//	*Command_Removed
+	//	*Command_Reserving
+	//	*Command_Released
 	//	*Command_EvictSession
 	//	*Command_Inherit
 	//	*Command_Fenced
@@ -174,6 +176,24 @@ func (x *Command) GetRemoved() *Removed {
 	return nil
 }
 
+func (x *Command) GetReserving() *pb.Survey {
+	if x != nil {
+		if x, ok := x.Kind.(*Command_Reserving); ok {
+			return x.Reserving
+		}
+	}
+	return nil
+}
+
+func (x *Command) GetReleased() uint64 {
+	if x != nil {
+		if x, ok := x.Kind.(*Command_Released); ok {
+			return x.Released
+		}
+	}
+	return 0
+}
+
 func (x *Command) GetEvictSession() uint64 {
 	if x != nil {
 		if x, ok := x.Kind.(*Command_EvictSession); ok {
@@ -273,6 +293,14 @@ type Command_Removed struct {
 	Removed *Removed `protobuf:"bytes,9,opt,name=removed,proto3,oneof"`
 }
 
+type Command_Reserving struct {
+	Reserving *pb.Survey `protobuf:"bytes,17,opt,name=reserving,proto3,oneof"`
+}
+
+type Command_Released struct {
+	Released uint64 `protobuf:"varint,18,opt,name=released,proto3,oneof"` // the inode's reservation
+}
+
 type Command_EvictSession struct {
 	EvictSession uint64 `protobuf:"fixed64,10,opt,name=evict_session,json=evictSession,proto3,oneof"`
 }
@@ -316,6 +344,10 @@ func (*Command_FreeOrphans) isCommand_Kind() {}
 func (*Command_Truncated) isCommand_Kind() {}
 
 func (*Command_Removed) isCommand_Kind() {}
+
+func (*Command_Reserving) isCommand_Kind() {}
+
+func (*Command_Released) isCommand_Kind() {}
 
 func (*Command_EvictSession) isCommand_Kind() {}
 
@@ -664,8 +696,7 @@ func (x *Inodes) GetInodes() []uint64 {
 
 type Removed struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
-	Server        uint32                 `protobuf:"varint,1,opt,name=server,proto3" json:"server,omitempty"`
-	Inodes        []uint64               `protobuf:"varint,2,rep,packed,name=inodes,proto3" json:"inodes,omitempty"`
+	Servers       []*pb.Relay            `protobuf:"bytes,1,rep,name=servers,proto3" json:"servers,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -700,16 +731,9 @@ func (*Removed) Descriptor() ([]byte, []int) {
 	return file_server_record_record_proto_rawDescGZIP(), []int{7}
 }
 
-func (x *Removed) GetServer() uint32 {
+func (x *Removed) GetServers() []*pb.Relay {
 	if x != nil {
-		return x.Server
-	}
-	return 0
-}
-
-func (x *Removed) GetInodes() []uint64 {
-	if x != nil {
-		return x.Inodes
+		return x.Servers
 	}
 	return nil
 }
@@ -1827,7 +1851,7 @@ var File_server_record_record_proto protoreflect.FileDescriptor
 
 const file_server_record_record_proto_rawDesc = "" +
 	"\n" +
-	"\x1aserver/record/record.proto\x12\x0fplait.record.v1\x1a\x1dinternal/wire/pb/change.proto\x1a\x1einternal/wire/pb/control.proto\x1a\x1cinternal/wire/pb/inode.proto\"\xfb\x05\n" +
+	"\x1aserver/record/record.proto\x12\x0fplait.record.v1\x1a\x1dinternal/wire/pb/change.proto\x1a\x1einternal/wire/pb/control.proto\x1a\x1cinternal/wire/pb/inode.proto\"\xcb\x06\n" +
 	"\aCommand\x12\x12\n" +
 	"\x04time\x18\x01 \x01(\x03R\x04time\x12\x12\n" +
 	"\x04full\x18\x1f \x01(\bR\x04full\x125\n" +
@@ -1839,7 +1863,9 @@ const file_server_record_record_proto_rawDesc = "" +
 	"\x04join\x18\x06 \x01(\v2\x17.plait.record.v1.MemberH\x00R\x04join\x12<\n" +
 	"\ffree_orphans\x18\a \x01(\v2\x17.plait.record.v1.InodesH\x00R\vfreeOrphans\x124\n" +
 	"\ttruncated\x18\b \x01(\v2\x14.plait.v1.TruncationH\x00R\ttruncated\x124\n" +
-	"\aremoved\x18\t \x01(\v2\x18.plait.record.v1.RemovedH\x00R\aremoved\x12%\n" +
+	"\aremoved\x18\t \x01(\v2\x18.plait.record.v1.RemovedH\x00R\aremoved\x120\n" +
+	"\treserving\x18\x11 \x01(\v2\x10.plait.v1.SurveyH\x00R\treserving\x12\x1c\n" +
+	"\breleased\x18\x12 \x01(\x04H\x00R\breleased\x12%\n" +
 	"\revict_session\x18\n" +
 	" \x01(\x06H\x00R\fevictSession\x124\n" +
 	"\ainherit\x18\v \x01(\v2\x18.plait.record.v1.InheritH\x00R\ainherit\x12\x18\n" +
@@ -1874,10 +1900,9 @@ const file_server_record_record_proto_rawDesc = "" +
 	"\asession\x18\x01 \x01(\x06R\asession\x12\x18\n" +
 	"\abarrier\x18\x02 \x01(\x04R\abarrier\" \n" +
 	"\x06Inodes\x12\x16\n" +
-	"\x06inodes\x18\x01 \x03(\x04R\x06inodes\"9\n" +
-	"\aRemoved\x12\x16\n" +
-	"\x06server\x18\x01 \x01(\rR\x06server\x12\x16\n" +
-	"\x06inodes\x18\x02 \x03(\x04R\x06inodes\"\x87\x01\n" +
+	"\x06inodes\x18\x01 \x03(\x04R\x06inodes\"4\n" +
+	"\aRemoved\x12)\n" +
+	"\aservers\x18\x01 \x03(\v2\x0f.plait.v1.RelayR\aservers\"\x87\x01\n" +
 	"\n" +
 	"FileSystem\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\fR\x02id\x12\x1b\n" +
@@ -2020,13 +2045,15 @@ var file_server_record_record_proto_goTypes = []any{
 	nil,                   // 23: plait.record.v1.Told.GenerationsEntry
 	(*pb.Batch)(nil),      // 24: plait.v1.Batch
 	(*pb.Truncation)(nil), // 25: plait.v1.Truncation
-	(*pb.Commit)(nil),     // 26: plait.v1.Commit
-	(*pb.Layout)(nil),     // 27: plait.v1.Layout
-	(pb.Duty)(0),          // 28: plait.v1.Duty
-	(*pb.Start)(nil),      // 29: plait.v1.Start
-	(*pb.Settings)(nil),   // 30: plait.v1.Settings
-	(*pb.InodeRange)(nil), // 31: plait.v1.InodeRange
-	(*pb.Scrub)(nil),      // 32: plait.v1.Scrub
+	(*pb.Survey)(nil),     // 26: plait.v1.Survey
+	(*pb.Commit)(nil),     // 27: plait.v1.Commit
+	(*pb.Layout)(nil),     // 28: plait.v1.Layout
+	(*pb.Relay)(nil),      // 29: plait.v1.Relay
+	(pb.Duty)(0),          // 30: plait.v1.Duty
+	(*pb.Start)(nil),      // 31: plait.v1.Start
+	(*pb.Settings)(nil),   // 32: plait.v1.Settings
+	(*pb.InodeRange)(nil), // 33: plait.v1.InodeRange
+	(*pb.Scrub)(nil),      // 34: plait.v1.Scrub
 }
 var file_server_record_record_proto_depIdxs = []int32{
 	8,  // 0: plait.record.v1.Command.format:type_name -> plait.record.v1.FileSystem
@@ -2035,30 +2062,32 @@ var file_server_record_record_proto_depIdxs = []int32{
 	6,  // 3: plait.record.v1.Command.free_orphans:type_name -> plait.record.v1.Inodes
 	25, // 4: plait.record.v1.Command.truncated:type_name -> plait.v1.Truncation
 	7,  // 5: plait.record.v1.Command.removed:type_name -> plait.record.v1.Removed
-	5,  // 6: plait.record.v1.Command.inherit:type_name -> plait.record.v1.Inherit
-	26, // 7: plait.record.v1.Command.settle:type_name -> plait.v1.Commit
-	11, // 8: plait.record.v1.Command.policy:type_name -> plait.record.v1.Policy
-	3,  // 9: plait.record.v1.Command.relayouts:type_name -> plait.record.v1.Relayouts
-	4,  // 10: plait.record.v1.Command.told:type_name -> plait.record.v1.Told
-	27, // 11: plait.record.v1.Relayout.layout:type_name -> plait.v1.Layout
-	2,  // 12: plait.record.v1.Relayout.recovered:type_name -> plait.record.v1.Recovered
-	1,  // 13: plait.record.v1.Relayouts.files:type_name -> plait.record.v1.Relayout
-	23, // 14: plait.record.v1.Told.generations:type_name -> plait.record.v1.Told.GenerationsEntry
-	28, // 15: plait.record.v1.Member.duty:type_name -> plait.v1.Duty
-	29, // 16: plait.record.v1.Member.start:type_name -> plait.v1.Start
-	30, // 17: plait.record.v1.Policy.settings:type_name -> plait.v1.Settings
-	10, // 18: plait.record.v1.Map.members:type_name -> plait.record.v1.Member
-	11, // 19: plait.record.v1.Map.policy:type_name -> plait.record.v1.Policy
-	31, // 20: plait.record.v1.Session.granted:type_name -> plait.v1.InodeRange
-	29, // 21: plait.record.v1.Store.start:type_name -> plait.v1.Start
-	27, // 22: plait.record.v1.Placement.layout:type_name -> plait.v1.Layout
-	32, // 23: plait.record.v1.ScrubState.last:type_name -> plait.v1.Scrub
-	32, // 24: plait.record.v1.ScrubState.current:type_name -> plait.v1.Scrub
-	25, // [25:25] is the sub-list for method output_type
-	25, // [25:25] is the sub-list for method input_type
-	25, // [25:25] is the sub-list for extension type_name
-	25, // [25:25] is the sub-list for extension extendee
-	0,  // [0:25] is the sub-list for field type_name
+	26, // 6: plait.record.v1.Command.reserving:type_name -> plait.v1.Survey
+	5,  // 7: plait.record.v1.Command.inherit:type_name -> plait.record.v1.Inherit
+	27, // 8: plait.record.v1.Command.settle:type_name -> plait.v1.Commit
+	11, // 9: plait.record.v1.Command.policy:type_name -> plait.record.v1.Policy
+	3,  // 10: plait.record.v1.Command.relayouts:type_name -> plait.record.v1.Relayouts
+	4,  // 11: plait.record.v1.Command.told:type_name -> plait.record.v1.Told
+	28, // 12: plait.record.v1.Relayout.layout:type_name -> plait.v1.Layout
+	2,  // 13: plait.record.v1.Relayout.recovered:type_name -> plait.record.v1.Recovered
+	1,  // 14: plait.record.v1.Relayouts.files:type_name -> plait.record.v1.Relayout
+	23, // 15: plait.record.v1.Told.generations:type_name -> plait.record.v1.Told.GenerationsEntry
+	29, // 16: plait.record.v1.Removed.servers:type_name -> plait.v1.Relay
+	30, // 17: plait.record.v1.Member.duty:type_name -> plait.v1.Duty
+	31, // 18: plait.record.v1.Member.start:type_name -> plait.v1.Start
+	32, // 19: plait.record.v1.Policy.settings:type_name -> plait.v1.Settings
+	10, // 20: plait.record.v1.Map.members:type_name -> plait.record.v1.Member
+	11, // 21: plait.record.v1.Map.policy:type_name -> plait.record.v1.Policy
+	33, // 22: plait.record.v1.Session.granted:type_name -> plait.v1.InodeRange
+	31, // 23: plait.record.v1.Store.start:type_name -> plait.v1.Start
+	28, // 24: plait.record.v1.Placement.layout:type_name -> plait.v1.Layout
+	34, // 25: plait.record.v1.ScrubState.last:type_name -> plait.v1.Scrub
+	34, // 26: plait.record.v1.ScrubState.current:type_name -> plait.v1.Scrub
+	27, // [27:27] is the sub-list for method output_type
+	27, // [27:27] is the sub-list for method input_type
+	27, // [27:27] is the sub-list for extension type_name
+	27, // [27:27] is the sub-list for extension extendee
+	0,  // [0:27] is the sub-list for field type_name
 }
 
 func init() { file_server_record_record_proto_init() }
@@ -2075,6 +2104,8 @@ func file_server_record_record_proto_init() {
 		(*Command_FreeOrphans)(nil),
 		(*Command_Truncated)(nil),
 		(*Command_Removed)(nil),
+		(*Command_Reserving)(nil),
+		(*Command_Released)(nil),
 		(*Command_EvictSession)(nil),
 		(*Command_Inherit)(nil),
 		(*Command_Fenced)(nil),

@@ -1,10 +1,8 @@
 package store
 
 import (
-	"cmp"
 	"context"
 	"errors"
-	"fmt"
 	"net"
 	"time"
 
@@ -111,8 +109,9 @@ func (s *Server) describe() (beat *pb.HeartbeatRequest, err error) {
 	beat = &pb.HeartbeatRequest{
 		Uuid: s.config.UUID, Id: s.state.id.Load(), FileSystem: s.state.fileSystem(), Name: s.config.Name, Rack: s.config.Rack,
 		BootId: s.state.bootID(), Start: s.state.start.Load(),
-		Scrub:   s.scrubbed.Load(), // before the damage that it has found
-		Repairs: &pb.Repairs{CopiedBytes: s.copiedBytes.Load(), MendedBlocks: s.mendedBlocks.Load()},
+		Scrub:       s.scrubbed.Load(), // before the damage that it has found
+		Repairs:     &pb.Repairs{CopiedBytes: s.copiedBytes.Load(), MendedBlocks: s.mendedBlocks.Load()},
+		Collectives: s.collectives.message(),
 	}
 	if beat.Space, err = s.space.measure(); err != nil {
 		return nil, err
@@ -148,17 +147,6 @@ func (s *Server) empty() (bool, error) {
 // downAfter is the cluster's measure of patience with a server.
 func (s *Server) downAfter() time.Duration {
 	return max(time.Duration(s.state.membership().GetSettings().GetDownAfter()), time.Second)
-}
-
-// locate asks for the address of another I/O server.
-func (s *Server) locate(ctx context.Context, id uint32, _ bool) (string, error) {
-	reply, err := rpc.Call(ctx, s.meta, wire.Cluster, &pb.ClusterRequest{})
-	for _, server := range reply.GetServers() {
-		if server.Id == id {
-			return server.Address, nil
-		}
-	}
-	return "", cmp.Or(err, fmt.Errorf("the cluster has no I/O server %d", id))
 }
 
 // advertised returns where clients can dial a server that listens at address, and reaches the metadata server from local.

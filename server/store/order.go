@@ -12,7 +12,8 @@ import (
 	"github.com/plaitfs/plait/server/record"
 )
 
-func (s *Server) order(ctx context.Context, order *pb.Order) (*pb.OrderReply, error) {
+// obey does the server's own part of an order.
+func (s *Server) obey(ctx context.Context, order *pb.Order) (*pb.OrderReply, error) {
 	boot, err := s.state.addressed(order.Server)
 	if err != nil {
 		return nil, err
@@ -30,6 +31,8 @@ func (s *Server) order(ctx context.Context, order *pb.Order) (*pb.OrderReply, er
 		if err = s.catchUp(ctx, order.CatchUp); errors.Is(err, wire.Again) { // which would have it repeated, with the same source
 			err = wire.Errorf(syscall.EAGAIN, "%v", err)
 		}
+	case order.Space:
+		reply.Space, err = s.space.measure()
 	case order.Recollect != 0:
 		reply.Recollection, err = s.recollect(order.Recollect)
 	case len(order.Flushes) > 0:
@@ -37,7 +40,7 @@ func (s *Server) order(ctx context.Context, order *pb.Order) (*pb.OrderReply, er
 	default:
 		err = errors.Join(s.remove(order.Removals, clock), s.discardAll(order.Layouts))
 	}
-	if order.Survey == nil {
+	if order.Survey == nil && !order.Space {
 		s.state.promised.Store(true)
 	}
 	if err == nil && s.state.bootID() != boot {

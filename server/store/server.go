@@ -56,14 +56,16 @@ type Server struct {
 	writebacks chan writeback
 	reportedAt atomic.Int64 // the second in which a request's failure was last logged
 
-	meta     *rpc.Link
-	peers    *strand.Pool
-	waited   sync.Map // by awaited: for how long in vain
-	copyPace *rate.Limiter
+	meta      *rpc.Link
+	peers     *strand.Pool
+	directory directory
+	waited    sync.Map // by awaited: for how long in vain
+	copyPace  *rate.Limiter
 
 	activity                  activity
 	reads                     strand.Meter
 	copiedBytes, mendedBlocks atomic.Uint64
+	collectives               collectives
 	alarms                    alarms
 	scrubbed                  atomic.Pointer[pb.Scrub]
 	scrubber                  *scrubber

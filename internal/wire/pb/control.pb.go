@@ -258,6 +258,7 @@ type Server struct {
 	Census        *Census                `protobuf:"bytes,10,opt,name=census,proto3" json:"census,omitempty"` // of a server that is draining
 	Away          bool                   `protobuf:"varint,11,opt,name=away,proto3" json:"away,omitempty"`    // known to be down, and not just yet to be heard from
 	Repairs       *Repairs               `protobuf:"bytes,12,opt,name=repairs,proto3" json:"repairs,omitempty"`
+	Collectives   *Collectives           `protobuf:"bytes,13,opt,name=collectives,proto3" json:"collectives,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -376,6 +377,74 @@ func (x *Server) GetRepairs() *Repairs {
 	return nil
 }
 
+func (x *Server) GetCollectives() *Collectives {
+	if x != nil {
+		return x.Collectives
+	}
+	return nil
+}
+
+// Collectives counts a server's messages in trees, from the start of its process.
+type Collectives struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Received      uint64                 `protobuf:"varint,1,opt,name=received,proto3" json:"received,omitempty"`
+	PassedOn      uint64                 `protobuf:"varint,2,opt,name=passed_on,json=passedOn,proto3" json:"passed_on,omitempty"`
+	Depth         uint32                 `protobuf:"varint,3,opt,name=depth,proto3" json:"depth,omitempty"` // at which it stood in the last one: 1 if the metadata server sent to it
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Collectives) Reset() {
+	*x = Collectives{}
+	mi := &file_internal_wire_pb_control_proto_msgTypes[4]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Collectives) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Collectives) ProtoMessage() {}
+
+func (x *Collectives) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_wire_pb_control_proto_msgTypes[4]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Collectives.ProtoReflect.Descriptor instead.
+func (*Collectives) Descriptor() ([]byte, []int) {
+	return file_internal_wire_pb_control_proto_rawDescGZIP(), []int{4}
+}
+
+func (x *Collectives) GetReceived() uint64 {
+	if x != nil {
+		return x.Received
+	}
+	return 0
+}
+
+func (x *Collectives) GetPassedOn() uint64 {
+	if x != nil {
+		return x.PassedOn
+	}
+	return 0
+}
+
+func (x *Collectives) GetDepth() uint32 {
+	if x != nil {
+		return x.Depth
+	}
+	return 0
+}
+
 // Rates are those of a server's reads, in bytes a second.
 type Rates struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
@@ -387,7 +456,7 @@ type Rates struct {
 
 func (x *Rates) Reset() {
 	*x = Rates{}
-	mi := &file_internal_wire_pb_control_proto_msgTypes[4]
+	mi := &file_internal_wire_pb_control_proto_msgTypes[5]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -399,7 +468,7 @@ func (x *Rates) String() string {
 func (*Rates) ProtoMessage() {}
 
 func (x *Rates) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_pb_control_proto_msgTypes[4]
+	mi := &file_internal_wire_pb_control_proto_msgTypes[5]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -412,7 +481,7 @@ func (x *Rates) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Rates.ProtoReflect.Descriptor instead.
 func (*Rates) Descriptor() ([]byte, []int) {
-	return file_internal_wire_pb_control_proto_rawDescGZIP(), []int{4}
+	return file_internal_wire_pb_control_proto_rawDescGZIP(), []int{5}
 }
 
 func (x *Rates) GetStandard() uint64 {
@@ -443,7 +512,7 @@ type Scrub struct {
 
 func (x *Scrub) Reset() {
 	*x = Scrub{}
-	mi := &file_internal_wire_pb_control_proto_msgTypes[5]
+	mi := &file_internal_wire_pb_control_proto_msgTypes[6]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -455,7 +524,7 @@ func (x *Scrub) String() string {
 func (*Scrub) ProtoMessage() {}
 
 func (x *Scrub) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_pb_control_proto_msgTypes[5]
+	mi := &file_internal_wire_pb_control_proto_msgTypes[6]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -468,7 +537,7 @@ func (x *Scrub) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Scrub.ProtoReflect.Descriptor instead.
 func (*Scrub) Descriptor() ([]byte, []int) {
-	return file_internal_wire_pb_control_proto_rawDescGZIP(), []int{5}
+	return file_internal_wire_pb_control_proto_rawDescGZIP(), []int{6}
 }
 
 func (x *Scrub) GetRound() uint64 {
@@ -517,7 +586,7 @@ type Repairs struct {
 
 func (x *Repairs) Reset() {
 	*x = Repairs{}
-	mi := &file_internal_wire_pb_control_proto_msgTypes[6]
+	mi := &file_internal_wire_pb_control_proto_msgTypes[7]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -529,7 +598,7 @@ func (x *Repairs) String() string {
 func (*Repairs) ProtoMessage() {}
 
 func (x *Repairs) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_pb_control_proto_msgTypes[6]
+	mi := &file_internal_wire_pb_control_proto_msgTypes[7]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -542,7 +611,7 @@ func (x *Repairs) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Repairs.ProtoReflect.Descriptor instead.
 func (*Repairs) Descriptor() ([]byte, []int) {
-	return file_internal_wire_pb_control_proto_rawDescGZIP(), []int{6}
+	return file_internal_wire_pb_control_proto_rawDescGZIP(), []int{7}
 }
 
 func (x *Repairs) GetCopiedBytes() uint64 {
@@ -571,7 +640,7 @@ type Census struct {
 
 func (x *Census) Reset() {
 	*x = Census{}
-	mi := &file_internal_wire_pb_control_proto_msgTypes[7]
+	mi := &file_internal_wire_pb_control_proto_msgTypes[8]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -583,7 +652,7 @@ func (x *Census) String() string {
 func (*Census) ProtoMessage() {}
 
 func (x *Census) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_pb_control_proto_msgTypes[7]
+	mi := &file_internal_wire_pb_control_proto_msgTypes[8]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -596,7 +665,7 @@ func (x *Census) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Census.ProtoReflect.Descriptor instead.
 func (*Census) Descriptor() ([]byte, []int) {
-	return file_internal_wire_pb_control_proto_rawDescGZIP(), []int{7}
+	return file_internal_wire_pb_control_proto_rawDescGZIP(), []int{8}
 }
 
 func (x *Census) GetFiles() uint64 {
@@ -636,7 +705,7 @@ type Settings struct {
 
 func (x *Settings) Reset() {
 	*x = Settings{}
-	mi := &file_internal_wire_pb_control_proto_msgTypes[8]
+	mi := &file_internal_wire_pb_control_proto_msgTypes[9]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -648,7 +717,7 @@ func (x *Settings) String() string {
 func (*Settings) ProtoMessage() {}
 
 func (x *Settings) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_pb_control_proto_msgTypes[8]
+	mi := &file_internal_wire_pb_control_proto_msgTypes[9]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -661,7 +730,7 @@ func (x *Settings) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Settings.ProtoReflect.Descriptor instead.
 func (*Settings) Descriptor() ([]byte, []int) {
-	return file_internal_wire_pb_control_proto_rawDescGZIP(), []int{8}
+	return file_internal_wire_pb_control_proto_rawDescGZIP(), []int{9}
 }
 
 func (x *Settings) GetCopies() uint32 {
@@ -715,14 +784,15 @@ func (x *Settings) GetScrubInterval() int64 {
 
 type ClusterRequest struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
-	After         uint64                 `protobuf:"fixed64,1,opt,name=after,proto3" json:"after,omitempty"` // if not 0, the reply waits a while for another outlook than this
+	After         uint64                 `protobuf:"fixed64,1,opt,name=after,proto3" json:"after,omitempty"`    // if not 0, the reply waits a while for another outlook than this
+	Measure       bool                   `protobuf:"varint,2,opt,name=measure,proto3" json:"measure,omitempty"` // the disks, in place of going by the last heartbeats. The reply lists no server
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *ClusterRequest) Reset() {
 	*x = ClusterRequest{}
-	mi := &file_internal_wire_pb_control_proto_msgTypes[9]
+	mi := &file_internal_wire_pb_control_proto_msgTypes[10]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -734,7 +804,7 @@ func (x *ClusterRequest) String() string {
 func (*ClusterRequest) ProtoMessage() {}
 
 func (x *ClusterRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_pb_control_proto_msgTypes[9]
+	mi := &file_internal_wire_pb_control_proto_msgTypes[10]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -747,7 +817,7 @@ func (x *ClusterRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ClusterRequest.ProtoReflect.Descriptor instead.
 func (*ClusterRequest) Descriptor() ([]byte, []int) {
-	return file_internal_wire_pb_control_proto_rawDescGZIP(), []int{9}
+	return file_internal_wire_pb_control_proto_rawDescGZIP(), []int{10}
 }
 
 func (x *ClusterRequest) GetAfter() uint64 {
@@ -755,6 +825,13 @@ func (x *ClusterRequest) GetAfter() uint64 {
 		return x.After
 	}
 	return 0
+}
+
+func (x *ClusterRequest) GetMeasure() bool {
+	if x != nil {
+		return x.Measure
+	}
+	return false
 }
 
 type ClusterReply struct {
@@ -767,13 +844,14 @@ type ClusterReply struct {
 	Settings      *Settings              `protobuf:"bytes,6,opt,name=settings,proto3" json:"settings,omitempty"`             // with the defaults filled in
 	Rebalancing   bool                   `protobuf:"varint,7,opt,name=rebalancing,proto3" json:"rebalancing,omitempty"`
 	ScrubRound    uint64                 `protobuf:"varint,8,opt,name=scrub_round,json=scrubRound,proto3" json:"scrub_round,omitempty"`
+	Space         *Space                 `protobuf:"bytes,9,opt,name=space,proto3" json:"space,omitempty"` // of all disks, each counted once
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *ClusterReply) Reset() {
 	*x = ClusterReply{}
-	mi := &file_internal_wire_pb_control_proto_msgTypes[10]
+	mi := &file_internal_wire_pb_control_proto_msgTypes[11]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -785,7 +863,7 @@ func (x *ClusterReply) String() string {
 func (*ClusterReply) ProtoMessage() {}
 
 func (x *ClusterReply) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_pb_control_proto_msgTypes[10]
+	mi := &file_internal_wire_pb_control_proto_msgTypes[11]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -798,7 +876,7 @@ func (x *ClusterReply) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ClusterReply.ProtoReflect.Descriptor instead.
 func (*ClusterReply) Descriptor() ([]byte, []int) {
-	return file_internal_wire_pb_control_proto_rawDescGZIP(), []int{10}
+	return file_internal_wire_pb_control_proto_rawDescGZIP(), []int{11}
 }
 
 func (x *ClusterReply) GetServers() []*Server {
@@ -857,6 +935,13 @@ func (x *ClusterReply) GetScrubRound() uint64 {
 	return 0
 }
 
+func (x *ClusterReply) GetSpace() *Space {
+	if x != nil {
+		return x.Space
+	}
+	return nil
+}
+
 // HealthReply has what takes longer to find out than a ClusterReply.
 type HealthReply struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
@@ -869,7 +954,7 @@ type HealthReply struct {
 
 func (x *HealthReply) Reset() {
 	*x = HealthReply{}
-	mi := &file_internal_wire_pb_control_proto_msgTypes[11]
+	mi := &file_internal_wire_pb_control_proto_msgTypes[12]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -881,7 +966,7 @@ func (x *HealthReply) String() string {
 func (*HealthReply) ProtoMessage() {}
 
 func (x *HealthReply) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_pb_control_proto_msgTypes[11]
+	mi := &file_internal_wire_pb_control_proto_msgTypes[12]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -894,7 +979,7 @@ func (x *HealthReply) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use HealthReply.ProtoReflect.Descriptor instead.
 func (*HealthReply) Descriptor() ([]byte, []int) {
-	return file_internal_wire_pb_control_proto_rawDescGZIP(), []int{11}
+	return file_internal_wire_pb_control_proto_rawDescGZIP(), []int{12}
 }
 
 func (x *HealthReply) GetMembers() []*MetaMember {
@@ -933,7 +1018,7 @@ type AdminRequest struct {
 
 func (x *AdminRequest) Reset() {
 	*x = AdminRequest{}
-	mi := &file_internal_wire_pb_control_proto_msgTypes[12]
+	mi := &file_internal_wire_pb_control_proto_msgTypes[13]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -945,7 +1030,7 @@ func (x *AdminRequest) String() string {
 func (*AdminRequest) ProtoMessage() {}
 
 func (x *AdminRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_pb_control_proto_msgTypes[12]
+	mi := &file_internal_wire_pb_control_proto_msgTypes[13]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -958,7 +1043,7 @@ func (x *AdminRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use AdminRequest.ProtoReflect.Descriptor instead.
 func (*AdminRequest) Descriptor() ([]byte, []int) {
-	return file_internal_wire_pb_control_proto_rawDescGZIP(), []int{12}
+	return file_internal_wire_pb_control_proto_rawDescGZIP(), []int{13}
 }
 
 func (x *AdminRequest) GetSettings() *Settings {
@@ -1021,13 +1106,14 @@ type HeartbeatRequest struct {
 	Repairs       *Repairs               `protobuf:"bytes,13,opt,name=repairs,proto3" json:"repairs,omitempty"`
 	Damaged       []uint64               `protobuf:"varint,14,rep,packed,name=damaged,proto3" json:"damaged,omitempty"` // some inodes of which it could not mend a block
 	Empty         bool                   `protobuf:"varint,15,opt,name=empty,proto3" json:"empty,omitempty"`            // told only while it is draining
+	Collectives   *Collectives           `protobuf:"bytes,16,opt,name=collectives,proto3" json:"collectives,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *HeartbeatRequest) Reset() {
 	*x = HeartbeatRequest{}
-	mi := &file_internal_wire_pb_control_proto_msgTypes[13]
+	mi := &file_internal_wire_pb_control_proto_msgTypes[14]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1039,7 +1125,7 @@ func (x *HeartbeatRequest) String() string {
 func (*HeartbeatRequest) ProtoMessage() {}
 
 func (x *HeartbeatRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_pb_control_proto_msgTypes[13]
+	mi := &file_internal_wire_pb_control_proto_msgTypes[14]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1052,7 +1138,7 @@ func (x *HeartbeatRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use HeartbeatRequest.ProtoReflect.Descriptor instead.
 func (*HeartbeatRequest) Descriptor() ([]byte, []int) {
-	return file_internal_wire_pb_control_proto_rawDescGZIP(), []int{13}
+	return file_internal_wire_pb_control_proto_rawDescGZIP(), []int{14}
 }
 
 func (x *HeartbeatRequest) GetUuid() []byte {
@@ -1160,6 +1246,13 @@ func (x *HeartbeatRequest) GetEmpty() bool {
 	return false
 }
 
+func (x *HeartbeatRequest) GetCollectives() *Collectives {
+	if x != nil {
+		return x.Collectives
+	}
+	return nil
+}
+
 // Start tells a node's directory from an older copy of it. A running server that stores more counts a new one now and then.
 type Start struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
@@ -1171,7 +1264,7 @@ type Start struct {
 
 func (x *Start) Reset() {
 	*x = Start{}
-	mi := &file_internal_wire_pb_control_proto_msgTypes[14]
+	mi := &file_internal_wire_pb_control_proto_msgTypes[15]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1183,7 +1276,7 @@ func (x *Start) String() string {
 func (*Start) ProtoMessage() {}
 
 func (x *Start) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_pb_control_proto_msgTypes[14]
+	mi := &file_internal_wire_pb_control_proto_msgTypes[15]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1196,7 +1289,7 @@ func (x *Start) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Start.ProtoReflect.Descriptor instead.
 func (*Start) Descriptor() ([]byte, []int) {
-	return file_internal_wire_pb_control_proto_rawDescGZIP(), []int{14}
+	return file_internal_wire_pb_control_proto_rawDescGZIP(), []int{15}
 }
 
 func (x *Start) GetCount() uint64 {
@@ -1225,7 +1318,7 @@ type Eviction struct {
 
 func (x *Eviction) Reset() {
 	*x = Eviction{}
-	mi := &file_internal_wire_pb_control_proto_msgTypes[15]
+	mi := &file_internal_wire_pb_control_proto_msgTypes[16]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1237,7 +1330,7 @@ func (x *Eviction) String() string {
 func (*Eviction) ProtoMessage() {}
 
 func (x *Eviction) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_pb_control_proto_msgTypes[15]
+	mi := &file_internal_wire_pb_control_proto_msgTypes[16]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1250,7 +1343,7 @@ func (x *Eviction) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Eviction.ProtoReflect.Descriptor instead.
 func (*Eviction) Descriptor() ([]byte, []int) {
-	return file_internal_wire_pb_control_proto_rawDescGZIP(), []int{15}
+	return file_internal_wire_pb_control_proto_rawDescGZIP(), []int{16}
 }
 
 func (x *Eviction) GetNumber() uint64 {
@@ -1294,7 +1387,7 @@ type HeartbeatReply struct {
 
 func (x *HeartbeatReply) Reset() {
 	*x = HeartbeatReply{}
-	mi := &file_internal_wire_pb_control_proto_msgTypes[16]
+	mi := &file_internal_wire_pb_control_proto_msgTypes[17]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1306,7 +1399,7 @@ func (x *HeartbeatReply) String() string {
 func (*HeartbeatReply) ProtoMessage() {}
 
 func (x *HeartbeatReply) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_pb_control_proto_msgTypes[16]
+	mi := &file_internal_wire_pb_control_proto_msgTypes[17]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1319,7 +1412,7 @@ func (x *HeartbeatReply) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use HeartbeatReply.ProtoReflect.Descriptor instead.
 func (*HeartbeatReply) Descriptor() ([]byte, []int) {
-	return file_internal_wire_pb_control_proto_rawDescGZIP(), []int{16}
+	return file_internal_wire_pb_control_proto_rawDescGZIP(), []int{17}
 }
 
 func (x *HeartbeatReply) GetId() uint32 {
@@ -1417,7 +1510,7 @@ type TicketRequest struct {
 
 func (x *TicketRequest) Reset() {
 	*x = TicketRequest{}
-	mi := &file_internal_wire_pb_control_proto_msgTypes[17]
+	mi := &file_internal_wire_pb_control_proto_msgTypes[18]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1429,7 +1522,7 @@ func (x *TicketRequest) String() string {
 func (*TicketRequest) ProtoMessage() {}
 
 func (x *TicketRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_pb_control_proto_msgTypes[17]
+	mi := &file_internal_wire_pb_control_proto_msgTypes[18]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1442,7 +1535,7 @@ func (x *TicketRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use TicketRequest.ProtoReflect.Descriptor instead.
 func (*TicketRequest) Descriptor() ([]byte, []int) {
-	return file_internal_wire_pb_control_proto_rawDescGZIP(), []int{17}
+	return file_internal_wire_pb_control_proto_rawDescGZIP(), []int{18}
 }
 
 func (x *TicketRequest) GetServer() uint32 {
@@ -1475,7 +1568,7 @@ type TicketReply struct {
 
 func (x *TicketReply) Reset() {
 	*x = TicketReply{}
-	mi := &file_internal_wire_pb_control_proto_msgTypes[18]
+	mi := &file_internal_wire_pb_control_proto_msgTypes[19]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1487,7 +1580,7 @@ func (x *TicketReply) String() string {
 func (*TicketReply) ProtoMessage() {}
 
 func (x *TicketReply) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_pb_control_proto_msgTypes[18]
+	mi := &file_internal_wire_pb_control_proto_msgTypes[19]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1500,7 +1593,7 @@ func (x *TicketReply) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use TicketReply.ProtoReflect.Descriptor instead.
 func (*TicketReply) Descriptor() ([]byte, []int) {
-	return file_internal_wire_pb_control_proto_rawDescGZIP(), []int{18}
+	return file_internal_wire_pb_control_proto_rawDescGZIP(), []int{19}
 }
 
 func (x *TicketReply) GetTicket() []byte {
@@ -1512,23 +1605,27 @@ func (x *TicketReply) GetTicket() []byte {
 
 // Order is what the metadata server has I/O servers do, durably. Each part may be repeated safely.
 type Order struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Server        uint32                 `protobuf:"varint,1,opt,name=server,proto3" json:"server,omitempty"`
-	Clock         int64                  `protobuf:"varint,2,opt,name=clock,proto3" json:"clock,omitempty"`
-	Truncation    *Truncation            `protobuf:"bytes,3,opt,name=truncation,proto3" json:"truncation,omitempty"`
-	Removals      []uint64               `protobuf:"varint,4,rep,packed,name=removals,proto3" json:"removals,omitempty"`
-	Survey        *Survey                `protobuf:"bytes,5,opt,name=survey,proto3" json:"survey,omitempty"`
-	Flushes       []uint64               `protobuf:"varint,6,rep,packed,name=flushes,proto3" json:"flushes,omitempty"` // inodes to make durable, and to sum up
-	Layouts       []*Placed              `protobuf:"bytes,7,rep,name=layouts,proto3" json:"layouts,omitempty"`         // to learn. Datafiles that they do not give to the server are dropped
-	CatchUp       *CatchUp               `protobuf:"bytes,8,opt,name=catch_up,json=catchUp,proto3" json:"catch_up,omitempty"`
-	Recollect     uint64                 `protobuf:"varint,9,opt,name=recollect,proto3" json:"recollect,omitempty"` // an inode of which to tell what is on record
+	state      protoimpl.MessageState `protogen:"open.v1"`
+	Server     uint32                 `protobuf:"varint,1,opt,name=server,proto3" json:"server,omitempty"`
+	Clock      int64                  `protobuf:"varint,2,opt,name=clock,proto3" json:"clock,omitempty"`
+	Truncation *Truncation            `protobuf:"bytes,3,opt,name=truncation,proto3" json:"truncation,omitempty"`
+	Removals   []uint64               `protobuf:"varint,4,rep,packed,name=removals,proto3" json:"removals,omitempty"`
+	Survey     *Survey                `protobuf:"bytes,5,opt,name=survey,proto3" json:"survey,omitempty"`
+	Flushes    []uint64               `protobuf:"varint,6,rep,packed,name=flushes,proto3" json:"flushes,omitempty"` // inodes to make durable, and to sum up
+	Layouts    []*Placed              `protobuf:"bytes,7,rep,name=layouts,proto3" json:"layouts,omitempty"`         // to learn. Datafiles that they do not give to the server are dropped
+	CatchUp    *CatchUp               `protobuf:"bytes,8,opt,name=catch_up,json=catchUp,proto3" json:"catch_up,omitempty"`
+	Recollect  uint64                 `protobuf:"varint,9,opt,name=recollect,proto3" json:"recollect,omitempty"` // an inode of which to tell what is on record
+	Space      bool                   `protobuf:"varint,10,opt,name=space,proto3" json:"space,omitempty"`        // measure the disk
+	// These two make it a collective.
+	Depth         uint32   `protobuf:"varint,11,opt,name=depth,proto3" json:"depth,omitempty"` // the messages that it has taken to get here
+	Below         []*Relay `protobuf:"bytes,12,rep,name=below,proto3" json:"below,omitempty"`  // the servers to pass it on to
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Order) Reset() {
 	*x = Order{}
-	mi := &file_internal_wire_pb_control_proto_msgTypes[19]
+	mi := &file_internal_wire_pb_control_proto_msgTypes[20]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1540,7 +1637,7 @@ func (x *Order) String() string {
 func (*Order) ProtoMessage() {}
 
 func (x *Order) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_pb_control_proto_msgTypes[19]
+	mi := &file_internal_wire_pb_control_proto_msgTypes[20]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1553,7 +1650,7 @@ func (x *Order) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Order.ProtoReflect.Descriptor instead.
 func (*Order) Descriptor() ([]byte, []int) {
-	return file_internal_wire_pb_control_proto_rawDescGZIP(), []int{19}
+	return file_internal_wire_pb_control_proto_rawDescGZIP(), []int{20}
 }
 
 func (x *Order) GetServer() uint32 {
@@ -1619,6 +1716,80 @@ func (x *Order) GetRecollect() uint64 {
 	return 0
 }
 
+func (x *Order) GetSpace() bool {
+	if x != nil {
+		return x.Space
+	}
+	return false
+}
+
+func (x *Order) GetDepth() uint32 {
+	if x != nil {
+		return x.Depth
+	}
+	return 0
+}
+
+func (x *Order) GetBelow() []*Relay {
+	if x != nil {
+		return x.Below
+	}
+	return nil
+}
+
+// Relay is a member of a collective, and what the order has for it alone.
+type Relay struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Server        uint32                 `protobuf:"varint,1,opt,name=server,proto3" json:"server,omitempty"`
+	Removals      []uint64               `protobuf:"varint,2,rep,packed,name=removals,proto3" json:"removals,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Relay) Reset() {
+	*x = Relay{}
+	mi := &file_internal_wire_pb_control_proto_msgTypes[21]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Relay) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Relay) ProtoMessage() {}
+
+func (x *Relay) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_wire_pb_control_proto_msgTypes[21]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Relay.ProtoReflect.Descriptor instead.
+func (*Relay) Descriptor() ([]byte, []int) {
+	return file_internal_wire_pb_control_proto_rawDescGZIP(), []int{21}
+}
+
+func (x *Relay) GetServer() uint32 {
+	if x != nil {
+		return x.Server
+	}
+	return 0
+}
+
+func (x *Relay) GetRemovals() []uint64 {
+	if x != nil {
+		return x.Removals
+	}
+	return nil
+}
+
 type Placed struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Inode         uint64                 `protobuf:"varint,1,opt,name=inode,proto3" json:"inode,omitempty"`
@@ -1629,7 +1800,7 @@ type Placed struct {
 
 func (x *Placed) Reset() {
 	*x = Placed{}
-	mi := &file_internal_wire_pb_control_proto_msgTypes[20]
+	mi := &file_internal_wire_pb_control_proto_msgTypes[22]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1641,7 +1812,7 @@ func (x *Placed) String() string {
 func (*Placed) ProtoMessage() {}
 
 func (x *Placed) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_pb_control_proto_msgTypes[20]
+	mi := &file_internal_wire_pb_control_proto_msgTypes[22]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1654,7 +1825,7 @@ func (x *Placed) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Placed.ProtoReflect.Descriptor instead.
 func (*Placed) Descriptor() ([]byte, []int) {
-	return file_internal_wire_pb_control_proto_rawDescGZIP(), []int{20}
+	return file_internal_wire_pb_control_proto_rawDescGZIP(), []int{22}
 }
 
 func (x *Placed) GetInode() uint64 {
@@ -1685,7 +1856,7 @@ type CatchUp struct {
 
 func (x *CatchUp) Reset() {
 	*x = CatchUp{}
-	mi := &file_internal_wire_pb_control_proto_msgTypes[21]
+	mi := &file_internal_wire_pb_control_proto_msgTypes[23]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1697,7 +1868,7 @@ func (x *CatchUp) String() string {
 func (*CatchUp) ProtoMessage() {}
 
 func (x *CatchUp) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_pb_control_proto_msgTypes[21]
+	mi := &file_internal_wire_pb_control_proto_msgTypes[23]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1710,7 +1881,7 @@ func (x *CatchUp) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use CatchUp.ProtoReflect.Descriptor instead.
 func (*CatchUp) Descriptor() ([]byte, []int) {
-	return file_internal_wire_pb_control_proto_rawDescGZIP(), []int{21}
+	return file_internal_wire_pb_control_proto_rawDescGZIP(), []int{23}
 }
 
 func (x *CatchUp) GetFile() *Placed {
@@ -1762,7 +1933,7 @@ type Digest struct {
 
 func (x *Digest) Reset() {
 	*x = Digest{}
-	mi := &file_internal_wire_pb_control_proto_msgTypes[22]
+	mi := &file_internal_wire_pb_control_proto_msgTypes[24]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1774,7 +1945,7 @@ func (x *Digest) String() string {
 func (*Digest) ProtoMessage() {}
 
 func (x *Digest) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_pb_control_proto_msgTypes[22]
+	mi := &file_internal_wire_pb_control_proto_msgTypes[24]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1787,7 +1958,7 @@ func (x *Digest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Digest.ProtoReflect.Descriptor instead.
 func (*Digest) Descriptor() ([]byte, []int) {
-	return file_internal_wire_pb_control_proto_rawDescGZIP(), []int{22}
+	return file_internal_wire_pb_control_proto_rawDescGZIP(), []int{24}
 }
 
 func (x *Digest) GetInode() uint64 {
@@ -1835,7 +2006,7 @@ type Range struct {
 
 func (x *Range) Reset() {
 	*x = Range{}
-	mi := &file_internal_wire_pb_control_proto_msgTypes[23]
+	mi := &file_internal_wire_pb_control_proto_msgTypes[25]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1847,7 +2018,7 @@ func (x *Range) String() string {
 func (*Range) ProtoMessage() {}
 
 func (x *Range) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_pb_control_proto_msgTypes[23]
+	mi := &file_internal_wire_pb_control_proto_msgTypes[25]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1860,7 +2031,7 @@ func (x *Range) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Range.ProtoReflect.Descriptor instead.
 func (*Range) Descriptor() ([]byte, []int) {
-	return file_internal_wire_pb_control_proto_rawDescGZIP(), []int{23}
+	return file_internal_wire_pb_control_proto_rawDescGZIP(), []int{25}
 }
 
 func (x *Range) GetOffset() int64 {
@@ -1893,7 +2064,7 @@ type Survey struct {
 
 func (x *Survey) Reset() {
 	*x = Survey{}
-	mi := &file_internal_wire_pb_control_proto_msgTypes[24]
+	mi := &file_internal_wire_pb_control_proto_msgTypes[26]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1905,7 +2076,7 @@ func (x *Survey) String() string {
 func (*Survey) ProtoMessage() {}
 
 func (x *Survey) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_pb_control_proto_msgTypes[24]
+	mi := &file_internal_wire_pb_control_proto_msgTypes[26]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1918,7 +2089,7 @@ func (x *Survey) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Survey.ProtoReflect.Descriptor instead.
 func (*Survey) Descriptor() ([]byte, []int) {
-	return file_internal_wire_pb_control_proto_rawDescGZIP(), []int{24}
+	return file_internal_wire_pb_control_proto_rawDescGZIP(), []int{26}
 }
 
 func (x *Survey) GetInode() uint64 {
@@ -1976,13 +2147,15 @@ type OrderReply struct {
 	Found         int64                  `protobuf:"varint,2,opt,name=found,proto3" json:"found,omitempty"`    // the offset in the file that was sought, among this server's stripes; else the largest
 	Digests       []*Digest              `protobuf:"bytes,3,rep,name=digests,proto3" json:"digests,omitempty"` // of the datafiles that were flushed
 	Recollection  *Recollection          `protobuf:"bytes,4,opt,name=recollection,proto3" json:"recollection,omitempty"`
+	Space         *Space                 `protobuf:"bytes,5,opt,name=space,proto3" json:"space,omitempty"`
+	Failures      []*Failure             `protobuf:"bytes,6,rep,name=failures,proto3" json:"failures,omitempty"` // the members of a collective that have no part in this reply
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *OrderReply) Reset() {
 	*x = OrderReply{}
-	mi := &file_internal_wire_pb_control_proto_msgTypes[25]
+	mi := &file_internal_wire_pb_control_proto_msgTypes[27]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1994,7 +2167,7 @@ func (x *OrderReply) String() string {
 func (*OrderReply) ProtoMessage() {}
 
 func (x *OrderReply) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_pb_control_proto_msgTypes[25]
+	mi := &file_internal_wire_pb_control_proto_msgTypes[27]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2007,7 +2180,7 @@ func (x *OrderReply) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use OrderReply.ProtoReflect.Descriptor instead.
 func (*OrderReply) Descriptor() ([]byte, []int) {
-	return file_internal_wire_pb_control_proto_rawDescGZIP(), []int{25}
+	return file_internal_wire_pb_control_proto_rawDescGZIP(), []int{27}
 }
 
 func (x *OrderReply) GetTally() *Tally {
@@ -2038,6 +2211,80 @@ func (x *OrderReply) GetRecollection() *Recollection {
 	return nil
 }
 
+func (x *OrderReply) GetSpace() *Space {
+	if x != nil {
+		return x.Space
+	}
+	return nil
+}
+
+func (x *OrderReply) GetFailures() []*Failure {
+	if x != nil {
+		return x.Failures
+	}
+	return nil
+}
+
+type Failure struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Server        uint32                 `protobuf:"varint,1,opt,name=server,proto3" json:"server,omitempty"`
+	Status        uint32                 `protobuf:"varint,2,opt,name=status,proto3" json:"status,omitempty"`
+	Reason        string                 `protobuf:"bytes,3,opt,name=reason,proto3" json:"reason,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Failure) Reset() {
+	*x = Failure{}
+	mi := &file_internal_wire_pb_control_proto_msgTypes[28]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Failure) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Failure) ProtoMessage() {}
+
+func (x *Failure) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_wire_pb_control_proto_msgTypes[28]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Failure.ProtoReflect.Descriptor instead.
+func (*Failure) Descriptor() ([]byte, []int) {
+	return file_internal_wire_pb_control_proto_rawDescGZIP(), []int{28}
+}
+
+func (x *Failure) GetServer() uint32 {
+	if x != nil {
+		return x.Server
+	}
+	return 0
+}
+
+func (x *Failure) GetStatus() uint32 {
+	if x != nil {
+		return x.Status
+	}
+	return 0
+}
+
+func (x *Failure) GetReason() string {
+	if x != nil {
+		return x.Reason
+	}
+	return ""
+}
+
 type Recollection struct {
 	state              protoimpl.MessageState `protogen:"open.v1"`
 	Layout             *Layout                `protobuf:"bytes,1,opt,name=layout,proto3" json:"layout,omitempty"` // the newest that the server has learned
@@ -2049,7 +2296,7 @@ type Recollection struct {
 
 func (x *Recollection) Reset() {
 	*x = Recollection{}
-	mi := &file_internal_wire_pb_control_proto_msgTypes[26]
+	mi := &file_internal_wire_pb_control_proto_msgTypes[29]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2061,7 +2308,7 @@ func (x *Recollection) String() string {
 func (*Recollection) ProtoMessage() {}
 
 func (x *Recollection) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_pb_control_proto_msgTypes[26]
+	mi := &file_internal_wire_pb_control_proto_msgTypes[29]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2074,7 +2321,7 @@ func (x *Recollection) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Recollection.ProtoReflect.Descriptor instead.
 func (*Recollection) Descriptor() ([]byte, []int) {
-	return file_internal_wire_pb_control_proto_rawDescGZIP(), []int{26}
+	return file_internal_wire_pb_control_proto_rawDescGZIP(), []int{29}
 }
 
 func (x *Recollection) GetLayout() *Layout {
@@ -2113,7 +2360,7 @@ type Truncation struct {
 
 func (x *Truncation) Reset() {
 	*x = Truncation{}
-	mi := &file_internal_wire_pb_control_proto_msgTypes[27]
+	mi := &file_internal_wire_pb_control_proto_msgTypes[30]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2125,7 +2372,7 @@ func (x *Truncation) String() string {
 func (*Truncation) ProtoMessage() {}
 
 func (x *Truncation) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_pb_control_proto_msgTypes[27]
+	mi := &file_internal_wire_pb_control_proto_msgTypes[30]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2138,7 +2385,7 @@ func (x *Truncation) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Truncation.ProtoReflect.Descriptor instead.
 func (*Truncation) Descriptor() ([]byte, []int) {
-	return file_internal_wire_pb_control_proto_rawDescGZIP(), []int{27}
+	return file_internal_wire_pb_control_proto_rawDescGZIP(), []int{30}
 }
 
 func (x *Truncation) GetInode() uint64 {
@@ -2206,7 +2453,7 @@ const file_internal_wire_pb_control_proto_rawDesc = "" +
 	"\x05total\x18\x01 \x01(\x04R\x05total\x12\x12\n" +
 	"\x04free\x18\x02 \x01(\x04R\x04free\x12\x1c\n" +
 	"\tavailable\x18\x03 \x01(\x04R\tavailable\x12\x12\n" +
-	"\x04disk\x18\x04 \x01(\fR\x04disk\"\xee\x02\n" +
+	"\x04disk\x18\x04 \x01(\fR\x04disk\"\xa7\x03\n" +
 	"\x06Server\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\rR\x02id\x12\x12\n" +
 	"\x04name\x18\x02 \x01(\tR\x04name\x12\x18\n" +
@@ -2220,7 +2467,12 @@ const file_internal_wire_pb_control_proto_rawDesc = "" +
 	"\x06census\x18\n" +
 	" \x01(\v2\x10.plait.v1.CensusR\x06census\x12\x12\n" +
 	"\x04away\x18\v \x01(\bR\x04away\x12+\n" +
-	"\arepairs\x18\f \x01(\v2\x11.plait.v1.RepairsR\arepairs\"=\n" +
+	"\arepairs\x18\f \x01(\v2\x11.plait.v1.RepairsR\arepairs\x127\n" +
+	"\vcollectives\x18\r \x01(\v2\x15.plait.v1.CollectivesR\vcollectives\"\\\n" +
+	"\vCollectives\x12\x1a\n" +
+	"\breceived\x18\x01 \x01(\x04R\breceived\x12\x1b\n" +
+	"\tpassed_on\x18\x02 \x01(\x04R\bpassedOn\x12\x14\n" +
+	"\x05depth\x18\x03 \x01(\rR\x05depth\"=\n" +
 	"\x05Rates\x12\x1a\n" +
 	"\bstandard\x18\x01 \x01(\x04R\bstandard\x12\x18\n" +
 	"\acurrent\x18\x02 \x01(\x04R\acurrent\"\xad\x01\n" +
@@ -2247,9 +2499,10 @@ const file_internal_wire_pb_control_proto_rawDesc = "" +
 	"\n" +
 	"lazy_limit\x18\x05 \x01(\x03R\tlazyLimit\x12\x1b\n" +
 	"\tcopy_rate\x18\x06 \x01(\x03R\bcopyRate\x12%\n" +
-	"\x0escrub_interval\x18\a \x01(\x03R\rscrubInterval\"&\n" +
+	"\x0escrub_interval\x18\a \x01(\x03R\rscrubInterval\"@\n" +
 	"\x0eClusterRequest\x12\x14\n" +
-	"\x05after\x18\x01 \x01(\x06R\x05after\"\x9b\x02\n" +
+	"\x05after\x18\x01 \x01(\x06R\x05after\x12\x18\n" +
+	"\ameasure\x18\x02 \x01(\bR\ameasure\"\xc2\x02\n" +
 	"\fClusterReply\x12*\n" +
 	"\aservers\x18\x01 \x03(\v2\x10.plait.v1.ServerR\aservers\x12\x16\n" +
 	"\x06inodes\x18\x02 \x01(\x04R\x06inodes\x12\x1a\n" +
@@ -2261,7 +2514,8 @@ const file_internal_wire_pb_control_proto_rawDesc = "" +
 	"\bsettings\x18\x06 \x01(\v2\x12.plait.v1.SettingsR\bsettings\x12 \n" +
 	"\vrebalancing\x18\a \x01(\bR\vrebalancing\x12\x1f\n" +
 	"\vscrub_round\x18\b \x01(\x04R\n" +
-	"scrubRound\"q\n" +
+	"scrubRound\x12%\n" +
+	"\x05space\x18\t \x01(\v2\x0f.plait.v1.SpaceR\x05space\"q\n" +
 	"\vHealthReply\x12.\n" +
 	"\amembers\x18\x02 \x03(\v2\x14.plait.v1.MetaMemberR\amembers\x12\x18\n" +
 	"\aawaited\x18\x03 \x03(\rR\aawaited\x12\x18\n" +
@@ -2272,7 +2526,7 @@ const file_internal_wire_pb_control_proto_rawDesc = "" +
 	"\x04duty\x18\x03 \x01(\x0e2\x0e.plait.v1.DutyR\x04duty\x12\x14\n" +
 	"\x05force\x18\x04 \x01(\bR\x05force\x12\x1c\n" +
 	"\trebalance\x18\x05 \x01(\bR\trebalance\x12\x14\n" +
-	"\x05scrub\x18\x06 \x01(\bR\x05scrub\"\xc3\x03\n" +
+	"\x05scrub\x18\x06 \x01(\bR\x05scrub\"\xfc\x03\n" +
 	"\x10HeartbeatRequest\x12\x12\n" +
 	"\x04uuid\x18\x01 \x01(\fR\x04uuid\x12\x1f\n" +
 	"\vfile_system\x18\x02 \x01(\fR\n" +
@@ -2290,7 +2544,8 @@ const file_internal_wire_pb_control_proto_rawDesc = "" +
 	"\x05scrub\x18\f \x01(\v2\x0f.plait.v1.ScrubR\x05scrub\x12+\n" +
 	"\arepairs\x18\r \x01(\v2\x11.plait.v1.RepairsR\arepairs\x12\x18\n" +
 	"\adamaged\x18\x0e \x03(\x04R\adamaged\x12\x14\n" +
-	"\x05empty\x18\x0f \x01(\bR\x05empty\"3\n" +
+	"\x05empty\x18\x0f \x01(\bR\x05empty\x127\n" +
+	"\vcollectives\x18\x10 \x01(\v2\x15.plait.v1.CollectivesR\vcollectives\"3\n" +
 	"\x05Start\x12\x14\n" +
 	"\x05count\x18\x01 \x01(\x04R\x05count\x12\x14\n" +
 	"\x05nonce\x18\x02 \x01(\x06R\x05nonce\"R\n" +
@@ -2319,7 +2574,7 @@ const file_internal_wire_pb_control_proto_rawDesc = "" +
 	"\x06client\x18\x02 \x01(\x06R\x06client\x12\x12\n" +
 	"\x04slot\x18\x03 \x01(\rR\x04slot\"%\n" +
 	"\vTicketReply\x12\x16\n" +
-	"\x06ticket\x18\x01 \x01(\fR\x06ticket\"\xc3\x02\n" +
+	"\x06ticket\x18\x01 \x01(\fR\x06ticket\"\x96\x03\n" +
 	"\x05Order\x12\x16\n" +
 	"\x06server\x18\x01 \x01(\rR\x06server\x12\x14\n" +
 	"\x05clock\x18\x02 \x01(\x03R\x05clock\x124\n" +
@@ -2331,7 +2586,14 @@ const file_internal_wire_pb_control_proto_rawDesc = "" +
 	"\aflushes\x18\x06 \x03(\x04R\aflushes\x12*\n" +
 	"\alayouts\x18\a \x03(\v2\x10.plait.v1.PlacedR\alayouts\x12,\n" +
 	"\bcatch_up\x18\b \x01(\v2\x11.plait.v1.CatchUpR\acatchUp\x12\x1c\n" +
-	"\trecollect\x18\t \x01(\x04R\trecollect\"H\n" +
+	"\trecollect\x18\t \x01(\x04R\trecollect\x12\x14\n" +
+	"\x05space\x18\n" +
+	" \x01(\bR\x05space\x12\x14\n" +
+	"\x05depth\x18\v \x01(\rR\x05depth\x12%\n" +
+	"\x05below\x18\f \x03(\v2\x0f.plait.v1.RelayR\x05below\";\n" +
+	"\x05Relay\x12\x16\n" +
+	"\x06server\x18\x01 \x01(\rR\x06server\x12\x1a\n" +
+	"\bremovals\x18\x02 \x03(\x04R\bremovals\"H\n" +
 	"\x06Placed\x12\x14\n" +
 	"\x05inode\x18\x01 \x01(\x04R\x05inode\x12(\n" +
 	"\x06layout\x18\x02 \x01(\v2\x10.plait.v1.LayoutR\x06layout\"\x94\x01\n" +
@@ -2361,13 +2623,19 @@ const file_internal_wire_pb_control_proto_rawDesc = "" +
 	"\n" +
 	"_data_fromB\f\n" +
 	"\n" +
-	"_hole_from\"\xb1\x01\n" +
+	"_hole_from\"\x87\x02\n" +
 	"\n" +
 	"OrderReply\x12%\n" +
 	"\x05tally\x18\x01 \x01(\v2\x0f.plait.v1.TallyR\x05tally\x12\x14\n" +
 	"\x05found\x18\x02 \x01(\x03R\x05found\x12*\n" +
 	"\adigests\x18\x03 \x03(\v2\x10.plait.v1.DigestR\adigests\x12:\n" +
-	"\frecollection\x18\x04 \x01(\v2\x16.plait.v1.RecollectionR\frecollection\"\x83\x01\n" +
+	"\frecollection\x18\x04 \x01(\v2\x16.plait.v1.RecollectionR\frecollection\x12%\n" +
+	"\x05space\x18\x05 \x01(\v2\x0f.plait.v1.SpaceR\x05space\x12-\n" +
+	"\bfailures\x18\x06 \x03(\v2\x11.plait.v1.FailureR\bfailures\"Q\n" +
+	"\aFailure\x12\x16\n" +
+	"\x06server\x18\x01 \x01(\rR\x06server\x12\x16\n" +
+	"\x06status\x18\x02 \x01(\rR\x06status\x12\x16\n" +
+	"\x06reason\x18\x03 \x01(\tR\x06reason\"\x83\x01\n" +
 	"\fRecollection\x12(\n" +
 	"\x06layout\x18\x01 \x01(\v2\x10.plait.v1.LayoutR\x06layout\x12/\n" +
 	"\x13truncate_generation\x18\x02 \x01(\rR\x12truncateGeneration\x12\x18\n" +
@@ -2404,82 +2672,91 @@ func file_internal_wire_pb_control_proto_rawDescGZIP() []byte {
 }
 
 var file_internal_wire_pb_control_proto_enumTypes = make([]protoimpl.EnumInfo, 1)
-var file_internal_wire_pb_control_proto_msgTypes = make([]protoimpl.MessageInfo, 28)
+var file_internal_wire_pb_control_proto_msgTypes = make([]protoimpl.MessageInfo, 31)
 var file_internal_wire_pb_control_proto_goTypes = []any{
 	(Duty)(0),                // 0: plait.v1.Duty
 	(*Empty)(nil),            // 1: plait.v1.Empty
 	(*Hello)(nil),            // 2: plait.v1.Hello
 	(*Space)(nil),            // 3: plait.v1.Space
 	(*Server)(nil),           // 4: plait.v1.Server
-	(*Rates)(nil),            // 5: plait.v1.Rates
-	(*Scrub)(nil),            // 6: plait.v1.Scrub
-	(*Repairs)(nil),          // 7: plait.v1.Repairs
-	(*Census)(nil),           // 8: plait.v1.Census
-	(*Settings)(nil),         // 9: plait.v1.Settings
-	(*ClusterRequest)(nil),   // 10: plait.v1.ClusterRequest
-	(*ClusterReply)(nil),     // 11: plait.v1.ClusterReply
-	(*HealthReply)(nil),      // 12: plait.v1.HealthReply
-	(*AdminRequest)(nil),     // 13: plait.v1.AdminRequest
-	(*HeartbeatRequest)(nil), // 14: plait.v1.HeartbeatRequest
-	(*Start)(nil),            // 15: plait.v1.Start
-	(*Eviction)(nil),         // 16: plait.v1.Eviction
-	(*HeartbeatReply)(nil),   // 17: plait.v1.HeartbeatReply
-	(*TicketRequest)(nil),    // 18: plait.v1.TicketRequest
-	(*TicketReply)(nil),      // 19: plait.v1.TicketReply
-	(*Order)(nil),            // 20: plait.v1.Order
-	(*Placed)(nil),           // 21: plait.v1.Placed
-	(*CatchUp)(nil),          // 22: plait.v1.CatchUp
-	(*Digest)(nil),           // 23: plait.v1.Digest
-	(*Range)(nil),            // 24: plait.v1.Range
-	(*Survey)(nil),           // 25: plait.v1.Survey
-	(*OrderReply)(nil),       // 26: plait.v1.OrderReply
-	(*Recollection)(nil),     // 27: plait.v1.Recollection
-	(*Truncation)(nil),       // 28: plait.v1.Truncation
-	(Striping_Mode)(0),       // 29: plait.v1.Striping.Mode
-	(*MetaMember)(nil),       // 30: plait.v1.MetaMember
-	(*Layout)(nil),           // 31: plait.v1.Layout
-	(*Tally)(nil),            // 32: plait.v1.Tally
+	(*Collectives)(nil),      // 5: plait.v1.Collectives
+	(*Rates)(nil),            // 6: plait.v1.Rates
+	(*Scrub)(nil),            // 7: plait.v1.Scrub
+	(*Repairs)(nil),          // 8: plait.v1.Repairs
+	(*Census)(nil),           // 9: plait.v1.Census
+	(*Settings)(nil),         // 10: plait.v1.Settings
+	(*ClusterRequest)(nil),   // 11: plait.v1.ClusterRequest
+	(*ClusterReply)(nil),     // 12: plait.v1.ClusterReply
+	(*HealthReply)(nil),      // 13: plait.v1.HealthReply
+	(*AdminRequest)(nil),     // 14: plait.v1.AdminRequest
+	(*HeartbeatRequest)(nil), // 15: plait.v1.HeartbeatRequest
+	(*Start)(nil),            // 16: plait.v1.Start
+	(*Eviction)(nil),         // 17: plait.v1.Eviction
+	(*HeartbeatReply)(nil),   // 18: plait.v1.HeartbeatReply
+	(*TicketRequest)(nil),    // 19: plait.v1.TicketRequest
+	(*TicketReply)(nil),      // 20: plait.v1.TicketReply
+	(*Order)(nil),            // 21: plait.v1.Order
+	(*Relay)(nil),            // 22: plait.v1.Relay
+	(*Placed)(nil),           // 23: plait.v1.Placed
+	(*CatchUp)(nil),          // 24: plait.v1.CatchUp
+	(*Digest)(nil),           // 25: plait.v1.Digest
+	(*Range)(nil),            // 26: plait.v1.Range
+	(*Survey)(nil),           // 27: plait.v1.Survey
+	(*OrderReply)(nil),       // 28: plait.v1.OrderReply
+	(*Failure)(nil),          // 29: plait.v1.Failure
+	(*Recollection)(nil),     // 30: plait.v1.Recollection
+	(*Truncation)(nil),       // 31: plait.v1.Truncation
+	(Striping_Mode)(0),       // 32: plait.v1.Striping.Mode
+	(*MetaMember)(nil),       // 33: plait.v1.MetaMember
+	(*Layout)(nil),           // 34: plait.v1.Layout
+	(*Tally)(nil),            // 35: plait.v1.Tally
 }
 var file_internal_wire_pb_control_proto_depIdxs = []int32{
 	3,  // 0: plait.v1.Server.space:type_name -> plait.v1.Space
 	0,  // 1: plait.v1.Server.duty:type_name -> plait.v1.Duty
-	5,  // 2: plait.v1.Server.rates:type_name -> plait.v1.Rates
-	6,  // 3: plait.v1.Server.scrub:type_name -> plait.v1.Scrub
-	8,  // 4: plait.v1.Server.census:type_name -> plait.v1.Census
-	7,  // 5: plait.v1.Server.repairs:type_name -> plait.v1.Repairs
-	29, // 6: plait.v1.Settings.mode:type_name -> plait.v1.Striping.Mode
-	4,  // 7: plait.v1.ClusterReply.servers:type_name -> plait.v1.Server
-	9,  // 8: plait.v1.ClusterReply.settings:type_name -> plait.v1.Settings
-	30, // 9: plait.v1.HealthReply.members:type_name -> plait.v1.MetaMember
-	9,  // 10: plait.v1.AdminRequest.settings:type_name -> plait.v1.Settings
-	0,  // 11: plait.v1.AdminRequest.duty:type_name -> plait.v1.Duty
-	3,  // 12: plait.v1.HeartbeatRequest.space:type_name -> plait.v1.Space
-	15, // 13: plait.v1.HeartbeatRequest.start:type_name -> plait.v1.Start
-	5,  // 14: plait.v1.HeartbeatRequest.rates:type_name -> plait.v1.Rates
-	6,  // 15: plait.v1.HeartbeatRequest.scrub:type_name -> plait.v1.Scrub
-	7,  // 16: plait.v1.HeartbeatRequest.repairs:type_name -> plait.v1.Repairs
-	16, // 17: plait.v1.HeartbeatReply.evictions:type_name -> plait.v1.Eviction
-	9,  // 18: plait.v1.HeartbeatReply.settings:type_name -> plait.v1.Settings
-	0,  // 19: plait.v1.HeartbeatReply.duty:type_name -> plait.v1.Duty
-	28, // 20: plait.v1.Order.truncation:type_name -> plait.v1.Truncation
-	25, // 21: plait.v1.Order.survey:type_name -> plait.v1.Survey
-	21, // 22: plait.v1.Order.layouts:type_name -> plait.v1.Placed
-	22, // 23: plait.v1.Order.catch_up:type_name -> plait.v1.CatchUp
-	31, // 24: plait.v1.Placed.layout:type_name -> plait.v1.Layout
-	21, // 25: plait.v1.CatchUp.file:type_name -> plait.v1.Placed
-	31, // 26: plait.v1.Survey.layout:type_name -> plait.v1.Layout
-	24, // 27: plait.v1.Survey.reserve:type_name -> plait.v1.Range
-	32, // 28: plait.v1.OrderReply.tally:type_name -> plait.v1.Tally
-	23, // 29: plait.v1.OrderReply.digests:type_name -> plait.v1.Digest
-	27, // 30: plait.v1.OrderReply.recollection:type_name -> plait.v1.Recollection
-	31, // 31: plait.v1.Recollection.layout:type_name -> plait.v1.Layout
-	31, // 32: plait.v1.Truncation.layout:type_name -> plait.v1.Layout
-	24, // 33: plait.v1.Truncation.hole:type_name -> plait.v1.Range
-	34, // [34:34] is the sub-list for method output_type
-	34, // [34:34] is the sub-list for method input_type
-	34, // [34:34] is the sub-list for extension type_name
-	34, // [34:34] is the sub-list for extension extendee
-	0,  // [0:34] is the sub-list for field type_name
+	6,  // 2: plait.v1.Server.rates:type_name -> plait.v1.Rates
+	7,  // 3: plait.v1.Server.scrub:type_name -> plait.v1.Scrub
+	9,  // 4: plait.v1.Server.census:type_name -> plait.v1.Census
+	8,  // 5: plait.v1.Server.repairs:type_name -> plait.v1.Repairs
+	5,  // 6: plait.v1.Server.collectives:type_name -> plait.v1.Collectives
+	32, // 7: plait.v1.Settings.mode:type_name -> plait.v1.Striping.Mode
+	4,  // 8: plait.v1.ClusterReply.servers:type_name -> plait.v1.Server
+	10, // 9: plait.v1.ClusterReply.settings:type_name -> plait.v1.Settings
+	3,  // 10: plait.v1.ClusterReply.space:type_name -> plait.v1.Space
+	33, // 11: plait.v1.HealthReply.members:type_name -> plait.v1.MetaMember
+	10, // 12: plait.v1.AdminRequest.settings:type_name -> plait.v1.Settings
+	0,  // 13: plait.v1.AdminRequest.duty:type_name -> plait.v1.Duty
+	3,  // 14: plait.v1.HeartbeatRequest.space:type_name -> plait.v1.Space
+	16, // 15: plait.v1.HeartbeatRequest.start:type_name -> plait.v1.Start
+	6,  // 16: plait.v1.HeartbeatRequest.rates:type_name -> plait.v1.Rates
+	7,  // 17: plait.v1.HeartbeatRequest.scrub:type_name -> plait.v1.Scrub
+	8,  // 18: plait.v1.HeartbeatRequest.repairs:type_name -> plait.v1.Repairs
+	5,  // 19: plait.v1.HeartbeatRequest.collectives:type_name -> plait.v1.Collectives
+	17, // 20: plait.v1.HeartbeatReply.evictions:type_name -> plait.v1.Eviction
+	10, // 21: plait.v1.HeartbeatReply.settings:type_name -> plait.v1.Settings
+	0,  // 22: plait.v1.HeartbeatReply.duty:type_name -> plait.v1.Duty
+	31, // 23: plait.v1.Order.truncation:type_name -> plait.v1.Truncation
+	27, // 24: plait.v1.Order.survey:type_name -> plait.v1.Survey
+	23, // 25: plait.v1.Order.layouts:type_name -> plait.v1.Placed
+	24, // 26: plait.v1.Order.catch_up:type_name -> plait.v1.CatchUp
+	22, // 27: plait.v1.Order.below:type_name -> plait.v1.Relay
+	34, // 28: plait.v1.Placed.layout:type_name -> plait.v1.Layout
+	23, // 29: plait.v1.CatchUp.file:type_name -> plait.v1.Placed
+	34, // 30: plait.v1.Survey.layout:type_name -> plait.v1.Layout
+	26, // 31: plait.v1.Survey.reserve:type_name -> plait.v1.Range
+	35, // 32: plait.v1.OrderReply.tally:type_name -> plait.v1.Tally
+	25, // 33: plait.v1.OrderReply.digests:type_name -> plait.v1.Digest
+	30, // 34: plait.v1.OrderReply.recollection:type_name -> plait.v1.Recollection
+	3,  // 35: plait.v1.OrderReply.space:type_name -> plait.v1.Space
+	29, // 36: plait.v1.OrderReply.failures:type_name -> plait.v1.Failure
+	34, // 37: plait.v1.Recollection.layout:type_name -> plait.v1.Layout
+	34, // 38: plait.v1.Truncation.layout:type_name -> plait.v1.Layout
+	26, // 39: plait.v1.Truncation.hole:type_name -> plait.v1.Range
+	40, // [40:40] is the sub-list for method output_type
+	40, // [40:40] is the sub-list for method input_type
+	40, // [40:40] is the sub-list for extension type_name
+	40, // [40:40] is the sub-list for extension extendee
+	0,  // [0:40] is the sub-list for field type_name
 }
 
 func init() { file_internal_wire_pb_control_proto_init() }
@@ -2490,14 +2767,14 @@ func file_internal_wire_pb_control_proto_init() {
 	file_internal_wire_pb_change_proto_init()
 	file_internal_wire_pb_inode_proto_init()
 	file_internal_wire_pb_members_proto_init()
-	file_internal_wire_pb_control_proto_msgTypes[24].OneofWrappers = []any{}
+	file_internal_wire_pb_control_proto_msgTypes[26].OneofWrappers = []any{}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
 		File: protoimpl.DescBuilder{
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_internal_wire_pb_control_proto_rawDesc), len(file_internal_wire_pb_control_proto_rawDesc)),
 			NumEnums:      1,
-			NumMessages:   28,
+			NumMessages:   31,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

@@ -80,9 +80,11 @@ func (s Shard) Apply(batch *pebble.Batch, encoded []byte) (result Result, err er
 	case *record.Command_Truncated:
 		t.truncated(kind.Truncated)
 	case *record.Command_Removed:
-		for _, inode := range kind.Removed.GetInodes() {
-			t.delete(t.key(keyRemoval, uint64(kind.Removed.GetServer()), inode))
-		}
+		t.removed(kind.Removed)
+	case *record.Command_Reserving:
+		t.put(t.key(keyReservation, kind.Reserving.GetInode()), kind.Reserving)
+	case *record.Command_Released:
+		t.delete(t.key(keyReservation, kind.Released))
 	default:
 		return result, errors.New("a command of a kind that this version does not know: upgrade plait")
 	}
@@ -157,5 +159,13 @@ func (t *txn) freeOrphans(orphans []uint64) {
 		t.delete(t.key(keyOrphan, number))
 		t.delete(t.key(keyInode, number))
 		t.counters.Inodes--
+	}
+}
+
+func (t *txn) removed(done *record.Removed) {
+	for _, member := range done.GetServers() {
+		for _, inode := range member.Removals {
+			t.delete(t.key(keyRemoval, uint64(member.Server), inode))
+		}
 	}
 }

@@ -97,7 +97,7 @@ func TestOnlyARecordFreesAnOrphanAndEachServerOwesItsRemoval(t *testing.T) {
 		t.Fatalf("removing the name freed the file: %v", err)
 	}
 	s.apply(&record.Command{Kind: &record.Command_FreeOrphans{FreeOrphans: &record.Inodes{Inodes: []uint64{gone, named, gone}}}})
-	s.apply(&record.Command{Kind: &record.Command_Removed{Removed: &record.Removed{Server: 2, Inodes: []uint64{gone}}}})
+	s.apply(&record.Command{Kind: &record.Command_Removed{Removed: &record.Removed{Servers: []*pb.Relay{{Server: 2, Removals: []uint64{gone}}}}}})
 	for server, want := range map[uint32][]uint64{1: {gone}, 2: nil, 3: {gone}} {
 		if got := s.Removals(server, 9); !slices.Equal(got, want) {
 			t.Errorf("server %d owes %v, want %v", server, got, want)

@@ -145,7 +145,10 @@ func (t *txn) allocate(change *pb.Allocate) (*pb.Inode, error) {
 		return nil, wire.Errorf(syscall.EBUSY, "the I/O servers have yet to confirm a truncation of the file")
 	}
 	attr := inode.Attr
-	attr.Blocks = *cmp.Or(change.Blocks, &attr.Blocks)
+	if change.Blocks != nil {
+		attr.Blocks = *change.Blocks
+		t.delete(t.key(keyReservation, change.Inode))
+	}
 	if change.Mode&unix.FALLOC_FL_KEEP_SIZE == 0 {
 		attr.Size = max(attr.Size, change.Offset+change.Length)
 	}

@@ -42,6 +42,7 @@ func (s Shard) Restore(batch *pebble.Batch, now time.Time, grantKey []byte) erro
 
 	// An orphan may have got a name since, and a file may have grown again after its cut. So none of these deletes anything.
 	t.deleteAll(keyTruncation)
+	t.deleteAll(keyReservation)
 	t.freeOrphans(t.Orphans(0, -1))
 	t.deleteAll(keyRemoval)
 	t.deleteAll(keyNews)

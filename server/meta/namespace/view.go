@@ -14,23 +14,24 @@ import (
 
 // The kinds of record under a shard's prefix, and the rest of each key.
 const (
-	keyFileSystem = 'F'
-	keyShard      = 'S'
-	keyMap        = 'M'
-	keyInode      = 'i' // inode
-	keyName       = 'n' // directory, name
-	keyPosition   = 'p' // directory, ^page, ^position
-	keyPage       = 'g' // directory, ^page
-	keyParent     = 'u' // inode, directory, name
-	keyOrphan     = 'o' // inode
-	keyTruncation = 't' // inode
-	keyRemoval    = 'r' // server, inode
-	keySession    = 'c' // session
-	keyOutcomes   = 'd' // session, sequence
-	keyEviction   = 'e' // number
-	keyDirty      = 'w' // inode
-	keyCondition  = 'h' // condition, inode
-	keyNews       = 'q' // server, inode
+	keyFileSystem  = 'F'
+	keyShard       = 'S'
+	keyMap         = 'M'
+	keyInode       = 'i' // inode
+	keyName        = 'n' // directory, name
+	keyPosition    = 'p' // directory, ^page, ^position
+	keyPage        = 'g' // directory, ^page
+	keyParent      = 'u' // inode, directory, name
+	keyOrphan      = 'o' // inode
+	keyTruncation  = 't' // inode
+	keyReservation = 'v' // inode
+	keyRemoval     = 'r' // server, inode
+	keySession     = 'c' // session
+	keyOutcomes    = 'd' // session, sequence
+	keyEviction    = 'e' // number
+	keyDirty       = 'w' // inode
+	keyCondition   = 'h' // condition, inode
+	keyNews        = 'q' // server, inode
 )
 
 const shardShift = 48
@@ -141,6 +142,27 @@ func (v *View) Orphans(start uint64, limit int) []uint64 {
 func (v *View) Removals(server uint32, limit int) []uint64 {
 	return v.numbers(v.key(keyRemoval, uint64(server)), 0, limit)
 }
+
+// Owing returns the I/O servers that have Removals.
+func (v *View) Owing() []uint32 { return v.servers(keyRemoval) }
+
+// Uninformed returns those that have News.
+func (v *View) Uninformed() []uint32 { return v.servers(keyNews) }
+
+func (v *View) servers(kind byte) (ids []uint32) {
+	for next := v.numbers(v.key(kind), 0, 1); len(next) > 0; next = v.numbers(v.key(kind), next[0]+1, 1) {
+		ids = append(ids, uint32(next[0]))
+	}
+	return ids
+}
+
+// Reservation returns the room that is being made for a fallocate, or nil.
+func (v *View) Reservation(inode uint64) *pb.Survey {
+	return get[pb.Survey](v, v.key(keyReservation, inode))
+}
+
+// Reserving returns up to limit inodes that have a Reservation.
+func (v *View) Reserving(limit int) []uint64 { return v.numbers(v.key(keyReservation), 0, limit) }
 
 // Sessions returns the sessions that have begun and not ended.
 func (v *View) Sessions() []uint64 { return v.numbers(v.key(keySession), 0, -1) }

@@ -1,0 +1,8 @@
+//go:build !steps
+
+// Package step names the points at which a server may die in the middle of an operation, so that tests can stop it at each.
+// It does nothing unless the binary is built with the tag "steps".
+package step
+
+// Reached follows a step.
+func Reached(string) {}
