@@ -88,8 +88,8 @@ func (n *Inodes) Refresh(ctx context.Context, inode uint64, size int64, outdated
 func (s *session) refresh(ctx context.Context, e *entry, stale *grant) (current *grant, err error) {
 	var malformed error
 	q := &query[pb.LeaseRequest, pb.Leased]{
-		method: wire.Grant,
-		build:  func(caller *pb.Caller) *pb.LeaseRequest { return &pb.LeaseRequest{Caller: caller, Inode: e.number} },
+		method: wire.Grant, inode: e.number,
+		build: func(caller *pb.Caller) *pb.LeaseRequest { return &pb.LeaseRequest{Caller: caller, Inode: e.number} },
 		take: func(f *flight, reply *pb.Leased) {
 			if e.grant == stale && !f.void {
 				if current, malformed = newGrant(s.id, reply); malformed == nil {

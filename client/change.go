@@ -21,6 +21,13 @@ type footprint struct {
 	entries []*entry // pinned
 }
 
+// subjectOf returns the inode whose shard drives a change.
+func subjectOf(change *pb.Change) uint64 {
+	name := cmp.Or(change.GetMake().GetName(), change.GetLink().GetName(), change.GetRemove().GetName(), change.GetRename().GetFrom())
+	return cmp.Or(name.GetDir(), change.GetSetAttr().GetInode(), change.GetSetXattr().GetInode(), change.GetSetStriping().GetInode(),
+		change.GetAllocate().GetInode())
+}
+
 // enter needs s.mu.
 func (s *session) enter(change *pb.Change) (f footprint) {
 	inodes := []uint64{cmp.Or(change.GetLink().GetInode(), change.GetSetAttr().GetInode(), change.GetSetXattr().GetInode())}
@@ -115,6 +122,10 @@ func (s *session) change(ctx context.Context, change *pb.Change, need *lease.Nee
 	if inherited, ok := s.inheritedOutcome(ctx); ok {
 		return result{inherited, newAttr(inherited.Attr)}, wire.Status(inherited.Status).Err(inherited.Reason)
 	}
+	subject := subjectOf(change)
+	if _, err := s.reach(ctx, subject); err != nil {
+		return result{}, err
+	}
 	for {
 		s.mu.Lock()
 		f, batch := s.enter(change), s.newBatch(ctx, change)
@@ -124,14 +135,14 @@ func (s *session) change(ctx context.Context, change *pb.Change, need *lease.Nee
 			s.leave(f)
 			return result{}, err
 		}
-		done, doubt, err := s.send(ctx, wire.Change, &pb.ChangeRequest{Batch: batch, Spared: f.inodes(), Need: (*uint32)(need)})
+		done, doubt, err := s.send(ctx, wire.Change, subject, &pb.ChangeRequest{Batch: batch, Spared: f.inodes(), Need: (*uint32)(need)})
 		expired := errors.Is(err, wire.Expired)
 		if done.Outcome != nil || expired || (ctx.Err() != nil && !doubt) {
 			s.endBatch(ctx, batch)
 			s.leave(f)
 		} else {
 			s.mu.Lock()
-			s.spawn(func() { s.callOff(batch, f) })
+			s.spawn(func() { s.callOff(subject, batch, f) })
 			s.mu.Unlock()
 		}
 		switch {
@@ -144,9 +155,9 @@ func (s *session) change(ctx context.Context, change *pb.Change, need *lease.Nee
 }
 
 // callOff makes sure that a batch whose outcome is unknown has no effect from now on, and then gives up what it touched.
-func (s *session) callOff(batch *pb.Batch, f footprint) {
+func (s *session) callOff(subject uint64, batch *pb.Batch, f footprint) {
 	empty := &pb.Batch{Session: batch.Session, Sequence: batch.Sequence, Floor: batch.Floor}
-	_, _, _ = s.send(s.lifetime, wire.Change, &pb.ChangeRequest{Batch: empty}) // an error says that it is too late for both
+	_, _, _ = s.send(s.lifetime, wire.Change, subject, &pb.ChangeRequest{Batch: empty}) // an error says that it is too late for both
 	s.endBatch(s.lifetime, batch)
 	s.mu.Lock()
 	for _, other := range s.flights {
@@ -160,7 +171,7 @@ func (s *session) callOff(batch *pb.Batch, f footprint) {
 }
 
 // repeatable makes a change that alters nothing which others cache, and that does no harm if it is made twice.
-func (s *session) repeatable(ctx context.Context, id uint64, change *pb.Change) (result, error) {
+func (s *session) repeatable(ctx context.Context, id, subject uint64, change *pb.Change) (result, error) {
 	s.mu.Lock()
 	batch := s.newBatch(s.lifetime, change)
 	s.mu.Unlock()
@@ -169,7 +180,7 @@ func (s *session) repeatable(ctx context.Context, id uint64, change *pb.Change) 
 	if batch.Session = id; change.GetCommit() != nil {
 		method, request.Spared = wire.Commit, []uint64{change.GetCommit().Inode}
 	}
-	done, _, err := s.send(ctx, method, request)
+	done, _, err := s.send(ctx, method, subject, request)
 	return done, err
 }
 
@@ -200,10 +211,10 @@ func (s *session) endBatch(ctx context.Context, batch *pb.Batch) {
 
 // send returns a result with an outcome if the batch was answered, even if its change failed.
 func (s *session) send(
-	ctx context.Context, method wire.Method[pb.ChangeRequest, pb.ChangeReply], request *pb.ChangeRequest,
+	ctx context.Context, method wire.Method[pb.ChangeRequest, pb.ChangeReply], subject uint64, request *pb.ChangeRequest,
 ) (done result, doubt bool, err error) {
 	q := &query[pb.ChangeRequest, pb.ChangeReply]{
-		method: method, session: request.Batch.Session,
+		method: method, inode: subject, session: request.Batch.Session,
 		build: func(caller *pb.Caller) *pb.ChangeRequest {
 			request.Caller = caller
 			return request
@@ -228,22 +239,26 @@ func (s *session) send(
 	return done, q.doubt, err
 }
 
-// inodeNumbers is what is left of the range that the server granted last.
+// inodeNumbers is what is left of the range that a shard granted last.
 type inodeNumbers struct {
 	turn      turn // guards the rest
 	session   uint64
 	next, end uint64
 }
 
-// newInode returns a number for a file that is about to be made.
-func (s *session) newInode(ctx context.Context) (uint64, error) {
-	n := &s.numbers
+// newInode returns a number for a file that is about to be made in a directory. The server replaces it if the file goes to another shard.
+func (s *session) newInode(ctx context.Context, dir uint64) (uint64, error) {
+	from, err := s.reach(ctx, dir)
+	if err != nil {
+		return 0, err
+	}
+	n := &from.numbers
 	if err := n.turn.take(ctx); err != nil {
 		return 0, err
 	}
 	defer n.turn.give()
 	for id := s.currentID(); n.next == n.end || n.session != id; id = s.currentID() {
-		done, err := s.repeatable(ctx, id, &pb.Change{Kind: &pb.Change_GrantInodes{GrantInodes: &pb.GrantInodes{}}})
+		done, err := s.repeatable(ctx, id, dir, &pb.Change{Kind: &pb.Change_GrantInodes{GrantInodes: &pb.GrantInodes{}}})
 		if err == nil {
 			n.session, n.next, n.end = id, done.Granted.GetFirst(), done.Granted.GetFirst()+done.Granted.GetCount()
 		} else if !errors.Is(err, wire.Expired) {

@@ -80,10 +80,7 @@ func Connect(ctx context.Context, config Config) (*Client, error) {
 		c.config.Inherit = nil
 	}
 	c.servers = newServers(c, key)
-	if _, err = c.session.link.Conn(ctx); errors.Is(err, wire.Expired) { // the inheritance came too late
-		_, err = c.session.link.Conn(ctx)
-	}
-	if err != nil {
+	if err := c.session.open(ctx); err != nil {
 		c.shutDown()
 		if errors.Is(err, wire.Refused) {
 			return nil, err
@@ -91,8 +88,11 @@ func Connect(ctx context.Context, config Config) (*Client, error) {
 		return nil, fmt.Errorf("cannot reach the metadata server at %s: %w; check that it runs, and its address",
 			strings.Join(config.Meta, ", "), err)
 	}
+	c.session.mu.Lock()
+	c.session.attachments[0].serve()
+	c.session.mu.Unlock()
 	relax := func() { c.every(sweepInterval, c.session.relax) }
-	for _, chore := range []func(){c.session.keepAlive, c.session.answerRecalls, c.session.shed, relax, c.sweep, c.syncOld, c.servers.watch} {
+	for _, chore := range []func(){c.session.shed, relax, c.sweep, c.syncOld, c.servers.watch} {
 		c.background.Go(chore)
 	}
 	if err := c.enterRoot(ctx); err != nil {
@@ -169,7 +169,7 @@ func (c *Client) shutDown() {
 	c.session.mu.Lock()
 	c.stop()
 	c.session.mu.Unlock()
-	c.session.link.Close()
+	c.session.leaders.Close()
 	c.servers.pool.Close()
 	c.background.Wait()
 }

@@ -104,7 +104,7 @@ type Commit struct {
 // Commit records the writes of a caller with its own strands, under a lease that allows them. It waits for no recall.
 func (n *Inodes) Commit(ctx context.Context, c Commit) (Attr, error) {
 	commit := &pb.Commit{Inode: c.Inode, TruncateGeneration: c.TruncateGeneration, End: c.End, Gaps: c.Gaps, Mtime: pb.NewTime(c.Mtime)}
-	done, err := n.client.session.repeatable(ctx, c.Session, &pb.Change{Kind: &pb.Change_Commit{Commit: commit}})
+	done, err := n.client.session.repeatable(ctx, c.Session, c.Inode, &pb.Change{Kind: &pb.Change_Commit{Commit: commit}})
 	if errors.Is(err, wire.Expired) {
 		err = errEvicted
 	}

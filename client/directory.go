@@ -100,7 +100,7 @@ func (s *session) find(ctx context.Context, dir uint64, name string) (inode uint
 		return inode, nil
 	}
 	reply, err := ask(ctx, s, &query[pb.LookupRequest, pb.LookupReply]{
-		method: wire.Lookup,
+		method: wire.Lookup, inode: dir,
 		build: func(caller *pb.Caller) *pb.LookupRequest {
 			return &pb.LookupRequest{Caller: caller, Name: nameIn(dir, name)}
 		},
@@ -126,7 +126,7 @@ func (n *Inodes) ReadDir(ctx context.Context, dir, position uint64, limit int) (
 	s.mu.Unlock()
 	if !known {
 		_, err = ask(ctx, s, &query[pb.ReadDirRequest, pb.ReadDirReply]{
-			method: wire.ReadDir,
+			method: wire.ReadDir, inode: dir,
 			build: func(caller *pb.Caller) *pb.ReadDirRequest {
 				return &pb.ReadDirRequest{Caller: caller, Dir: dir, Position: position, Limit: wire.MaxReadDir}
 			},

@@ -24,6 +24,7 @@ const (
 // has happened meanwhile that a lease in its reply would know nothing of. It is guarded by the session's mutex.
 type flight struct {
 	serial uint64
+	shard  uint32
 	void   bool
 	floors map[uint64]uint64 // by inode: the oldest version that is still news
 	landed signal
@@ -49,9 +50,10 @@ type message[T any] interface {
 	proto.Message
 }
 
-// query is a request of the session to the metadata server.
+// query is a request of the session to a shard.
 type query[Request, Reply any] struct {
 	method  wire.Method[Request, Reply]
+	inode   uint64 // whose shard answers
 	session uint64 // under which alone it means anything, or anySession
 	build   func(*pb.Caller) *Request
 	take    func(*flight, *Reply) // runs under the session's mutex, before any recall of what the reply brings
@@ -62,8 +64,12 @@ type query[Request, Reply any] struct {
 func ask[Request, Reply any, RequestP message[Request], ReplyP message[Reply]](
 	ctx context.Context, s *session, q *query[Request, Reply],
 ) (*Reply, error) {
+	to, err := s.reach(ctx, q.inode)
+	if err != nil {
+		return nil, err
+	}
 	for backoff := (rpc.Backoff{}); ; {
-		conn, err := s.link.Conn(ctx)
+		conn, err := to.link.Conn(ctx)
 		if errors.Is(err, wire.Refused) || errors.Is(err, net.ErrClosed) {
 			return nil, err
 		}
@@ -97,7 +103,7 @@ func try[Request, Reply any, RequestP message[Request], ReplyP message[Reply]](
 		s.mu.Unlock()
 		return nil, wire.Expired
 	}
-	f := &flight{serial: caller.Serial}
+	f := &flight{serial: caller.Serial, shard: wire.ShardOf(q.inode)}
 	if q.take != nil {
 		s.flights[f.serial] = f
 	}

@@ -6,7 +6,6 @@ import (
 
 	"github.com/plaitfs/plait/internal/lease"
 	"github.com/plaitfs/plait/internal/lock"
-	"github.com/plaitfs/plait/internal/rpc"
 	"github.com/plaitfs/plait/internal/wire"
 	"github.com/plaitfs/plait/internal/wire/pb"
 )
@@ -37,7 +36,7 @@ type InheritedFile struct {
 
 // legacy is what became of the calls that the last client did not answer. It is guarded by the session's mutex.
 type legacy struct {
-	barrier  uint64 // 0 once the server has told
+	barrier  uint64 // 0 once every shard has told
 	outcomes map[uint64]*pb.Outcomes
 }
 
@@ -46,13 +45,16 @@ func (c *Client) inherit(from *Inheritance) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	first := uint64(from.Incarnation) << incarnationShift
-	s.id, s.self, s.begun, s.lastSerial, s.lastSequence = from.Session, from.Self, true, first, first
+	s.id, s.self, s.attachments[0].begun, s.lastSerial, s.lastSequence = from.Session, from.Self, true, first, first
 	s.front.awaited = make(chan struct{})
 	s.legacy = legacy{barrier: first, outcomes: map[uint64]*pb.Outcomes{}}
 	for _, key := range from.Calls {
 		s.legacy.outcomes[key] = nil
 	}
 	for inode, mode := range from.Leases {
+		if shard := wire.ShardOf(inode); s.attachments[shard] == nil { // so that no term is relied on before that shard's
+			s.newAttachment(shard).begun = true
+		}
 		e := s.held.pin(inode)
 		e.serial = first
 		s.held.setMode(e, mode)
@@ -68,14 +70,13 @@ func (c *Client) inherit(from *Inheritance) {
 	}
 }
 
-// takeLegacy needs s.mu. The outcomes come in order, so a call's last one stands.
+// takeLegacy needs s.mu. A call's last outcome stands, whichever shard has it.
 func (s *session) takeLegacy(inherited []*pb.Outcomes) {
 	if s.legacy.barrier == 0 {
 		return
 	}
-	s.legacy.barrier = 0
 	for _, batch := range inherited {
-		if _, unanswered := s.legacy.outcomes[batch.Key]; unanswered && len(batch.Outcomes) == 1 {
+		if last, unanswered := s.legacy.outcomes[batch.Key]; unanswered && len(batch.Outcomes) == 1 && batch.Sequence > last.GetSequence() {
 			s.legacy.outcomes[batch.Key], s.waiting[batch.Sequence] = batch, true
 		}
 	}
@@ -143,8 +144,14 @@ func (s *session) inheritedOutcome(ctx context.Context) (*pb.Outcome, bool) {
 
 // Evict ends the session of a client that is known to be dead, so that nobody waits for its leases and locks.
 func (n *Inodes) Evict(ctx context.Context, session uint64) error {
-	_, err := rpc.Call(ctx, n.client.session.link, wire.Detach, &pb.DetachRequest{Session: session})
-	return err
+	s := n.client.session
+	var all []*attachment
+	s.mu.Lock()
+	for shard := range s.shards {
+		all = append(all, s.attachmentTo(shard))
+	}
+	s.mu.Unlock()
+	return evict(ctx, session, all)
 }
 
 // MarkUnclean says that a caller with its own strands gave up on writes. Close then has the session fenced.

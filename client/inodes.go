@@ -137,9 +137,9 @@ func (n *Inodes) SetAttr(ctx context.Context, inode uint64, change AttrChange) (
 }
 
 // withNumber makes a change that needs a new inode, again if its number came from a session that has ended.
-func (n *Inodes) withNumber(ctx context.Context, need *lease.Need, change func(inode uint64) *pb.Change) (Attr, error) {
+func (n *Inodes) withNumber(ctx context.Context, dir uint64, need *lease.Need, change func(inode uint64) *pb.Change) (Attr, error) {
 	for tries := 0; ; tries++ {
-		inode, err := n.client.session.newInode(ctx)
+		inode, err := n.client.session.newInode(ctx, dir)
 		if err != nil {
 			return Attr{}, err
 		}
@@ -158,7 +158,7 @@ func (n *Inodes) Make(ctx context.Context, dir uint64, name string, what NewInod
 	if what.Nameless {
 		name = ""
 	}
-	return n.withNumber(ctx, &need, func(inode uint64) *pb.Change {
+	return n.withNumber(ctx, dir, &need, func(inode uint64) *pb.Change {
 		return &pb.Change{Kind: &pb.Change_Make{Make: &pb.Make{
 			Name: nameIn(dir, name), Inode: inode, Mode: what.Mode, Umask: what.Umask, Uid: what.UID, Gid: what.GID,
 			Device: what.Device, Content: []byte(what.Target), Nameless: what.Nameless,
@@ -261,7 +261,7 @@ func (n *Inodes) Rename(ctx context.Context, r Rename) (err error) {
 		_, err = n.change(ctx, change, nil)
 		return err
 	}
-	_, err = n.withNumber(ctx, nil, func(inode uint64) *pb.Change {
+	_, err = n.withNumber(ctx, r.FromDir, nil, func(inode uint64) *pb.Change {
 		rename.Whiteout = &pb.Make{Inode: inode, Uid: r.UID, Gid: r.GID}
 		return change
 	})

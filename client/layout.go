@@ -18,6 +18,9 @@ import (
 // closePatience is how long a change of layout waits for the news that its file was closed.
 const closePatience = 2 * time.Second
 
+// AnyShard is the [Layout.Pin] that removes one.
+const AnyShard = -1
+
 // Layout says how a file is spread over the I/O servers, or how the new files in a directory will be.
 type Layout struct {
 	// StripeSize is a power of two from 4 KiB to 64 MiB.
@@ -28,8 +31,14 @@ type Layout struct {
 	Copies int `json:"copies"`
 	// Mode is "sync", in which a write waits for all copies, or "lazy", in which the servers make them later.
 	Mode string `json:"mode"`
+	// Pin is the shard on which all that is new in a directory is made. Without one, files stay on the directory's shard and
+	// directories are spread. SetLayout takes AnyShard to remove it.
+	Pin *int `json:"pin,omitempty"`
 
-	// The rest describes a file, and SetLayout ignores it.
+	// The rest SetLayout ignores.
+
+	// Shard is the one that keeps the file or the directory.
+	Shard int `json:"shard"`
 
 	// Datafiles lists the servers of each datafile's current copies, the first copy first. A lost datafile has none.
 	Datafiles [][]uint32 `json:"datafiles,omitempty"`
@@ -64,19 +73,25 @@ var modes = map[string]pb.Striping_Mode{"": pb.Striping_DEFAULT, "sync": pb.Stri
 func (n *Inodes) Layout(ctx context.Context, inode uint64) (Layout, error) {
 	// Not from the cache, whose lease does not cover where the copies are.
 	leased, err := ask(ctx, n.client.session, &query[pb.LeaseRequest, pb.Leased]{
-		method: wire.Grant, build: func(caller *pb.Caller) *pb.LeaseRequest { return &pb.LeaseRequest{Caller: caller, Inode: inode} },
+		method: wire.Grant, inode: inode,
+		build: func(caller *pb.Caller) *pb.LeaseRequest { return &pb.LeaseRequest{Caller: caller, Inode: inode} },
 	})
 	switch found := leased.GetInode(); {
 	case err != nil:
 		return Layout{}, err
 	case found.GetLayout() != nil:
-		return describeLayout(found.Layout), nil
+		return describeLayout(inode, found.Layout), nil
 	case !newAttr(found.GetAttr()).isDir():
 		return Layout{}, wire.Errorf(syscall.EINVAL, "only files and directories have a layout")
 	}
 	cluster, err := n.client.servers.cluster(ctx)
 	striping := leased.Inode.Striping
+	var pin *int
+	if striping.GetPin() != 0 {
+		pin = new(int(striping.Pin - 1))
+	}
 	return Layout{
+		Shard: int(wire.ShardOf(inode)), Pin: pin,
 		StripeSize: int64(cmp.Or(striping.GetStripeSize(), layout.DefaultStripeSize)),
 		Width:      min(int(cmp.Or(striping.GetWidth(), layout.DefaultWidth)), len(cluster.GetServers())),
 		Copies:     int(cmp.Or(striping.GetCopies(), cluster.GetSettings().GetCopies())),
@@ -84,8 +99,9 @@ func (n *Inodes) Layout(ctx context.Context, inode uint64) (Layout, error) {
 	}, err
 }
 
-func describeLayout(l *pb.Layout) Layout {
+func describeLayout(inode uint64, l *pb.Layout) Layout {
 	described := Layout{StripeSize: int64(l.StripeSize), Width: len(l.Datafiles), Copies: int(l.Copies), Mode: "sync", Dirty: l.Dirty}
+	described.Shard = int(wire.ShardOf(inode))
 	if l.Lazy {
 		described.Mode = "lazy"
 	}
@@ -110,8 +126,18 @@ func (n *Inodes) SetLayout(ctx context.Context, inode uint64, wanted Layout) err
 	case wanted.Copies < 0 || wanted.Copies > layout.MaxCopies:
 		return wire.Errorf(syscall.EINVAL, "%d copies: use 1 to %d", wanted.Copies, layout.MaxCopies)
 	}
+	var pin uint32
+	switch {
+	case wanted.Pin == nil:
+	case *wanted.Pin == AnyShard:
+		pin = wire.Unpin
+	case *wanted.Pin < 0 || *wanted.Pin >= wire.MaxShards:
+		return wire.Errorf(syscall.EINVAL, "there is no shard %d: see `plait shard list`", *wanted.Pin)
+	default:
+		pin = uint32(*wanted.Pin) + 1
+	}
 	change := &pb.Change{Kind: &pb.Change_SetStriping{SetStriping: &pb.SetStriping{Inode: inode, Striping: &pb.Striping{
-		StripeSize: uint32(wanted.StripeSize), Width: uint32(wanted.Width), Copies: uint32(wanted.Copies), Mode: mode,
+		StripeSize: uint32(wanted.StripeSize), Width: uint32(wanted.Width), Copies: uint32(wanted.Copies), Mode: mode, Pin: pin,
 	}}}}
 	var backoff rpc.Backoff
 	for start := time.Now(); ; {

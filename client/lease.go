@@ -119,7 +119,7 @@ func (s *session) use(ctx context.Context, number uint64, need lease.Need) (use 
 func (s *session) askLease(ctx context.Context, number uint64, need lease.Need, then func(*pb.Leased)) error {
 	var malformed error
 	_, err := ask(ctx, s, &query[pb.LeaseRequest, pb.Leased]{
-		method: wire.Lease,
+		method: wire.Lease, inode: number,
 		build: func(caller *pb.Caller) *pb.LeaseRequest {
 			return &pb.LeaseRequest{Caller: caller, Inode: number, Need: uint32(need)}
 		},

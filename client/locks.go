@@ -56,7 +56,7 @@ func lockQuery(action pb.LockRequest_Action, inode uint64, l lock.Lock) *query[p
 	if action == pb.LockRequest_WAIT {
 		method = wire.AwaitLock
 	}
-	return &query[pb.LockRequest, pb.LockReply]{method: method, build: func(caller *pb.Caller) *pb.LockRequest {
+	return &query[pb.LockRequest, pb.LockReply]{method: method, inode: inode, build: func(caller *pb.Caller) *pb.LockRequest {
 		return &pb.LockRequest{Caller: caller, Action: action, Lock: l.Message(inode)}
 	}}
 }
@@ -103,7 +103,9 @@ func (n *Inodes) SetLock(ctx context.Context, inode uint64, wanted lock.Lock) er
 	if err != nil && (q.doubt || (clears && ctx.Err() != nil)) {
 		s.mu.Lock()
 		defer s.mu.Unlock()
-		s.reattach()
+		if a := s.attachments[wire.ShardOf(inode)]; a != nil {
+			a.reattach()
+		}
 	}
 	if reply.GetConflict() != nil && err == nil {
 		return syscall.EAGAIN

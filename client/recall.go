@@ -92,10 +92,12 @@ func (s *session) recallFront(r Recall) {
 }
 
 // answerRecalls runs until the client closes.
-func (s *session) answerRecalls() {
+func (a *attachment) answerRecalls() {
+	s := a.session
 	for backoff := (rpc.Backoff{}); ; {
 		reply, err := ask(s.lifetime, s, &query[pb.RecallsRequest, pb.RecallsReply]{
-			method: wire.Recalls, build: func(caller *pb.Caller) *pb.RecallsRequest { return &pb.RecallsRequest{Caller: caller} },
+			method: wire.Recalls, inode: uint64(a.shard) << wire.ShardShift,
+			build: func(caller *pb.Caller) *pb.RecallsRequest { return &pb.RecallsRequest{Caller: caller} },
 		})
 		if err != nil && backoff.Wait(s.lifetime) != nil {
 			return
@@ -175,8 +177,10 @@ func (s *session) giveBack(e *entry) {
 			f.outdate(e.number, anyVersion)
 		}
 	}
-	s.returns = append(s.returns, e.tell())
-	nudge(s.news)
+	if a := s.attachments[wire.ShardOf(e.number)]; a != nil { // or it never won anything there
+		a.returns = append(a.returns, e.tell())
+		nudge(a.news)
+	}
 }
 
 func (s *session) lowerAll(numbers []uint64, keep lease.Mode) {
@@ -191,9 +195,8 @@ func (s *session) lowerAll(numbers []uint64, keep lease.Mode) {
 	_ = group.Wait()
 }
 
-// forfeit needs s.mu. It gives up all that an evicted session held.
-func (s *session) forfeit() {
-	var lost []uint64
+// forfeit needs s.mu. It gives up all that an evicted session held, and returns the inodes whose caches have yet to go.
+func (s *session) forfeit() (lost []uint64) {
 	for _, e := range s.held.entries {
 		if e.file != nil {
 			e.file.evicted(len(s.locks[e.number]) > 0)
@@ -210,7 +213,7 @@ func (s *session) forfeit() {
 	}
 	clear(s.locks)
 	s.forfeitLegacy()
-	s.spawn(func() { s.lowerAll(lost, lease.Alone) })
+	return lost
 }
 
 // shed keeps the table within its bound, until the client closes.

@@ -28,8 +28,12 @@ func (n *Inodes) Seek(ctx context.Context, inode uint64, offset int64, hole bool
 	if offset < 0 || offset >= attr.Size {
 		return 0, syscall.ENXIO
 	}
-	n.client.session.requests.Add(1)
-	reply, err := rpc.Call(ctx, n.client.session.link, wire.Seek, &pb.SeekRequest{Inode: inode, Offset: offset, Hole: hole})
+	to, err := n.client.session.reach(ctx, inode)
+	if err != nil {
+		return 0, err
+	}
+	to.requests.Add(1)
+	reply, err := rpc.Call(ctx, to.link, wire.Seek, &pb.SeekRequest{Inode: inode, Offset: offset, Hole: hole})
 	if err == nil && !hole && reply.Offset >= attr.Size {
 		err = syscall.ENXIO
 	}

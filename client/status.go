@@ -60,6 +60,15 @@ type Member struct {
 	Full    bool   `json:"full"` // its disk is down to the reserve
 }
 
+// Shard describes a part of the namespace.
+type Shard struct {
+	Number int `json:"number"`
+	// Up says that it has a leader which answers. Otherwise the rest is old.
+	Up     bool   `json:"up"`
+	Leader string `json:"leader"` // a member's name
+	Inodes uint64 `json:"inodes"`
+}
+
 // Files counts those whose copies are not all as they should be.
 type Files struct {
 	Moving   uint64 `json:"moving"`   // have all their copies, and one is being moved
@@ -70,12 +79,13 @@ type Files struct {
 
 // Status is the state of the cluster.
 type Status struct {
-	// Healthy says that there are I/O servers, that all servers are up, and that no file is degraded, lost or damaged.
+	// Healthy says that there are I/O servers, that all servers and shards are up, and that no file is degraded, lost or damaged.
 	Healthy bool     `json:"healthy"`
 	Servers []Server `json:"servers"`
 	Clients int      `json:"clients"` // other than this one
 	Usage   Usage    `json:"usage"`
 	Members []Member `json:"members"`
+	Shards  []Shard  `json:"shards"`
 	Files   Files    `json:"files"`
 	// Damaged has the paths of up to 100 files of which some part cannot be read.
 	Damaged []string `json:"damaged"`
@@ -83,7 +93,8 @@ type Status struct {
 
 // Status asks the metadata server about the cluster.
 func (c *Client) Status(ctx context.Context) (Status, error) {
-	reply, err := c.servers.cluster(ctx)
+	c.session.requests.Add(1)
+	reply, err := rpc.Call(ctx, c.session.link, wire.Cluster, &pb.ClusterRequest{Fresh: true})
 	if err != nil {
 		return Status{}, err
 	}
@@ -115,6 +126,9 @@ func (c *Client) Status(ctx context.Context) (Status, error) {
 		status.Healthy = status.Healthy && m.Up && !m.Full
 		status.Members = append(status.Members, Member{Name: m.Name, Address: m.Address, Up: m.Up, Leader: m.Leader, Full: m.Full})
 	}
+	for number, shard := range reply.Shards {
+		status.Healthy, status.Shards = status.Healthy && !shard.Silent, append(status.Shards, Shard{number, !shard.Silent, shard.Leader, shard.Inodes})
+	}
 	for _, path := range health.Damaged {
 		status.Damaged = append(status.Damaged, string(path))
 	}
@@ -124,7 +138,7 @@ func (c *Client) Status(ctx context.Context) (Status, error) {
 // StatFS returns the room on the disks, which each copy of a file takes from.
 func (c *Client) StatFS(ctx context.Context) (Usage, error) {
 	c.session.requests.Add(1)
-	reply, err := rpc.Call(ctx, c.session.link, wire.Cluster, &pb.ClusterRequest{Measure: true})
+	reply, err := rpc.Call(ctx, c.session.link, wire.Cluster, &pb.ClusterRequest{Measure: true, Fresh: true})
 	if err != nil {
 		return Usage{}, err
 	}

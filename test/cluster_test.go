@@ -112,6 +112,9 @@ func newCluster(t *testing.T, options ...string) *cluster {
 	if inGuest { // where a live server can be silent for seconds
 		c.options = append([]string{"--set", fmt.Sprintf("down_after=%ds", 8*slowdown)}, options...)
 	}
+	if os.Getenv("PLAIT_SHARDS") != "" {
+		c.options = append([]string{"--shards", fmt.Sprint(shards)}, c.options...)
+	}
 	must(t, os.Mkdir(c.dir, 0o755))
 	c.up(t)
 	t.Cleanup(func() {

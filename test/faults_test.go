@@ -15,8 +15,8 @@ import (
 	"github.com/plaitfs/plait/test/faults/workload"
 )
 
-// The cluster that the tests of failures break: its metadata members, and the copies of a file.
-var members, copies = number("PLAIT_MEMBERS", 3), number("PLAIT_COPIES", 2)
+// The cluster that the tests of failures break: its metadata members, the copies of a file, and its shards.
+var members, copies, shards = number("PLAIT_MEMBERS", 3), number("PLAIT_COPIES", 2), number("PLAIT_SHARDS", 4)
 
 // number reads a setting from the environment.
 func number(name string, otherwise int) int {
@@ -47,7 +47,8 @@ func faultRun(t *testing.T, count int) faults.Config {
 	config := faults.Config{
 		Config: testbed.Config{
 			Binary: plaitBinary, Dir: root, Logs: filepath.Join(root, "logs"),
-			Members: members, Servers: 3, Copies: copies, Patience: min(patience, time.Duration(sizes{5, 2, 5, 2}.pick())*time.Minute),
+			Members: members, Servers: 3, Copies: copies, Shards: shards,
+			Patience: min(patience, time.Duration(sizes{5, 2, 5, 2}.pick())*time.Minute),
 		},
 		Seed: uint64(number("PLAIT_SEED", 1+rand.IntN(1e9))), Faults: count, PerRound: 96,
 		Kinds:    slices.DeleteFunc(faults.Kinds(), func(k faults.Kind) bool { return k == faults.Clock || k == faults.Flip && copies == 1 }),
@@ -60,7 +61,7 @@ func faultRun(t *testing.T, count int) faults.Config {
 		},
 	}
 	must(t, os.Mkdir(config.Logs, 0o755))
-	t.Logf("PLAIT_SEED=%d PLAIT_MEMBERS=%d PLAIT_COPIES=%d", config.Seed, members, copies)
+	t.Logf("PLAIT_SEED=%d PLAIT_MEMBERS=%d PLAIT_COPIES=%d PLAIT_SHARDS=%d", config.Seed, members, copies, shards)
 	return config
 }
 

@@ -1,5 +1,5 @@
-// Package consensus runs a state machine behind a Raft group whose log and state share a Pebble store.
-// Several groups may share a store and a port.
+// Package consensus runs a state machine behind a Raft group for each shard. Every member is in every group, and one
+// goroutine drives them all, so that they share a Pebble store, its syncs, and the messages to each other member.
 //
 // An entry is applied only after it is synced to the log, so whatever a reader finds in the store is
 // durable, although Pebble shows a write before it is synced. Effects are written without a sync, in one

@@ -35,7 +35,7 @@ func proposeMany(t *testing.T, term *Term[uint64], commands int) []uint64 {
 }
 
 func (m *member) storedEntries() (entries uint64) {
-	must(m.rig.t, kv.Scan(m.db, prefix.Byte(keyEntry), nil, func(kv.Key, *raftpb.Entry) bool {
+	must(m.rig.t, kv.Scan(m.db, prefixOf(0).Byte(keyEntry), nil, func(kv.Key, *raftpb.Entry) bool {
 		entries++
 		return true
 	}))
@@ -96,7 +96,7 @@ func TestALeaderThatIsCutOffConfirmsNothingAndItsEntriesAreOverruled(t *testing.
 	r.propose([]byte("kept"))
 	r.isolate(old, false)
 	r.converge()
-	must(t, kv.Scan(old.db, prefix.Byte(keyEntry), nil, func(_ kv.Key, entry *raftpb.Entry) bool {
+	must(t, kv.Scan(old.db, prefixOf(0).Byte(keyEntry), nil, func(_ kv.Key, entry *raftpb.Entry) bool {
 		if bytes.HasSuffix(entry.Data, []byte("lost")) {
 			t.Errorf("entry %d is still on disk", entry.GetIndex())
 		}
@@ -138,10 +138,11 @@ func TestAMemberThatHasJustStartedVotesForNobody(t *testing.T) {
 	defer db.Close()
 	config := m.config
 	config.DB, config.tick = db, time.Hour
-	g, err := Open(config, count)
+	h, err := Open(config, count)
 	must(t, err)
+	g := h.groups[0]
 	later := new(uint64(1 << 20))
-	must(t, g.step(&raftpb.Message{Type: raftpb.MsgVote.Enum(), From: &r.members[1].id, To: &g.id, Term: later, LogTerm: later, Index: later}))
+	must(t, g.step(&raftpb.Message{Type: raftpb.MsgVote.Enum(), From: &r.members[1].id, To: &h.id, Term: later, LogTerm: later, Index: later}))
 	if g.node.BasicStatus().GetTerm() == *later {
 		t.Error("it broke a promise that it may have made before the restart")
 	}
@@ -181,7 +182,7 @@ func TestASnapshotWaitsUntilThereIsRoomForIt(t *testing.T) {
 	own, _ := leader.State()
 	to, instant := &peer{config: &leader.config, group: own.Group, from: own.Id, id: away.id}, leader.db.NewSnapshot()
 	defer instant.Close()
-	if err := to.stream(t.Context(), away.address, instant, &raftpb.Message{Snapshot: &raftpb.Snapshot{}}, own.Roster); !errors.Is(err, syscall.ENOSPC) {
+	if err := to.stream(t.Context(), away.address, 0, instant, &raftpb.Message{Snapshot: &raftpb.Snapshot{}}, own.Roster); !errors.Is(err, syscall.ENOSPC) {
 		t.Errorf("a snapshot with no room for it: %v", err)
 	}
 	room.Store(1 << 20)

@@ -14,6 +14,7 @@ import (
 // A member that hears from a leader, or starts, promises to vote for nobody for promiseTicks, and does not stand itself
 // for electionTicks, of which the first may come at once. So when a majority has answered a round of heartbeats,
 // nobody else leads until promiseTicks after that round began. The lease is shorter, since clocks run a little apart.
+// A leader that hands over has ended its term for good, so the election that it calls is not held to the promises.
 //
 // All three are measured on a clock that runs on while a process is stopped or a machine sleeps.
 const (
@@ -25,26 +26,34 @@ const (
 	silenceTicks   = 2 * electionTicks // after which a member counts as down
 )
 
-func (g *Group[Result]) promise() { g.promised = uptime.Now() + promiseTicks*g.config.tick }
+func (g *group[Result]) promise() { g.promised = uptime.Now() + promiseTicks*g.config.tick }
 
-func (g *Group[Result]) tick() {
-	if uptime.Now() < g.abstains {
-		return
-	}
-	g.node.Tick()
-	if g.ticks++; g.ticks%renewalTicks == 0 {
-		g.renewLease()
+// tick is for all groups at once, so that their heartbeats share an envelope.
+func (h *Host[Result]) tick() {
+	h.ticks++
+	now := uptime.Now()
+	for _, g := range h.groups {
+		if g.yieldBy != 0 && now > g.yieldBy {
+			g.stepDown(g.yielded)
+			g.yieldBy = 0
+		}
+		if now < g.abstains {
+			continue
+		}
+		if g.node.Tick(); h.ticks%renewalTicks == 0 {
+			g.renewLease()
+		}
 	}
 }
 
 // renewLease begins a round of heartbeats, which brings its own time back.
-func (g *Group[Result]) renewLease() {
+func (g *group[Result]) renewLease() {
 	if g.term != nil && g.leads(g.term) && !g.onlyVoter() {
 		g.node.ReadIndex(binary.LittleEndian.AppendUint64(nil, uint64(uptime.Now())))
 	}
 }
 
-func (g *Group[Result]) extendLease(rounds []raft.ReadState) {
+func (g *group[Result]) extendLease(rounds []raft.ReadState) {
 	if g.term != nil && len(rounds) > 0 && !g.onlyVoter() {
 		began := time.Duration(binary.LittleEndian.Uint64(rounds[len(rounds)-1].RequestCtx))
 		g.term.setLease(began + leaseTicks*g.config.tick)
@@ -52,7 +61,7 @@ func (g *Group[Result]) extendLease(rounds []raft.ReadState) {
 }
 
 // resetLease forgets the promises of an earlier majority.
-func (g *Group[Result]) resetLease() {
+func (g *group[Result]) resetLease() {
 	switch {
 	case g.term == nil:
 	case g.onlyVoter():

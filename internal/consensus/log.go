@@ -1,6 +1,7 @@
 package consensus
 
 import (
+	"cmp"
 	"errors"
 	"math"
 	"math/rand/v2"
@@ -18,12 +19,15 @@ const (
 	keyApplied   = 'a' // the last entry that was applied
 	keyCompacted = 'c' // and that was dropped
 	keyHardState = 'h'
-	keyIdentity  = 'i'
 	keyEntry     = 'l'
 	keyRoster    = 'm' // as of the last entry that was applied
 )
 
-// The bounds of the log, in memory and on disk.
+var identityKey = kv.Key("I")
+
+func prefixOf(shard uint32) kv.Key { return kv.Key{'g'}.Uint(uint64(shard)) }
+
+// The bounds of a log, in memory and on disk. All logs share those that are in bytes.
 const (
 	compactEvery         = 4096
 	compactEveryWhenFull = 64
@@ -36,53 +40,86 @@ const (
 type raftLog struct {
 	*raft.MemoryStorage
 	config    *Config
-	identity  *pb.MetaIdentity
+	prefix    kv.Key
 	roster    *pb.MetaRoster // replaced, never changed
 	applied   *raftpb.Entry  // without its data
 	compacted uint64
 	size      int
 }
 
-func openLog(config *Config) (*raftLog, error) {
-	db, prefix := config.DB, config.Prefix
+func openLog(config *Config, shard uint32) (*raftLog, error) {
+	db, prefix := config.DB, prefixOf(shard)
 	l := &raftLog{
 		MemoryStorage: raft.NewMemoryStorage(), config: config,
-		identity: &pb.MetaIdentity{}, roster: &pb.MetaRoster{}, applied: &raftpb.Entry{},
+		prefix: prefix, roster: &pb.MetaRoster{}, applied: &raftpb.Entry{},
 	}
 	hardState, compacted := &raftpb.HardState{}, &raftpb.Entry{}
-	known, identityErr := kv.Get(db, prefix.Byte(keyIdentity), l.identity)
 	_, rosterErr := kv.Get(db, prefix.Byte(keyRoster), l.roster)
 	_, startErr := kv.Get(db, prefix.Byte(keyCompacted), compacted)
-	voted, stateErr := kv.Get(db, prefix.Byte(keyHardState), hardState)
+	_, stateErr := kv.Get(db, prefix.Byte(keyHardState), hardState)
 	_, appliedErr := kv.Get(db, prefix.Byte(keyApplied), l.applied)
 	var entries []*raftpb.Entry
 	scanErr := kv.Scan(db, prefix.Byte(keyEntry), nil, func(_ kv.Key, entry *raftpb.Entry) bool {
 		entries = append(entries, entry)
 		return true
 	})
-	err := errors.Join(identityErr, rosterErr, startErr, stateErr, appliedErr, scanErr)
-	switch {
-	case err != nil:
-		return nil, err
-	case !known && voted:
-		return nil, errors.New("it does not say whose it is: an older plait wrote it")
-	case !known:
-		l.identity = newIdentity(config)
-		err = l.saveIdentity()
-	case compacted.GetIndex() > 0:
+	err := errors.Join(rosterErr, startErr, stateErr, appliedErr, scanErr)
+	if err == nil && compacted.GetIndex() > 0 {
 		err = l.ApplySnapshot(snapshotAt(compacted, l.roster))
 	}
+	if err != nil {
+		return nil, err
+	}
 	l.compacted, l.size = compacted.GetIndex(), sizeOf(entries)
-	return l, errors.Join(err, l.SetHardState(hardState), l.Append(entries))
+	return l, errors.Join(l.SetHardState(hardState), l.Append(entries))
 }
 
 func newIdentity(config *Config) *pb.MetaIdentity {
 	return &pb.MetaIdentity{Id: 1 + rand.Uint64N(math.MaxInt64), Authority: config.Authority} // Raft reserves both ends
 }
 
-func (l *raftLog) saveIdentity() error {
-	batch := l.config.DB.NewBatch()
-	return errors.Join(kv.Put(batch, l.config.Prefix.Byte(keyIdentity), l.identity), batch.Commit(pebble.Sync), batch.Close())
+// loadIdentity makes one for a new store.
+func loadIdentity(config *Config) (*pb.MetaIdentity, error) {
+	identity := &pb.MetaIdentity{}
+	if known, err := kv.Get(config.DB, identityKey, identity); known || err != nil {
+		return identity, err
+	}
+	if voted, err := kv.Get(config.DB, prefixOf(0).Byte(keyHardState), &raftpb.HardState{}); voted || err != nil {
+		return nil, cmp.Or(err, errors.New("the Raft log does not say whose it is: an older plait wrote it"))
+	}
+	identity = newIdentity(config)
+	return identity, saveIdentity(config, identity)
+}
+
+func saveIdentity(config *Config, identity *pb.MetaIdentity) error {
+	batch := config.DB.NewBatch()
+	return errors.Join(kv.Put(batch, identityKey, identity), batch.Commit(pebble.Sync), batch.Close())
+}
+
+// blank reports whether the member has never heard from the group.
+func (l *raftLog) blank() bool {
+	hardState, _, _ := l.InitialState() // it never fails
+	return l.compacted == 0 && hardState.GetTerm() == 0
+}
+
+// writeFounding starts a log as if from a snapshot, so that every member who is added begins by getting one.
+func writeFounding(batch *pebble.Batch, shard uint32, roster *pb.MetaRoster) error {
+	one := new(uint64(1))
+	roster.Index = 1
+	set := func(key, value []byte) error { return batch.Set(key, value, nil) }
+	return writeStart(prefixOf(shard), set, &raftpb.Entry{Index: one, Term: one}, &raftpb.HardState{Term: one, Commit: one}, roster)
+}
+
+func foundLog(config *Config, shard uint32, roster *pb.MetaRoster) (*raftLog, error) {
+	batch := config.DB.NewBatch()
+	err := writeFounding(batch, shard, roster)
+	if err == nil {
+		err = batch.Commit(pebble.Sync)
+	}
+	if err = errors.Join(err, batch.Close()); err != nil {
+		return nil, err
+	}
+	return openLog(config, shard)
 }
 
 func sizeOf(entries []*raftpb.Entry) (size int) {
@@ -108,20 +145,15 @@ func snapshotAt(last *raftpb.Entry, roster *pb.MetaRoster) *raftpb.Snapshot {
 // Snapshot is for Raft to call.
 func (l *raftLog) Snapshot() (*raftpb.Snapshot, error) { return snapshotAt(l.applied, l.roster), nil }
 
-func (l *raftLog) entryKey(index uint64) kv.Key { return l.config.Prefix.Byte(keyEntry).Uint(index) }
+func (l *raftLog) entryKey(index uint64) kv.Key { return l.prefix.Byte(keyEntry).Uint(index) }
 
 func (l *raftLog) last() uint64 {
 	last, _ := l.LastIndex() // it never fails
 	return last
 }
 
-// save stores what Raft has handed over, with one sync for all of it.
-func (l *raftLog) save(ready raft.Ready) error {
-	if len(ready.Entries) == 0 && raft.IsEmptyHardState(ready.HardState) {
-		return nil
-	}
-	batch := l.config.DB.NewBatch()
-	var err error
+// save adds what Raft has handed over to a batch, which must be committed before Raft goes on.
+func (l *raftLog) save(batch *pebble.Batch, ready raft.Ready) (err error) {
 	if len(ready.Entries) > 0 && ready.Entries[0].GetIndex() <= l.last() { // a new leader overrules the end of the log
 		err = batch.DeleteRange(l.entryKey(ready.Entries[0].GetIndex()), l.entryKey(l.last()+1), nil)
 	}
@@ -129,32 +161,29 @@ func (l *raftLog) save(ready raft.Ready) error {
 		err = errors.Join(err, kv.Put(batch, l.entryKey(entry.GetIndex()), entry))
 	}
 	if !raft.IsEmptyHardState(ready.HardState) {
-		err = errors.Join(err, kv.Put(batch, l.config.Prefix.Byte(keyHardState), ready.HardState), l.SetHardState(ready.HardState))
-	}
-	if err == nil {
-		err = batch.Commit(&pebble.WriteOptions{Sync: ready.MustSync})
+		err = errors.Join(err, kv.Put(batch, l.prefix.Byte(keyHardState), ready.HardState), l.SetHardState(ready.HardState))
 	}
 	l.size += sizeOf(ready.Entries)
-	return errors.Join(err, batch.Close(), l.Append(ready.Entries))
+	return errors.Join(err, l.Append(ready.Entries))
 }
 
 // markApplied records, in the batch that holds their effects, that the entries up to last are applied.
 // From time to time it drops old ones, unless a live follower awaits them.
-func (l *raftLog) markApplied(batch *pebble.Batch, last *raftpb.Entry, awaited func(index uint64) bool) error {
+func (l *raftLog) markApplied(batch *pebble.Batch, last *raftpb.Entry, logs int, awaited func(index uint64) bool) error {
 	l.applied = &raftpb.Entry{Index: last.Index, Term: last.Term}
-	err := kv.Put(batch, l.config.Prefix.Byte(keyApplied), l.applied)
+	err := kv.Put(batch, l.prefix.Byte(keyApplied), l.applied)
 	count, limit := last.GetIndex()-l.compacted, l.config.compactEvery
 	if l.config.full() {
 		limit = min(limit, compactEveryWhenFull)
 	}
-	if err != nil || (count < limit && l.size < compactSize) {
+	if err != nil || (count < limit && l.size < compactSize/logs) {
 		return err
 	}
 	index := last.GetIndex()
 	if len(l.roster.Members) > 1 { // a follower that was away for a moment needs no snapshot
 		index -= min(count, limit) / 4
 	}
-	if l.size < maxHeldSize && awaited(index) {
+	if l.size < maxHeldSize/logs && awaited(index) {
 		return nil
 	}
 	term, err := l.Term(index)
@@ -168,7 +197,7 @@ func (l *raftLog) markApplied(batch *pebble.Batch, last *raftpb.Entry, awaited f
 	l.compacted, l.size = index, sizeOf(kept)
 	return errors.Join(err,
 		batch.DeleteRange(l.entryKey(0), l.entryKey(index+1), nil),
-		kv.Put(batch, l.config.Prefix.Byte(keyCompacted), &raftpb.Entry{Index: &index, Term: &term}),
+		kv.Put(batch, l.prefix.Byte(keyCompacted), &raftpb.Entry{Index: &index, Term: &term}),
 		l.Compact(index),
 	)
 }

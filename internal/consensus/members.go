@@ -32,21 +32,21 @@ func find(roster *pb.MetaRoster, id uint64) *pb.MetaMember {
 	return nil
 }
 
-func (g *Group[Result]) onlyVoter() bool {
+func (g *group[Result]) onlyVoter() bool {
 	members := g.log.roster.Members
-	return len(members) > 0 && !slices.ContainsFunc(members, func(m *pb.MetaMember) bool { return m.Learner == (m.Id == g.log.identity.Id) })
+	return len(members) > 0 && !slices.ContainsFunc(members, func(m *pb.MetaMember) bool { return m.Learner == (m.Id == g.host.id) })
 }
 
-func (g *Group[Result]) up(id uint64) bool {
-	p := g.peers[id]
-	return p != nil && p.reached.Load() != nil && uptime.Now()-p.heard < silenceTicks*g.config.tick
+func (h *Host[Result]) up(id uint64) bool {
+	p := h.peers[id]
+	return p != nil && p.reached.Load() != nil && uptime.Now()-p.heard < silenceTicks*h.config.tick
 }
 
 // awaited reports whether a live follower has yet to get the entry at index.
-func (g *Group[Result]) awaited(index uint64) (awaited bool) {
+func (g *group[Result]) awaited(index uint64) (awaited bool) {
 	if g.term != nil {
 		g.node.WithProgress(func(id uint64, _ raft.ProgressType, progress tracker.Progress) {
-			awaited = awaited || (g.up(id) && progress.Match < index)
+			awaited = awaited || (g.host.up(id) && progress.Match < index)
 		})
 	}
 	return awaited
@@ -63,7 +63,7 @@ type standing struct {
 func (t *Term[Result]) standings(ctx context.Context) ([]standing, error) {
 	g := t.group
 	var all []standing
-	err := g.do(ctx, func() error {
+	err := g.host.do(ctx, func() error {
 		if !g.leads(t) {
 			return nil
 		}
@@ -71,11 +71,12 @@ func (t *Term[Result]) standings(ctx context.Context) ([]standing, error) {
 		for _, listed := range g.log.roster.Members {
 			match := status.Progress[listed.Id].Match
 			s := standing{MetaMember: proto.CloneOf(listed), hasState: match > 0}
+			s.Name = find(g.host.roster(), s.Id).GetName()
 			s.Behind = status.GetCommit() - min(match, status.GetCommit())
-			if s.Id == g.id {
+			if s.Id == g.host.id {
 				s.Leader, s.Up, s.Full, s.heard = true, true, g.config.full(), uptime.Now()
-			} else if g.up(s.Id) {
-				p := g.peers[s.Id]
+			} else if g.host.up(s.Id) {
+				p := g.host.peers[s.Id]
 				s.Up, s.Full, s.heard, s.reached = true, p.full, p.heard, *cmp.Or(p.reached.Load(), &s.Address)
 			}
 			all = append(all, s)
@@ -105,8 +106,11 @@ func (t *Term[Result]) Full() bool { return t.group.config.full() || t.othersFul
 
 // change needs t.changing, and is not cut short by a caller, so that the next finds it applied.
 func (t *Term[Result]) change(kind raftpb.ConfChangeType, member *pb.MetaMember) error {
-	state, _ := t.group.State()
-	members := slices.Clone(state.Roster.Members)
+	roster, err := t.roster()
+	if err != nil {
+		return err
+	}
+	members := roster.Members
 	stored := &pb.MetaMember{Id: member.Id, Name: member.Name, Address: member.Address, Learner: member.Learner}
 	switch index := slices.IndexFunc(members, func(m *pb.MetaMember) bool { return m.Id == member.Id }); {
 	case index < 0:
@@ -116,18 +120,32 @@ func (t *Term[Result]) change(kind raftpb.ConfChangeType, member *pb.MetaMember)
 	default:
 		members[index] = stored
 	}
-	roster, err := proto.Marshal(&pb.MetaRoster{Members: members})
+	roster.Members = members
+	return t.changeTo(kind, member.Id, roster)
+}
+
+// roster returns a copy.
+func (t *Term[Result]) roster() (*pb.MetaRoster, error) {
+	var roster *pb.MetaRoster
+	if err := t.host.do(t.lifetime, func() error { roster = proto.CloneOf(t.group.log.roster); return nil }); err != nil {
+		return nil, ErrStopped
+	}
+	return roster, nil
+}
+
+func (t *Term[Result]) changeTo(kind raftpb.ConfChangeType, member uint64, next *pb.MetaRoster) error {
+	roster, err := proto.Marshal(next)
 	if err != nil {
 		return err
 	}
 	_, err = t.propose(t.lifetime, func(id uint64) error {
-		return t.group.node.ProposeConfChange(&raftpb.ConfChange{Id: &id, Type: &kind, NodeId: &stored.Id, Context: roster})
+		return t.group.node.ProposeConfChange(&raftpb.ConfChange{Id: &id, Type: &kind, NodeId: &member, Context: roster})
 	})
 	return err
 }
 
 // Add takes in the blank member at an address as a learner, which gets its vote once it has caught up.
-// If a member of the group answers there, that becomes its address.
+// If a member of the group answers there, that becomes its address. It is for shard 0, which the others follow.
 func (t *Term[Result]) Add(ctx context.Context, address string) (*pb.MetaMember, error) {
 	ctx, cancel := context.WithTimeout(ctx, peerPatience)
 	defer cancel()
@@ -139,7 +157,7 @@ func (t *Term[Result]) Add(ctx context.Context, address string) (*pb.MetaMember,
 	found.conn.Close()
 	t.changing.Lock()
 	defer t.changing.Unlock()
-	own, _ := t.group.State()
+	own, _ := t.host.State()
 	member := &pb.MetaMember{Id: found.state.Id, Name: found.state.Name, Address: address, Learner: true}
 	for _, other := range own.Roster.Members {
 		if other.Address == address && other.Id != member.Id {
@@ -162,8 +180,8 @@ func (t *Term[Result]) Add(ctx context.Context, address string) (*pb.MetaMember,
 }
 
 // Remove takes a member out, unless most of the remaining voters do not answer. Asked to remove itself, the leader
-// steps down and fails with ErrStopped: its successor must do it.
-func (t *Term[Result]) Remove(ctx context.Context, id uint64) error {
+// steps down and fails with ErrStopped: its successor must do it. first runs before the change, and may refuse it.
+func (t *Term[Result]) Remove(ctx context.Context, id uint64, first func() error) error {
 	t.changing.Lock()
 	defer t.changing.Unlock()
 	g := t.group
@@ -180,10 +198,13 @@ func (t *Term[Result]) Remove(ctx context.Context, id uint64) error {
 		switch {
 		case left == 0:
 			return wire.Errorf(syscall.EINVAL, "%s is the only member with a vote: add another first", leaving.Name)
-		case live > left/2 && id == g.id:
-			_ = g.do(ctx, func() error { g.abdicate(t); return nil }) // either way the caller must ask again
+		case live > left/2 && id == g.host.id:
+			_ = g.host.do(ctx, func() error { g.abdicate(t); return nil }) // either way the caller must ask again
 			return ErrStopped
 		case live > left/2:
+			if err := first(); err != nil {
+				return err
+			}
 			return t.change(raftpb.ConfChangeRemoveNode, leaving.MetaMember)
 		case tries == silenceTicks:
 			return wire.Errorf(syscall.EBUSY, "without %s, only %d of %d members would be up, which is no majority: "+
@@ -195,9 +216,11 @@ func (t *Term[Result]) Remove(ctx context.Context, id uint64) error {
 
 // tend gives learners their votes, and records the addresses of members that have moved, until the term ends.
 func (t *Term[Result]) tend() {
-	t.recordOwnAddress()
+	if t.group.shard == 0 {
+		t.recordOwnAddress()
+	}
 	for t.lifetime.Err() == nil {
-		state, changed := t.group.State()
+		state, changed := t.host.State()
 		var due <-chan time.Time
 		if t.tendOnce(); len(state.Roster.Members) > 1 {
 			due = time.After(renewalTicks * t.group.config.tick)
@@ -222,7 +245,7 @@ func (t *Term[Result]) tendOnce() {
 		case s.Learner && s.hasState && s.Behind <= caughtUp:
 			s.Learner = false
 			_ = t.change(raftpb.ConfChangeAddNode, s.MetaMember)
-		case s.reached != s.Address:
+		case s.reached != s.Address && t.group.shard == 0:
 			s.Address = s.reached
 			_ = t.change(raftpb.ConfChangeUpdateNode, s.MetaMember)
 		}
@@ -230,11 +253,11 @@ func (t *Term[Result]) tendOnce() {
 }
 
 func (t *Term[Result]) recordOwnAddress() {
-	g := t.group
-	state, _ := g.State()
-	listed := find(state.Roster, g.id).GetAddress()
-	if g.config.Address != "" && g.config.Address != listed && !t.answersAt(g.id, listed) {
-		_, _ = t.Add(t.lifetime, g.config.Address) // the others find it by its own word meanwhile
+	h := t.host
+	state, _ := h.State()
+	listed := find(state.Roster, h.id).GetAddress()
+	if h.config.Address != "" && h.config.Address != listed && !t.answersAt(h.id, listed) {
+		_, _ = t.Add(t.lifetime, h.config.Address) // the others find it by its own word meanwhile
 	}
 }
 

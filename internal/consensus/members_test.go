@@ -36,7 +36,7 @@ func (r *rig) add(m *member) error {
 }
 
 func (r *rig) remove(id uint64) error {
-	_, err := r.withLeader(func(term *Term[uint64]) error { return term.Remove(r.t.Context(), id) })
+	_, err := r.withLeader(func(term *Term[uint64]) error { return term.Remove(r.t.Context(), id, func() error { return nil }) })
 	return err
 }
 
@@ -148,16 +148,17 @@ func TestAConnectionToTheLeaderBreaksWhenAnotherTakesOver(t *testing.T) {
 	r := newRig(t, 3, compactEvery)
 	r.converge()
 	for _, m := range r.members {
-		group := m.Group
+		group := m.Host
 		go func() {
-			for term, err := group.Lead(t.Context()); err == nil; term, err = group.Lead(t.Context()) {
+			for term, err := group.Lead(t.Context(), 0); err == nil; term, err = group.Lead(t.Context(), 0) {
 				term.Announce()
 				<-term.Stopped()
 			}
 		}()
 	}
-	given := []string{r.follower().address}
-	conn, err := rpc.DialAny(t.Context(), given, r.key)
+	leaders := rpc.NewLeaders([]string{r.follower().address}, r.key)
+	defer leaders.Close()
+	conn, err := leaders.Dial(t.Context(), 0)
 	must(t, err)
 	old := r.members[slices.Index(r.seeds, conn.RemoteAddr().String())]
 	thaw := make(chan struct{})
@@ -168,7 +169,7 @@ func TestAConnectionToTheLeaderBreaksWhenAnotherTakesOver(t *testing.T) {
 	}))
 	<-conn.Broken()
 	for range 20 {
-		conn, err := rpc.DialAny(t.Context(), given, r.key)
+		conn, err := leaders.Dial(t.Context(), 0)
 		must(t, err)
 		if conn.Close(); conn.RemoteAddr().String() == old.address {
 			t.Fatal("the stuck member was taken for the leader again")
@@ -186,7 +187,7 @@ func TestAGroupThatIsFoundedByMistakeStopsNoOlderOne(t *testing.T) {
 	seeds := r.seeds
 	r.seeds, reinstalled.fs = seeds[:1], vfs.NewCrashableMem()
 	reinstalled.start()
-	_, err := reinstalled.Lead(t.Context())
+	_, err := reinstalled.Lead(t.Context(), 0)
 	must(t, err)
 
 	r.seeds, r.members = seeds, others

@@ -2,7 +2,6 @@ package consensus
 
 import (
 	"context"
-	"errors"
 	"math"
 	"slices"
 	"sync/atomic"
@@ -21,15 +20,13 @@ const (
 	searchEvery = 16
 )
 
-var errUnreachable = errors.New("the member cannot be reached")
-
-// peer carries messages to another member, in order. It drops what it cannot deliver, and Raft sends that again.
+// peer carries the messages of all groups to another member, in order. It drops what it cannot deliver, and Raft sends that again.
 type peer struct {
 	config          *Config
 	group, from, id uint64
 	lifetime        context.Context
 	stop            context.CancelFunc
-	outbox          chan []byte
+	outbox          chan []*pb.RaftMessage
 
 	listed, announced atomic.Pointer[string] // its address in the roster, and by its own word
 	reached           atomic.Pointer[string] // where it answers, or nil
@@ -38,21 +35,26 @@ type peer struct {
 	// The rest belongs to the driver.
 	heard   time.Duration // since boot
 	full    bool
-	sending bool // a snapshot
+	pending []*pb.RaftMessage // of this round
 }
 
-func (p *peer) post(message []byte) error {
+// post hands over the messages of a round, and reports whether all so far may have arrived.
+func (p *peer) post() bool {
+	messages := p.pending
+	if p.pending = nil; len(messages) == 0 {
+		return true
+	}
 	select {
-	case p.outbox <- message:
-		return nil
+	case p.outbox <- messages:
+		return !p.lost.Swap(false)
 	default:
-		return errUnreachable
+		return false
 	}
 }
 
-func (p *peer) envelope(messages ...[]byte) *pb.RaftEnvelope {
+func (p *peer) envelope(messages ...*pb.RaftMessage) *pb.RaftEnvelope {
 	return &pb.RaftEnvelope{
-		Shard: p.config.Shard, Group: p.group, From: p.from, To: p.id,
+		Group: p.group, From: p.from, To: p.id,
 		Address: p.config.Address, Full: p.config.full(), Messages: messages,
 	}
 }
@@ -101,26 +103,26 @@ func (p *peer) run() {
 	}
 }
 
-// flush sends first and all that has queued behind it.
-func (p *peer) flush(conn *rpc.Conn, first []byte) error {
-	messages, size := [][]byte{first}, len(first)
-	call := func() error {
-		ctx, cancel := context.WithTimeout(p.lifetime, peerPatience)
-		defer cancel()
-		_, err := rpc.Call(ctx, conn, wire.RaftMessages, p.envelope(messages...))
-		messages, size = nil, 0
-		return err
-	}
+// flush sends messages and all that has queued behind them.
+func (p *peer) flush(conn *rpc.Conn, messages []*pb.RaftMessage) error {
 	for range len(p.outbox) {
-		next := <-p.outbox
-		if size+len(next) > messageSize {
-			if err := call(); err != nil {
-				return err
+		messages = append(messages, <-p.outbox...)
+	}
+	for len(messages) > 0 {
+		count := 1
+		for size := len(messages[0].Body); count < len(messages); count++ {
+			if size += len(messages[count].Body); size > messageSize {
+				break
 			}
 		}
-		messages, size = append(messages, next), size+len(next)
+		ctx, cancel := context.WithTimeout(p.lifetime, peerPatience)
+		_, err := rpc.Call(ctx, conn, wire.RaftMessages, p.envelope(messages[:count]...))
+		if cancel(); err != nil {
+			return err
+		}
+		messages = messages[count:]
 	}
-	return call()
+	return nil
 }
 
 // dial returns a connection to wherever the member answers, or nil.
@@ -163,7 +165,7 @@ func (c *Config) probe(ctx context.Context, address string) (answer, error) {
 	if err != nil {
 		return answer{}, err
 	}
-	state, err := rpc.Call(ctx, conn, wire.MetaProbe, &pb.MetaProbeRequest{Shard: c.Shard})
+	state, err := rpc.Call(ctx, conn, wire.MetaProbe, &pb.MetaProbeRequest{})
 	if err != nil {
 		conn.Close()
 	}

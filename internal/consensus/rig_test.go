@@ -6,12 +6,15 @@ import (
 	"fmt"
 	"log/slog"
 	"path/filepath"
+	"strings"
 	"sync"
+	"sync/atomic"
 	"testing"
 	"time"
 
 	"github.com/cockroachdb/pebble/v2"
 	"github.com/cockroachdb/pebble/v2/vfs"
+	"github.com/cockroachdb/pebble/v2/vfs/errorfs"
 
 	"github.com/plaitfs/plait/internal/keys"
 	"github.com/plaitfs/plait/internal/kv"
@@ -20,25 +23,25 @@ import (
 )
 
 var (
-	prefix     = kv.Key("raft")
-	state      = kv.Key("state")
-	counterKey = state.Byte('c')
-	errBroken  = errors.New("the machine broke")
-	quiet      = slog.New(slog.DiscardHandler)
+	errUnreachable = errors.New("the member cannot be reached")
+	errBroken      = errors.New("the machine broke")
+	quiet          = slog.New(slog.DiscardHandler)
 )
+
+func stateOf(shard uint32) kv.Key { return kv.Key("state").Uint(uint64(shard)) }
 
 // count is a machine whose result is the number of commands so far, so a lost or repeated one shows.
 // It keeps each command that is not empty under that number.
-func count(batch *pebble.Batch, command []byte) (uint64, error) {
+func count(shard uint32, batch *pebble.Batch, command []byte) (uint64, error) {
 	if string(command) == "break" {
 		return 0, errBroken
 	}
 	var counter pb.InodeRange
-	_, err := kv.Get(batch, counterKey, &counter)
+	_, err := kv.Get(batch, stateOf(shard).Byte('c'), &counter)
 	if counter.Count++; len(command) > 0 {
-		err = errors.Join(err, batch.Set(state.Byte('k').Uint(counter.Count), command, nil))
+		err = errors.Join(err, batch.Set(stateOf(shard).Byte('k').Uint(counter.Count), command, nil))
 	}
-	return counter.Count, errors.Join(err, kv.Put(batch, counterKey, &counter))
+	return counter.Count, errors.Join(err, kv.Put(batch, stateOf(shard).Byte('c'), &counter))
 }
 
 func must(t *testing.T, err error) {
@@ -64,6 +67,7 @@ type rig struct {
 	seeds        []string
 	members      []*member
 	compactEvery uint64
+	shard        uint32 // that the helpers look at
 
 	mu    sync.Mutex
 	cut   map[[2]string]bool // from, to
@@ -71,13 +75,14 @@ type rig struct {
 }
 
 type member struct {
-	*Group[uint64]
+	*Host[uint64]
 	rig     *rig
 	address string
 	join    bool
 	room    func() int64
 	fs      *vfs.MemFS
 	db      *pebble.DB
+	syncs   atomic.Int64 // of the store's log
 	ended   chan struct{}
 	err     error
 	halt    func()
@@ -126,10 +131,16 @@ func (m *member) start() { must(m.rig.t, m.tryStart()) }
 
 func (m *member) tryStart() error {
 	r, address := m.rig, m.address
-	db, err := kv.Open(m.fs, "store", 8<<20, quiet)
+	counted := errorfs.Wrap(m.fs, errorfs.InjectorFunc(func(op errorfs.Op) error {
+		if (op.Kind == errorfs.OpFileSyncData || op.Kind == errorfs.OpFileSync) && strings.HasSuffix(op.Path, ".log") {
+			m.syncs.Add(1)
+		}
+		return nil
+	}))
+	db, err := kv.Open(counted, "store", 8<<20, quiet)
 	must(r.t, err)
 	group, err := Open(Config{
-		DB: db, FS: m.fs, Dir: "store", Prefix: prefix, State: state, Name: address, Address: address, Seeds: r.seeds, Join: m.join, Room: m.room,
+		DB: db, FS: m.fs, Dir: "store", State: stateOf, Name: address, Address: address, Seeds: r.seeds, Join: m.join, Room: m.room,
 		Authority: r.key.Authority(), Log: quiet, tick: 10 * time.Millisecond, compactEvery: r.compactEvery,
 		Dial: func(ctx context.Context, to string) (*rpc.Conn, error) { return r.dial(ctx, address, to) },
 	}, count)
@@ -140,8 +151,8 @@ func (m *member) tryStart() error {
 	listener, err := rpc.Listen(ctx, address)
 	must(r.t, err)
 	port := rpc.NewServer(r.key, quiet)
-	Register(port, group)
-	m.Group, m.db, m.ended = group, db, make(chan struct{})
+	group.Register(port)
+	m.Host, m.db, m.ended = group, db, make(chan struct{})
 	var parts sync.WaitGroup
 	parts.Go(func() { port.Serve(ctx, listener) })
 	parts.Go(func() {
@@ -176,7 +187,7 @@ func (m *member) losePower() {
 
 func (m *member) counter() uint64 {
 	var counter pb.InodeRange
-	_, err := kv.Get(m.db, counterKey, &counter)
+	_, err := kv.Get(m.db, stateOf(m.rig.shard).Byte('c'), &counter)
 	must(m.rig.t, err)
 	return counter.Count
 }
@@ -218,9 +229,8 @@ func (r *rig) isolate(m *member, cut bool) {
 }
 
 func (m *member) currentTerm() *Term[uint64] {
-	m.public.Lock()
-	defer m.public.Unlock()
-	return m.public.term
+	term, _ := m.term(m.rig.shard)
+	return term
 }
 
 // withLeader repeats work with whoever leads, until the term outlasts it.
@@ -228,7 +238,7 @@ func (r *rig) withLeader(work func(*Term[uint64]) error) (leader *member, err er
 	r.t.Helper()
 	eventually(r.t, "a member led", func() bool {
 		for _, leader = range r.members {
-			if leader.Group == nil {
+			if leader.Host == nil {
 				continue
 			}
 			if term := leader.currentTerm(); term != nil && term.Confirm(r.t.Context()) == nil {
@@ -276,7 +286,7 @@ func (r *rig) converge() {
 		}
 		eventually(r.t, "each member caught up", func() bool { return m.counter() == last })
 		var dump []byte
-		for records, _ := kv.Run(m.db, state, nil); len(records) > 0; records, _ = kv.Run(m.db, state, kv.After(records)) {
+		for records, _ := kv.Run(m.db, stateOf(r.shard), nil); len(records) > 0; records, _ = kv.Run(m.db, stateOf(r.shard), kv.After(records)) {
 			for _, record := range records {
 				dump = append(append(dump, record.Key...), record.Value...)
 			}

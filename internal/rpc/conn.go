@@ -14,6 +14,7 @@ import (
 
 	"github.com/plaitfs/plait/internal/keys"
 	"github.com/plaitfs/plait/internal/wire"
+	"github.com/plaitfs/plait/internal/wire/pb"
 )
 
 // ErrBroken says that a connection failed, so that a request may or may not have been carried out.
@@ -51,10 +52,14 @@ type Conn struct {
 
 // Dial connects to a node. An error that is wire.Refused will not go away by trying again.
 func Dial(ctx context.Context, address string, key *keys.Key) (*Conn, error) {
+	return dialShard(ctx, address, key, 0)
+}
+
+func dialShard(ctx context.Context, address string, key *keys.Key, shard uint32) (*Conn, error) {
 	var secure *tls.Conn
 	socket, err := dial(ctx, address, func(socket net.Conn) error {
 		secure = tls.Client(socket, key.TLS())
-		return greet(secure, nil)
+		return greet(secure, &pb.Hello{Shard: shard})
 	})
 	if err != nil {
 		return nil, explainRefusal(address, err)
@@ -88,6 +93,15 @@ func (c *Conn) RemoteAddr() net.Addr { return c.socket.RemoteAddr() }
 
 // Broken is closed when the connection has ended.
 func (c *Conn) Broken() <-chan struct{} { return c.broken }
+
+func (c *Conn) ended() bool {
+	select {
+	case <-c.broken:
+		return true
+	default:
+		return false
+	}
+}
 
 // Close ends the connection, and fails its calls.
 func (c *Conn) Close() {

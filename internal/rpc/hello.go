@@ -39,7 +39,7 @@ func tune(_, address string, raw syscall.RawConn) error {
 
 // DialStrand opens a strand to an I/O server with a ticket from it.
 func DialStrand(ctx context.Context, address string, ticket []byte) (*net.TCPConn, error) {
-	return dial(ctx, address, func(socket net.Conn) error { return greet(socket, ticket) })
+	return dial(ctx, address, func(socket net.Conn) error { return greet(socket, &pb.Hello{Ticket: ticket}) })
 }
 
 // dial connects, and runs the first exchange within the time allowed for it.
@@ -64,8 +64,8 @@ func dial(ctx context.Context, address string, exchange func(net.Conn) error) (*
 }
 
 // greet is the dialler's half of the first exchange.
-func greet(conn io.ReadWriter, ticket []byte) error {
-	hello := &pb.Hello{MinVersion: wire.Version, MaxVersion: wire.Version, Ticket: ticket}
+func greet(conn io.ReadWriter, hello *pb.Hello) error {
+	hello.MinVersion, hello.MaxVersion = wire.Version, wire.Version
 	frame, err := encode(wire.Frame{Op: wire.OpHello}, hello, nil)
 	if err != nil {
 		return err
@@ -83,8 +83,8 @@ func greet(conn io.ReadWriter, ticket []byte) error {
 	return agree(hello)
 }
 
-// welcome is the listener's half. It answers with what admit says of the ticket.
-func welcome(conn io.ReadWriter, admit func(ticket []byte) error) error {
+// welcome is the listener's half. It answers with what admit says.
+func welcome(conn io.ReadWriter, admit func(*pb.Hello) error) error {
 	request, err := receive(conn, wire.MaxHello)
 	if err != nil {
 		return err
@@ -95,7 +95,7 @@ func welcome(conn io.ReadWriter, admit func(ticket []byte) error) error {
 	}
 	refusal := agree(&hello)
 	if refusal == nil {
-		refusal = admit(hello.Ticket)
+		refusal = admit(&hello)
 	}
 	agreed := &pb.Hello{MinVersion: wire.Version, MaxVersion: wire.Version}
 	frame, err := encode(wire.Frame{Op: wire.OpHello, Reply: true, Tag: request.Tag}, agreed, refusal)

@@ -4,10 +4,9 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"net"
 	"slices"
-	"strings"
 	"sync"
-	"sync/atomic"
 	"time"
 
 	"github.com/plaitfs/plait/internal/keys"
@@ -22,224 +21,218 @@ const (
 	memberPatience = 3 * time.Second
 )
 
-// lastMembers holds, for each list of addresses that was dialled, those of the members that were last found
-// through it. So a process outlives all the members that it was started with.
-var lastMembers sync.Map
-
-// deposed holds, for each such list, the last leader that another has succeeded. One that is stuck goes on saying that it leads.
-var deposed sync.Map
-
-// reign names a member's term as the leader.
-type reign struct{ member, term uint64 }
-
-// DialAny connects to the leader of the metadata servers, of which addresses names some. It fails at once if none
-// answers. The connection breaks by itself when that server no longer leads, or another says that it does.
-func DialAny(ctx context.Context, addresses []string, key *keys.Key) (*Conn, error) {
-	if len(addresses) == 0 {
-		return nil, errors.New("no server is named")
-	}
-	s := &search{
-		key: key, given: addresses, name: key.Authority() + " " + strings.Join(addresses, ","),
-		reports: make(chan report), followed: map[string]context.CancelFunc{},
-	}
-	var stop context.CancelFunc
-	s.lifetime, stop = context.WithCancel(context.WithoutCancel(ctx))
-	known, _ := lastMembers.Load(s.name)
-	learned, _ := known.([]string)
-	s.cover(slices.Concat(addresses, learned))
-	leader, err := s.find(ctx)
-	if err != nil {
-		stop()
-		return nil, err
-	}
-	s.chosen.Store(leader.conn)
-	go func() {
-		defer stop()
-		s.watch(leader)
-	}()
-	return leader.conn, nil
-}
-
-// search keeps a question open with every member. No timer decides that the leader has gone: its successor says so.
-type search struct {
+// Leaders connects to the leaders of shards. From its first dial on it keeps a question open with every metadata server, so
+// it outlives those that it was given. No timer decides that a leader has gone: its successor says so.
+type Leaders struct {
 	key      *keys.Key
 	given    []string
-	name     string // in lastMembers
 	lifetime context.Context
-	reports  chan report
-	followed map[string]context.CancelFunc
-	chosen   atomic.Pointer[Conn]
+	stop     context.CancelFunc
+
+	mu      sync.Mutex // guards the rest, and the members
+	members map[string]*member
+	reigns  map[*reign]bool          // those to which a connection is open or being made
+	latest  map[uint32]*pb.MetaState // by shard: the last to have led it
+	links   map[uint32]*Link
+	changed chan struct{}
 }
 
-// report is what a member has said, or why it has not.
-type report struct {
+// reign is a member's term as a shard's leader.
+type reign struct {
+	shard   uint32
 	address string
-	conn    *Conn
 	state   *pb.MetaState
-	err     error
+	end     context.CancelFunc
 }
 
-func (r report) reign() reign { return reign{r.state.GetId(), r.state.GetLeads()} }
-
-// succeeds reports whether the member leads in the place of another. Terms count only within a group.
-func (r report) succeeds(other report) bool {
-	group, term := cmp.Compare(r.state.GetGroup(), other.state.GetGroup()), cmp.Compare(r.state.GetLeads(), other.state.GetLeads())
-	return r.state.GetLeads() != 0 && cmp.Or(group, term) > 0
+// rank compares two members' claims to a shard. Terms count only within a group.
+func rank(a, b *pb.MetaState, shard uint32) int {
+	return cmp.Or(cmp.Compare(a.GetGroup(), b.GetGroup()), cmp.Compare(a.Term(shard), b.Term(shard)))
 }
 
-func (r report) members() (addresses []string) {
-	members := r.state.GetRoster().GetMembers()
-	if len(members) == 1 && members[0].Id == r.state.Id { // it need not be dialled by a second name
-		return []string{r.address}
+func (r *reign) endedBy(address string, state *pb.MetaState) bool {
+	if address == r.address {
+		return state.Id != r.state.GetId() || state.Term(r.shard) != r.state.Term(r.shard)
 	}
-	for _, member := range members {
-		addresses = append(addresses, member.Address)
-	}
-	return addresses
+	return state.Term(r.shard) != 0 && rank(state, r.state, r.shard) > 0
 }
 
-func (s *search) cover(addresses []string) {
-	patience := memberPatience
-	if len(s.followed) == 0 && !slices.ContainsFunc(addresses, func(address string) bool { return address != addresses[0] }) {
-		patience = helloTimeout
+// NewLeaders starts from the addresses of some metadata servers.
+func NewLeaders(addresses []string, key *keys.Key) *Leaders {
+	l := &Leaders{
+		key: key, given: addresses,
+		members: map[string]*member{}, reigns: map[*reign]bool{}, latest: map[uint32]*pb.MetaState{}, links: map[uint32]*Link{},
+		changed: make(chan struct{}),
 	}
-	for _, address := range addresses {
-		if s.followed[address] == nil {
-			ctx, cancel := context.WithCancel(s.lifetime)
-			s.followed[address] = cancel
-			go s.follow(ctx, address, patience)
-		}
-	}
+	l.lifetime, l.stop = context.WithCancel(context.Background())
+	return l
 }
 
-func (s *search) find(ctx context.Context) (report, error) {
-	failures, timeout := map[string]error{}, time.After(leaderPatience)
-	over, _ := deposed.Load(s.name)
+// Link returns the one link to whoever leads a shard.
+func (l *Leaders) Link(shard uint32) *Link {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if l.links[shard] == nil {
+		l.links[shard] = l.NewLink(func(ctx context.Context) (*Conn, error) { return l.Dial(ctx, shard) })
+	}
+	return l.links[shard]
+}
+
+// LinkToLeader returns a link to whoever leads shard 0, for a caller that needs no other.
+func LinkToLeader(addresses []string, key *keys.Key) *Link {
+	l := NewLeaders(addresses, key)
+	link := l.Link(0)
+	context.AfterFunc(link.closed, l.Close)
+	return link
+}
+
+// NewLink returns a link that closes with l.
+func (l *Leaders) NewLink(dial func(context.Context) (*Conn, error)) *Link {
+	return newLink(l.lifetime, dial)
+}
+
+// Close ends all connections.
+func (l *Leaders) Close() { l.stop() }
+
+// Dial connects to a shard's leader. It fails at once if no metadata server answers. The connection breaks by itself when that
+// server no longer leads, or another says that it does. For shard 0 it is the one that carries the question, so callers share it.
+func (l *Leaders) Dial(ctx context.Context, shard uint32) (*Conn, error) {
 	for {
-		select {
-		case r := <-s.reports:
-			delete(failures, r.address)
-			switch {
-			case r.state.GetLeads() != 0 && r.reign() != over:
-				return r, nil
-			case r.err == nil:
-				s.cover(r.members())
-			case r.conn != nil && len(s.followed) == 1: // it is no member, and says so to the caller's own request
-				return r, nil
-			default:
-				if failures[r.address] = r.err; len(failures) == len(s.followed) {
-					return report{}, s.explain(failures)
+		r := &reign{shard: shard}
+		var lasts context.Context
+		lasts, r.end = context.WithCancel(l.lifetime)
+		conn, err := l.find(ctx, r)
+		if err == nil && shard != 0 {
+			dialling, cancel := context.WithCancel(ctx)
+			stop := context.AfterFunc(lasts, cancel)
+			conn, err = dialShard(dialling, r.address, l.key, shard)
+			stop()
+			cancel()
+		}
+		if err == nil {
+			go func() {
+				select {
+				case <-lasts.Done():
+					conn.Close()
+				case <-conn.broken:
 				}
-			}
-		case <-timeout:
-			return report{}, wire.Errorf(wire.Again, "the metadata servers have no leader, which takes more than half of them")
-		case <-ctx.Done():
-			return report{}, ctx.Err()
+				l.forget(r)
+			}()
+			return conn, nil
+		}
+		succeeded := lasts.Err() != nil && l.lifetime.Err() == nil
+		if l.forget(r); !succeeded {
+			return nil, err
 		}
 	}
 }
 
-// explain returns a refusal only if all have refused: a stranger may have taken the address of one.
-func (s *search) explain(failures map[string]error) error {
+func (l *Leaders) forget(r *reign) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	r.end()
+	delete(l.reigns, r)
+}
+
+// find fills in the latest reign over a shard, and returns the connection on which its member is asked.
+func (l *Leaders) find(ctx context.Context, r *reign) (*Conn, error) {
+	if len(l.given) == 0 {
+		return nil, errors.New("no server is named")
+	}
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	began, timeout := time.Now(), time.After(leaderPatience)
+	l.cover(l.given)
+	for _, m := range l.members {
+		m.hurry()
+	}
+	for {
+		if leader := l.leader(r.shard); leader != nil {
+			r.address, r.state, l.reigns[r] = leader.address, leader.state, true
+			return leader.conn, nil
+		}
+		err := l.explain(began)
+		if changed := l.changed; err == nil {
+			l.mu.Unlock()
+			select {
+			case <-changed:
+			case <-timeout:
+				err = wire.Errorf(wire.Again, "the metadata servers have no leader, which takes more than half of them")
+			case <-ctx.Done():
+				err = ctx.Err()
+			case <-l.lifetime.Done():
+				err = net.ErrClosed
+			}
+			l.mu.Lock()
+		}
+		if err != nil {
+			return nil, err
+		}
+	}
+}
+
+// leader needs l.mu. One that is stuck goes on saying that it leads, so the latest claim counts.
+func (l *Leaders) leader(shard uint32) (best *member) {
+	for _, m := range l.members {
+		switch {
+		case m.conn == nil || m.conn.ended():
+		case m.state == nil && len(l.members) == 1: // it is no member, and says so to the caller's own request
+			return m
+		case m.state.GetGroup() == l.latest[shard].GetGroup() && m.state.Term(shard) < l.latest[shard].Term(shard):
+		case m.state.Term(shard) != 0 && (best == nil || rank(m.state, best.state, shard) > 0):
+			best = m
+		}
+	}
+	return best
+}
+
+// explain needs l.mu. It fails once every member has, in a try that began since then. It returns a refusal only if all
+// have refused: a stranger may have taken the address of one.
+func (l *Leaders) explain(since time.Time) error {
 	var refusal, other error
-	for _, err := range failures {
-		if errors.Is(err, wire.Refused) {
-			refusal = err
-		} else {
-			other = err
+	for _, m := range l.members {
+		switch {
+		case m.err == nil || (m.conn == nil && m.triedAt.Before(since)):
+			return nil
+		case errors.Is(m.err, wire.Refused):
+			refusal = m.err
+		default:
+			other = m.err
 		}
 	}
 	if refusal != nil && other != nil {
 		return errors.New(refusal.Error())
 	}
-	return failures[s.given[0]]
+	return l.members[l.given[0]].err
 }
 
-// watch returns when the leader's connection is of no more use.
-func (s *search) watch(leader report) {
-	for r := leader; ; {
-		switch {
-		case r.err != nil:
-		case r.conn == leader.conn && r.reign() == leader.reign():
-			s.learn(r)
-		case r.conn == leader.conn:
-			return
-		case r.succeeds(leader):
-			if r.state.Group == leader.state.GetGroup() { // another group may be stopped again
-				deposed.Store(s.name, leader.reign())
-			}
-			return
-		}
-		select {
-		case r = <-s.reports:
-		case <-leader.conn.broken:
-			return
+// hear takes in what a member has said, or why it has not.
+func (l *Leaders) hear(from *member, said word) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	from.word = said
+	close(l.changed)
+	if l.changed = make(chan struct{}); said.state == nil || l.members[from.address] != from {
+		return
+	}
+	for shard := range uint32(len(said.state.Leads)) {
+		if l.leader(shard) == from {
+			l.latest[shard] = said.state
 		}
 	}
-}
-
-func (s *search) learn(leader report) {
-	members := leader.members()
-	lastMembers.Store(s.name, members)
-	s.cover(members)
-	for address, cancel := range s.followed {
-		if address != leader.address && !slices.Contains(members, address) && !slices.Contains(s.given, address) {
-			cancel()
-			delete(s.followed, address)
+	for r := range l.reigns {
+		if r.endedBy(from.address, said.state) {
+			r.end()
 		}
 	}
-}
-
-// follow reports on one address until ctx ends.
-func (s *search) follow(ctx context.Context, address string, patience time.Duration) {
-	for backoff := (Backoff{delay: 25 * time.Millisecond}); ; {
-		dialling, cancel := context.WithTimeout(ctx, patience)
-		conn, err := Dial(dialling, address, s.key)
-		cancel()
-		if err == nil {
-			err = s.question(ctx, address, conn)
-			conn.Close()
-		}
-		s.tell(ctx, report{address: address, err: err})
-		if backoff.Wait(ctx) != nil {
-			return
-		}
+	leader := l.leader(0)
+	if leader == nil || leader == from {
+		l.cover(from.fellows())
 	}
-}
-
-// question asks a member for each change of its state, until the connection fails.
-func (s *search) question(ctx context.Context, address string, conn *Conn) error {
-	var known *pb.MetaState
-	for backoff := (Backoff{}); ; {
-		silence := time.AfterFunc(helloTimeout, func() {
-			if s.chosen.Load() != conn { // a slow leader is better than none
-				conn.Close()
-			}
-		})
-		state, err := Call(ctx, conn, wire.MetaProbe, &pb.MetaProbeRequest{Known: known})
-		silence.Stop()
-		switch {
-		case err == nil:
-			known = state
-			s.tell(ctx, report{address: address, conn: conn, state: state})
-		case errors.Is(err, wire.Again):
-			_ = backoff.Wait(ctx) // the next call finds that ctx has ended
-		case errors.Is(err, wire.Refused):
-			s.tell(ctx, report{address: address, conn: conn, err: err})
-			select {
-			case <-conn.broken:
-			case <-ctx.Done():
-			}
-			return err
-		default:
-			return err
+	for address, m := range l.members {
+		if leader == from && m != from && !slices.Contains(from.fellows(), address) && !slices.Contains(l.given, address) {
+			m.stop()
+			delete(l.members, address)
 		}
-	}
-}
-
-func (s *search) tell(ctx context.Context, r report) {
-	select {
-	case s.reports <- r:
-	case <-ctx.Done():
 	}
 }

@@ -23,8 +23,12 @@ type Link struct {
 
 // NewLink returns a link that gets its connections from dial.
 func NewLink(dial func(context.Context) (*Conn, error)) *Link {
+	return newLink(context.Background(), dial)
+}
+
+func newLink(lifetime context.Context, dial func(context.Context) (*Conn, error)) *Link {
 	l := &Link{dial: dial, conn: make(chan *Conn, 1)}
-	l.closed, l.close = context.WithCancel(context.Background())
+	l.closed, l.close = context.WithCancel(lifetime)
 	l.conn <- nil
 	return l
 }
@@ -41,12 +45,8 @@ func (l *Link) Conn(ctx context.Context) (*Conn, error) {
 	if l.closed.Err() != nil {
 		return nil, net.ErrClosed
 	}
-	if conn != nil {
-		select {
-		case <-conn.broken:
-		default:
-			return conn, nil
-		}
+	if conn != nil && !conn.ended() {
+		return conn, nil
 	}
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
@@ -90,11 +90,15 @@ func (l *Link) call(ctx context.Context, op wire.Op, request, reply proto.Messag
 // Backoff paces the tries of one request: each wait is longer, up to half a second.
 type Backoff struct{ delay time.Duration }
 
+func (b *Backoff) next() time.Duration {
+	b.delay = min(max(2*b.delay, 2*time.Millisecond), 500*time.Millisecond)
+	return b.delay/2 + rand.N(b.delay/2)
+}
+
 // Wait sleeps until the next try is due, or the context ends.
 func (b *Backoff) Wait(ctx context.Context) error {
-	b.delay = min(max(2*b.delay, 2*time.Millisecond), 500*time.Millisecond)
 	select {
-	case <-time.After(b.delay/2 + rand.N(b.delay/2)):
+	case <-time.After(b.next()):
 		return nil
 	case <-ctx.Done():
 		return ctx.Err()

@@ -160,7 +160,7 @@ func TestALinkSendsACallAgainUntilItIsAnswered(t *testing.T) {
 	addresses := []string{dying}
 	link := NewLink(func(ctx context.Context) (*Conn, error) {
 		defer func() { addresses = []string{busy} }()
-		return DialAny(ctx, addresses, clientKey)
+		return Dial(ctx, addresses[0], clientKey)
 	})
 	defer link.Close()
 	go func() { <-reached; stop() }()

@@ -18,6 +18,7 @@ import (
 
 	"github.com/plaitfs/plait/internal/keys"
 	"github.com/plaitfs/plait/internal/wire"
+	"github.com/plaitfs/plait/internal/wire/pb"
 )
 
 const (
@@ -47,7 +48,7 @@ type Server struct {
 	log      *slog.Logger
 	handlers map[wire.Op]handler
 	admit    Admitter
-	tenant   atomic.Pointer[tenant]
+	tenants  *[wire.MaxShards]atomic.Pointer[tenant] // nil unless some are expected
 
 	strangers struct {
 		sync.Mutex
@@ -146,20 +147,26 @@ func (s *Server) serveSocket(ctx context.Context, socket *net.TCPConn, known fun
 		return s.serveStrand(conn, socket, known)
 	}
 	secure := tls.Server(conn, s.tls)
-	if err := welcome(secure, func([]byte) error { return nil }); err != nil {
+	var shard uint32
+	if err := welcome(secure, func(hello *pb.Hello) error {
+		if shard = hello.Shard; shard >= wire.MaxShards {
+			return wire.Errorf(wire.Refused, "there is no shard %d", shard)
+		}
+		return nil
+	}); err != nil {
 		return err
 	}
 	known()
-	return s.serveControl(ctx, secure, socket)
+	return s.serveControl(ctx, secure, socket, shard)
 }
 
 func (s *Server) serveStrand(conn io.ReadWriter, socket *net.TCPConn, known func()) error {
 	var serve func()
-	err := welcome(conn, func(ticket []byte) (err error) {
+	err := welcome(conn, func(hello *pb.Hello) (err error) {
 		if s.admit == nil {
 			return wire.Errorf(wire.Refused, "this node is no I/O server")
 		}
-		serve, err = s.admit(ticket, socket)
+		serve, err = s.admit(hello.Ticket, socket)
 		return err
 	})
 	if serve != nil {
@@ -169,7 +176,7 @@ func (s *Server) serveStrand(conn io.ReadWriter, socket *net.TCPConn, known func
 	return err
 }
 
-func (s *Server) serveControl(ctx context.Context, secure *tls.Conn, socket net.Conn) error {
+func (s *Server) serveControl(ctx context.Context, secure *tls.Conn, socket net.Conn, shard uint32) error {
 	privileged := keys.Privileged(secure.ConnectionState().PeerCertificates[0])
 	ctx, cancel := context.WithCancel(ctx)
 	var handlers sync.WaitGroup
@@ -203,7 +210,7 @@ func (s *Server) serveControl(ctx context.Context, secure *tls.Conn, socket net.
 		if request.Reply || request.Status != 0 {
 			return wire.ErrMalformed
 		}
-		h := s.find(request.Op)
+		h := s.find(request.Op, shard)
 		if h.tenant != nil && h.tenant != host {
 			if host != nil {
 				return wire.Again

@@ -69,7 +69,7 @@ func TestTheServerChecksTheClientsKeyToo(t *testing.T) {
 	for _, certificates := range [][]tls.Certificate{nil, foreignKey.TLS().Certificates} {
 		config := clientKey.TLS()
 		config.Certificates = certificates
-		err := greet(tls.Client(dialPlain(t, address), config), nil)
+		err := greet(tls.Client(dialPlain(t, address), config), &pb.Hello{})
 		if err == nil {
 			t.Error("a client with no key of the cluster was welcomed")
 		}
@@ -128,11 +128,11 @@ func hello(tb testing.TB, low, high uint32) []byte {
 }
 
 func TestPeersAgreeOnAVersionOrSayWhoMustUpgrade(t *testing.T) {
-	admit := func([]byte) error { return nil }
+	admit := func(*pb.Hello) error { return nil }
 	must(t, welcome(recorded{bytes.NewReader(hello(t, wire.Version, wire.Version+5)), io.Discard}, admit))
 	var reply bytes.Buffer
 	wantError(t, welcome(recorded{bytes.NewReader(hello(t, wire.Version+1, wire.Version+5)), &reply}, admit), wire.Refused, "")
-	wantError(t, greet(recorded{&reply, io.Discard}, nil), wire.Refused, "upgrade")
+	wantError(t, greet(recorded{&reply, io.Discard}, &pb.Hello{}), wire.Refused, "upgrade")
 }
 
 func FuzzWelcome(f *testing.F) {
@@ -140,7 +140,8 @@ func FuzzWelcome(f *testing.F) {
 	f.Add(hello(f, 2, 0))
 	f.Fuzz(func(t *testing.T, first []byte) {
 		var reply bytes.Buffer
-		err := welcome(recorded{bytes.NewReader(first), &reply}, func(ticket []byte) error {
+		err := welcome(recorded{bytes.NewReader(first), &reply}, func(hello *pb.Hello) error {
+			ticket := hello.Ticket
 			if string(ticket) != "good" {
 				return syscall.EACCES
 			}
@@ -149,7 +150,7 @@ func FuzzWelcome(f *testing.F) {
 		if err == nil && !bytes.Contains(first, []byte("good")) {
 			t.Error("welcomed without the ticket")
 		}
-		if peerErr := greet(recorded{&reply, io.Discard}, nil); (peerErr == nil) != (err == nil) {
+		if peerErr := greet(recorded{&reply, io.Discard}, &pb.Hello{}); (peerErr == nil) != (err == nil) {
 			t.Errorf("the listener says %v, and the dialler %v", err, peerErr)
 		}
 	})
@@ -160,7 +161,7 @@ func FuzzGreet(f *testing.F) {
 	f.Add(append(wire.Frame{Op: wire.OpHello, Reply: true, Status: wire.Again, Length: 2}.Append(nil), "no"...))
 	f.Fuzz(func(t *testing.T, reply []byte) {
 		in := bytes.NewReader(reply)
-		_ = greet(recorded{in, io.Discard}, nil)
+		_ = greet(recorded{in, io.Discard}, &pb.Hello{})
 		if read := len(reply) - in.Len(); read > wire.FrameSize+wire.MaxHello {
 			t.Errorf("read %d bytes from a peer that has proved nothing", read)
 		}

@@ -3,6 +3,7 @@ package rpc
 import (
 	"context"
 	"sync"
+	"sync/atomic"
 
 	"google.golang.org/protobuf/proto"
 
@@ -17,15 +18,15 @@ type tenant struct {
 	running  sync.RWMutex // each running handler holds it for reading
 }
 
-// ExpectTenants has the server answer wire.Again to operations that it does not know, while it has no tenant.
+// ExpectTenants has the server answer wire.Again to operations that it does not know, for a shard that has no tenant.
 // Call it before Serve.
-func (s *Server) ExpectTenants() { s.tenant.Store(&tenant{}) }
+func (s *Server) ExpectTenants() { s.tenants = new([wire.MaxShards]atomic.Pointer[tenant]) }
 
-// Let serves the handlers that register adds, until lifetime ends. Then it closes each connection that has used them,
-// which ends their contexts. Whatever a handler answers, an error too, leaves only if confirm succeeds afterwards.
+// Let serves the handlers that register adds, on the connections for a shard, until lifetime ends. Then it closes each that
+// has used them, which ends their contexts. Whatever a handler answers, an error too, leaves only if confirm succeeds afterwards.
 //
 // Once lifetime has ended, vacate waits for the handlers.
-func (s *Server) Let(lifetime context.Context, register func(*Server), confirm func(context.Context) error) (vacate func()) {
+func (s *Server) Let(lifetime context.Context, shard uint32, register func(*Server), confirm func(context.Context) error) (vacate func()) {
 	own := &Server{handlers: map[wire.Op]handler{}}
 	register(own)
 	t := &tenant{lifetime: lifetime, handlers: own.handlers, confirm: confirm}
@@ -33,9 +34,9 @@ func (s *Server) Let(lifetime context.Context, register func(*Server), confirm f
 		h.run, h.tenant = t.guard(h.run), t
 		t.handlers[op] = h
 	}
-	s.tenant.Store(t)
+	s.tenants[shard].Store(t)
 	return func() {
-		s.tenant.CompareAndSwap(t, &tenant{})
+		s.tenants[shard].CompareAndSwap(t, nil)
 		t.running.Lock()
 		defer t.running.Unlock()
 	}
@@ -57,18 +58,20 @@ func (t *tenant) guard(run handlerFunc) handlerFunc {
 }
 
 // find returns what answers an operation, if only with an error.
-func (s *Server) find(op wire.Op) handler {
+func (s *Server) find(op wire.Op, shard uint32) handler {
 	if h, ok := s.handlers[op]; ok {
 		return h
 	}
-	t := s.tenant.Load()
-	if t != nil {
-		if h, ok := t.handlers[op]; ok {
+	vacant := false
+	if s.tenants != nil {
+		if t := s.tenants[shard].Load(); t == nil {
+			vacant = true
+		} else if h, ok := t.handlers[op]; ok {
 			return h
 		}
 	}
 	return handler{run: func(context.Context, received) (proto.Message, error) {
-		if t != nil && t.handlers == nil {
+		if vacant {
 			return nil, wire.Errorf(wire.Again, "this metadata server is not the leader")
 		}
 		return nil, wire.Errorf(wire.Refused, "this node does not serve operation %d: check its address and its role", op)

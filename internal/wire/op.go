@@ -1,6 +1,10 @@
 package wire
 
-import "github.com/plaitfs/plait/internal/wire/pb"
+import (
+	"math"
+
+	"github.com/plaitfs/plait/internal/wire/pb"
+)
 
 // Op says what a frame asks for.
 type Op uint16
@@ -41,6 +45,7 @@ var (
 	Layouts   = Method[pb.LayoutsRequest, pb.LayoutsReply]{Op: 31, Privileged: true}
 	Admin     = Method[pb.AdminRequest, pb.ClusterReply]{Op: 32, Privileged: true}
 	Health    = Method[pb.Empty, pb.HealthReply]{Op: 33}
+	Fsck      = Method[pb.FsckRequest, pb.FsckReply]{Op: 34, Privileged: true}
 )
 
 // The operations of an I/O server.
@@ -52,6 +57,21 @@ var (
 
 // RootInode is the number of the root directory.
 const RootInode = 1
+
+// ShardShift is where in an inode's number its shard begins.
+const ShardShift = 48
+
+// ShardOf returns the shard that keeps an inode, and the names in it if it is a directory.
+func ShardOf(inode uint64) uint32 { return uint32(inode >> ShardShift) }
+
+// Unpin, as a striping's pin, has new directories spread over the shards again.
+const Unpin = math.MaxUint32
+
+// Buckets is how many directories an I/O server spreads its files over.
+const Buckets = 256
+
+// MaxShards is the most that a cluster can have.
+const MaxShards = 64
 
 // Limits of control requests.
 const (

@@ -150,6 +150,42 @@ func (n *Nodes) Heard(connection context.Context, id uint32, beat *pb.HeartbeatR
 	}
 }
 
+// Presences returns what another shard's table needs, to Mirror this one.
+func (n *Nodes) Presences() (all []*record.Presence) {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	for id, known := range n.mu.byID {
+		all = append(all, &record.Presence{Id: id, Up: known.up(), Away: known.away(), Fenced: known.fenced, Space: known.beat.GetSpace()})
+	}
+	return all
+}
+
+// Mirror stands in for Heard and Tick on a shard that gets no heartbeats.
+func (n *Nodes) Mirror(all []*record.Presence) {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	news := false
+	for _, told := range all {
+		known := n.mu.byID[told.Id]
+		if known == nil {
+			continue
+		}
+		news = news || known.up() != told.Up || known.away() != told.Away || told.Fenced > known.fenced
+		if told.Away {
+			known.leave()
+		} else if known.away() {
+			known.present, known.leave = context.WithCancel(context.Background())
+		}
+		if known.connection = nil; told.Up {
+			known.connection = context.Background()
+		}
+		known.fenced, known.beat = max(known.fenced, told.Fenced), &pb.HeartbeatRequest{Space: told.Space}
+	}
+	if news {
+		n.announce()
+	}
+}
+
 // Dismiss takes a server for away until it is heard from again.
 func (n *Nodes) Dismiss(id uint32) {
 	n.mu.Lock()

@@ -18,13 +18,16 @@ import (
 
 func (s *Server) admin(ctx context.Context, r *pb.AdminRequest) (*pb.ClusterReply, error) {
 	if r.Server != 0 {
-		if err := s.setDuty(r); err != nil {
+		if err := s.setDuty(ctx, r); err != nil {
 			return nil, err
 		}
 	}
 	if r.Settings != nil || r.Rebalance || r.Scrub {
 		err := s.changePolicy(func(m namespace.Map, policy *record.Policy) error {
-			if policy.Rebalancing = policy.Rebalancing || r.Rebalance; r.Scrub {
+			if r.Rebalance {
+				policy.Rebalancing, policy.RebalanceRound = true, policy.RebalanceRound+1
+			}
+			if r.Scrub {
 				policy.ScrubRound++
 			}
 			proto.Merge(policy, &record.Policy{Settings: r.Settings})
@@ -34,7 +37,12 @@ func (s *Server) admin(ctx context.Context, r *pb.AdminRequest) (*pb.ClusterRepl
 			return nil, err
 		}
 	}
-	return s.cluster(ctx, &pb.ClusterRequest{})
+	if r.Shards != 0 {
+		if err := s.grow(ctx, r.Shards); err != nil {
+			return nil, err
+		}
+	}
+	return s.cluster(ctx, &pb.ClusterRequest{Fresh: true})
 }
 
 func (s *Server) changePolicy(change func(namespace.Map, *record.Policy) error) error {
@@ -63,12 +71,15 @@ func checkSettings(settings *pb.Settings, m namespace.Map) error {
 	return layout.Meet(0, int64(settings.Copies), m.Servers(0))
 }
 
-func (s *Server) setDuty(r *pb.AdminRequest) error {
+func (s *Server) setDuty(ctx context.Context, r *pb.AdminRequest) error {
 	var sole uint64
 	if r.Duty == pb.Duty_REMOVED && !r.Force {
-		var err error
-		if sole, err = s.countSoleCopies(r.Server); err != nil {
+		counts, err := s.everywhere(ctx, &record.Errand{Kind: &record.Errand_CountSole{CountSole: r.Server}})
+		if err != nil {
 			return err
+		}
+		for _, count := range counts {
+			sole += count
 		}
 	}
 	_, err := s.changeMember(func(m namespace.Map) (*record.Member, error) {
@@ -94,14 +105,13 @@ func (s *Server) setDuty(r *pb.AdminRequest) error {
 				return nil, fmt.Errorf("without %q, %w", member.Name, err)
 			}
 		}
-		s.copies.census.Store(nil)
 		return member, nil
 	})
 	return err
 }
 
 func (s *Server) countSoleCopies(server uint32) (files uint64, err error) {
-	m := shard.View(s.db).Map()
+	m := s.view().Map()
 	other := func(id uint32) bool {
 		return id != server && id != layout.Nobody && m.Member(id).GetDuty() < pb.Duty_REMOVED
 	}

@@ -10,9 +10,10 @@ import (
 	"github.com/plaitfs/plait/internal/kv"
 	"github.com/plaitfs/plait/internal/wire"
 	"github.com/plaitfs/plait/internal/wire/pb"
+	"github.com/plaitfs/plait/server/meta/namespace"
 )
 
-// backups are the instants of the shard that are being copied out. Each lasts as long as the connection that began it.
+// backups are the instants of the metadata that are being copied out. Each lasts as long as the connection that began it.
 type backups struct {
 	server *Server
 	mu     sync.Mutex // also keeps one from being closed while it is read
@@ -24,8 +25,12 @@ func (b *backups) read(ctx context.Context, r *pb.MetaBackupRequest) (*pb.MetaBa
 	defer b.mu.Unlock()
 	id := r.Backup
 	if id == 0 {
+		instant, _, err := b.server.instant(ctx)
+		if err != nil {
+			return nil, err
+		}
 		id = rand.Uint64() | 1
-		b.byID[id] = b.server.db.NewSnapshot()
+		b.byID[id] = instant
 		b.server.chores.Go(func() {
 			_ = await(ctx, b.server.lifetime.Done())
 			b.mu.Lock()
@@ -37,6 +42,6 @@ func (b *backups) read(ctx context.Context, r *pb.MetaBackupRequest) (*pb.MetaBa
 	if b.byID[id] == nil {
 		return nil, wire.Again
 	}
-	records, err := kv.Run(b.byID[id], shard.Prefix(), r.From)
+	records, err := kv.Run(b.byID[id], namespace.Prefix, r.From)
 	return &pb.MetaBackupPart{Backup: id, Records: records}, err
 }

@@ -3,8 +3,6 @@ package meta
 import (
 	"cmp"
 	"context"
-	"maps"
-	"slices"
 	"syscall"
 
 	"github.com/plaitfs/plait/internal/lease"
@@ -13,69 +11,6 @@ import (
 	"github.com/plaitfs/plait/server/meta/namespace"
 	"github.com/plaitfs/plait/server/record"
 )
-
-type name struct {
-	dir  uint64
-	text string
-}
-
-func (n name) message() *pb.Name { return &pb.Name{Dir: n.dir, Name: []byte(n.text)} }
-
-// touch is what a batch does to an inode. Each is more than the one before.
-type touch int
-
-const (
-	changed touch = iota + 1
-	made
-	cut // I/O servers have a part in it, and the caller's own lease must go too
-)
-
-// footprint is all that a batch can alter.
-type footprint struct {
-	names  []name // sorted
-	inodes map[uint64]touch
-}
-
-func (f *footprint) touch(inode uint64, how touch) {
-	if inode != 0 {
-		f.inodes[inode] = max(f.inodes[inode], how)
-	}
-}
-
-func (f *footprint) name(n *pb.Name) {
-	f.names = append(f.names, name{n.GetDir(), string(n.GetName())})
-	f.touch(n.GetDir(), changed)
-}
-
-func footprintOf(changes []*pb.Change) footprint {
-	f := footprint{inodes: map[uint64]touch{}}
-	for _, change := range changes {
-		switch kind := change.GetKind().(type) {
-		case *pb.Change_Make:
-			if f.touch(kind.Make.GetInode(), made); !kind.Make.GetNameless() {
-				f.name(kind.Make.GetName())
-			}
-		case *pb.Change_Link:
-			f.name(kind.Link.GetName())
-			f.touch(kind.Link.GetInode(), changed)
-		case *pb.Change_Remove:
-			f.name(kind.Remove.GetName())
-		case *pb.Change_Rename:
-			f.name(kind.Rename.GetFrom())
-			f.name(kind.Rename.GetTo())
-		case *pb.Change_SetAttr:
-			if f.touch(kind.SetAttr.GetInode(), changed); kind.SetAttr != nil && kind.SetAttr.Size != nil {
-				f.touch(kind.SetAttr.Inode, cut)
-			}
-		default:
-			f.touch(cmp.Or(change.GetCommit().GetInode(), change.GetSetXattr().GetInode()), changed)
-			f.touch(cmp.Or(change.GetAllocate().GetInode(), change.GetSetStriping().GetInode()), cut)
-		}
-	}
-	slices.SortFunc(f.names, func(a, b name) int { return cmp.Or(cmp.Compare(a.dir, b.dir), cmp.Compare(a.text, b.text)) })
-	f.names = slices.Compact(f.names)
-	return f
-}
 
 func (s *Server) checkBatch(r *pb.ChangeRequest) error {
 	if r.Batch == nil || r.Batch.Session != r.Caller.GetSession() || lease.Need(r.GetNeed()) > lease.NeedAlone {
@@ -94,8 +29,13 @@ func (s *Server) change(ctx context.Context, r *pb.ChangeRequest) (*pb.ChangeRep
 	var inside passes
 	defer inside.leave()
 	f := footprintOf(r.Batch.Changes)
-	if err := s.isolate(ctx, r, &f, &inside); err != nil {
+	plan, err := s.isolate(ctx, r, &f, &inside)
+	if err != nil {
 		return nil, err
+	}
+	if plan != nil {
+		inside.leave()
+		return s.cross(ctx, r, *plan)
 	}
 	if err := s.prepareBatch(ctx, r.Batch); err != nil {
 		return nil, err
@@ -111,48 +51,69 @@ func (s *Server) change(ctx context.Context, r *pb.ChangeRequest) (*pb.ChangeRep
 	return reply, nil
 }
 
-// isolate keeps all others away from a footprint, to which it adds what the names stand for. Gates are entered
-// in one order, so no two changes wait for each other.
-func (s *Server) isolate(ctx context.Context, r *pb.ChangeRequest, f *footprint, inside *passes) error {
-	for _, n := range f.names {
-		leave, err := s.nameGates.enter(ctx, n, alone)
-		if err != nil {
+// isolate keeps all others away from a footprint, to which it adds what the names stand for. Or it finds that the batch is a crossing.
+func (s *Server) isolate(ctx context.Context, r *pb.ChangeRequest, f *footprint, inside *passes) (*plan, error) {
+	if !f.within(s.shard) {
+		return &plan{}, nil
+	}
+	names := make([]*pb.Name, len(f.names))
+	for i, n := range f.names {
+		names[i] = n.message()
+	}
+	found, err := s.enterNames(ctx, names, inside)
+	if err != nil {
+		return nil, err
+	}
+	f.learn(found.Names)
+	if plan := s.planFor(r.Batch.Changes, found); plan.move || plan.home != nil || !f.within(s.shard) {
+		return &plan, nil
+	}
+	return nil, s.enterInodes(ctx, f.holds(r.Spared)[s.shard].GetInodes(), r.Batch.Session, inside)
+}
+
+// enterNames returns what they stand for.
+func (s *Server) enterNames(ctx context.Context, names []*pb.Name, inside *passes) (*record.Facts, error) {
+	found, view := &record.Facts{}, s.view()
+	for _, n := range names {
+		if err := inside.add(s.nameGates.enter(ctx, nameOf(n), alone)); err != nil {
+			return nil, err
+		}
+		inode, directory := view.Named(n)
+		found.Names, found.Directories = append(found.Names, &pb.Named{Name: n, Inode: inode}), found.Directories || directory
+	}
+	return found, view.Err()
+}
+
+// enterInodes also recalls their leases, but for those that the session is spared.
+func (s *Server) enterInodes(ctx context.Context, claims []*record.Claim, session uint64, inside *passes) error {
+	for _, claim := range claims {
+		if err := s.enterInode(ctx, claim, inside); err != nil {
 			return err
 		}
-		*inside = append(*inside, leave)
-		view := shard.View(s.db)
-		inode, _ := view.Entry(n.message()) // a bad name fails in the log
-		if f.touch(inode, changed); view.Err() != nil {
-			return view.Err()
-		}
 	}
-	inodes := slices.Sorted(maps.Keys(f.inodes))
-	for _, inode := range inodes {
-		how := int64(beside)
-		if f.inodes[inode] > changed {
-			how = alone
-		}
-		leave, err := s.inodeGates.enter(ctx, inode, how)
-		if err != nil {
-			return err
-		}
-		*inside = append(*inside, leave)
-	}
-	for _, inode := range inodes {
+	for _, claim := range claims {
 		var spared uint64
-		if f.inodes[inode] != cut && slices.Contains(r.Spared, inode) {
-			spared = r.Batch.Session
+		if claim.Spared {
+			spared = session
 		}
-		if err := s.clear(ctx, inode, spared); err != nil {
+		if err := s.clear(ctx, claim.Inode, spared); err != nil {
 			return err
 		}
 	}
 	return nil
 }
 
+func (s *Server) enterInode(ctx context.Context, claim *record.Claim, inside *passes) error {
+	how := int64(beside)
+	if claim.Alone {
+		how = alone
+	}
+	return inside.add(s.inodeGates.enter(ctx, claim.Inode, how))
+}
+
 // prepareBatch leaves a batch alone that is being repeated: it must neither fail now nor reserve room again.
 func (s *Server) prepareBatch(ctx context.Context, batch *pb.Batch) error {
-	if view := shard.View(s.db); view.Applied(batch) || view.Err() != nil {
+	if view := s.view(); view.Applied(batch) || view.Err() != nil {
 		return view.Err()
 	}
 	for _, change := range batch.Changes {
@@ -167,6 +128,11 @@ func (s *Server) prepareBatch(ctx context.Context, batch *pb.Batch) error {
 func (s *Server) prepare(ctx context.Context, change *pb.Change) error {
 	switch kind := change.GetKind().(type) {
 	case *pb.Change_SetStriping:
+		if pin := kind.SetStriping.GetStriping().GetPin(); pin != 0 && pin != wire.Unpin {
+			if exists, err := s.exists(ctx, pin-1); !exists {
+				return cmp.Or(err, wire.Errorf(syscall.EINVAL, "there is no shard %d: see `plait shard list`", pin-1))
+			}
+		}
 		inode, err := s.inode(kind.SetStriping.GetInode())
 		if err == nil && namespace.Reshapes(inode, kind.SetStriping.Striping) && s.sessions.Open(inode.Attr.Inode) {
 			return wire.Errorf(syscall.EBUSY, "the file is open: close it on every client, and try again")
@@ -193,19 +159,58 @@ func (s *Server) apply(ctx context.Context, r *pb.ChangeRequest, f footprint) (*
 			}
 		}
 	}
+	return s.describeChange(ctx, r, f, result)
+}
+
+// describeChange first waits for the other shards, if they have a part in the batch.
+func (s *Server) describeChange(ctx context.Context, r *pb.ChangeRequest, f footprint, result namespace.Result) (*pb.ChangeReply, error) {
+	abroad := result.Crossed || result.Repeated
+	if abroad {
+		if err := s.awaitCrossing(ctx, r.Batch); err != nil {
+			return nil, err
+		}
+	}
 	for _, inode := range r.Spared { // a batch that is repeated finds other inodes at its names
 		f.touch(inode, changed)
 	}
+	reply := &pb.ChangeReply{Outcomes: result.Outcomes}
+	for shard, part := range f.holds(nil) {
+		if shard != s.shard && !abroad {
+			continue
+		}
+		subjects := &record.Subjects{Names: part.Names}
+		for _, claim := range part.Inodes {
+			subjects.Inodes = append(subjects.Inodes, claim.Inode)
+		}
+		var found *pb.ChangeReply
+		exists, err := s.exists(ctx, shard)
+		if exists {
+			found, err = ask(ctx, s, shard, subjectsMethod, s.subjects, subjects)
+		}
+		if err != nil {
+			return nil, err
+		}
+		reply.Touched, reply.Names = append(reply.Touched, found.GetTouched()...), append(reply.Names, found.GetNames()...)
+	}
+	for _, inode := range reply.Touched {
+		if last := len(reply.Outcomes) - 1; last >= 0 && !s.owns(inode.Attr.Inode) && reply.Outcomes[last].Attr.GetInode() == inode.Attr.Inode {
+			reply.Outcomes[last].Attr = inode.Attr // of which this shard had only facts
+		}
+	}
+	return reply, nil
+}
+
+func (s *Server) subjects(_ context.Context, r *record.Subjects) (*pb.ChangeReply, error) {
 	return read(s, func(view *namespace.View) (*pb.ChangeReply, error) {
-		reply := &pb.ChangeReply{Outcomes: result.Outcomes}
-		for number := range f.inodes {
+		reply := &pb.ChangeReply{}
+		for _, number := range r.Inodes {
 			if inode, err := view.Inode(number); err == nil {
 				reply.Touched = append(reply.Touched, inode)
 			}
 		}
-		for _, n := range f.names {
-			if inode, err := view.Entry(n.message()); err == nil {
-				reply.Names = append(reply.Names, &pb.Named{Name: n.message(), Inode: inode})
+		for _, n := range r.Names {
+			if inode, err := view.Entry(n); err == nil {
+				reply.Names = append(reply.Names, &pb.Named{Name: n, Inode: inode})
 			}
 		}
 		return reply, nil

@@ -26,7 +26,7 @@ const (
 // chore names work of which one instance runs at a time. All of it is found again in the log's state after a crash.
 type chore struct {
 	kind    string
-	subject uint64 // an inode, a server or a session
+	subject uint64 // an inode, a server, a session or an attempt
 }
 
 // Run does the server's background work until ctx ends or the log fails.
@@ -51,6 +51,7 @@ func (s *Server) Run(ctx context.Context) error {
 		}
 		last = now
 		s.endSilentSessions(now)
+		s.doubtHolds(now)
 		// A chore that is running may have missed what stirred the server, so that counts again next time.
 		if busy := s.busy(); s.stirred.Swap(busy) || busy || now.Sub(looked) > idleInterval {
 			looked = now
@@ -79,7 +80,7 @@ func (s *Server) endSilentSessions(now time.Time) {
 func (s *Server) startChores() error {
 	s.start(chore{kind: "free orphans"}, s.freeOrphans)
 	s.start(chore{kind: "drop removed files"}, s.dropRemoved)
-	view := shard.View(s.db)
+	view := s.view()
 	for _, server := range view.Uninformed() {
 		if s.nodes.Up(server) {
 			s.start(chore{"drop moved copies", uint64(server)}, func() error { return s.tellNews(server) })
@@ -88,13 +89,14 @@ func (s *Server) startChores() error {
 	for _, inode := range view.Reserving(choreBatch) {
 		s.start(chore{"undo a fallocate", inode}, func() error { return s.releaseAbandoned(inode) })
 	}
+	s.resumeCrossings(view.Crossings())
 	for _, inode := range view.Truncating(choreBatch) {
 		s.startTruncation(inode)
 	}
 	for _, inode := range s.sessions.ToSettle(choreBatch) {
 		s.start(chore{"settle an evicted client's file", inode}, func() error { return s.settleAlone(inode) })
 	}
-	if fenced := s.nodes.Fenced(); fenced > view.Counters().GetFenced() {
+	if fenced := min(s.nodes.Fenced(), view.Counters().GetEvicted()); fenced > view.Counters().GetFenced() {
 		s.start(chore{kind: "record fences"}, func() error {
 			_, err := s.propose(s.lifetime, &record.Command{Kind: &record.Command_Fenced{Fenced: fenced}})
 			return err

@@ -1,6 +1,7 @@
 package meta
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"hash/fnv"
@@ -26,30 +27,37 @@ const (
 
 // copies is what the server keeps in memory to look after files' copies.
 type copies struct {
-	policy     atomic.Pointer[record.Policy] // with the defaults filled in
-	census     atomic.Pointer[map[uint32]*pb.Census]
-	mapChange  sync.Mutex
-	forgoing   sync.Mutex
-	awaited    sync.Map // the servers that restored layouts name, and that the backup did not know
-	unhealable sync.Map // the inodes whose last healing met damage
-	cleaning   sync.Map // the inodes that nobody has been let write since their cleaning began
+	policy             atomic.Pointer[record.Policy] // with the defaults filled in
+	mapVersion, duties atomic.Uint64
+	censuses           atomic.Pointer[record.Censuses]
+	rebalanced         atomic.Uint64 // the last round that the shard has planned
+	mapChange          sync.Mutex
+	forgoing           sync.Mutex
+	awaited            sync.Map // the servers that restored layouts name, and that the backup did not know
+	unhealable         sync.Map // the inodes whose last healing met damage
+	cleaning           sync.Map // the inodes that nobody has been let write since their cleaning began
 }
 
 func (s *Server) registerCluster(port *rpc.Server) {
 	rpc.Handle(port, wire.Cluster, s.cluster)
 	rpc.Handle(port, wire.Heartbeat, s.heartbeat)
-	rpc.Handle(port, wire.Layouts, s.layouts)
+	rpc.Handle(port, wire.Fsck, s.fsck)
 	rpc.Handle(port, wire.Admin, s.admin)
 	rpc.Handle(port, wire.Health, s.health)
 }
 
 // keepCopies starts the work that lasts as long as the server.
 func (s *Server) keepCopies() {
-	s.every(tickInterval, "watch the I/O servers", func() error {
-		s.nodes.Tick(time.Now(), time.Duration(s.settings().DownAfter))
-		return nil
-	})
-	s.every(choreInterval, "record absences", s.recordAbsences)
+	if s.shard == 0 {
+		s.briefNewShards()
+		s.every(tickInterval, "watch the I/O servers", func() error {
+			s.nodes.Tick(time.Now(), time.Duration(s.settings().DownAfter))
+			return nil
+		})
+		s.every(choreInterval, "record absences", s.recordAbsences)
+		s.every(briefInterval, "spread the leaders", s.spreadLeaders)
+		s.every(choreInterval, "end drains and rebalancing", s.endSweeps)
+	}
 	s.every(cleanInterval, "clean files", s.cleanAll)
 	s.every(healInterval, "heal files", s.newHealer(layout.Degraded).round)
 	s.every(healInterval, "copy lazy files", s.newHealer(layout.Behind).round)
@@ -80,9 +88,14 @@ func (s *Server) sleep(pause time.Duration) bool {
 }
 
 func (s *Server) loadPolicy() error {
-	view := shard.View(s.db)
+	view := s.view()
 	m := view.Map()
-	s.copies.policy.Store(&record.Policy{Settings: m.Settings(), Rebalancing: m.Policy.GetRebalancing(), ScrubRound: m.Policy.GetScrubRound()})
+	s.copies.policy.Store(&record.Policy{
+		Settings: m.Settings(), Rebalancing: m.Policy.GetRebalancing(), ScrubRound: m.Policy.GetScrubRound(),
+		RebalanceRound: m.Policy.GetRebalanceRound(),
+	})
+	s.copies.mapVersion.Store(m.Version)
+	s.copies.duties.Store(m.Duties)
 	return view.Err()
 }
 
@@ -99,49 +112,63 @@ func outlookOf(servers []*pb.Server) uint64 {
 func (s *Server) cluster(ctx context.Context, r *pb.ClusterRequest) (*pb.ClusterReply, error) {
 	ctx, cancel := context.WithTimeout(ctx, outlookPatience)
 	defer cancel()
+	if r.Fresh {
+		s.refresh(ctx)
+	}
 	news, servers := s.nodes.News(), s.nodes.Servers()
 	for r.After == outlookOf(servers) && await(ctx, news) == nil {
 		news, servers = s.nodes.News(), s.nodes.Servers()
 	}
-	if census := s.copies.census.Load(); census != nil {
-		for _, server := range servers {
-			server.Census = (*census)[server.Id]
+	own, err := s.counts()
+	policy, reports := s.copies.policy.Load(), s.reports(own)
+	reply := &pb.ClusterReply{
+		Outlook: outlookOf(servers), Sessions: uint32(s.sessions.Count()), Conditions: make([]uint64, layout.Conditions),
+		Settings: policy.Settings, Rebalancing: policy.Rebalancing, ScrubRound: policy.ScrubRound,
+	}
+	for _, report := range reports {
+		reply.Inodes += report.GetInodes()
+		reply.Shards = append(reply.Shards, &pb.Shard{Leader: report.leader().GetName(), Inodes: report.GetInodes(), Silent: !report.current()})
+		for condition, count := range report.GetConditions() {
+			reply.Conditions[condition] += count
 		}
 	}
-	policy, space := s.copies.policy.Load(), lastSpace(servers)
-	if r.Measure {
-		space = s.measureSpace()
+	if reply.Shards[0].Leader = s.config.Name; r.Measure {
+		reply.Space = s.measureSpace()
+		return reply, err
 	}
-	outlook := outlookOf(servers)
-	if r.Measure {
-		servers = nil
+	census := sumCensuses(reports, s.copies.duties.Load())
+	for _, server := range servers {
+		server.Census = census[server.Id]
 	}
-	return read(s, func(view *namespace.View) (*pb.ClusterReply, error) {
-		counters := view.Counters()
-		return &pb.ClusterReply{
-			Servers: servers, Space: space, Outlook: outlook, Inodes: counters.GetInodes(), Sessions: uint32(s.sessions.Count()),
-			Conditions: counters.GetConditions(), Settings: policy.Settings, Rebalancing: policy.Rebalancing, ScrubRound: policy.ScrubRound,
-		}, nil
-	})
+	reply.Servers, reply.Space = servers, lastSpace(servers)
+	return reply, err
 }
 
+// health names files by this member's copy of each shard.
 func (s *Server) health(context.Context, *pb.Empty) (*pb.HealthReply, error) {
-	return read(s, func(view *namespace.View) (*pb.HealthReply, error) {
-		inodes, reply := view.InCondition(layout.Lost, 0, maxNamed), &pb.HealthReply{Members: s.members()}
-		for _, server := range s.nodes.Servers() {
-			inodes = append(inodes, s.nodes.Beat(server.Id).GetDamaged()...)
-		}
-		for id := range s.copies.awaited.Range {
-			if view.Map().Member(id.(uint32)) == nil {
-				reply.Awaited = append(reply.Awaited, id.(uint32))
+	own, err := s.counts()
+	reply, snapshot := &pb.HealthReply{Members: s.members()}, s.db.NewSnapshot()
+	whole := namespace.NewWhole(snapshot, s.shardCount())
+	first := whole.Shards()[0]
+	var inodes []uint64
+	for _, view := range whole.Shards() {
+		inodes = append(inodes, view.InCondition(layout.Lost, 0, maxNamed)...)
+	}
+	for _, server := range s.nodes.Servers() {
+		inodes = append(inodes, s.nodes.Beat(server.Id).GetDamaged()...)
+	}
+	for _, report := range s.reports(own) {
+		for _, id := range report.GetAwaited() {
+			if first.Map().Member(id) == nil && !slices.Contains(reply.Awaited, id) {
+				reply.Awaited = append(reply.Awaited, id)
 			}
 		}
-		slices.Sort(inodes)
-		for _, number := range slices.Compact(inodes) {
-			if path := view.Path(number); path != nil && len(reply.Damaged) < maxNamed {
-				reply.Damaged = append(reply.Damaged, path[max(len(path)-wire.MaxTarget, 0):])
-			}
+	}
+	slices.Sort(inodes)
+	for _, number := range slices.Compact(inodes) {
+		if path := first.Path(number); path != nil && len(reply.Damaged) < maxNamed {
+			reply.Damaged = append(reply.Damaged, path[max(len(path)-wire.MaxTarget, 0):])
 		}
-		return reply, nil
-	})
+	}
+	return reply, cmp.Or(err, whole.Err(), snapshot.Close())
 }

@@ -5,5 +5,6 @@
 // A request never waits after it has won a lease, so a client may wait for that reply before it answers a recall.
 // Commits and grants wait for no lease, so a client may send them while it does.
 //
-// A Member keeps a copy of the metadata for as long as its process runs. A Server lives for one term of its leadership.
+// A Member keeps a copy of the metadata for as long as its process runs. A Server lives for one term of its leadership
+// of one shard. Shard 0's also looks after the cluster, and briefs the others.
 package meta

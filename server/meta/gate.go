@@ -72,6 +72,13 @@ func (g *gates[Key]) tryAlone(key Key) (leave func()) {
 // passes are the gates that a request is inside.
 type passes []func()
 
+func (p *passes) add(leave func(), err error) error {
+	if err == nil {
+		*p = append(*p, leave)
+	}
+	return err
+}
+
 func (p *passes) leave() {
 	for _, leave := range *p {
 		leave()

@@ -35,8 +35,11 @@ func (s *Server) Register(port *rpc.Server) {
 	rpc.Handle(port, wire.Seek, s.seek)
 	rpc.Handle(port, wire.Lock, s.lock)
 	rpc.Handle(port, wire.AwaitLock, s.awaitLock)
-	s.registerMembers(port)
-	s.registerCluster(port)
+	rpc.Handle(port, wire.Layouts, s.layouts)
+	if s.registerPeers(port); s.shard == 0 {
+		s.registerMembers(port)
+		s.registerCluster(port)
+	}
 }
 
 func (s *Server) inode(number uint64) (*pb.Inode, error) {
@@ -54,7 +57,7 @@ func (s *Server) attach(_ context.Context, r *pb.AttachRequest) (*pb.AttachReply
 			return nil, err
 		}
 	}
-	reply := &pb.AttachReply{}
+	reply := &pb.AttachReply{Shards: s.shardCount()}
 	if r.Barrier != 0 {
 		result, err := s.propose(s.lifetime, &record.Command{Kind: &record.Command_Inherit{Inherit: &record.Inherit{Session: id, Barrier: r.Barrier}}})
 		if err != nil {
@@ -90,10 +93,25 @@ func (s *Server) endSession(id uint64, clean bool) error {
 	command := &record.Command{Kind: &record.Command_EvictSession{EvictSession: id}}
 	if clean {
 		command.Kind = &record.Command_EndSession{EndSession: id}
+	} else if s.shard > 0 && s.sessions.Has(id) {
+		eviction, err := rpc.Call(s.lifetime, s.leaders.Link(0), fenceMethod, &pb.Eviction{Session: id})
+		if err != nil {
+			return err
+		}
+		command.Kind = &record.Command_Evicted{Evicted: eviction}
 	}
 	result, err := s.propose(s.lifetime, command)
 	if err == nil {
 		s.sessions.End(id, result.Eviction)
 	}
 	return err
+}
+
+// fence numbers an eviction for another shard, and has the I/O servers told.
+func (s *Server) fence(_ context.Context, r *pb.Eviction) (*pb.Eviction, error) {
+	result, err := s.propose(s.lifetime, &record.Command{Kind: &record.Command_FenceSession{FenceSession: r.Session}})
+	if err == nil {
+		s.sessions.Fence(r.Session)
+	}
+	return &pb.Eviction{Session: r.Session, Number: result.Eviction}, err
 }

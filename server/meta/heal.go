@@ -52,7 +52,7 @@ func bytesOf(inode *pb.Inode) int64 { return inode.Attr.Blocks * 512 }
 // planner goes by the map, and by which servers are up this moment.
 func (s *Server) planner() (layout.Planner, error) {
 	return read(s, func(view *namespace.View) (layout.Planner, error) {
-		servers := view.Map().Servers(clock(view))
+		servers := view.Map().Servers(s.clock(view))
 		for i := range servers {
 			servers[i].Down, servers[i].Room = !s.nodes.Up(servers[i].ID), int64(s.nodes.Beat(servers[i].ID).GetSpace().GetAvailable())
 		}
@@ -126,7 +126,7 @@ func (s *Server) tasks(inode *pb.Inode) (orders []*pb.Order) {
 	l, written := inode.Layout, s.sessions.Written(inode.Attr.Inode)
 	var meekFor int64
 	if l.BehindSince != 0 {
-		meekFor = l.BehindSince + s.settings().LazyLimit/2 - clock(shard.View(s.db))
+		meekFor = l.BehindSince + s.settings().LazyLimit/2 - s.clock(s.view())
 	}
 	if l.Dirty && (meekFor > 0 || !written) { // it is about to be cleaned, unless it is being written
 		return nil

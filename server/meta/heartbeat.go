@@ -44,9 +44,10 @@ func (s *Server) heartbeat(ctx context.Context, beat *pb.HeartbeatRequest) (*pb.
 	return read(s, func(view *namespace.View) (*pb.HeartbeatReply, error) {
 		return &pb.HeartbeatReply{
 			Id: member.Id, FileSystem: s.fileSystem.Id, GrantKey: s.fileSystem.GrantKey,
-			Clock: clock(view), Epoch: view.Counters().GetEpoch(),
+			Clock: s.clock(view), Epoch: view.Counters().GetEpoch(),
 			Evictions: view.Evictions(beat.Fenced, choreBatch), Evicted: view.Counters().GetEvicted(),
 			BootId: member.BootId, Away: s.nodes.Absentees(), Settings: policy.Settings, ScrubRound: policy.ScrubRound, Duty: member.Duty,
+			Shards: s.shardCount(),
 		}, nil
 	})
 }
@@ -76,7 +77,10 @@ func (s *Server) admit(ctx context.Context, beat *pb.HeartbeatRequest) (*record.
 	}
 	if known != nil && known.BootId != beat.BootId {
 		s.nodes.Dismiss(known.Id)
-		if err := s.forgo(ctx, known.Id); err != nil {
+		if err := s.briefAll(ctx); err != nil {
+			return nil, err
+		}
+		if _, err := s.everywhere(ctx, &record.Errand{Kind: &record.Errand_Forgo{Forgo: known.Id}}); err != nil {
 			return nil, err
 		}
 	}
@@ -133,7 +137,7 @@ func (s *Server) changeMember(change func(namespace.Map) (*record.Member, error)
 		return nil, err
 	}
 	member.Id = result.Member
-	s.nodes.Set(member)
+	defer s.nodes.Set(member) // whose news has the other shards sent the map
 	return member, s.loadPolicy()
 }
 
@@ -145,7 +149,7 @@ func (s *Server) recordAbsences() error {
 			if member.AwaySince != 0 || !s.nodes.Away(id) {
 				return nil, nil
 			}
-			member.AwaySince = clock(shard.View(s.db))
+			member.AwaySince = s.clock(s.view())
 			return member, nil
 		})
 		if err != nil {

@@ -97,7 +97,7 @@ func (s *Server) layouts(_ context.Context, r *pb.LayoutsRequest) (*pb.LayoutsRe
 			switch {
 			case l.Generation != fault.Generation || int(fault.Datafile) >= len(l.Datafiles):
 			case fault.Server == layout.Nobody:
-				layout.Shed(l, int(fault.Datafile), clock(shard.View(s.db)))
+				layout.Shed(l, int(fault.Datafile), s.clock(s.view()))
 			default:
 				layout.Drop(l.Datafiles[fault.Datafile], fault.Server, s.nodes.Up)
 				s.bypass(l)
@@ -111,7 +111,7 @@ func (s *Server) layouts(_ context.Context, r *pb.LayoutsRequest) (*pb.LayoutsRe
 		reply := &pb.LayoutsReply{}
 		for _, number := range r.Inodes {
 			inode, _ := view.Inode(number)
-			if inode.GetLayout().GetDoubtful() {
+			if inode.GetLayout().GetDoubtful() || (!s.owns(number) && wire.ShardOf(number) < s.shardCount()) {
 				return nil, wire.Again
 			}
 			if reply.Layouts = append(reply.Layouts, &pb.Placed{Inode: number, Layout: inode.GetLayout()}); view.Owes(r.Server, number) {
@@ -183,7 +183,7 @@ func (s *Server) tellNews(server uint32) error {
 	for {
 		told := &record.Told{Server: server, Generations: map[uint64]uint32{}}
 		order, err := read(s, func(view *namespace.View) (*pb.Order, error) {
-			order := &pb.Order{Server: server, Clock: clock(view)}
+			order := &pb.Order{Server: server, Clock: s.clock(view)}
 			for _, number := range view.News(server, choreBatch/8) {
 				if inode, err := view.Inode(number); err == nil {
 					order.Layouts, told.Generations[number] = append(order.Layouts, &pb.Placed{Inode: number, Layout: inode.Layout}), inode.Layout.Generation

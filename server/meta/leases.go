@@ -1,6 +1,7 @@
 package meta
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"syscall"
@@ -31,7 +32,7 @@ func (s *Server) lease(ctx context.Context, r *pb.LeaseRequest) (*pb.Leased, err
 
 // win gets a lease for a request, after recalling what is in its way.
 func (s *Server) win(ctx context.Context, r sessions.Request) (lease.Mode, error) {
-	if err := await(ctx, s.sessions.Reclaimed()); err != nil {
+	if err := cmp.Or(await(ctx, s.sessions.Reclaimed()), s.briefing.await(ctx)); err != nil {
 		return lease.None, err
 	}
 	leave, err := s.inodeGates.enter(ctx, r.Inode, alone)
@@ -96,7 +97,7 @@ func (s *Server) describe(caller *pb.Caller, number uint64, mode lease.Mode) (*p
 				Session: caller.GetSession(), Inode: number, Epoch: view.Counters().GetEpoch(),
 				Generation: inode.Layout.Generation, TruncateGeneration: inode.Attr.TruncateGeneration,
 			}
-			grant.Sign(s.fileSystem.GrantKey, &access, grant.Terms{Write: mode.Writes(), Dirty: inode.Layout.Dirty, Issued: clock(view)})
+			grant.Sign(s.fileSystem.GrantKey, &access, grant.Terms{Write: mode.Writes(), Dirty: inode.Layout.Dirty, Issued: s.clock(view)})
 			leased.Epoch, leased.Grant = access.Epoch, access.Grant[:]
 		}
 		return leased, nil
@@ -125,7 +126,7 @@ func (s *Server) lookup(ctx context.Context, r *pb.LookupRequest) (*pb.LookupRep
 		reply.Inode, err = view.Entry(r.Name)
 		return err
 	})
-	if err != nil || reply.Inode == 0 {
+	if err != nil || reply.Inode == 0 || !s.owns(reply.Inode) {
 		return reply, err
 	}
 	if eviction, _ := s.sessions.Unsettled(reply.Inode); eviction <= s.nodes.Fenced() {

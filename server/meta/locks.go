@@ -2,14 +2,20 @@ package meta
 
 import (
 	"context"
+	"syscall"
 	"time"
 
 	"github.com/plaitfs/plait/internal/lock"
 	"github.com/plaitfs/plait/internal/wire/pb"
+	"github.com/plaitfs/plait/server/record"
 )
 
-// lockPatience bounds one wait for a lock, since its client may have lost interest. The client asks again.
-const lockPatience = 5 * time.Second
+const (
+	// lockPatience bounds one wait for a lock, since its client may have lost interest. The client asks again.
+	lockPatience = 5 * time.Second
+	// deadlockDelay spares short waits the search of other shards.
+	deadlockDelay = 100 * time.Millisecond
+)
 
 func (s *Server) lock(ctx context.Context, r *pb.LockRequest) (*pb.LockReply, error) {
 	wanted := lock.Kind(r.Lock.GetKind()) != lock.Unlocked
@@ -45,10 +51,65 @@ func (s *Server) lock(ctx context.Context, r *pb.LockRequest) (*pb.LockReply, er
 func (s *Server) awaitLock(ctx context.Context, r *pb.LockRequest) (*pb.LockReply, error) {
 	ctx, cancel := context.WithTimeout(ctx, lockPatience)
 	defer cancel()
-	waiter, err := s.sessions.Wait(r)
-	if waiter != nil {
-		defer s.sessions.Leave(waiter)
-		_ = await(ctx, waiter.Changed)
+	since := s.clock(s.view())
+	waiter, err := s.sessions.Wait(r, since)
+	if waiter == nil {
+		return &pb.LockReply{}, err
 	}
-	return &pb.LockReply{}, err
+	defer s.sessions.Leave(waiter)
+	if lock.Family(r.Lock.Family) == lock.Process && s.shardCount() > 1 {
+		deadlock := make(chan struct{})
+		defer time.AfterFunc(deadlockDelay, func() {
+			if s.waitsForItself(ctx, lock.Holder{Session: r.Caller.Session, Owner: r.Lock.Owner}, since) {
+				close(deadlock)
+			}
+		}).Stop()
+		select {
+		case <-deadlock:
+			return nil, syscall.EDEADLK
+		case <-waiter.Changed:
+		case <-ctx.Done():
+		}
+	}
+	_ = await(ctx, waiter.Changed)
+	return &pb.LockReply{}, nil
+}
+
+// waitsForItself follows waits through all shards. It leaves out later ones, so that the last of a circle fails and no other.
+func (s *Server) waitsForItself(ctx context.Context, process lock.Holder, since int64) bool {
+	seen := map[lock.Holder]bool{}
+	for next := processes([]lock.Holder{process}); len(next) > 0; {
+		asked := &record.Waits{Processes: next, Before: since}
+		next = nil
+		for shard := range s.shardCount() {
+			reply, _ := ask(ctx, s, shard, waitsMethod, s.waits, asked) // the client soon waits again
+			for _, blocker := range holders(reply.GetProcesses()) {
+				if blocker == process {
+					return true
+				}
+				if !seen[blocker] {
+					seen[blocker], next = true, append(next, processes([]lock.Holder{blocker})...)
+				}
+			}
+		}
+	}
+	return false
+}
+
+func (s *Server) waits(_ context.Context, r *record.Waits) (*record.Waits, error) {
+	return &record.Waits{Processes: processes(s.sessions.Blockers(holders(r.Processes), r.Before))}, nil
+}
+
+func processes(of []lock.Holder) (all []*record.Process) {
+	for _, holder := range of {
+		all = append(all, &record.Process{Session: holder.Session, Owner: holder.Owner})
+	}
+	return all
+}
+
+func holders(of []*record.Process) (all []lock.Holder) {
+	for _, process := range of {
+		all = append(all, lock.Holder{Session: process.Session, Owner: process.Owner})
+	}
+	return all
 }

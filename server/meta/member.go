@@ -37,21 +37,23 @@ type Config struct {
 	// Copies is how many a file has unless it is told otherwise. Zero leaves that to the cluster.
 	Copies int
 
-	Name    string   // for people
-	Address string   // where the other members reach it, if that is known
-	Seeds   []string // the addresses in the settings
-	Join    bool     // with no metadata, wait to be added to the cluster
+	Name      string   // for people
+	Address   string   // where the other members reach it, if that is known
+	Listening string   // where its own shards reach each other
+	Seeds     []string // the addresses in the settings
+	Join      bool     // with no metadata, wait to be added to the cluster
 	// Mark is a file outside Dir that says that the cluster has a file system. It keeps a lone member that has lost
 	// its directory from making a second. It may be "".
 	Mark string
 }
 
-// Member keeps one copy of the metadata, and runs a Server whenever it leads.
+// Member keeps one copy of the metadata, and runs a Server for each shard that it leads.
 type Member struct {
 	config  Config
 	reserve *reserve.Reserve
 	db      *pebble.DB
-	group   *consensus.Group[namespace.Result]
+	host    *consensus.Host[namespace.Result]
+	leaders *rpc.Leaders
 	port    *rpc.Server
 }
 
@@ -86,7 +88,7 @@ func (c Config) Check() error {
 
 func (c Config) group(db *pebble.DB) consensus.Config {
 	return consensus.Config{
-		DB: db, FS: vfs.Default, Dir: c.Dir, Shard: uint32(shard), Prefix: kv.Key{'g'}.Uint(uint64(shard)), State: shard.Prefix(),
+		DB: db, FS: vfs.Default, Dir: c.Dir, State: func(shard uint32) kv.Key { return namespace.Shard(shard).Prefix() },
 		Name: c.Name, Address: c.Address, Seeds: c.Seeds, Authority: c.Key.Authority(), Join: c.Join, Founded: c.formatted(), Log: c.Log,
 		Dial: func(ctx context.Context, address string) (*rpc.Conn, error) { return rpc.Dial(ctx, address, c.Key) },
 	}
@@ -94,7 +96,7 @@ func (c Config) group(db *pebble.DB) consensus.Config {
 
 // Open reads a member's store, or makes a blank one.
 func Open(config Config) (_ *Member, err error) {
-	m := &Member{config: config}
+	m := &Member{config: config, leaders: rpc.NewLeaders([]string{config.Listening}, config.Key)}
 	if m.reserve, err = reserve.Open(config.Dir, config.Log); err != nil {
 		return nil, err
 	}
@@ -103,23 +105,27 @@ func Open(config Config) (_ *Member, err error) {
 	}
 	group := config.group(m.db)
 	group.Room = m.reserve.Room
-	if m.group, err = consensus.Open(group, shard.Apply); err != nil {
+	if m.host, err = consensus.Open(group, apply); err != nil {
 		return nil, errors.Join(err, m.Close())
 	}
 	return m, nil
+}
+
+func apply(shard uint32, batch *pebble.Batch, command []byte) (namespace.Result, error) {
+	return namespace.Shard(shard).Apply(batch, command)
 }
 
 // Register has the member answer on a node's port.
 func (m *Member) Register(port *rpc.Server) {
 	m.port = port
 	port.ExpectTenants()
-	consensus.Register(port, m.group)
+	m.host.Register(port)
 }
 
 // Run serves until ctx ends or the member fails. It calls ready once the others have had the chance to refuse it.
 func (m *Member) Run(ctx context.Context, ready func()) error {
 	parts, ctx := errgroup.WithContext(ctx)
-	parts.Go(func() error { return m.group.Run(ctx) })
+	parts.Go(func() error { return m.host.Run(ctx) })
 	for _, upkeep := range []func(context.Context){m.reserve.Run, m.compactWhileFull} {
 		parts.Go(func() error {
 			upkeep(ctx)
@@ -127,33 +133,47 @@ func (m *Member) Run(ctx context.Context, ready func()) error {
 		})
 	}
 	parts.Go(func() error {
-		if await(ctx, m.group.Admitted()) == nil {
+		if await(ctx, m.host.Admitted()) == nil {
 			m.markFormatted(ctx, ready)
 		}
 		return nil
 	})
 	parts.Go(func() error {
-		for {
-			term, err := m.group.Lead(ctx)
-			if err == nil {
-				err = m.serve(ctx, term)
+		for next := uint32(0); ; {
+			state, changed := m.host.State()
+			for ; next < state.Roster.Shards(); next++ {
+				shard := next
+				parts.Go(func() error { return m.lead(ctx, shard) })
 			}
-			if ctx.Err() != nil {
+			if await(ctx, changed) != nil {
 				return nil
 			}
-			if err != nil && term.Context().Err() == nil {
-				return err
-			}
-			m.config.Log.Warn("this metadata server no longer leads")
 		}
 	})
 	return parts.Wait()
 }
 
+// lead serves a shard in each term that the member wins.
+func (m *Member) lead(ctx context.Context, shard uint32) error {
+	for {
+		term, err := m.host.Lead(ctx, shard)
+		if err == nil {
+			err = m.serve(ctx, shard, term)
+		}
+		if ctx.Err() != nil {
+			return nil
+		}
+		if err != nil && term.Context().Err() == nil {
+			return err
+		}
+		m.config.Log.Warn("this metadata server no longer leads", "shard", shard)
+	}
+}
+
 // markFormatted calls ready at once, but after the mark if that can be made already.
 func (m *Member) markFormatted(ctx context.Context, ready func()) {
 	for first := true; ; first = false {
-		state, changed := m.group.State()
+		state, changed := m.host.State()
 		if state.Roster.Index > 0 {
 			m.config.mark()
 		}
@@ -167,14 +187,14 @@ func (m *Member) markFormatted(ctx context.Context, ready func()) {
 }
 
 // serve runs a Server for one term.
-func (m *Member) serve(ctx context.Context, term *consensus.Term[namespace.Result]) error {
-	s, err := newServer(m, term)
+func (m *Member) serve(ctx context.Context, shard uint32, term *consensus.Term[namespace.Result]) error {
+	s, err := newServer(m, shard, term)
 	if err != nil {
 		return err
 	}
-	vacate := m.port.Let(s.lifetime, s.Register, term.Confirm)
+	vacate := m.port.Let(s.lifetime, shard, s.Register, term.Confirm)
 	term.Announce()
-	m.config.Log.Info("this metadata server leads", "sessions", s.sessions.Count())
+	m.config.Log.Info("this metadata server leads", "shard", shard, "sessions", s.sessions.Count())
 	err = s.Run(ctx)
 	s.stop()
 	vacate()
@@ -183,4 +203,7 @@ func (m *Member) serve(ctx context.Context, term *consensus.Term[namespace.Resul
 }
 
 // Close closes the store, once Run has returned.
-func (m *Member) Close() error { return errors.Join(m.db.Close(), m.reserve.Close()) }
+func (m *Member) Close() error {
+	m.leaders.Close()
+	return errors.Join(m.db.Close(), m.reserve.Close())
+}

@@ -21,7 +21,7 @@ func (s *Server) recollect(ctx context.Context, inode *pb.Inode) error {
 	newest, found := inode.Layout, &record.Recovered{TruncateGeneration: inode.Attr.TruncateGeneration}
 	known, removed := false, false
 	var others []uint32 // all, once the trail has led to a server that was removed
-	for asked, m := map[uint32]bool{}, shard.View(s.db).Map(); ; {
+	for asked, m := map[uint32]bool{}, s.view().Map(); ; {
 		servers := slices.DeleteFunc(append(layout.Servers(newest), others...), func(id uint32) bool { return asked[id] })
 		if len(servers) == 0 {
 			break

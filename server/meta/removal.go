@@ -74,7 +74,7 @@ func (s *Server) freeUnheld(orphans []uint64) error {
 func (s *Server) dropRemoved() (failed error) {
 	for failing := map[uint32]bool{}; ; {
 		order, err := read(s, func(view *namespace.View) (*pb.Order, error) {
-			order := &pb.Order{Clock: clock(view)}
+			order := &pb.Order{Clock: s.clock(view)}
 			servers := slices.DeleteFunc(view.Owing(), func(id uint32) bool { return failing[id] || !s.nodes.Up(id) })
 			for _, id := range servers {
 				order.Below = append(order.Below, &pb.Relay{Server: id, Removals: view.Removals(id, min(choreBatch, 1+removalsAtOnce/len(servers)))})

@@ -17,9 +17,10 @@ import (
 	"github.com/plaitfs/plait/internal/kv"
 	"github.com/plaitfs/plait/internal/wire/pb"
 	"github.com/plaitfs/plait/server/meta/backup"
+	"github.com/plaitfs/plait/server/meta/namespace"
 )
 
-// Restore makes a backup the metadata of a node that has none, and that node the only member of a new Raft group.
+// Restore makes a backup the metadata of a node that has none, and that node the only member of new Raft groups.
 // The store gets its name only when it is whole.
 func Restore(config Config, from io.Reader) error {
 	final := filepath.Join(config.Dir, storeDir)
@@ -46,11 +47,10 @@ func Restore(config Config, from io.Reader) error {
 }
 
 func fill(config Config, db *pebble.DB, from io.Reader) error {
-	prefix := shard.Prefix()
 	if err := backup.Read(from, func(records []*pb.StoredRecord) error {
 		return write(db.NewBatch(), func(batch *pebble.Batch) (err error) {
 			for _, record := range records {
-				if !bytes.HasPrefix(record.Key, prefix) {
+				if !bytes.HasPrefix(record.Key, namespace.Prefix) {
 					return backup.ErrDamaged
 				}
 				err = errors.Join(err, batch.Set(record.Key, record.Value, nil))
@@ -60,10 +60,14 @@ func fill(config Config, db *pebble.DB, from io.Reader) error {
 	}); err != nil {
 		return err
 	}
-	if err := write(db.NewIndexedBatch(), func(batch *pebble.Batch) error { return shard.Restore(batch, time.Now(), randomBytes(32)) }); err != nil {
+	var shards uint32
+	if err := write(db.NewIndexedBatch(), func(batch *pebble.Batch) (err error) {
+		shards, err = namespace.Restore(batch, time.Now(), randomBytes(32))
+		return err
+	}); err != nil {
 		return err
 	}
-	return consensus.Found(config.group(db)) // which syncs it all
+	return consensus.Found(config.group(db), shards) // which syncs it all
 }
 
 func write(batch *pebble.Batch, fill func(*pebble.Batch) error) error {

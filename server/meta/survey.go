@@ -63,7 +63,7 @@ type diskFailure struct{ cluster.Failure }
 
 // gather is a collective that needs every one of its servers.
 func (s *Server) gather(ctx context.Context, servers []uint32, order *pb.Order) (*pb.OrderReply, error) {
-	order.Clock, order.Below = clock(shard.View(s.db)), tree.Members(servers)
+	order.Clock, order.Below = s.clock(s.view()), tree.Members(servers)
 	step.Reached("collective-begun")
 	reply, failures := s.nodes.Collect(ctx, order)
 	step.Reached("collective-gathered")

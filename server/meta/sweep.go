@@ -1,7 +1,6 @@
 package meta
 
 import (
-	"errors"
 	"fmt"
 	"slices"
 	"strings"
@@ -63,14 +62,14 @@ type sweeper struct {
 }
 
 func (w *sweeper) round() error {
-	view := shard.View(w.db)
+	view := w.view()
 	m := view.Map()
 	if view.Err() != nil || !w.nodes.Decided() {
 		return view.Err()
 	}
 	var picture strings.Builder
 	leaving, waiting := false, false
-	for _, server := range m.Servers(clock(view)) {
+	for _, server := range m.Servers(w.clock(view)) {
 		fmt.Fprintln(&picture, server.ID, server.Retiring, server.Down, server.Full)
 		leaving = leaving || (server.Retiring && m.Member(server.ID).Duty == pb.Duty_ACTIVE)
 	}
@@ -84,13 +83,13 @@ func (w *sweeper) round() error {
 		}
 		w.sleep(time.Since(began))
 	}
-	if w.swept = picture.String(); m.Policy.GetRebalancing() {
-		return w.rebalance()
+	if w.swept = picture.String(); m.Policy.GetRebalancing() && w.copies.rebalanced.Load() != m.Policy.RebalanceRound {
+		return w.rebalance(m.Policy.RebalanceRound)
 	}
 	return nil
 }
 
-// retire finds new places for the copies on servers that are leaving, and notes those that have left.
+// retire finds new places for the copies on servers that are leaving, and counts what they still have.
 func (w *sweeper) retire(m namespace.Map) (all bool, err error) {
 	planner, err := w.planner()
 	if err != nil {
@@ -109,14 +108,8 @@ func (w *sweeper) retire(m namespace.Map) (all bool, err error) {
 			count(counted, inode, id, stuck)
 		}
 	})
-	if err != nil {
-		return false, err
-	}
-	w.copies.census.Store(&census)
-	for id, counted := range census {
-		if counted.Files == 0 {
-			err = errors.Join(err, w.dismiss(id, m.Member(id).Duty))
-		}
+	if err == nil {
+		w.copies.censuses.Store(&record.Censuses{Duties: m.Duties, Servers: census})
 	}
 	return all, err
 }
@@ -135,21 +128,8 @@ func count(census *pb.Census, inode *pb.Inode, server uint32, stuck bool) {
 	}
 }
 
-// dismiss moves on a server that no layout names, if its duty is still that. It is drained only once it says that it is empty.
-func (w *sweeper) dismiss(id uint32, duty pb.Duty) error {
-	_, err := w.changeMember(func(m namespace.Map) (*record.Member, error) {
-		member := m.Member(id)
-		if member.Duty != duty || (duty == pb.Duty_DRAINING && (!w.nodes.Up(id) || !w.nodes.Beat(id).GetEmpty())) {
-			return nil, nil
-		}
-		member.Duty++
-		return member, nil
-	})
-	return err
-}
-
-// rebalance gives each server a share of the bytes that is in proportion to its disk.
-func (w *sweeper) rebalance() error {
+// rebalance gives each server a share of the shard's bytes that is in proportion to its disk.
+func (w *sweeper) rebalance(round uint64) error {
 	planner, err := w.planner()
 	if err != nil {
 		return err
@@ -172,11 +152,8 @@ func (w *sweeper) rebalance() error {
 			planner.Balance(inode.Attr.Inode, l, bytesOf(inode), excess)
 		}
 	})
-	if err != nil || !all {
-		return err
+	if err == nil && all {
+		w.copies.rebalanced.Store(round)
 	}
-	return w.changePolicy(func(_ namespace.Map, policy *record.Policy) error {
-		policy.Rebalancing = false
-		return nil
-	})
+	return err
 }

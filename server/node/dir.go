@@ -23,7 +23,7 @@ const (
 	pidFile    = "pid"
 	formatFile = "format"
 
-	formatVersion = 3
+	formatVersion = 4
 	formatText    = "plait node\nversion %d\nid %s\n"
 )
 

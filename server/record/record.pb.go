@@ -26,9 +26,10 @@ const (
 
 // Command is an entry of a shard's Raft log.
 type Command struct {
-	state protoimpl.MessageState `protogen:"open.v1"`
-	Time  int64                  `protobuf:"varint,1,opt,name=time,proto3" json:"time,omitempty"`  // the proposer's, in Unix nanoseconds
-	Full  bool                   `protobuf:"varint,31,opt,name=full,proto3" json:"full,omitempty"` // a member is down to its reserve, so what would grow the namespace fails
+	state    protoimpl.MessageState `protogen:"open.v1"`
+	Time     int64                  `protobuf:"varint,1,opt,name=time,proto3" json:"time,omitempty"`         // the proposer's, in Unix nanoseconds
+	Full     bool                   `protobuf:"varint,31,opt,name=full,proto3" json:"full,omitempty"`        // a member is down to its reserve, so what would grow the namespace fails
+	Crossing *Crossing              `protobuf:"bytes,30,opt,name=crossing,proto3" json:"crossing,omitempty"` // of the batch, without its change
 	// Types that are valid to be assigned to Kind:
 	//
 	//	*Command_Format
@@ -48,6 +49,13 @@ type Command struct {
 	//	*Command_Policy
 	//	*Command_Relayouts
 	//	*Command_Told
+	//	*Command_FenceSession
+	//	*Command_Evicted
+	//	*Command_Map
+	//	*Command_Hold
+	//	*Command_Finish
+	//	*Command_Forget
+	//	*Command_Mend
 	Kind          isCommand_Kind `protobuf_oneof:"kind"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -95,6 +103,13 @@ func (x *Command) GetFull() bool {
 		return x.Full
 	}
 	return false
+}
+
+func (x *Command) GetCrossing() *Crossing {
+	if x != nil {
+		return x.Crossing
+	}
+	return nil
 }
 
 func (x *Command) GetKind() isCommand_Kind {
@@ -257,6 +272,69 @@ func (x *Command) GetTold() *Told {
 	return nil
 }
 
+func (x *Command) GetFenceSession() uint64 {
+	if x != nil {
+		if x, ok := x.Kind.(*Command_FenceSession); ok {
+			return x.FenceSession
+		}
+	}
+	return 0
+}
+
+func (x *Command) GetEvicted() *pb.Eviction {
+	if x != nil {
+		if x, ok := x.Kind.(*Command_Evicted); ok {
+			return x.Evicted
+		}
+	}
+	return nil
+}
+
+func (x *Command) GetMap() *Map {
+	if x != nil {
+		if x, ok := x.Kind.(*Command_Map); ok {
+			return x.Map
+		}
+	}
+	return nil
+}
+
+func (x *Command) GetHold() *Hold {
+	if x != nil {
+		if x, ok := x.Kind.(*Command_Hold); ok {
+			return x.Hold
+		}
+	}
+	return nil
+}
+
+func (x *Command) GetFinish() *Finish {
+	if x != nil {
+		if x, ok := x.Kind.(*Command_Finish); ok {
+			return x.Finish
+		}
+	}
+	return nil
+}
+
+func (x *Command) GetForget() *Attempts {
+	if x != nil {
+		if x, ok := x.Kind.(*Command_Forget); ok {
+			return x.Forget
+		}
+	}
+	return nil
+}
+
+func (x *Command) GetMend() *Mend {
+	if x != nil {
+		if x, ok := x.Kind.(*Command_Mend); ok {
+			return x.Mend
+		}
+	}
+	return nil
+}
+
 type isCommand_Kind interface {
 	isCommand_Kind()
 }
@@ -329,6 +407,34 @@ type Command_Told struct {
 	Told *Told `protobuf:"bytes,16,opt,name=told,proto3,oneof"`
 }
 
+type Command_FenceSession struct {
+	FenceSession uint64 `protobuf:"fixed64,19,opt,name=fence_session,json=fenceSession,proto3,oneof"` // numbers its eviction, for another shard
+}
+
+type Command_Evicted struct {
+	Evicted *pb.Eviction `protobuf:"bytes,20,opt,name=evicted,proto3,oneof"` // evict_session, on another shard than 0
+}
+
+type Command_Map struct {
+	Map *Map `protobuf:"bytes,21,opt,name=map,proto3,oneof"` // shard 0's
+}
+
+type Command_Hold struct {
+	Hold *Hold `protobuf:"bytes,22,opt,name=hold,proto3,oneof"`
+}
+
+type Command_Finish struct {
+	Finish *Finish `protobuf:"bytes,23,opt,name=finish,proto3,oneof"`
+}
+
+type Command_Forget struct {
+	Forget *Attempts `protobuf:"bytes,24,opt,name=forget,proto3,oneof"`
+}
+
+type Command_Mend struct {
+	Mend *Mend `protobuf:"bytes,25,opt,name=mend,proto3,oneof"`
+}
+
 func (*Command_Format) isCommand_Kind() {}
 
 func (*Command_Batch) isCommand_Kind() {}
@@ -362,6 +468,20 @@ func (*Command_Policy) isCommand_Kind() {}
 func (*Command_Relayouts) isCommand_Kind() {}
 
 func (*Command_Told) isCommand_Kind() {}
+
+func (*Command_FenceSession) isCommand_Kind() {}
+
+func (*Command_Evicted) isCommand_Kind() {}
+
+func (*Command_Map) isCommand_Kind() {}
+
+func (*Command_Hold) isCommand_Kind() {}
+
+func (*Command_Finish) isCommand_Kind() {}
+
+func (*Command_Forget) isCommand_Kind() {}
+
+func (*Command_Mend) isCommand_Kind() {}
 
 // Relayout gives a file the next generation of its layout, unless the file has changed since it was read.
 type Relayout struct {
@@ -1031,12 +1151,13 @@ func (x *Member) GetFull() bool {
 }
 
 type Policy struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Settings      *pb.Settings           `protobuf:"bytes,1,opt,name=settings,proto3" json:"settings,omitempty"`
-	Rebalancing   bool                   `protobuf:"varint,2,opt,name=rebalancing,proto3" json:"rebalancing,omitempty"`
-	ScrubRound    uint64                 `protobuf:"varint,3,opt,name=scrub_round,json=scrubRound,proto3" json:"scrub_round,omitempty"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
+	state          protoimpl.MessageState `protogen:"open.v1"`
+	Settings       *pb.Settings           `protobuf:"bytes,1,opt,name=settings,proto3" json:"settings,omitempty"`
+	Rebalancing    bool                   `protobuf:"varint,2,opt,name=rebalancing,proto3" json:"rebalancing,omitempty"`
+	ScrubRound     uint64                 `protobuf:"varint,3,opt,name=scrub_round,json=scrubRound,proto3" json:"scrub_round,omitempty"`
+	RebalanceRound uint64                 `protobuf:"varint,4,opt,name=rebalance_round,json=rebalanceRound,proto3" json:"rebalance_round,omitempty"`
+	unknownFields  protoimpl.UnknownFields
+	sizeCache      protoimpl.SizeCache
 }
 
 func (x *Policy) Reset() {
@@ -1090,11 +1211,21 @@ func (x *Policy) GetScrubRound() uint64 {
 	return 0
 }
 
+func (x *Policy) GetRebalanceRound() uint64 {
+	if x != nil {
+		return x.RebalanceRound
+	}
+	return 0
+}
+
 type Map struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Members       []*Member              `protobuf:"bytes,1,rep,name=members,proto3" json:"members,omitempty"`
 	Policy        *Policy                `protobuf:"bytes,2,opt,name=policy,proto3" json:"policy,omitempty"`
 	FirstNewId    uint32                 `protobuf:"varint,3,opt,name=first_new_id,json=firstNewId,proto3" json:"first_new_id,omitempty"` // after a restore: above all that servers can have got since the backup
+	Version       uint64                 `protobuf:"varint,4,opt,name=version,proto3" json:"version,omitempty"`
+	Duties        uint64                 `protobuf:"varint,5,opt,name=duties,proto3" json:"duties,omitempty"`                           // counts their changes
+	FirstInode    uint64                 `protobuf:"varint,6,opt,name=first_inode,json=firstInode,proto3" json:"first_inode,omitempty"` // likewise after a restore, within each shard that is added
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1146,6 +1277,27 @@ func (x *Map) GetPolicy() *Policy {
 func (x *Map) GetFirstNewId() uint32 {
 	if x != nil {
 		return x.FirstNewId
+	}
+	return 0
+}
+
+func (x *Map) GetVersion() uint64 {
+	if x != nil {
+		return x.Version
+	}
+	return 0
+}
+
+func (x *Map) GetDuties() uint64 {
+	if x != nil {
+		return x.Duties
+	}
+	return 0
+}
+
+func (x *Map) GetFirstInode() uint64 {
+	if x != nil {
+		return x.FirstInode
 	}
 	return 0
 }
@@ -1851,10 +2003,11 @@ var File_server_record_record_proto protoreflect.FileDescriptor
 
 const file_server_record_record_proto_rawDesc = "" +
 	"\n" +
-	"\x1aserver/record/record.proto\x12\x0fplait.record.v1\x1a\x1dinternal/wire/pb/change.proto\x1a\x1einternal/wire/pb/control.proto\x1a\x1cinternal/wire/pb/inode.proto\"\xcb\x06\n" +
+	"\x1aserver/record/record.proto\x12\x0fplait.record.v1\x1a\x1dinternal/wire/pb/change.proto\x1a\x1einternal/wire/pb/control.proto\x1a\x1cinternal/wire/pb/inode.proto\x1a\x1cserver/record/crossing.proto\"\xc5\t\n" +
 	"\aCommand\x12\x12\n" +
 	"\x04time\x18\x01 \x01(\x03R\x04time\x12\x12\n" +
 	"\x04full\x18\x1f \x01(\bR\x04full\x125\n" +
+	"\bcrossing\x18\x1e \x01(\v2\x19.plait.record.v1.CrossingR\bcrossing\x125\n" +
 	"\x06format\x18\x02 \x01(\v2\x1b.plait.record.v1.FileSystemH\x00R\x06format\x12'\n" +
 	"\x05batch\x18\x03 \x01(\v2\x0f.plait.v1.BatchH\x00R\x05batch\x12%\n" +
 	"\rbegin_session\x18\x04 \x01(\x06H\x00R\fbeginSession\x12!\n" +
@@ -1873,7 +2026,14 @@ const file_server_record_record_proto_rawDesc = "" +
 	"\x06settle\x18\r \x01(\v2\x10.plait.v1.CommitH\x00R\x06settle\x121\n" +
 	"\x06policy\x18\x0e \x01(\v2\x17.plait.record.v1.PolicyH\x00R\x06policy\x12:\n" +
 	"\trelayouts\x18\x0f \x01(\v2\x1a.plait.record.v1.RelayoutsH\x00R\trelayouts\x12+\n" +
-	"\x04told\x18\x10 \x01(\v2\x15.plait.record.v1.ToldH\x00R\x04toldB\x06\n" +
+	"\x04told\x18\x10 \x01(\v2\x15.plait.record.v1.ToldH\x00R\x04told\x12%\n" +
+	"\rfence_session\x18\x13 \x01(\x06H\x00R\ffenceSession\x12.\n" +
+	"\aevicted\x18\x14 \x01(\v2\x12.plait.v1.EvictionH\x00R\aevicted\x12(\n" +
+	"\x03map\x18\x15 \x01(\v2\x14.plait.record.v1.MapH\x00R\x03map\x12+\n" +
+	"\x04hold\x18\x16 \x01(\v2\x15.plait.record.v1.HoldH\x00R\x04hold\x121\n" +
+	"\x06finish\x18\x17 \x01(\v2\x17.plait.record.v1.FinishH\x00R\x06finish\x123\n" +
+	"\x06forget\x18\x18 \x01(\v2\x19.plait.record.v1.AttemptsH\x00R\x06forget\x12+\n" +
+	"\x04mend\x18\x19 \x01(\v2\x15.plait.record.v1.MendH\x00R\x04mendB\x06\n" +
 	"\x04kind\"\xf2\x01\n" +
 	"\bRelayout\x12\x14\n" +
 	"\x05inode\x18\x01 \x01(\x04R\x05inode\x12\x1e\n" +
@@ -1934,17 +2094,22 @@ const file_server_record_record_proto_rawDesc = "" +
 	"away_since\x18\t \x01(\x03R\tawaySince\x12\x12\n" +
 	"\x04load\x18\n" +
 	" \x01(\rR\x04load\x12\x12\n" +
-	"\x04full\x18\v \x01(\bR\x04full\"{\n" +
+	"\x04full\x18\v \x01(\bR\x04full\"\xa4\x01\n" +
 	"\x06Policy\x12.\n" +
 	"\bsettings\x18\x01 \x01(\v2\x12.plait.v1.SettingsR\bsettings\x12 \n" +
 	"\vrebalancing\x18\x02 \x01(\bR\vrebalancing\x12\x1f\n" +
 	"\vscrub_round\x18\x03 \x01(\x04R\n" +
-	"scrubRound\"\x8b\x01\n" +
+	"scrubRound\x12'\n" +
+	"\x0frebalance_round\x18\x04 \x01(\x04R\x0erebalanceRound\"\xde\x01\n" +
 	"\x03Map\x121\n" +
 	"\amembers\x18\x01 \x03(\v2\x17.plait.record.v1.MemberR\amembers\x12/\n" +
 	"\x06policy\x18\x02 \x01(\v2\x17.plait.record.v1.PolicyR\x06policy\x12 \n" +
 	"\ffirst_new_id\x18\x03 \x01(\rR\n" +
-	"firstNewId\"w\n" +
+	"firstNewId\x12\x18\n" +
+	"\aversion\x18\x04 \x01(\x04R\aversion\x12\x16\n" +
+	"\x06duties\x18\x05 \x01(\x04R\x06duties\x12\x1f\n" +
+	"\vfirst_inode\x18\x06 \x01(\x04R\n" +
+	"firstInode\"w\n" +
 	"\x05Entry\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\fR\x04name\x12\x14\n" +
 	"\x05inode\x18\x02 \x01(\x04R\x05inode\x12\x12\n" +
@@ -2043,51 +2208,64 @@ var file_server_record_record_proto_goTypes = []any{
 	(*Segment)(nil),       // 21: plait.record.v1.Segment
 	(*Identity)(nil),      // 22: plait.record.v1.Identity
 	nil,                   // 23: plait.record.v1.Told.GenerationsEntry
-	(*pb.Batch)(nil),      // 24: plait.v1.Batch
-	(*pb.Truncation)(nil), // 25: plait.v1.Truncation
-	(*pb.Survey)(nil),     // 26: plait.v1.Survey
-	(*pb.Commit)(nil),     // 27: plait.v1.Commit
-	(*pb.Layout)(nil),     // 28: plait.v1.Layout
-	(*pb.Relay)(nil),      // 29: plait.v1.Relay
-	(pb.Duty)(0),          // 30: plait.v1.Duty
-	(*pb.Start)(nil),      // 31: plait.v1.Start
-	(*pb.Settings)(nil),   // 32: plait.v1.Settings
-	(*pb.InodeRange)(nil), // 33: plait.v1.InodeRange
-	(*pb.Scrub)(nil),      // 34: plait.v1.Scrub
+	(*Crossing)(nil),      // 24: plait.record.v1.Crossing
+	(*pb.Batch)(nil),      // 25: plait.v1.Batch
+	(*pb.Truncation)(nil), // 26: plait.v1.Truncation
+	(*pb.Survey)(nil),     // 27: plait.v1.Survey
+	(*pb.Commit)(nil),     // 28: plait.v1.Commit
+	(*pb.Eviction)(nil),   // 29: plait.v1.Eviction
+	(*Hold)(nil),          // 30: plait.record.v1.Hold
+	(*Finish)(nil),        // 31: plait.record.v1.Finish
+	(*Attempts)(nil),      // 32: plait.record.v1.Attempts
+	(*Mend)(nil),          // 33: plait.record.v1.Mend
+	(*pb.Layout)(nil),     // 34: plait.v1.Layout
+	(*pb.Relay)(nil),      // 35: plait.v1.Relay
+	(pb.Duty)(0),          // 36: plait.v1.Duty
+	(*pb.Start)(nil),      // 37: plait.v1.Start
+	(*pb.Settings)(nil),   // 38: plait.v1.Settings
+	(*pb.InodeRange)(nil), // 39: plait.v1.InodeRange
+	(*pb.Scrub)(nil),      // 40: plait.v1.Scrub
 }
 var file_server_record_record_proto_depIdxs = []int32{
-	8,  // 0: plait.record.v1.Command.format:type_name -> plait.record.v1.FileSystem
-	24, // 1: plait.record.v1.Command.batch:type_name -> plait.v1.Batch
-	10, // 2: plait.record.v1.Command.join:type_name -> plait.record.v1.Member
-	6,  // 3: plait.record.v1.Command.free_orphans:type_name -> plait.record.v1.Inodes
-	25, // 4: plait.record.v1.Command.truncated:type_name -> plait.v1.Truncation
-	7,  // 5: plait.record.v1.Command.removed:type_name -> plait.record.v1.Removed
-	26, // 6: plait.record.v1.Command.reserving:type_name -> plait.v1.Survey
-	5,  // 7: plait.record.v1.Command.inherit:type_name -> plait.record.v1.Inherit
-	27, // 8: plait.record.v1.Command.settle:type_name -> plait.v1.Commit
-	11, // 9: plait.record.v1.Command.policy:type_name -> plait.record.v1.Policy
-	3,  // 10: plait.record.v1.Command.relayouts:type_name -> plait.record.v1.Relayouts
-	4,  // 11: plait.record.v1.Command.told:type_name -> plait.record.v1.Told
-	28, // 12: plait.record.v1.Relayout.layout:type_name -> plait.v1.Layout
-	2,  // 13: plait.record.v1.Relayout.recovered:type_name -> plait.record.v1.Recovered
-	1,  // 14: plait.record.v1.Relayouts.files:type_name -> plait.record.v1.Relayout
-	23, // 15: plait.record.v1.Told.generations:type_name -> plait.record.v1.Told.GenerationsEntry
-	29, // 16: plait.record.v1.Removed.servers:type_name -> plait.v1.Relay
-	30, // 17: plait.record.v1.Member.duty:type_name -> plait.v1.Duty
-	31, // 18: plait.record.v1.Member.start:type_name -> plait.v1.Start
-	32, // 19: plait.record.v1.Policy.settings:type_name -> plait.v1.Settings
-	10, // 20: plait.record.v1.Map.members:type_name -> plait.record.v1.Member
-	11, // 21: plait.record.v1.Map.policy:type_name -> plait.record.v1.Policy
-	33, // 22: plait.record.v1.Session.granted:type_name -> plait.v1.InodeRange
-	31, // 23: plait.record.v1.Store.start:type_name -> plait.v1.Start
-	28, // 24: plait.record.v1.Placement.layout:type_name -> plait.v1.Layout
-	34, // 25: plait.record.v1.ScrubState.last:type_name -> plait.v1.Scrub
-	34, // 26: plait.record.v1.ScrubState.current:type_name -> plait.v1.Scrub
-	27, // [27:27] is the sub-list for method output_type
-	27, // [27:27] is the sub-list for method input_type
-	27, // [27:27] is the sub-list for extension type_name
-	27, // [27:27] is the sub-list for extension extendee
-	0,  // [0:27] is the sub-list for field type_name
+	24, // 0: plait.record.v1.Command.crossing:type_name -> plait.record.v1.Crossing
+	8,  // 1: plait.record.v1.Command.format:type_name -> plait.record.v1.FileSystem
+	25, // 2: plait.record.v1.Command.batch:type_name -> plait.v1.Batch
+	10, // 3: plait.record.v1.Command.join:type_name -> plait.record.v1.Member
+	6,  // 4: plait.record.v1.Command.free_orphans:type_name -> plait.record.v1.Inodes
+	26, // 5: plait.record.v1.Command.truncated:type_name -> plait.v1.Truncation
+	7,  // 6: plait.record.v1.Command.removed:type_name -> plait.record.v1.Removed
+	27, // 7: plait.record.v1.Command.reserving:type_name -> plait.v1.Survey
+	5,  // 8: plait.record.v1.Command.inherit:type_name -> plait.record.v1.Inherit
+	28, // 9: plait.record.v1.Command.settle:type_name -> plait.v1.Commit
+	11, // 10: plait.record.v1.Command.policy:type_name -> plait.record.v1.Policy
+	3,  // 11: plait.record.v1.Command.relayouts:type_name -> plait.record.v1.Relayouts
+	4,  // 12: plait.record.v1.Command.told:type_name -> plait.record.v1.Told
+	29, // 13: plait.record.v1.Command.evicted:type_name -> plait.v1.Eviction
+	12, // 14: plait.record.v1.Command.map:type_name -> plait.record.v1.Map
+	30, // 15: plait.record.v1.Command.hold:type_name -> plait.record.v1.Hold
+	31, // 16: plait.record.v1.Command.finish:type_name -> plait.record.v1.Finish
+	32, // 17: plait.record.v1.Command.forget:type_name -> plait.record.v1.Attempts
+	33, // 18: plait.record.v1.Command.mend:type_name -> plait.record.v1.Mend
+	34, // 19: plait.record.v1.Relayout.layout:type_name -> plait.v1.Layout
+	2,  // 20: plait.record.v1.Relayout.recovered:type_name -> plait.record.v1.Recovered
+	1,  // 21: plait.record.v1.Relayouts.files:type_name -> plait.record.v1.Relayout
+	23, // 22: plait.record.v1.Told.generations:type_name -> plait.record.v1.Told.GenerationsEntry
+	35, // 23: plait.record.v1.Removed.servers:type_name -> plait.v1.Relay
+	36, // 24: plait.record.v1.Member.duty:type_name -> plait.v1.Duty
+	37, // 25: plait.record.v1.Member.start:type_name -> plait.v1.Start
+	38, // 26: plait.record.v1.Policy.settings:type_name -> plait.v1.Settings
+	10, // 27: plait.record.v1.Map.members:type_name -> plait.record.v1.Member
+	11, // 28: plait.record.v1.Map.policy:type_name -> plait.record.v1.Policy
+	39, // 29: plait.record.v1.Session.granted:type_name -> plait.v1.InodeRange
+	37, // 30: plait.record.v1.Store.start:type_name -> plait.v1.Start
+	34, // 31: plait.record.v1.Placement.layout:type_name -> plait.v1.Layout
+	40, // 32: plait.record.v1.ScrubState.last:type_name -> plait.v1.Scrub
+	40, // 33: plait.record.v1.ScrubState.current:type_name -> plait.v1.Scrub
+	34, // [34:34] is the sub-list for method output_type
+	34, // [34:34] is the sub-list for method input_type
+	34, // [34:34] is the sub-list for extension type_name
+	34, // [34:34] is the sub-list for extension extendee
+	0,  // [0:34] is the sub-list for field type_name
 }
 
 func init() { file_server_record_record_proto_init() }
@@ -2095,6 +2273,7 @@ func file_server_record_record_proto_init() {
 	if File_server_record_record_proto != nil {
 		return
 	}
+	file_server_record_crossing_proto_init()
 	file_server_record_record_proto_msgTypes[0].OneofWrappers = []any{
 		(*Command_Format)(nil),
 		(*Command_Batch)(nil),
@@ -2113,6 +2292,13 @@ func file_server_record_record_proto_init() {
 		(*Command_Policy)(nil),
 		(*Command_Relayouts)(nil),
 		(*Command_Told)(nil),
+		(*Command_FenceSession)(nil),
+		(*Command_Evicted)(nil),
+		(*Command_Map)(nil),
+		(*Command_Hold)(nil),
+		(*Command_Finish)(nil),
+		(*Command_Forget)(nil),
+		(*Command_Mend)(nil),
 	}
 	file_server_record_record_proto_msgTypes[1].OneofWrappers = []any{}
 	type x struct{}

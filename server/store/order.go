@@ -33,6 +33,10 @@ func (s *Server) obey(ctx context.Context, order *pb.Order) (*pb.OrderReply, err
 		}
 	case order.Space:
 		reply.Space, err = s.space.measure()
+	case len(order.Inspect) > 0:
+		reply.Holdings, err = s.inspect(order.Inspect)
+	case order.Inventory != nil:
+		reply.Holdings, reply.Next, err = s.takeInventory(order.Inventory)
 	case order.Recollect != 0:
 		reply.Recollection, err = s.recollect(order.Recollect)
 	case len(order.Flushes) > 0:
@@ -40,7 +44,7 @@ func (s *Server) obey(ctx context.Context, order *pb.Order) (*pb.OrderReply, err
 	default:
 		err = errors.Join(s.remove(order.Removals, clock), s.discardAll(order.Layouts))
 	}
-	if order.Survey == nil && !order.Space {
+	if order.Survey == nil && !order.Space && order.Inspect == nil && order.Inventory == nil {
 		s.state.promised.Store(true)
 	}
 	if err == nil && s.state.bootID() != boot {

@@ -14,8 +14,7 @@ import (
 	"github.com/plaitfs/plait/internal/wire"
 )
 
-// buckets is how many directories the inodes are spread over.
-const buckets = 256
+const buckets = wire.Buckets
 
 // segmentID names a segment.
 type segmentID struct {

@@ -38,16 +38,29 @@ func (s *Server) place(n *inode, placement *record.Placement) error {
 	return nil
 }
 
-// askLayouts fails with wire.Again if the metadata server does not answer soon.
+// askLayouts takes inodes in order. It fails with wire.Again if a metadata server does not answer soon.
 func (s *Server) askLayouts(ctx context.Context, request *pb.LayoutsRequest) (*pb.LayoutsReply, error) {
 	ctx, cancel := context.WithTimeout(ctx, max(metaPatience, s.downAfter()/2))
 	defer cancel()
-	request.Server = s.state.membership().Id
-	reply, err := rpc.Call(ctx, s.meta, wire.Layouts, request)
-	if err != nil || len(reply.Layouts) != len(request.Inodes) {
-		return nil, wire.Errorf(wire.Again, "the metadata server does not answer: %v", err)
+	cluster, all := s.state.membership(), &pb.LayoutsReply{}
+	for inodes := request.Inodes; len(inodes) > 0; {
+		shard, count := wire.ShardOf(inodes[0]), 1
+		for count < len(inodes) && wire.ShardOf(inodes[count]) == shard {
+			count++
+		}
+		if shard > 0 && shard >= cluster.Shards { // only shard 0 can tell a new one from none
+			known, err := rpc.Call(ctx, s.meta, wire.Cluster, &pb.ClusterRequest{})
+			if err != nil || int(shard) >= len(known.Shards) {
+				shard = 0
+			}
+		}
+		reply, err := rpc.Call(ctx, s.leaders.Link(shard), wire.Layouts, &pb.LayoutsRequest{Server: cluster.Id, Inodes: inodes[:count], Fault: request.Fault})
+		if err != nil || len(reply.Layouts) != count {
+			return nil, wire.Errorf(wire.Again, "the metadata server does not answer: %v", err)
+		}
+		all.Layouts, all.Doomed, inodes = append(all.Layouts, reply.Layouts...), append(all.Doomed, reply.Doomed...), inodes[count:]
 	}
-	return reply, nil
+	return all, nil
 }
 
 // fetchLayout returns a file's layout as it is now, after the metadata server has dealt with a fault, if there is one.

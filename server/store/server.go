@@ -56,7 +56,8 @@ type Server struct {
 	writebacks chan writeback
 	reportedAt atomic.Int64 // the second in which a request's failure was last logged
 
-	meta      *rpc.Link
+	leaders   *rpc.Leaders
+	meta      *rpc.Link // to shard 0
 	peers     *strand.Pool
 	directory directory
 	waited    sync.Map // by awaited: for how long in vain
@@ -94,7 +95,8 @@ func open(config Config, disk disk, catalogFS vfs.FS) (*Server, error) {
 	for hops := range s.buffers {
 		s.buffers[hops] = semaphore.NewWeighted(bufferBudget)
 	}
-	s.meta = rpc.NewLink(func(ctx context.Context) (*rpc.Conn, error) { return rpc.DialAny(ctx, config.Meta, config.Key) })
+	s.leaders = rpc.NewLeaders(config.Meta, config.Key)
+	s.meta = s.leaders.Link(0)
 	s.peers = strand.NewPool(rand.Uint64(), config.Key, s.locate, config.Log)
 	if s.scrubber, err = s.newScrubber(); err != nil {
 		return nil, errors.Join(err, v.catalog.db.Close())
@@ -114,7 +116,7 @@ func (s *Server) Register(node *rpc.Server) {
 // Run sends heartbeats and does the background work. It calls joined once, when the server can serve.
 // It returns nil when ctx ends, or an error that is wire.Refused if the cluster will not have the server.
 func (s *Server) Run(ctx context.Context, joined func()) error {
-	defer s.meta.Close()
+	defer s.leaders.Close()
 	defer s.peers.Close()
 	var workers sync.WaitGroup
 	defer workers.Wait()

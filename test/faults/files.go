@@ -104,7 +104,7 @@ func (r *run) survey(ctx context.Context, c *client.Client, plan workload.Plan, 
 	for _, dir := range plan.Dirs {
 		for name := 1; name <= history.Names; name++ {
 			call, begin := history.Call{Kind: history.Stat, Path: dir, From: name}, r.now()
-			if info, err := c.Stat(ctx, fmt.Sprint(dir, "/", name)); err != nil {
+			if info, err := c.Stat(ctx, workload.Name(dir, name)); err != nil {
 				call.Errno = client.Errno(err)
 			} else {
 				call.Inode = inodeOf(info)

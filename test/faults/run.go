@@ -105,11 +105,14 @@ func (r *run) prepare() error {
 func (r *run) round(dir string, faults int) error {
 	plan := workload.Plan{
 		Seed: r.random.Uint64(), Settings: r.bed.Settings(), Files: roundFiles(dir, r.Servers), Dirs: []string{dir + "/a", dir + "/b"},
-		Lax: r.Lax, Epoch: r.epoch, Pace: r.stretch(r.stretch(10 * time.Millisecond)),
+		Thicket: "/thicket", Lax: r.Lax, Epoch: r.epoch, Pace: r.stretch(r.stretch(10 * time.Millisecond)),
 	}
 	err := r.withClient(func(ctx context.Context, c *client.Client) error {
 		return errors.Join(
-			each(plan.Dirs, func(dir string) error { return c.MkdirAll(ctx, dir, 0o755) }),
+			c.MkdirAll(ctx, plan.Thicket, 0o755),
+			each(plan.Dirs, func(dir string) error {
+				return each(workload.Halves[:], func(half string) error { return c.MkdirAll(ctx, dir+"/"+half, 0o755) })
+			}),
 			each(plan.Files, func(f workload.File) error { return create(ctx, c, f, nil) }),
 		)
 	})
@@ -175,6 +178,9 @@ func (r *run) verify(plan workload.Plan, h *history.History) error {
 		return err
 	}
 	r.kept, r.report.Operations = kept, r.report.Operations+checked
+	if out, err := r.bed.Plait("fsck"); err != nil {
+		return fmt.Errorf("%w\n%s", err, out)
+	}
 	servers, err := r.bed.ServersByID()
 	if err != nil {
 		return err

@@ -7,6 +7,7 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+	"strconv"
 	"strings"
 	"syscall"
 
@@ -19,7 +20,7 @@ import (
 
 const layoutHelp = `PATH is on a mount. With --config it may instead be a path inside the file system.
 A directory hands its layout down to what is made in it afterwards. A file's copies and mode can be set at any time, and its
-stripe size and width while it is empty and closed.`
+stripe size and width while it is empty and closed. Nothing moves from one shard to another: --shard pins what is made from now on.`
 
 func layoutCommand() *cobra.Command {
 	get := &cobra.Command{
@@ -27,11 +28,12 @@ func layoutCommand() *cobra.Command {
 		Args: arguments(1, 1),
 		RunE: func(cmd *cobra.Command, args []string) error { return showLayout(cmd, args[0], nil, false) },
 	}
-	var stripeSize string
+	var stripeSize, shard string
 	var wanted client.Layout
 	var recursive bool
 	set := &cobra.Command{
-		Use: "set [--stripe-size SIZE] [--width N] [--copies N] [--mode sync|lazy] [-r] PATH", Short: "Set the layout of a directory or a file", Long: layoutHelp,
+		Use:   "set [--stripe-size SIZE] [--width N] [--copies N] [--mode sync|lazy] [--shard N|any] [-r] PATH",
+		Short: "Set the layout of a directory or a file", Long: layoutHelp,
 		Args: arguments(1, 1),
 		RunE: func(cmd *cobra.Command, args []string) (err error) {
 			sized, widened := cmd.Flag("stripe-size").Changed, cmd.Flag("width").Changed
@@ -40,9 +42,14 @@ func layoutCommand() *cobra.Command {
 					return err
 				}
 			}
+			if cmd.Flag("shard").Changed {
+				if wanted.Pin, err = parsePin(shard); err != nil {
+					return err
+				}
+			}
 			if (sized && wanted.StripeSize == 0) || (widened && wanted.Width == 0) || (cmd.Flag("copies").Changed && wanted.Copies == 0) ||
-				(!sized && !widened && wanted.Copies == 0 && wanted.Mode == "") {
-				return errors.New("give --stripe-size, a power of two from 4KiB to 64MiB; --width, 1 or more; --copies, 1 to 5; or --mode, sync or lazy")
+				(!sized && !widened && wanted.Copies == 0 && wanted.Mode == "" && wanted.Pin == nil) {
+				return errors.New("give --stripe-size, a power of two from 4KiB to 64MiB; --width, 1 or more; --copies, 1 to 5; --mode, sync or lazy; or --shard")
 			}
 			return showLayout(cmd, args[0], &wanted, recursive)
 		},
@@ -51,10 +58,22 @@ func layoutCommand() *cobra.Command {
 	set.Flags().IntVar(&wanted.Width, "width", 0, "how many I/O servers each copy of a file is spread over")
 	set.Flags().IntVar(&wanted.Copies, "copies", 0, "1 to 5")
 	set.Flags().StringVar(&wanted.Mode, "mode", "", "sync: a write waits for all copies; lazy: the servers make them when they are idle")
+	set.Flags().StringVar(&shard, "shard", "", "pin a directory: the shard for all that is made in it, or any")
 	set.Flags().BoolVarP(&recursive, "recursive", "r", false, "all below a directory too; files keep their stripe size and width")
 	cmd := &cobra.Command{Use: "layout get|set", Short: "Show or set how files are striped and copied", Args: cobra.ArbitraryArgs, RunE: unknownCommand}
 	cmd.AddCommand(reporting(get), reporting(set))
 	return cmd
+}
+
+func parsePin(text string) (*int, error) {
+	if strings.EqualFold(text, "any") {
+		return new(client.AnyShard), nil
+	}
+	shard, err := strconv.Atoi(text)
+	if err != nil || shard < 0 {
+		return nil, fmt.Errorf("--shard is %q: use a number from `plait shard list`, or any", text)
+	}
+	return &shard, nil
 }
 
 // showLayout sets the layout first, if set is not nil.
@@ -124,16 +143,18 @@ func writeLayout(p *page, path string, l client.Layout) {
 		copies = "1 copy"
 	}
 	p.line("%s: stripe size %s, width %d, %s", path, settings.FormatSize(uint64(l.StripeSize)), l.Width, copies)
-	list := func(servers []uint32) string {
-		return strings.ReplaceAll(strings.Trim(fmt.Sprint(servers), "[]"), " ", ", ")
+	if l.Pin != nil {
+		p.line("  on shard %d; all that is made in it goes to shard %d", l.Shard, *l.Pin)
+	} else if l.Shard != 0 {
+		p.line("  on shard %d", l.Shard)
 	}
 	for index, servers := range l.Datafiles {
-		line := fmt.Sprintf("  datafile %d on I/O server %s", index, list(servers))
+		line := fmt.Sprintf("  datafile %d on I/O server %s", index, listed(servers))
 		switch {
 		case len(servers) == 0:
 			line = fmt.Sprintf("  datafile %d is lost", index)
 		case l.Uncopied != nil && len(l.Uncopied[index]) > 0:
-			line += "; not copied yet to " + list(l.Uncopied[index])
+			line += "; not copied yet to " + listed(l.Uncopied[index])
 		case len(servers) < l.Copies:
 			line += "; no server has room for another copy"
 		}

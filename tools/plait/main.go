@@ -47,7 +47,8 @@ func newRoot(parent *parent) *cobra.Command {
 		return fmt.Errorf("%w; see `%s --help`", err, cmd.CommandPath())
 	})
 	root.AddCommand(upCommand(), downCommand(), initCommand(), serveCommand(parent), mountCommand(parent),
-		statusCommand(), layoutCommand(), statsCommand(), metaCommand(), nodeCommand(), scrubCommand(), settingsCommand())
+		statusCommand(), layoutCommand(), statsCommand(), metaCommand(), nodeCommand(), shardCommand(), scrubCommand(), fsckCommand(),
+		settingsCommand())
 	return root
 }
 

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -18,13 +19,14 @@ import (
 
 // metaMember describes a metadata server.
 type metaMember struct {
-	ID      string `json:"id"`
-	Name    string `json:"name"`
-	Address string `json:"address"`
-	Role    string `json:"role"` // leader, follower or learner
-	Up      bool   `json:"up"`
-	Behind  uint64 `json:"behind"` // entries of the log
-	Full    bool   `json:"full"`
+	ID      string   `json:"id"`
+	Name    string   `json:"name"`
+	Address string   `json:"address"`
+	Role    string   `json:"role"` // on shard 0: leader, follower or learner
+	Up      bool     `json:"up"`
+	Behind  uint64   `json:"behind"` // entries of the log
+	Full    bool     `json:"full"`
+	Leads   []uint32 `json:"leads"` // shards
 
 	id uint64
 }
@@ -36,7 +38,7 @@ func describeMember(m *pb.MetaMember) metaMember {
 	} else if m.Learner {
 		role = "learner"
 	}
-	return metaMember{fmt.Sprintf("%016x", m.Id), m.Name, m.Address, role, m.Up, m.Behind, m.Full, m.Id}
+	return metaMember{fmt.Sprintf("%016x", m.Id), m.Name, m.Address, role, m.Up, m.Behind, m.Full, append([]uint32{}, m.Leads...), m.Id}
 }
 
 // dialMembers returns a link to whichever metadata server leads. It fails unless one does now.
@@ -52,8 +54,9 @@ func dialMembers(ctx context.Context, settingsPath string) (*rpc.Link, error) {
 			return nil, err
 		}
 	}
-	link := rpc.NewLink(func(ctx context.Context) (*rpc.Conn, error) { return rpc.DialAny(ctx, file.Meta, key) })
+	link := rpc.LinkToLeader(file.Meta, key)
 	if _, err := link.Conn(ctx); err != nil {
+		link.Close()
 		return nil, fmt.Errorf("cannot reach the metadata servers: %w", err)
 	}
 	return link, nil
@@ -140,7 +143,7 @@ func removeMember(ctx context.Context, leader *rpc.Link, which string) (metaMemb
 }
 
 func writeMembers(p *page, members []metaMember) {
-	p.row("ID", "METADATA SERVER", "ADDRESS", "ROLE", "STATE", "BEHIND")
+	p.row("ID", "METADATA SERVER", "ADDRESS", "ROLE", "STATE", "BEHIND", "LEADS SHARDS")
 	for _, m := range members {
 		state := "up"
 		if !m.Up {
@@ -148,7 +151,7 @@ func writeMembers(p *page, members []metaMember) {
 		} else if m.Full {
 			state = "full"
 		}
-		p.row(m.ID, m.Name, m.Address, m.Role, state, m.Behind)
+		p.row(m.ID, m.Name, m.Address, m.Role, state, m.Behind, cmp.Or(listed(m.Leads), "-"))
 	}
 }
 

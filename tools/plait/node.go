@@ -32,7 +32,7 @@ func administer(ctx context.Context, leader *rpc.Link, request *pb.AdminRequest)
 
 func describeCluster(ctx context.Context, leader *rpc.Link) (*pb.ClusterReply, error) {
 	return callLeader(ctx, func(ctx context.Context) (*pb.ClusterReply, error) {
-		return rpc.Call(ctx, leader, wire.Cluster, &pb.ClusterRequest{})
+		return rpc.Call(ctx, leader, wire.Cluster, &pb.ClusterRequest{Fresh: true})
 	})
 }
 

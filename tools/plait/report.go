@@ -72,3 +72,7 @@ func counted[N int | uint64](count N, noun string) string {
 	}
 	return fmt.Sprintf("%d %ss", count, noun)
 }
+
+func listed(numbers []uint32) string {
+	return strings.ReplaceAll(strings.Trim(fmt.Sprint(numbers), "[]"), " ", ", ")
+}

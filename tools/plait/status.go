@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"strings"
 	"time"
 
@@ -42,7 +43,7 @@ func statusCommand() *cobra.Command {
 		Short: "Show the servers and their room; exit 1 unless all is well",
 		Args:  arguments(0, 0),
 		RunE: func(cmd *cobra.Command, _ []string) error {
-			status := statusReport{Status: client.Status{Servers: []client.Server{}, Members: []client.Member{}, Damaged: []string{}}, Meta: []string{}}
+			status := statusReport{Status: client.Status{Servers: []client.Server{}, Members: []client.Member{}, Shards: []client.Shard{}, Damaged: []string{}}, Meta: []string{}}
 			problem := withClient(cmd, func(ctx context.Context, c *client.Client) error {
 				found, err := c.Status(ctx)
 				if err != nil {
@@ -73,6 +74,7 @@ func diagnose(status client.Status) error {
 			full = append(full, member.Name)
 		}
 	}
+	silent := slices.IndexFunc(status.Shards, func(shard client.Shard) bool { return !shard.Up })
 	switch {
 	case status.Healthy:
 		return nil
@@ -82,6 +84,8 @@ func diagnose(status client.Status) error {
 		return fmt.Errorf("no good copy is left of a part of %q: put the file back from elsewhere, or remove it", status.Damaged[0])
 	case len(down) > 0:
 		return fmt.Errorf("down: %s; start them again, since calls that need a last copy there wait", strings.Join(down, ", "))
+	case silent >= 0:
+		return fmt.Errorf("shard %d has no leader that answers: wait for an election, and else see the metadata servers' logs", silent)
 	case len(full) > 0:
 		return fmt.Errorf("the disk of %s is full: make room there", strings.Join(full, ", "))
 	}
@@ -121,7 +125,17 @@ func writeNodes(p *page, status client.Status) {
 	p.row()
 	p.row("METADATA SERVER", "ADDRESS", "STATE")
 	for _, member := range status.Members {
-		p.row(member.Name, member.Address, state(member.Up, map[bool]string{true: "leads"}[member.Leader]))
+		leads := 0
+		for _, shard := range status.Shards {
+			if shard.Up && shard.Leader == member.Name {
+				leads++
+			}
+		}
+		more := map[bool]string{true: "leads"}[member.Leader]
+		if len(status.Shards) > 1 && leads > 0 {
+			more = "leads " + counted(leads, "shard")
+		}
+		p.row(member.Name, member.Address, state(member.Up, more))
 	}
 	p.row()
 	p.row("ID", "I/O SERVER", "ADDRESS", "RACK", "STATE", "AVAILABLE", "SIZE")

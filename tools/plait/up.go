@@ -19,6 +19,7 @@ import (
 	"github.com/plaitfs/plait/daemon"
 	"github.com/plaitfs/plait/internal/durable"
 	"github.com/plaitfs/plait/internal/settings"
+	"github.com/plaitfs/plait/internal/wire"
 	"github.com/plaitfs/plait/internal/wire/pb"
 	"github.com/plaitfs/plait/server/meta"
 	"github.com/plaitfs/plait/server/node"
@@ -35,6 +36,7 @@ type upRun struct {
 	stateDir, frontEnd    string
 	clientTimeout         string
 	servers, meta, copies int
+	shards                int
 	set                   []string
 
 	state   *state
@@ -58,6 +60,7 @@ func upCommand() *cobra.Command {
 	flags.StringVar(&up.stateDir, "state", defaultState, "where the cluster keeps its settings and data")
 	flags.IntVar(&up.servers, "io", defaultLocalServers, "I/O servers; a cluster keeps those that it has")
 	flags.IntVar(&up.meta, "meta", 1, "metadata servers: 1, 3 or 5; a cluster keeps those that it has")
+	flags.IntVar(&up.shards, "shards", 1, "parts of the namespace; a cluster keeps those that it has")
 	flags.IntVar(&up.copies, "copies", 1, "copies of each new file, 1 to 5; a cluster keeps its own")
 	flags.StringArrayVar(&up.set, "set", nil, "NAME=VALUE, as for plait settings")
 	flags.StringVar(&up.frontEnd, "client", autoFrontEnd, "auto, kernel or fuse")
@@ -71,6 +74,8 @@ func (u *upRun) checkFlags() error {
 		return fmt.Errorf("--io is %d: use 1 to %d", u.servers, maxLocalServers)
 	case checkMembers(u.meta) != nil:
 		return checkMembers(u.meta)
+	case u.shards < 1 || u.shards > wire.MaxShards:
+		return fmt.Errorf("--shards is %d: use 1 to %d", u.shards, wire.MaxShards)
 	case u.copies < 1 || u.copies > settings.MaxCopies:
 		return fmt.Errorf("--copies is %d: use 1 to %d", u.copies, settings.MaxCopies)
 	}
@@ -189,6 +194,11 @@ func (u *upRun) startNodes(ctx context.Context) (err error) {
 	if err != nil {
 		return err
 	}
+	if has := len(status.Shards); u.cmd.Flag("shards").Changed && u.shards < has {
+		return fmt.Errorf("--shards is %d, and the cluster in %s has %d: use at least that many", u.shards, u.stateDir, has)
+	} else if u.shards <= has {
+		u.shards = 0
+	}
 	for _, name := range u.state.ioNodes() { // one by one, so that their ids match their names
 		known := slices.ContainsFunc(status.Servers, func(s client.Server) bool { return s.Name == name })
 		if isNew, _ := node.Check(u.state.path(name)); isNew && known {
@@ -208,7 +218,7 @@ func (u *upRun) applySettings(ctx context.Context) error {
 		u.set = append(u.set, fmt.Sprint("copies=", u.copies))
 	}
 	wanted, err := parseSettings(u.set)
-	if err != nil || len(u.set) == 0 {
+	if err != nil || len(u.set)+u.shards == 0 {
 		return err
 	}
 	leader, err := dialMembers(ctx, u.state.config())
@@ -216,7 +226,7 @@ func (u *upRun) applySettings(ctx context.Context) error {
 		return err
 	}
 	defer leader.Close()
-	_, err = administer(ctx, leader, &pb.AdminRequest{Settings: wanted})
+	_, err = administer(ctx, leader, &pb.AdminRequest{Settings: wanted, Shards: uint32(u.shards)})
 	return err
 }
 

@@ -121,6 +121,7 @@ type Hello struct {
 	MinVersion    uint32                 `protobuf:"varint,1,opt,name=min_version,json=minVersion,proto3" json:"min_version,omitempty"`
 	MaxVersion    uint32                 `protobuf:"varint,2,opt,name=max_version,json=maxVersion,proto3" json:"max_version,omitempty"`
 	Ticket        []byte                 `protobuf:"bytes,3,opt,name=ticket,proto3" json:"ticket,omitempty"`
+	Shard         uint32                 `protobuf:"varint,4,opt,name=shard,proto3" json:"shard,omitempty"` // whose leader a control connection is for
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -174,6 +175,13 @@ func (x *Hello) GetTicket() []byte {
 		return x.Ticket
 	}
 	return nil
+}
+
+func (x *Hello) GetShard() uint32 {
+	if x != nil {
+		return x.Shard
+	}
+	return 0
 }
 
 type Space struct {
@@ -786,6 +794,7 @@ type ClusterRequest struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	After         uint64                 `protobuf:"fixed64,1,opt,name=after,proto3" json:"after,omitempty"`    // if not 0, the reply waits a while for another outlook than this
 	Measure       bool                   `protobuf:"varint,2,opt,name=measure,proto3" json:"measure,omitempty"` // the disks, in place of going by the last heartbeats. The reply lists no server
+	Fresh         bool                   `protobuf:"varint,3,opt,name=fresh,proto3" json:"fresh,omitempty"`     // ask the other shards, in place of going by their last reports
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -834,6 +843,13 @@ func (x *ClusterRequest) GetMeasure() bool {
 	return false
 }
 
+func (x *ClusterRequest) GetFresh() bool {
+	if x != nil {
+		return x.Fresh
+	}
+	return false
+}
+
 type ClusterReply struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Servers       []*Server              `protobuf:"bytes,1,rep,name=servers,proto3" json:"servers,omitempty"`
@@ -845,6 +861,7 @@ type ClusterReply struct {
 	Rebalancing   bool                   `protobuf:"varint,7,opt,name=rebalancing,proto3" json:"rebalancing,omitempty"`
 	ScrubRound    uint64                 `protobuf:"varint,8,opt,name=scrub_round,json=scrubRound,proto3" json:"scrub_round,omitempty"`
 	Space         *Space                 `protobuf:"bytes,9,opt,name=space,proto3" json:"space,omitempty"` // of all disks, each counted once
+	Shards        []*Shard               `protobuf:"bytes,10,rep,name=shards,proto3" json:"shards,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -942,6 +959,73 @@ func (x *ClusterReply) GetSpace() *Space {
 	return nil
 }
 
+func (x *ClusterReply) GetShards() []*Shard {
+	if x != nil {
+		return x.Shards
+	}
+	return nil
+}
+
+type Shard struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Leader        string                 `protobuf:"bytes,1,opt,name=leader,proto3" json:"leader,omitempty"` // its name
+	Inodes        uint64                 `protobuf:"varint,2,opt,name=inodes,proto3" json:"inodes,omitempty"`
+	Silent        bool                   `protobuf:"varint,3,opt,name=silent,proto3" json:"silent,omitempty"` // then the rest is old
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Shard) Reset() {
+	*x = Shard{}
+	mi := &file_internal_wire_pb_control_proto_msgTypes[12]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Shard) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Shard) ProtoMessage() {}
+
+func (x *Shard) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_wire_pb_control_proto_msgTypes[12]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Shard.ProtoReflect.Descriptor instead.
+func (*Shard) Descriptor() ([]byte, []int) {
+	return file_internal_wire_pb_control_proto_rawDescGZIP(), []int{12}
+}
+
+func (x *Shard) GetLeader() string {
+	if x != nil {
+		return x.Leader
+	}
+	return ""
+}
+
+func (x *Shard) GetInodes() uint64 {
+	if x != nil {
+		return x.Inodes
+	}
+	return 0
+}
+
+func (x *Shard) GetSilent() bool {
+	if x != nil {
+		return x.Silent
+	}
+	return false
+}
+
 // HealthReply has what takes longer to find out than a ClusterReply.
 type HealthReply struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
@@ -954,7 +1038,7 @@ type HealthReply struct {
 
 func (x *HealthReply) Reset() {
 	*x = HealthReply{}
-	mi := &file_internal_wire_pb_control_proto_msgTypes[12]
+	mi := &file_internal_wire_pb_control_proto_msgTypes[13]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -966,7 +1050,7 @@ func (x *HealthReply) String() string {
 func (*HealthReply) ProtoMessage() {}
 
 func (x *HealthReply) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_pb_control_proto_msgTypes[12]
+	mi := &file_internal_wire_pb_control_proto_msgTypes[13]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -979,7 +1063,7 @@ func (x *HealthReply) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use HealthReply.ProtoReflect.Descriptor instead.
 func (*HealthReply) Descriptor() ([]byte, []int) {
-	return file_internal_wire_pb_control_proto_rawDescGZIP(), []int{12}
+	return file_internal_wire_pb_control_proto_rawDescGZIP(), []int{13}
 }
 
 func (x *HealthReply) GetMembers() []*MetaMember {
@@ -1012,13 +1096,14 @@ type AdminRequest struct {
 	Force         bool                   `protobuf:"varint,4,opt,name=force,proto3" json:"force,omitempty"` // remove it, although that loses data
 	Rebalance     bool                   `protobuf:"varint,5,opt,name=rebalance,proto3" json:"rebalance,omitempty"`
 	Scrub         bool                   `protobuf:"varint,6,opt,name=scrub,proto3" json:"scrub,omitempty"`
+	Shards        uint32                 `protobuf:"varint,7,opt,name=shards,proto3" json:"shards,omitempty"` // to have
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *AdminRequest) Reset() {
 	*x = AdminRequest{}
-	mi := &file_internal_wire_pb_control_proto_msgTypes[13]
+	mi := &file_internal_wire_pb_control_proto_msgTypes[14]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1030,7 +1115,7 @@ func (x *AdminRequest) String() string {
 func (*AdminRequest) ProtoMessage() {}
 
 func (x *AdminRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_pb_control_proto_msgTypes[13]
+	mi := &file_internal_wire_pb_control_proto_msgTypes[14]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1043,7 +1128,7 @@ func (x *AdminRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use AdminRequest.ProtoReflect.Descriptor instead.
 func (*AdminRequest) Descriptor() ([]byte, []int) {
-	return file_internal_wire_pb_control_proto_rawDescGZIP(), []int{13}
+	return file_internal_wire_pb_control_proto_rawDescGZIP(), []int{14}
 }
 
 func (x *AdminRequest) GetSettings() *Settings {
@@ -1088,6 +1173,13 @@ func (x *AdminRequest) GetScrub() bool {
 	return false
 }
 
+func (x *AdminRequest) GetShards() uint32 {
+	if x != nil {
+		return x.Shards
+	}
+	return 0
+}
+
 // Heartbeat joins an I/O server to the cluster, and then shows that it is alive.
 type HeartbeatRequest struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
@@ -1113,7 +1205,7 @@ type HeartbeatRequest struct {
 
 func (x *HeartbeatRequest) Reset() {
 	*x = HeartbeatRequest{}
-	mi := &file_internal_wire_pb_control_proto_msgTypes[14]
+	mi := &file_internal_wire_pb_control_proto_msgTypes[15]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1125,7 +1217,7 @@ func (x *HeartbeatRequest) String() string {
 func (*HeartbeatRequest) ProtoMessage() {}
 
 func (x *HeartbeatRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_pb_control_proto_msgTypes[14]
+	mi := &file_internal_wire_pb_control_proto_msgTypes[15]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1138,7 +1230,7 @@ func (x *HeartbeatRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use HeartbeatRequest.ProtoReflect.Descriptor instead.
 func (*HeartbeatRequest) Descriptor() ([]byte, []int) {
-	return file_internal_wire_pb_control_proto_rawDescGZIP(), []int{14}
+	return file_internal_wire_pb_control_proto_rawDescGZIP(), []int{15}
 }
 
 func (x *HeartbeatRequest) GetUuid() []byte {
@@ -1264,7 +1356,7 @@ type Start struct {
 
 func (x *Start) Reset() {
 	*x = Start{}
-	mi := &file_internal_wire_pb_control_proto_msgTypes[15]
+	mi := &file_internal_wire_pb_control_proto_msgTypes[16]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1276,7 +1368,7 @@ func (x *Start) String() string {
 func (*Start) ProtoMessage() {}
 
 func (x *Start) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_pb_control_proto_msgTypes[15]
+	mi := &file_internal_wire_pb_control_proto_msgTypes[16]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1289,7 +1381,7 @@ func (x *Start) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Start.ProtoReflect.Descriptor instead.
 func (*Start) Descriptor() ([]byte, []int) {
-	return file_internal_wire_pb_control_proto_rawDescGZIP(), []int{15}
+	return file_internal_wire_pb_control_proto_rawDescGZIP(), []int{16}
 }
 
 func (x *Start) GetCount() uint64 {
@@ -1318,7 +1410,7 @@ type Eviction struct {
 
 func (x *Eviction) Reset() {
 	*x = Eviction{}
-	mi := &file_internal_wire_pb_control_proto_msgTypes[16]
+	mi := &file_internal_wire_pb_control_proto_msgTypes[17]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1330,7 +1422,7 @@ func (x *Eviction) String() string {
 func (*Eviction) ProtoMessage() {}
 
 func (x *Eviction) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_pb_control_proto_msgTypes[16]
+	mi := &file_internal_wire_pb_control_proto_msgTypes[17]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1343,7 +1435,7 @@ func (x *Eviction) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Eviction.ProtoReflect.Descriptor instead.
 func (*Eviction) Descriptor() ([]byte, []int) {
-	return file_internal_wire_pb_control_proto_rawDescGZIP(), []int{16}
+	return file_internal_wire_pb_control_proto_rawDescGZIP(), []int{17}
 }
 
 func (x *Eviction) GetNumber() uint64 {
@@ -1381,13 +1473,14 @@ type HeartbeatReply struct {
 	Settings      *Settings              `protobuf:"bytes,10,opt,name=settings,proto3" json:"settings,omitempty"`
 	ScrubRound    uint64                 `protobuf:"varint,11,opt,name=scrub_round,json=scrubRound,proto3" json:"scrub_round,omitempty"`
 	Duty          Duty                   `protobuf:"varint,12,opt,name=duty,proto3,enum=plait.v1.Duty" json:"duty,omitempty"`
+	Shards        uint32                 `protobuf:"varint,13,opt,name=shards,proto3" json:"shards,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *HeartbeatReply) Reset() {
 	*x = HeartbeatReply{}
-	mi := &file_internal_wire_pb_control_proto_msgTypes[17]
+	mi := &file_internal_wire_pb_control_proto_msgTypes[18]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1399,7 +1492,7 @@ func (x *HeartbeatReply) String() string {
 func (*HeartbeatReply) ProtoMessage() {}
 
 func (x *HeartbeatReply) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_pb_control_proto_msgTypes[17]
+	mi := &file_internal_wire_pb_control_proto_msgTypes[18]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1412,7 +1505,7 @@ func (x *HeartbeatReply) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use HeartbeatReply.ProtoReflect.Descriptor instead.
 func (*HeartbeatReply) Descriptor() ([]byte, []int) {
-	return file_internal_wire_pb_control_proto_rawDescGZIP(), []int{17}
+	return file_internal_wire_pb_control_proto_rawDescGZIP(), []int{18}
 }
 
 func (x *HeartbeatReply) GetId() uint32 {
@@ -1499,6 +1592,13 @@ func (x *HeartbeatReply) GetDuty() Duty {
 	return Duty_ACTIVE
 }
 
+func (x *HeartbeatReply) GetShards() uint32 {
+	if x != nil {
+		return x.Shards
+	}
+	return 0
+}
+
 type TicketRequest struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Server        uint32                 `protobuf:"varint,1,opt,name=server,proto3" json:"server,omitempty"`
@@ -1510,7 +1610,7 @@ type TicketRequest struct {
 
 func (x *TicketRequest) Reset() {
 	*x = TicketRequest{}
-	mi := &file_internal_wire_pb_control_proto_msgTypes[18]
+	mi := &file_internal_wire_pb_control_proto_msgTypes[19]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1522,7 +1622,7 @@ func (x *TicketRequest) String() string {
 func (*TicketRequest) ProtoMessage() {}
 
 func (x *TicketRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_pb_control_proto_msgTypes[18]
+	mi := &file_internal_wire_pb_control_proto_msgTypes[19]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1535,7 +1635,7 @@ func (x *TicketRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use TicketRequest.ProtoReflect.Descriptor instead.
 func (*TicketRequest) Descriptor() ([]byte, []int) {
-	return file_internal_wire_pb_control_proto_rawDescGZIP(), []int{18}
+	return file_internal_wire_pb_control_proto_rawDescGZIP(), []int{19}
 }
 
 func (x *TicketRequest) GetServer() uint32 {
@@ -1568,7 +1668,7 @@ type TicketReply struct {
 
 func (x *TicketReply) Reset() {
 	*x = TicketReply{}
-	mi := &file_internal_wire_pb_control_proto_msgTypes[19]
+	mi := &file_internal_wire_pb_control_proto_msgTypes[20]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1580,7 +1680,7 @@ func (x *TicketReply) String() string {
 func (*TicketReply) ProtoMessage() {}
 
 func (x *TicketReply) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_pb_control_proto_msgTypes[19]
+	mi := &file_internal_wire_pb_control_proto_msgTypes[20]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1593,7 +1693,7 @@ func (x *TicketReply) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use TicketReply.ProtoReflect.Descriptor instead.
 func (*TicketReply) Descriptor() ([]byte, []int) {
-	return file_internal_wire_pb_control_proto_rawDescGZIP(), []int{19}
+	return file_internal_wire_pb_control_proto_rawDescGZIP(), []int{20}
 }
 
 func (x *TicketReply) GetTicket() []byte {
@@ -1614,8 +1714,10 @@ type Order struct {
 	Flushes    []uint64               `protobuf:"varint,6,rep,packed,name=flushes,proto3" json:"flushes,omitempty"` // inodes to make durable, and to sum up
 	Layouts    []*Placed              `protobuf:"bytes,7,rep,name=layouts,proto3" json:"layouts,omitempty"`         // to learn. Datafiles that they do not give to the server are dropped
 	CatchUp    *CatchUp               `protobuf:"bytes,8,opt,name=catch_up,json=catchUp,proto3" json:"catch_up,omitempty"`
-	Recollect  uint64                 `protobuf:"varint,9,opt,name=recollect,proto3" json:"recollect,omitempty"` // an inode of which to tell what is on record
-	Space      bool                   `protobuf:"varint,10,opt,name=space,proto3" json:"space,omitempty"`        // measure the disk
+	Recollect  uint64                 `protobuf:"varint,9,opt,name=recollect,proto3" json:"recollect,omitempty"`     // an inode of which to tell what is on record
+	Space      bool                   `protobuf:"varint,10,opt,name=space,proto3" json:"space,omitempty"`            // measure the disk
+	Inspect    []uint64               `protobuf:"varint,13,rep,packed,name=inspect,proto3" json:"inspect,omitempty"` // inodes of which to tell what is held
+	Inventory  *Inventory             `protobuf:"bytes,14,opt,name=inventory,proto3" json:"inventory,omitempty"`
 	// These two make it a collective.
 	Depth         uint32   `protobuf:"varint,11,opt,name=depth,proto3" json:"depth,omitempty"` // the messages that it has taken to get here
 	Below         []*Relay `protobuf:"bytes,12,rep,name=below,proto3" json:"below,omitempty"`  // the servers to pass it on to
@@ -1625,7 +1727,7 @@ type Order struct {
 
 func (x *Order) Reset() {
 	*x = Order{}
-	mi := &file_internal_wire_pb_control_proto_msgTypes[20]
+	mi := &file_internal_wire_pb_control_proto_msgTypes[21]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1637,7 +1739,7 @@ func (x *Order) String() string {
 func (*Order) ProtoMessage() {}
 
 func (x *Order) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_pb_control_proto_msgTypes[20]
+	mi := &file_internal_wire_pb_control_proto_msgTypes[21]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1650,7 +1752,7 @@ func (x *Order) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Order.ProtoReflect.Descriptor instead.
 func (*Order) Descriptor() ([]byte, []int) {
-	return file_internal_wire_pb_control_proto_rawDescGZIP(), []int{20}
+	return file_internal_wire_pb_control_proto_rawDescGZIP(), []int{21}
 }
 
 func (x *Order) GetServer() uint32 {
@@ -1723,6 +1825,20 @@ func (x *Order) GetSpace() bool {
 	return false
 }
 
+func (x *Order) GetInspect() []uint64 {
+	if x != nil {
+		return x.Inspect
+	}
+	return nil
+}
+
+func (x *Order) GetInventory() *Inventory {
+	if x != nil {
+		return x.Inventory
+	}
+	return nil
+}
+
 func (x *Order) GetDepth() uint32 {
 	if x != nil {
 		return x.Depth
@@ -1737,6 +1853,128 @@ func (x *Order) GetBelow() []*Relay {
 	return nil
 }
 
+// Inventory asks for a part of what a server holds: from this inode on, in the order of its directories.
+type Inventory struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Bucket        uint32                 `protobuf:"varint,1,opt,name=bucket,proto3" json:"bucket,omitempty"`
+	From          uint64                 `protobuf:"varint,2,opt,name=from,proto3" json:"from,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Inventory) Reset() {
+	*x = Inventory{}
+	mi := &file_internal_wire_pb_control_proto_msgTypes[22]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Inventory) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Inventory) ProtoMessage() {}
+
+func (x *Inventory) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_wire_pb_control_proto_msgTypes[22]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Inventory.ProtoReflect.Descriptor instead.
+func (*Inventory) Descriptor() ([]byte, []int) {
+	return file_internal_wire_pb_control_proto_rawDescGZIP(), []int{22}
+}
+
+func (x *Inventory) GetBucket() uint32 {
+	if x != nil {
+		return x.Bucket
+	}
+	return 0
+}
+
+func (x *Inventory) GetFrom() uint64 {
+	if x != nil {
+		return x.From
+	}
+	return 0
+}
+
+// Holding is what a server has of a datafile.
+type Holding struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Inode         uint64                 `protobuf:"varint,1,opt,name=inode,proto3" json:"inode,omitempty"`
+	Datafile      uint32                 `protobuf:"varint,2,opt,name=datafile,proto3" json:"datafile,omitempty"`
+	Bytes         uint64                 `protobuf:"varint,3,opt,name=bytes,proto3" json:"bytes,omitempty"`     // written, as last recorded
+	Missing       uint32                 `protobuf:"varint,4,opt,name=missing,proto3" json:"missing,omitempty"` // segments that are on record and have no file
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Holding) Reset() {
+	*x = Holding{}
+	mi := &file_internal_wire_pb_control_proto_msgTypes[23]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Holding) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Holding) ProtoMessage() {}
+
+func (x *Holding) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_wire_pb_control_proto_msgTypes[23]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Holding.ProtoReflect.Descriptor instead.
+func (*Holding) Descriptor() ([]byte, []int) {
+	return file_internal_wire_pb_control_proto_rawDescGZIP(), []int{23}
+}
+
+func (x *Holding) GetInode() uint64 {
+	if x != nil {
+		return x.Inode
+	}
+	return 0
+}
+
+func (x *Holding) GetDatafile() uint32 {
+	if x != nil {
+		return x.Datafile
+	}
+	return 0
+}
+
+func (x *Holding) GetBytes() uint64 {
+	if x != nil {
+		return x.Bytes
+	}
+	return 0
+}
+
+func (x *Holding) GetMissing() uint32 {
+	if x != nil {
+		return x.Missing
+	}
+	return 0
+}
+
 // Relay is a member of a collective, and what the order has for it alone.
 type Relay struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
@@ -1748,7 +1986,7 @@ type Relay struct {
 
 func (x *Relay) Reset() {
 	*x = Relay{}
-	mi := &file_internal_wire_pb_control_proto_msgTypes[21]
+	mi := &file_internal_wire_pb_control_proto_msgTypes[24]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1760,7 +1998,7 @@ func (x *Relay) String() string {
 func (*Relay) ProtoMessage() {}
 
 func (x *Relay) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_pb_control_proto_msgTypes[21]
+	mi := &file_internal_wire_pb_control_proto_msgTypes[24]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1773,7 +2011,7 @@ func (x *Relay) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Relay.ProtoReflect.Descriptor instead.
 func (*Relay) Descriptor() ([]byte, []int) {
-	return file_internal_wire_pb_control_proto_rawDescGZIP(), []int{21}
+	return file_internal_wire_pb_control_proto_rawDescGZIP(), []int{24}
 }
 
 func (x *Relay) GetServer() uint32 {
@@ -1800,7 +2038,7 @@ type Placed struct {
 
 func (x *Placed) Reset() {
 	*x = Placed{}
-	mi := &file_internal_wire_pb_control_proto_msgTypes[22]
+	mi := &file_internal_wire_pb_control_proto_msgTypes[25]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1812,7 +2050,7 @@ func (x *Placed) String() string {
 func (*Placed) ProtoMessage() {}
 
 func (x *Placed) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_pb_control_proto_msgTypes[22]
+	mi := &file_internal_wire_pb_control_proto_msgTypes[25]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1825,7 +2063,7 @@ func (x *Placed) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Placed.ProtoReflect.Descriptor instead.
 func (*Placed) Descriptor() ([]byte, []int) {
-	return file_internal_wire_pb_control_proto_rawDescGZIP(), []int{22}
+	return file_internal_wire_pb_control_proto_rawDescGZIP(), []int{25}
 }
 
 func (x *Placed) GetInode() uint64 {
@@ -1856,7 +2094,7 @@ type CatchUp struct {
 
 func (x *CatchUp) Reset() {
 	*x = CatchUp{}
-	mi := &file_internal_wire_pb_control_proto_msgTypes[23]
+	mi := &file_internal_wire_pb_control_proto_msgTypes[26]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1868,7 +2106,7 @@ func (x *CatchUp) String() string {
 func (*CatchUp) ProtoMessage() {}
 
 func (x *CatchUp) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_pb_control_proto_msgTypes[23]
+	mi := &file_internal_wire_pb_control_proto_msgTypes[26]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1881,7 +2119,7 @@ func (x *CatchUp) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use CatchUp.ProtoReflect.Descriptor instead.
 func (*CatchUp) Descriptor() ([]byte, []int) {
-	return file_internal_wire_pb_control_proto_rawDescGZIP(), []int{23}
+	return file_internal_wire_pb_control_proto_rawDescGZIP(), []int{26}
 }
 
 func (x *CatchUp) GetFile() *Placed {
@@ -1933,7 +2171,7 @@ type Digest struct {
 
 func (x *Digest) Reset() {
 	*x = Digest{}
-	mi := &file_internal_wire_pb_control_proto_msgTypes[24]
+	mi := &file_internal_wire_pb_control_proto_msgTypes[27]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1945,7 +2183,7 @@ func (x *Digest) String() string {
 func (*Digest) ProtoMessage() {}
 
 func (x *Digest) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_pb_control_proto_msgTypes[24]
+	mi := &file_internal_wire_pb_control_proto_msgTypes[27]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1958,7 +2196,7 @@ func (x *Digest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Digest.ProtoReflect.Descriptor instead.
 func (*Digest) Descriptor() ([]byte, []int) {
-	return file_internal_wire_pb_control_proto_rawDescGZIP(), []int{24}
+	return file_internal_wire_pb_control_proto_rawDescGZIP(), []int{27}
 }
 
 func (x *Digest) GetInode() uint64 {
@@ -2006,7 +2244,7 @@ type Range struct {
 
 func (x *Range) Reset() {
 	*x = Range{}
-	mi := &file_internal_wire_pb_control_proto_msgTypes[25]
+	mi := &file_internal_wire_pb_control_proto_msgTypes[28]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2018,7 +2256,7 @@ func (x *Range) String() string {
 func (*Range) ProtoMessage() {}
 
 func (x *Range) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_pb_control_proto_msgTypes[25]
+	mi := &file_internal_wire_pb_control_proto_msgTypes[28]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2031,7 +2269,7 @@ func (x *Range) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Range.ProtoReflect.Descriptor instead.
 func (*Range) Descriptor() ([]byte, []int) {
-	return file_internal_wire_pb_control_proto_rawDescGZIP(), []int{25}
+	return file_internal_wire_pb_control_proto_rawDescGZIP(), []int{28}
 }
 
 func (x *Range) GetOffset() int64 {
@@ -2064,7 +2302,7 @@ type Survey struct {
 
 func (x *Survey) Reset() {
 	*x = Survey{}
-	mi := &file_internal_wire_pb_control_proto_msgTypes[26]
+	mi := &file_internal_wire_pb_control_proto_msgTypes[29]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2076,7 +2314,7 @@ func (x *Survey) String() string {
 func (*Survey) ProtoMessage() {}
 
 func (x *Survey) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_pb_control_proto_msgTypes[26]
+	mi := &file_internal_wire_pb_control_proto_msgTypes[29]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2089,7 +2327,7 @@ func (x *Survey) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Survey.ProtoReflect.Descriptor instead.
 func (*Survey) Descriptor() ([]byte, []int) {
-	return file_internal_wire_pb_control_proto_rawDescGZIP(), []int{26}
+	return file_internal_wire_pb_control_proto_rawDescGZIP(), []int{29}
 }
 
 func (x *Survey) GetInode() uint64 {
@@ -2148,6 +2386,8 @@ type OrderReply struct {
 	Digests       []*Digest              `protobuf:"bytes,3,rep,name=digests,proto3" json:"digests,omitempty"` // of the datafiles that were flushed
 	Recollection  *Recollection          `protobuf:"bytes,4,opt,name=recollection,proto3" json:"recollection,omitempty"`
 	Space         *Space                 `protobuf:"bytes,5,opt,name=space,proto3" json:"space,omitempty"`
+	Holdings      []*Holding             `protobuf:"bytes,7,rep,name=holdings,proto3" json:"holdings,omitempty"`
+	Next          *Inventory             `protobuf:"bytes,8,opt,name=next,proto3" json:"next,omitempty"`         // unless that was all
 	Failures      []*Failure             `protobuf:"bytes,6,rep,name=failures,proto3" json:"failures,omitempty"` // the members of a collective that have no part in this reply
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -2155,7 +2395,7 @@ type OrderReply struct {
 
 func (x *OrderReply) Reset() {
 	*x = OrderReply{}
-	mi := &file_internal_wire_pb_control_proto_msgTypes[27]
+	mi := &file_internal_wire_pb_control_proto_msgTypes[30]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2167,7 +2407,7 @@ func (x *OrderReply) String() string {
 func (*OrderReply) ProtoMessage() {}
 
 func (x *OrderReply) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_pb_control_proto_msgTypes[27]
+	mi := &file_internal_wire_pb_control_proto_msgTypes[30]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2180,7 +2420,7 @@ func (x *OrderReply) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use OrderReply.ProtoReflect.Descriptor instead.
 func (*OrderReply) Descriptor() ([]byte, []int) {
-	return file_internal_wire_pb_control_proto_rawDescGZIP(), []int{27}
+	return file_internal_wire_pb_control_proto_rawDescGZIP(), []int{30}
 }
 
 func (x *OrderReply) GetTally() *Tally {
@@ -2218,6 +2458,20 @@ func (x *OrderReply) GetSpace() *Space {
 	return nil
 }
 
+func (x *OrderReply) GetHoldings() []*Holding {
+	if x != nil {
+		return x.Holdings
+	}
+	return nil
+}
+
+func (x *OrderReply) GetNext() *Inventory {
+	if x != nil {
+		return x.Next
+	}
+	return nil
+}
+
 func (x *OrderReply) GetFailures() []*Failure {
 	if x != nil {
 		return x.Failures
@@ -2236,7 +2490,7 @@ type Failure struct {
 
 func (x *Failure) Reset() {
 	*x = Failure{}
-	mi := &file_internal_wire_pb_control_proto_msgTypes[28]
+	mi := &file_internal_wire_pb_control_proto_msgTypes[31]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2248,7 +2502,7 @@ func (x *Failure) String() string {
 func (*Failure) ProtoMessage() {}
 
 func (x *Failure) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_pb_control_proto_msgTypes[28]
+	mi := &file_internal_wire_pb_control_proto_msgTypes[31]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2261,7 +2515,7 @@ func (x *Failure) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Failure.ProtoReflect.Descriptor instead.
 func (*Failure) Descriptor() ([]byte, []int) {
-	return file_internal_wire_pb_control_proto_rawDescGZIP(), []int{28}
+	return file_internal_wire_pb_control_proto_rawDescGZIP(), []int{31}
 }
 
 func (x *Failure) GetServer() uint32 {
@@ -2296,7 +2550,7 @@ type Recollection struct {
 
 func (x *Recollection) Reset() {
 	*x = Recollection{}
-	mi := &file_internal_wire_pb_control_proto_msgTypes[29]
+	mi := &file_internal_wire_pb_control_proto_msgTypes[32]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2308,7 +2562,7 @@ func (x *Recollection) String() string {
 func (*Recollection) ProtoMessage() {}
 
 func (x *Recollection) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_pb_control_proto_msgTypes[29]
+	mi := &file_internal_wire_pb_control_proto_msgTypes[32]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2321,7 +2575,7 @@ func (x *Recollection) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Recollection.ProtoReflect.Descriptor instead.
 func (*Recollection) Descriptor() ([]byte, []int) {
-	return file_internal_wire_pb_control_proto_rawDescGZIP(), []int{29}
+	return file_internal_wire_pb_control_proto_rawDescGZIP(), []int{32}
 }
 
 func (x *Recollection) GetLayout() *Layout {
@@ -2360,7 +2614,7 @@ type Truncation struct {
 
 func (x *Truncation) Reset() {
 	*x = Truncation{}
-	mi := &file_internal_wire_pb_control_proto_msgTypes[30]
+	mi := &file_internal_wire_pb_control_proto_msgTypes[33]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2372,7 +2626,7 @@ func (x *Truncation) String() string {
 func (*Truncation) ProtoMessage() {}
 
 func (x *Truncation) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_pb_control_proto_msgTypes[30]
+	mi := &file_internal_wire_pb_control_proto_msgTypes[33]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2385,7 +2639,7 @@ func (x *Truncation) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Truncation.ProtoReflect.Descriptor instead.
 func (*Truncation) Descriptor() ([]byte, []int) {
-	return file_internal_wire_pb_control_proto_rawDescGZIP(), []int{30}
+	return file_internal_wire_pb_control_proto_rawDescGZIP(), []int{33}
 }
 
 func (x *Truncation) GetInode() uint64 {
@@ -2437,18 +2691,259 @@ func (x *Truncation) GetBlocks() int64 {
 	return 0
 }
 
+type FsckRequest struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Repair        bool                   `protobuf:"varint,1,opt,name=repair,proto3" json:"repair,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *FsckRequest) Reset() {
+	*x = FsckRequest{}
+	mi := &file_internal_wire_pb_control_proto_msgTypes[34]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *FsckRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*FsckRequest) ProtoMessage() {}
+
+func (x *FsckRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_wire_pb_control_proto_msgTypes[34]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use FsckRequest.ProtoReflect.Descriptor instead.
+func (*FsckRequest) Descriptor() ([]byte, []int) {
+	return file_internal_wire_pb_control_proto_rawDescGZIP(), []int{34}
+}
+
+func (x *FsckRequest) GetRepair() bool {
+	if x != nil {
+		return x.Repair
+	}
+	return false
+}
+
+type FsckReply struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Inodes        uint64                 `protobuf:"varint,1,opt,name=inodes,proto3" json:"inodes,omitempty"`
+	Names         uint64                 `protobuf:"varint,2,opt,name=names,proto3" json:"names,omitempty"`
+	Datafiles     uint64                 `protobuf:"varint,3,opt,name=datafiles,proto3" json:"datafiles,omitempty"` // copies on I/O servers
+	Pending       uint64                 `protobuf:"varint,4,opt,name=pending,proto3" json:"pending,omitempty"`     // operations between shards, and orders to I/O servers, that are under way
+	Found         *Problems              `protobuf:"bytes,5,opt,name=found,proto3" json:"found,omitempty"`
+	Left          *Problems              `protobuf:"bytes,6,opt,name=left,proto3" json:"left,omitempty"` // after the repair, if there was one
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *FsckReply) Reset() {
+	*x = FsckReply{}
+	mi := &file_internal_wire_pb_control_proto_msgTypes[35]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *FsckReply) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*FsckReply) ProtoMessage() {}
+
+func (x *FsckReply) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_wire_pb_control_proto_msgTypes[35]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use FsckReply.ProtoReflect.Descriptor instead.
+func (*FsckReply) Descriptor() ([]byte, []int) {
+	return file_internal_wire_pb_control_proto_rawDescGZIP(), []int{35}
+}
+
+func (x *FsckReply) GetInodes() uint64 {
+	if x != nil {
+		return x.Inodes
+	}
+	return 0
+}
+
+func (x *FsckReply) GetNames() uint64 {
+	if x != nil {
+		return x.Names
+	}
+	return 0
+}
+
+func (x *FsckReply) GetDatafiles() uint64 {
+	if x != nil {
+		return x.Datafiles
+	}
+	return 0
+}
+
+func (x *FsckReply) GetPending() uint64 {
+	if x != nil {
+		return x.Pending
+	}
+	return 0
+}
+
+func (x *FsckReply) GetFound() *Problems {
+	if x != nil {
+		return x.Found
+	}
+	return nil
+}
+
+func (x *FsckReply) GetLeft() *Problems {
+	if x != nil {
+		return x.Left
+	}
+	return nil
+}
+
+type Problems struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Count         uint64                 `protobuf:"varint,1,opt,name=count,proto3" json:"count,omitempty"`
+	First         []*Problem             `protobuf:"bytes,2,rep,name=first,proto3" json:"first,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Problems) Reset() {
+	*x = Problems{}
+	mi := &file_internal_wire_pb_control_proto_msgTypes[36]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Problems) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Problems) ProtoMessage() {}
+
+func (x *Problems) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_wire_pb_control_proto_msgTypes[36]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Problems.ProtoReflect.Descriptor instead.
+func (*Problems) Descriptor() ([]byte, []int) {
+	return file_internal_wire_pb_control_proto_rawDescGZIP(), []int{36}
+}
+
+func (x *Problems) GetCount() uint64 {
+	if x != nil {
+		return x.Count
+	}
+	return 0
+}
+
+func (x *Problems) GetFirst() []*Problem {
+	if x != nil {
+		return x.First
+	}
+	return nil
+}
+
+type Problem struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Inode         uint64                 `protobuf:"varint,1,opt,name=inode,proto3" json:"inode,omitempty"`
+	Path          []byte                 `protobuf:"bytes,2,opt,name=path,proto3" json:"path,omitempty"`
+	Text          string                 `protobuf:"bytes,3,opt,name=text,proto3" json:"text,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Problem) Reset() {
+	*x = Problem{}
+	mi := &file_internal_wire_pb_control_proto_msgTypes[37]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Problem) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Problem) ProtoMessage() {}
+
+func (x *Problem) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_wire_pb_control_proto_msgTypes[37]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Problem.ProtoReflect.Descriptor instead.
+func (*Problem) Descriptor() ([]byte, []int) {
+	return file_internal_wire_pb_control_proto_rawDescGZIP(), []int{37}
+}
+
+func (x *Problem) GetInode() uint64 {
+	if x != nil {
+		return x.Inode
+	}
+	return 0
+}
+
+func (x *Problem) GetPath() []byte {
+	if x != nil {
+		return x.Path
+	}
+	return nil
+}
+
+func (x *Problem) GetText() string {
+	if x != nil {
+		return x.Text
+	}
+	return ""
+}
+
 var File_internal_wire_pb_control_proto protoreflect.FileDescriptor
 
 const file_internal_wire_pb_control_proto_rawDesc = "" +
 	"\n" +
 	"\x1einternal/wire/pb/control.proto\x12\bplait.v1\x1a\x1dinternal/wire/pb/change.proto\x1a\x1cinternal/wire/pb/inode.proto\x1a\x1einternal/wire/pb/members.proto\"\a\n" +
-	"\x05Empty\"a\n" +
+	"\x05Empty\"w\n" +
 	"\x05Hello\x12\x1f\n" +
 	"\vmin_version\x18\x01 \x01(\rR\n" +
 	"minVersion\x12\x1f\n" +
 	"\vmax_version\x18\x02 \x01(\rR\n" +
 	"maxVersion\x12\x16\n" +
-	"\x06ticket\x18\x03 \x01(\fR\x06ticket\"c\n" +
+	"\x06ticket\x18\x03 \x01(\fR\x06ticket\x12\x14\n" +
+	"\x05shard\x18\x04 \x01(\rR\x05shard\"c\n" +
 	"\x05Space\x12\x14\n" +
 	"\x05total\x18\x01 \x01(\x04R\x05total\x12\x12\n" +
 	"\x04free\x18\x02 \x01(\x04R\x04free\x12\x1c\n" +
@@ -2499,10 +2994,11 @@ const file_internal_wire_pb_control_proto_rawDesc = "" +
 	"\n" +
 	"lazy_limit\x18\x05 \x01(\x03R\tlazyLimit\x12\x1b\n" +
 	"\tcopy_rate\x18\x06 \x01(\x03R\bcopyRate\x12%\n" +
-	"\x0escrub_interval\x18\a \x01(\x03R\rscrubInterval\"@\n" +
+	"\x0escrub_interval\x18\a \x01(\x03R\rscrubInterval\"V\n" +
 	"\x0eClusterRequest\x12\x14\n" +
 	"\x05after\x18\x01 \x01(\x06R\x05after\x12\x18\n" +
-	"\ameasure\x18\x02 \x01(\bR\ameasure\"\xc2\x02\n" +
+	"\ameasure\x18\x02 \x01(\bR\ameasure\x12\x14\n" +
+	"\x05fresh\x18\x03 \x01(\bR\x05fresh\"\xeb\x02\n" +
 	"\fClusterReply\x12*\n" +
 	"\aservers\x18\x01 \x03(\v2\x10.plait.v1.ServerR\aservers\x12\x16\n" +
 	"\x06inodes\x18\x02 \x01(\x04R\x06inodes\x12\x1a\n" +
@@ -2515,18 +3011,25 @@ const file_internal_wire_pb_control_proto_rawDesc = "" +
 	"\vrebalancing\x18\a \x01(\bR\vrebalancing\x12\x1f\n" +
 	"\vscrub_round\x18\b \x01(\x04R\n" +
 	"scrubRound\x12%\n" +
-	"\x05space\x18\t \x01(\v2\x0f.plait.v1.SpaceR\x05space\"q\n" +
+	"\x05space\x18\t \x01(\v2\x0f.plait.v1.SpaceR\x05space\x12'\n" +
+	"\x06shards\x18\n" +
+	" \x03(\v2\x0f.plait.v1.ShardR\x06shards\"O\n" +
+	"\x05Shard\x12\x16\n" +
+	"\x06leader\x18\x01 \x01(\tR\x06leader\x12\x16\n" +
+	"\x06inodes\x18\x02 \x01(\x04R\x06inodes\x12\x16\n" +
+	"\x06silent\x18\x03 \x01(\bR\x06silent\"q\n" +
 	"\vHealthReply\x12.\n" +
 	"\amembers\x18\x02 \x03(\v2\x14.plait.v1.MetaMemberR\amembers\x12\x18\n" +
 	"\aawaited\x18\x03 \x03(\rR\aawaited\x12\x18\n" +
-	"\adamaged\x18\x01 \x03(\fR\adamaged\"\xc4\x01\n" +
+	"\adamaged\x18\x01 \x03(\fR\adamaged\"\xdc\x01\n" +
 	"\fAdminRequest\x12.\n" +
 	"\bsettings\x18\x01 \x01(\v2\x12.plait.v1.SettingsR\bsettings\x12\x16\n" +
 	"\x06server\x18\x02 \x01(\rR\x06server\x12\"\n" +
 	"\x04duty\x18\x03 \x01(\x0e2\x0e.plait.v1.DutyR\x04duty\x12\x14\n" +
 	"\x05force\x18\x04 \x01(\bR\x05force\x12\x1c\n" +
 	"\trebalance\x18\x05 \x01(\bR\trebalance\x12\x14\n" +
-	"\x05scrub\x18\x06 \x01(\bR\x05scrub\"\xfc\x03\n" +
+	"\x05scrub\x18\x06 \x01(\bR\x05scrub\x12\x16\n" +
+	"\x06shards\x18\a \x01(\rR\x06shards\"\xfc\x03\n" +
 	"\x10HeartbeatRequest\x12\x12\n" +
 	"\x04uuid\x18\x01 \x01(\fR\x04uuid\x12\x1f\n" +
 	"\vfile_system\x18\x02 \x01(\fR\n" +
@@ -2552,7 +3055,7 @@ const file_internal_wire_pb_control_proto_rawDesc = "" +
 	"\bEviction\x12\x16\n" +
 	"\x06number\x18\x01 \x01(\x04R\x06number\x12\x18\n" +
 	"\asession\x18\x02 \x01(\x06R\asession\x12\x14\n" +
-	"\x05clock\x18\x03 \x01(\x03R\x05clock\"\xf8\x02\n" +
+	"\x05clock\x18\x03 \x01(\x03R\x05clock\"\x90\x03\n" +
 	"\x0eHeartbeatReply\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\rR\x02id\x12\x1f\n" +
 	"\vfile_system\x18\x02 \x01(\fR\n" +
@@ -2568,13 +3071,14 @@ const file_internal_wire_pb_control_proto_rawDesc = "" +
 	" \x01(\v2\x12.plait.v1.SettingsR\bsettings\x12\x1f\n" +
 	"\vscrub_round\x18\v \x01(\x04R\n" +
 	"scrubRound\x12\"\n" +
-	"\x04duty\x18\f \x01(\x0e2\x0e.plait.v1.DutyR\x04duty\"S\n" +
+	"\x04duty\x18\f \x01(\x0e2\x0e.plait.v1.DutyR\x04duty\x12\x16\n" +
+	"\x06shards\x18\r \x01(\rR\x06shards\"S\n" +
 	"\rTicketRequest\x12\x16\n" +
 	"\x06server\x18\x01 \x01(\rR\x06server\x12\x16\n" +
 	"\x06client\x18\x02 \x01(\x06R\x06client\x12\x12\n" +
 	"\x04slot\x18\x03 \x01(\rR\x04slot\"%\n" +
 	"\vTicketReply\x12\x16\n" +
-	"\x06ticket\x18\x01 \x01(\fR\x06ticket\"\x96\x03\n" +
+	"\x06ticket\x18\x01 \x01(\fR\x06ticket\"\xe3\x03\n" +
 	"\x05Order\x12\x16\n" +
 	"\x06server\x18\x01 \x01(\rR\x06server\x12\x14\n" +
 	"\x05clock\x18\x02 \x01(\x03R\x05clock\x124\n" +
@@ -2588,9 +3092,19 @@ const file_internal_wire_pb_control_proto_rawDesc = "" +
 	"\bcatch_up\x18\b \x01(\v2\x11.plait.v1.CatchUpR\acatchUp\x12\x1c\n" +
 	"\trecollect\x18\t \x01(\x04R\trecollect\x12\x14\n" +
 	"\x05space\x18\n" +
-	" \x01(\bR\x05space\x12\x14\n" +
+	" \x01(\bR\x05space\x12\x18\n" +
+	"\ainspect\x18\r \x03(\x04R\ainspect\x121\n" +
+	"\tinventory\x18\x0e \x01(\v2\x13.plait.v1.InventoryR\tinventory\x12\x14\n" +
 	"\x05depth\x18\v \x01(\rR\x05depth\x12%\n" +
-	"\x05below\x18\f \x03(\v2\x0f.plait.v1.RelayR\x05below\";\n" +
+	"\x05below\x18\f \x03(\v2\x0f.plait.v1.RelayR\x05below\"7\n" +
+	"\tInventory\x12\x16\n" +
+	"\x06bucket\x18\x01 \x01(\rR\x06bucket\x12\x12\n" +
+	"\x04from\x18\x02 \x01(\x04R\x04from\"k\n" +
+	"\aHolding\x12\x14\n" +
+	"\x05inode\x18\x01 \x01(\x04R\x05inode\x12\x1a\n" +
+	"\bdatafile\x18\x02 \x01(\rR\bdatafile\x12\x14\n" +
+	"\x05bytes\x18\x03 \x01(\x04R\x05bytes\x12\x18\n" +
+	"\amissing\x18\x04 \x01(\rR\amissing\";\n" +
 	"\x05Relay\x12\x16\n" +
 	"\x06server\x18\x01 \x01(\rR\x06server\x12\x1a\n" +
 	"\bremovals\x18\x02 \x03(\x04R\bremovals\"H\n" +
@@ -2623,7 +3137,7 @@ const file_internal_wire_pb_control_proto_rawDesc = "" +
 	"\n" +
 	"_data_fromB\f\n" +
 	"\n" +
-	"_hole_from\"\x87\x02\n" +
+	"_hole_from\"\xdf\x02\n" +
 	"\n" +
 	"OrderReply\x12%\n" +
 	"\x05tally\x18\x01 \x01(\v2\x0f.plait.v1.TallyR\x05tally\x12\x14\n" +
@@ -2631,6 +3145,8 @@ const file_internal_wire_pb_control_proto_rawDesc = "" +
 	"\adigests\x18\x03 \x03(\v2\x10.plait.v1.DigestR\adigests\x12:\n" +
 	"\frecollection\x18\x04 \x01(\v2\x16.plait.v1.RecollectionR\frecollection\x12%\n" +
 	"\x05space\x18\x05 \x01(\v2\x0f.plait.v1.SpaceR\x05space\x12-\n" +
+	"\bholdings\x18\a \x03(\v2\x11.plait.v1.HoldingR\bholdings\x12'\n" +
+	"\x04next\x18\b \x01(\v2\x13.plait.v1.InventoryR\x04next\x12-\n" +
 	"\bfailures\x18\x06 \x03(\v2\x11.plait.v1.FailureR\bfailures\"Q\n" +
 	"\aFailure\x12\x16\n" +
 	"\x06server\x18\x01 \x01(\rR\x06server\x12\x16\n" +
@@ -2650,7 +3166,23 @@ const file_internal_wire_pb_control_proto_rawDesc = "" +
 	"\x06layout\x18\x04 \x01(\v2\x10.plait.v1.LayoutR\x06layout\x12#\n" +
 	"\x04hole\x18\x05 \x01(\v2\x0f.plait.v1.RangeR\x04hole\x12\x1b\n" +
 	"\tkeep_room\x18\x06 \x01(\bR\bkeepRoom\x12\x16\n" +
-	"\x06blocks\x18\a \x01(\x03R\x06blocks*I\n" +
+	"\x06blocks\x18\a \x01(\x03R\x06blocks\"%\n" +
+	"\vFsckRequest\x12\x16\n" +
+	"\x06repair\x18\x01 \x01(\bR\x06repair\"\xc3\x01\n" +
+	"\tFsckReply\x12\x16\n" +
+	"\x06inodes\x18\x01 \x01(\x04R\x06inodes\x12\x14\n" +
+	"\x05names\x18\x02 \x01(\x04R\x05names\x12\x1c\n" +
+	"\tdatafiles\x18\x03 \x01(\x04R\tdatafiles\x12\x18\n" +
+	"\apending\x18\x04 \x01(\x04R\apending\x12(\n" +
+	"\x05found\x18\x05 \x01(\v2\x12.plait.v1.ProblemsR\x05found\x12&\n" +
+	"\x04left\x18\x06 \x01(\v2\x12.plait.v1.ProblemsR\x04left\"I\n" +
+	"\bProblems\x12\x14\n" +
+	"\x05count\x18\x01 \x01(\x04R\x05count\x12'\n" +
+	"\x05first\x18\x02 \x03(\v2\x11.plait.v1.ProblemR\x05first\"G\n" +
+	"\aProblem\x12\x14\n" +
+	"\x05inode\x18\x01 \x01(\x04R\x05inode\x12\x12\n" +
+	"\x04path\x18\x02 \x01(\fR\x04path\x12\x12\n" +
+	"\x04text\x18\x03 \x01(\tR\x04text*I\n" +
 	"\x04Duty\x12\n" +
 	"\n" +
 	"\x06ACTIVE\x10\x00\x12\f\n" +
@@ -2672,7 +3204,7 @@ func file_internal_wire_pb_control_proto_rawDescGZIP() []byte {
 }
 
 var file_internal_wire_pb_control_proto_enumTypes = make([]protoimpl.EnumInfo, 1)
-var file_internal_wire_pb_control_proto_msgTypes = make([]protoimpl.MessageInfo, 31)
+var file_internal_wire_pb_control_proto_msgTypes = make([]protoimpl.MessageInfo, 38)
 var file_internal_wire_pb_control_proto_goTypes = []any{
 	(Duty)(0),                // 0: plait.v1.Duty
 	(*Empty)(nil),            // 1: plait.v1.Empty
@@ -2687,29 +3219,36 @@ var file_internal_wire_pb_control_proto_goTypes = []any{
 	(*Settings)(nil),         // 10: plait.v1.Settings
 	(*ClusterRequest)(nil),   // 11: plait.v1.ClusterRequest
 	(*ClusterReply)(nil),     // 12: plait.v1.ClusterReply
-	(*HealthReply)(nil),      // 13: plait.v1.HealthReply
-	(*AdminRequest)(nil),     // 14: plait.v1.AdminRequest
-	(*HeartbeatRequest)(nil), // 15: plait.v1.HeartbeatRequest
-	(*Start)(nil),            // 16: plait.v1.Start
-	(*Eviction)(nil),         // 17: plait.v1.Eviction
-	(*HeartbeatReply)(nil),   // 18: plait.v1.HeartbeatReply
-	(*TicketRequest)(nil),    // 19: plait.v1.TicketRequest
-	(*TicketReply)(nil),      // 20: plait.v1.TicketReply
-	(*Order)(nil),            // 21: plait.v1.Order
-	(*Relay)(nil),            // 22: plait.v1.Relay
-	(*Placed)(nil),           // 23: plait.v1.Placed
-	(*CatchUp)(nil),          // 24: plait.v1.CatchUp
-	(*Digest)(nil),           // 25: plait.v1.Digest
-	(*Range)(nil),            // 26: plait.v1.Range
-	(*Survey)(nil),           // 27: plait.v1.Survey
-	(*OrderReply)(nil),       // 28: plait.v1.OrderReply
-	(*Failure)(nil),          // 29: plait.v1.Failure
-	(*Recollection)(nil),     // 30: plait.v1.Recollection
-	(*Truncation)(nil),       // 31: plait.v1.Truncation
-	(Striping_Mode)(0),       // 32: plait.v1.Striping.Mode
-	(*MetaMember)(nil),       // 33: plait.v1.MetaMember
-	(*Layout)(nil),           // 34: plait.v1.Layout
-	(*Tally)(nil),            // 35: plait.v1.Tally
+	(*Shard)(nil),            // 13: plait.v1.Shard
+	(*HealthReply)(nil),      // 14: plait.v1.HealthReply
+	(*AdminRequest)(nil),     // 15: plait.v1.AdminRequest
+	(*HeartbeatRequest)(nil), // 16: plait.v1.HeartbeatRequest
+	(*Start)(nil),            // 17: plait.v1.Start
+	(*Eviction)(nil),         // 18: plait.v1.Eviction
+	(*HeartbeatReply)(nil),   // 19: plait.v1.HeartbeatReply
+	(*TicketRequest)(nil),    // 20: plait.v1.TicketRequest
+	(*TicketReply)(nil),      // 21: plait.v1.TicketReply
+	(*Order)(nil),            // 22: plait.v1.Order
+	(*Inventory)(nil),        // 23: plait.v1.Inventory
+	(*Holding)(nil),          // 24: plait.v1.Holding
+	(*Relay)(nil),            // 25: plait.v1.Relay
+	(*Placed)(nil),           // 26: plait.v1.Placed
+	(*CatchUp)(nil),          // 27: plait.v1.CatchUp
+	(*Digest)(nil),           // 28: plait.v1.Digest
+	(*Range)(nil),            // 29: plait.v1.Range
+	(*Survey)(nil),           // 30: plait.v1.Survey
+	(*OrderReply)(nil),       // 31: plait.v1.OrderReply
+	(*Failure)(nil),          // 32: plait.v1.Failure
+	(*Recollection)(nil),     // 33: plait.v1.Recollection
+	(*Truncation)(nil),       // 34: plait.v1.Truncation
+	(*FsckRequest)(nil),      // 35: plait.v1.FsckRequest
+	(*FsckReply)(nil),        // 36: plait.v1.FsckReply
+	(*Problems)(nil),         // 37: plait.v1.Problems
+	(*Problem)(nil),          // 38: plait.v1.Problem
+	(Striping_Mode)(0),       // 39: plait.v1.Striping.Mode
+	(*MetaMember)(nil),       // 40: plait.v1.MetaMember
+	(*Layout)(nil),           // 41: plait.v1.Layout
+	(*Tally)(nil),            // 42: plait.v1.Tally
 }
 var file_internal_wire_pb_control_proto_depIdxs = []int32{
 	3,  // 0: plait.v1.Server.space:type_name -> plait.v1.Space
@@ -2719,44 +3258,51 @@ var file_internal_wire_pb_control_proto_depIdxs = []int32{
 	9,  // 4: plait.v1.Server.census:type_name -> plait.v1.Census
 	8,  // 5: plait.v1.Server.repairs:type_name -> plait.v1.Repairs
 	5,  // 6: plait.v1.Server.collectives:type_name -> plait.v1.Collectives
-	32, // 7: plait.v1.Settings.mode:type_name -> plait.v1.Striping.Mode
+	39, // 7: plait.v1.Settings.mode:type_name -> plait.v1.Striping.Mode
 	4,  // 8: plait.v1.ClusterReply.servers:type_name -> plait.v1.Server
 	10, // 9: plait.v1.ClusterReply.settings:type_name -> plait.v1.Settings
 	3,  // 10: plait.v1.ClusterReply.space:type_name -> plait.v1.Space
-	33, // 11: plait.v1.HealthReply.members:type_name -> plait.v1.MetaMember
-	10, // 12: plait.v1.AdminRequest.settings:type_name -> plait.v1.Settings
-	0,  // 13: plait.v1.AdminRequest.duty:type_name -> plait.v1.Duty
-	3,  // 14: plait.v1.HeartbeatRequest.space:type_name -> plait.v1.Space
-	16, // 15: plait.v1.HeartbeatRequest.start:type_name -> plait.v1.Start
-	6,  // 16: plait.v1.HeartbeatRequest.rates:type_name -> plait.v1.Rates
-	7,  // 17: plait.v1.HeartbeatRequest.scrub:type_name -> plait.v1.Scrub
-	8,  // 18: plait.v1.HeartbeatRequest.repairs:type_name -> plait.v1.Repairs
-	5,  // 19: plait.v1.HeartbeatRequest.collectives:type_name -> plait.v1.Collectives
-	17, // 20: plait.v1.HeartbeatReply.evictions:type_name -> plait.v1.Eviction
-	10, // 21: plait.v1.HeartbeatReply.settings:type_name -> plait.v1.Settings
-	0,  // 22: plait.v1.HeartbeatReply.duty:type_name -> plait.v1.Duty
-	31, // 23: plait.v1.Order.truncation:type_name -> plait.v1.Truncation
-	27, // 24: plait.v1.Order.survey:type_name -> plait.v1.Survey
-	23, // 25: plait.v1.Order.layouts:type_name -> plait.v1.Placed
-	24, // 26: plait.v1.Order.catch_up:type_name -> plait.v1.CatchUp
-	22, // 27: plait.v1.Order.below:type_name -> plait.v1.Relay
-	34, // 28: plait.v1.Placed.layout:type_name -> plait.v1.Layout
-	23, // 29: plait.v1.CatchUp.file:type_name -> plait.v1.Placed
-	34, // 30: plait.v1.Survey.layout:type_name -> plait.v1.Layout
-	26, // 31: plait.v1.Survey.reserve:type_name -> plait.v1.Range
-	35, // 32: plait.v1.OrderReply.tally:type_name -> plait.v1.Tally
-	25, // 33: plait.v1.OrderReply.digests:type_name -> plait.v1.Digest
-	30, // 34: plait.v1.OrderReply.recollection:type_name -> plait.v1.Recollection
-	3,  // 35: plait.v1.OrderReply.space:type_name -> plait.v1.Space
-	29, // 36: plait.v1.OrderReply.failures:type_name -> plait.v1.Failure
-	34, // 37: plait.v1.Recollection.layout:type_name -> plait.v1.Layout
-	34, // 38: plait.v1.Truncation.layout:type_name -> plait.v1.Layout
-	26, // 39: plait.v1.Truncation.hole:type_name -> plait.v1.Range
-	40, // [40:40] is the sub-list for method output_type
-	40, // [40:40] is the sub-list for method input_type
-	40, // [40:40] is the sub-list for extension type_name
-	40, // [40:40] is the sub-list for extension extendee
-	0,  // [0:40] is the sub-list for field type_name
+	13, // 11: plait.v1.ClusterReply.shards:type_name -> plait.v1.Shard
+	40, // 12: plait.v1.HealthReply.members:type_name -> plait.v1.MetaMember
+	10, // 13: plait.v1.AdminRequest.settings:type_name -> plait.v1.Settings
+	0,  // 14: plait.v1.AdminRequest.duty:type_name -> plait.v1.Duty
+	3,  // 15: plait.v1.HeartbeatRequest.space:type_name -> plait.v1.Space
+	17, // 16: plait.v1.HeartbeatRequest.start:type_name -> plait.v1.Start
+	6,  // 17: plait.v1.HeartbeatRequest.rates:type_name -> plait.v1.Rates
+	7,  // 18: plait.v1.HeartbeatRequest.scrub:type_name -> plait.v1.Scrub
+	8,  // 19: plait.v1.HeartbeatRequest.repairs:type_name -> plait.v1.Repairs
+	5,  // 20: plait.v1.HeartbeatRequest.collectives:type_name -> plait.v1.Collectives
+	18, // 21: plait.v1.HeartbeatReply.evictions:type_name -> plait.v1.Eviction
+	10, // 22: plait.v1.HeartbeatReply.settings:type_name -> plait.v1.Settings
+	0,  // 23: plait.v1.HeartbeatReply.duty:type_name -> plait.v1.Duty
+	34, // 24: plait.v1.Order.truncation:type_name -> plait.v1.Truncation
+	30, // 25: plait.v1.Order.survey:type_name -> plait.v1.Survey
+	26, // 26: plait.v1.Order.layouts:type_name -> plait.v1.Placed
+	27, // 27: plait.v1.Order.catch_up:type_name -> plait.v1.CatchUp
+	23, // 28: plait.v1.Order.inventory:type_name -> plait.v1.Inventory
+	25, // 29: plait.v1.Order.below:type_name -> plait.v1.Relay
+	41, // 30: plait.v1.Placed.layout:type_name -> plait.v1.Layout
+	26, // 31: plait.v1.CatchUp.file:type_name -> plait.v1.Placed
+	41, // 32: plait.v1.Survey.layout:type_name -> plait.v1.Layout
+	29, // 33: plait.v1.Survey.reserve:type_name -> plait.v1.Range
+	42, // 34: plait.v1.OrderReply.tally:type_name -> plait.v1.Tally
+	28, // 35: plait.v1.OrderReply.digests:type_name -> plait.v1.Digest
+	33, // 36: plait.v1.OrderReply.recollection:type_name -> plait.v1.Recollection
+	3,  // 37: plait.v1.OrderReply.space:type_name -> plait.v1.Space
+	24, // 38: plait.v1.OrderReply.holdings:type_name -> plait.v1.Holding
+	23, // 39: plait.v1.OrderReply.next:type_name -> plait.v1.Inventory
+	32, // 40: plait.v1.OrderReply.failures:type_name -> plait.v1.Failure
+	41, // 41: plait.v1.Recollection.layout:type_name -> plait.v1.Layout
+	41, // 42: plait.v1.Truncation.layout:type_name -> plait.v1.Layout
+	29, // 43: plait.v1.Truncation.hole:type_name -> plait.v1.Range
+	37, // 44: plait.v1.FsckReply.found:type_name -> plait.v1.Problems
+	37, // 45: plait.v1.FsckReply.left:type_name -> plait.v1.Problems
+	38, // 46: plait.v1.Problems.first:type_name -> plait.v1.Problem
+	47, // [47:47] is the sub-list for method output_type
+	47, // [47:47] is the sub-list for method input_type
+	47, // [47:47] is the sub-list for extension type_name
+	47, // [47:47] is the sub-list for extension extendee
+	0,  // [0:47] is the sub-list for field type_name
 }
 
 func init() { file_internal_wire_pb_control_proto_init() }
@@ -2767,14 +3313,14 @@ func file_internal_wire_pb_control_proto_init() {
 	file_internal_wire_pb_change_proto_init()
 	file_internal_wire_pb_inode_proto_init()
 	file_internal_wire_pb_members_proto_init()
-	file_internal_wire_pb_control_proto_msgTypes[26].OneofWrappers = []any{}
+	file_internal_wire_pb_control_proto_msgTypes[29].OneofWrappers = []any{}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
 		File: protoimpl.DescBuilder{
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_internal_wire_pb_control_proto_rawDesc), len(file_internal_wire_pb_control_proto_rawDesc)),
 			NumEnums:      1,
-			NumMessages:   31,
+			NumMessages:   38,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

@@ -271,6 +271,7 @@ type Striping struct {
 	Width         uint32                 `protobuf:"varint,2,opt,name=width,proto3" json:"width,omitempty"`
 	Copies        uint32                 `protobuf:"varint,3,opt,name=copies,proto3" json:"copies,omitempty"`
 	Mode          Striping_Mode          `protobuf:"varint,4,opt,name=mode,proto3,enum=plait.v1.Striping_Mode" json:"mode,omitempty"`
+	Pin           uint32                 `protobuf:"varint,5,opt,name=pin,proto3" json:"pin,omitempty"` // 1 more than the shard on which all is made; the largest number takes a pin away
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -331,6 +332,13 @@ func (x *Striping) GetMode() Striping_Mode {
 		return x.Mode
 	}
 	return Striping_DEFAULT
+}
+
+func (x *Striping) GetPin() uint32 {
+	if x != nil {
+		return x.Pin
+	}
+	return 0
 }
 
 // Datafile names the servers of its copies. A write passes along servers, and then joining.
@@ -700,13 +708,14 @@ const file_internal_wire_pb_inode_proto_rawDesc = "" +
 	" \x01(\v2\x0e.plait.v1.TimeR\x05ctime\x12\x18\n" +
 	"\aversion\x18\v \x01(\x04R\aversion\x12/\n" +
 	"\x13truncate_generation\x18\f \x01(\rR\x12truncateGeneration\x12\x16\n" +
-	"\x06blocks\x18\r \x01(\x03R\x06blocks\"\xaf\x01\n" +
+	"\x06blocks\x18\r \x01(\x03R\x06blocks\"\xc1\x01\n" +
 	"\bStriping\x12\x1f\n" +
 	"\vstripe_size\x18\x01 \x01(\rR\n" +
 	"stripeSize\x12\x14\n" +
 	"\x05width\x18\x02 \x01(\rR\x05width\x12\x16\n" +
 	"\x06copies\x18\x03 \x01(\rR\x06copies\x12+\n" +
-	"\x04mode\x18\x04 \x01(\x0e2\x17.plait.v1.Striping.ModeR\x04mode\"'\n" +
+	"\x04mode\x18\x04 \x01(\x0e2\x17.plait.v1.Striping.ModeR\x04mode\x12\x10\n" +
+	"\x03pin\x18\x05 \x01(\rR\x03pin\"'\n" +
 	"\x04Mode\x12\v\n" +
 	"\aDEFAULT\x10\x00\x12\b\n" +
 	"\x04SYNC\x10\x01\x12\b\n" +

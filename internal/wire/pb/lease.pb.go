@@ -282,6 +282,7 @@ type AttachReply struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Term          int64                  `protobuf:"varint,1,opt,name=term,proto3" json:"term,omitempty"`          // the nanoseconds for which leases hold, from when the request was sent
 	Inherited     []*Outcomes            `protobuf:"bytes,2,rep,name=inherited,proto3" json:"inherited,omitempty"` // of the batches below the barrier that have a key
+	Shards        uint32                 `protobuf:"varint,3,opt,name=shards,proto3" json:"shards,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -328,6 +329,13 @@ func (x *AttachReply) GetInherited() []*Outcomes {
 		return x.Inherited
 	}
 	return nil
+}
+
+func (x *AttachReply) GetShards() uint32 {
+	if x != nil {
+		return x.Shards
+	}
+	return 0
 }
 
 type RenewRequest struct {
@@ -1127,7 +1135,7 @@ func (x *Named) GetInode() uint64 {
 type ChangeReply struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Outcomes      []*Outcome             `protobuf:"bytes,1,rep,name=outcomes,proto3" json:"outcomes,omitempty"`
-	Touched       []*Inode               `protobuf:"bytes,2,rep,name=touched,proto3" json:"touched,omitempty"` // as of one instant after the batch,
+	Touched       []*Inode               `protobuf:"bytes,2,rep,name=touched,proto3" json:"touched,omitempty"` // as of one instant after the batch on each shard,
 	Names         []*Named               `protobuf:"bytes,3,rep,name=names,proto3" json:"names,omitempty"`     // as are these
 	Leased        *Leased                `protobuf:"bytes,4,opt,name=leased,proto3" json:"leased,omitempty"`
 	unknownFields protoimpl.UnknownFields
@@ -1518,10 +1526,11 @@ const file_internal_wire_pb_lease_proto_rawDesc = "" +
 	"\x05begin\x18\x02 \x01(\bR\x05begin\x120\n" +
 	"\tstandings\x18\x03 \x03(\v2\x12.plait.v1.StandingR\tstandings\x12$\n" +
 	"\x05locks\x18\x04 \x03(\v2\x0e.plait.v1.LockR\x05locks\x12\x18\n" +
-	"\abarrier\x18\x05 \x01(\x04R\abarrier\"S\n" +
+	"\abarrier\x18\x05 \x01(\x04R\abarrier\"k\n" +
 	"\vAttachReply\x12\x12\n" +
 	"\x04term\x18\x01 \x01(\x03R\x04term\x120\n" +
-	"\tinherited\x18\x02 \x03(\v2\x12.plait.v1.OutcomesR\tinherited\"j\n" +
+	"\tinherited\x18\x02 \x03(\v2\x12.plait.v1.OutcomesR\tinherited\x12\x16\n" +
+	"\x06shards\x18\x03 \x01(\rR\x06shards\"j\n" +
 	"\fRenewRequest\x12(\n" +
 	"\x06caller\x18\x01 \x01(\v2\x10.plait.v1.CallerR\x06caller\x120\n" +
 	"\tstandings\x18\x02 \x03(\v2\x12.plait.v1.StandingR\tstandings\" \n" +

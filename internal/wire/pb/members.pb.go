@@ -30,10 +30,11 @@ type MetaMember struct {
 	Address string                 `protobuf:"bytes,3,opt,name=address,proto3" json:"address,omitempty"`
 	Learner bool                   `protobuf:"varint,4,opt,name=learner,proto3" json:"learner,omitempty"` // it is catching up, and has no vote yet
 	// The rest is as the leader sees it, and is not stored.
-	Leader        bool   `protobuf:"varint,5,opt,name=leader,proto3" json:"leader,omitempty"`
-	Up            bool   `protobuf:"varint,6,opt,name=up,proto3" json:"up,omitempty"`
-	Behind        uint64 `protobuf:"varint,7,opt,name=behind,proto3" json:"behind,omitempty"` // committed entries that it lacks
-	Full          bool   `protobuf:"varint,8,opt,name=full,proto3" json:"full,omitempty"`     // its disk is down to the reserve
+	Leader        bool     `protobuf:"varint,5,opt,name=leader,proto3" json:"leader,omitempty"`
+	Up            bool     `protobuf:"varint,6,opt,name=up,proto3" json:"up,omitempty"`
+	Behind        uint64   `protobuf:"varint,7,opt,name=behind,proto3" json:"behind,omitempty"`      // committed entries that it lacks
+	Full          bool     `protobuf:"varint,8,opt,name=full,proto3" json:"full,omitempty"`          // its disk is down to the reserve
+	Leads         []uint32 `protobuf:"varint,9,rep,packed,name=leads,proto3" json:"leads,omitempty"` // shards
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -124,10 +125,18 @@ func (x *MetaMember) GetFull() bool {
 	return false
 }
 
+func (x *MetaMember) GetLeads() []uint32 {
+	if x != nil {
+		return x.Leads
+	}
+	return nil
+}
+
 type MetaRoster struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Index         uint64                 `protobuf:"varint,1,opt,name=index,proto3" json:"index,omitempty"` // of the entry that made it
 	Members       []*MetaMember          `protobuf:"bytes,2,rep,name=members,proto3" json:"members,omitempty"`
+	Foundings     []*MetaFounding        `protobuf:"bytes,3,rep,name=foundings,proto3" json:"foundings,omitempty"` // of the shards after the first, in order. Only shard 0's roster has them
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -176,6 +185,58 @@ func (x *MetaRoster) GetMembers() []*MetaMember {
 	return nil
 }
 
+func (x *MetaRoster) GetFoundings() []*MetaFounding {
+	if x != nil {
+		return x.Foundings
+	}
+	return nil
+}
+
+// MetaFounding names the members with which a shard's group began.
+type MetaFounding struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Voters        []uint64               `protobuf:"fixed64,1,rep,packed,name=voters,proto3" json:"voters,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *MetaFounding) Reset() {
+	*x = MetaFounding{}
+	mi := &file_internal_wire_pb_members_proto_msgTypes[2]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *MetaFounding) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*MetaFounding) ProtoMessage() {}
+
+func (x *MetaFounding) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_wire_pb_members_proto_msgTypes[2]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use MetaFounding.ProtoReflect.Descriptor instead.
+func (*MetaFounding) Descriptor() ([]byte, []int) {
+	return file_internal_wire_pb_members_proto_rawDescGZIP(), []int{2}
+}
+
+func (x *MetaFounding) GetVoters() []uint64 {
+	if x != nil {
+		return x.Voters
+	}
+	return nil
+}
+
 // MetaIdentity says whose store this is.
 type MetaIdentity struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
@@ -188,7 +249,7 @@ type MetaIdentity struct {
 
 func (x *MetaIdentity) Reset() {
 	*x = MetaIdentity{}
-	mi := &file_internal_wire_pb_members_proto_msgTypes[2]
+	mi := &file_internal_wire_pb_members_proto_msgTypes[3]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -200,7 +261,7 @@ func (x *MetaIdentity) String() string {
 func (*MetaIdentity) ProtoMessage() {}
 
 func (x *MetaIdentity) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_pb_members_proto_msgTypes[2]
+	mi := &file_internal_wire_pb_members_proto_msgTypes[3]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -213,7 +274,7 @@ func (x *MetaIdentity) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use MetaIdentity.ProtoReflect.Descriptor instead.
 func (*MetaIdentity) Descriptor() ([]byte, []int) {
-	return file_internal_wire_pb_members_proto_rawDescGZIP(), []int{2}
+	return file_internal_wire_pb_members_proto_rawDescGZIP(), []int{3}
 }
 
 func (x *MetaIdentity) GetId() uint64 {
@@ -239,7 +300,6 @@ func (x *MetaIdentity) GetAuthority() string {
 
 type MetaProbeRequest struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
-	Shard         uint32                 `protobuf:"varint,1,opt,name=shard,proto3" json:"shard,omitempty"`
 	Known         *MetaState             `protobuf:"bytes,2,opt,name=known,proto3" json:"known,omitempty"` // wait a few seconds for another state than this
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -247,7 +307,7 @@ type MetaProbeRequest struct {
 
 func (x *MetaProbeRequest) Reset() {
 	*x = MetaProbeRequest{}
-	mi := &file_internal_wire_pb_members_proto_msgTypes[3]
+	mi := &file_internal_wire_pb_members_proto_msgTypes[4]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -259,7 +319,7 @@ func (x *MetaProbeRequest) String() string {
 func (*MetaProbeRequest) ProtoMessage() {}
 
 func (x *MetaProbeRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_pb_members_proto_msgTypes[3]
+	mi := &file_internal_wire_pb_members_proto_msgTypes[4]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -272,14 +332,7 @@ func (x *MetaProbeRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use MetaProbeRequest.ProtoReflect.Descriptor instead.
 func (*MetaProbeRequest) Descriptor() ([]byte, []int) {
-	return file_internal_wire_pb_members_proto_rawDescGZIP(), []int{3}
-}
-
-func (x *MetaProbeRequest) GetShard() uint32 {
-	if x != nil {
-		return x.Shard
-	}
-	return 0
+	return file_internal_wire_pb_members_proto_rawDescGZIP(), []int{4}
 }
 
 func (x *MetaProbeRequest) GetKnown() *MetaState {
@@ -295,14 +348,14 @@ type MetaState struct {
 	Group         uint64                 `protobuf:"fixed64,2,opt,name=group,proto3" json:"group,omitempty"`
 	Name          string                 `protobuf:"bytes,3,opt,name=name,proto3" json:"name,omitempty"`
 	Roster        *MetaRoster            `protobuf:"bytes,4,opt,name=roster,proto3" json:"roster,omitempty"`
-	Leads         uint64                 `protobuf:"varint,5,opt,name=leads,proto3" json:"leads,omitempty"` // the term in which it serves as the leader, or 0
+	Leads         []uint64               `protobuf:"varint,5,rep,packed,name=leads,proto3" json:"leads,omitempty"` // by shard: the term in which it serves as the leader, or 0
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *MetaState) Reset() {
 	*x = MetaState{}
-	mi := &file_internal_wire_pb_members_proto_msgTypes[4]
+	mi := &file_internal_wire_pb_members_proto_msgTypes[5]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -314,7 +367,7 @@ func (x *MetaState) String() string {
 func (*MetaState) ProtoMessage() {}
 
 func (x *MetaState) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_pb_members_proto_msgTypes[4]
+	mi := &file_internal_wire_pb_members_proto_msgTypes[5]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -327,7 +380,7 @@ func (x *MetaState) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use MetaState.ProtoReflect.Descriptor instead.
 func (*MetaState) Descriptor() ([]byte, []int) {
-	return file_internal_wire_pb_members_proto_rawDescGZIP(), []int{4}
+	return file_internal_wire_pb_members_proto_rawDescGZIP(), []int{5}
 }
 
 func (x *MetaState) GetId() uint64 {
@@ -358,29 +411,29 @@ func (x *MetaState) GetRoster() *MetaRoster {
 	return nil
 }
 
-func (x *MetaState) GetLeads() uint64 {
+func (x *MetaState) GetLeads() []uint64 {
 	if x != nil {
 		return x.Leads
 	}
-	return 0
+	return nil
 }
 
+// RaftEnvelope carries the messages of all groups from one member to another.
 type RaftEnvelope struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
-	Shard         uint32                 `protobuf:"varint,1,opt,name=shard,proto3" json:"shard,omitempty"`
 	Group         uint64                 `protobuf:"fixed64,2,opt,name=group,proto3" json:"group,omitempty"`
 	From          uint64                 `protobuf:"fixed64,3,opt,name=from,proto3" json:"from,omitempty"`
 	To            uint64                 `protobuf:"fixed64,4,opt,name=to,proto3" json:"to,omitempty"`
 	Address       string                 `protobuf:"bytes,5,opt,name=address,proto3" json:"address,omitempty"` // of the sender, if it knows
 	Full          bool                   `protobuf:"varint,6,opt,name=full,proto3" json:"full,omitempty"`
-	Messages      [][]byte               `protobuf:"bytes,7,rep,name=messages,proto3" json:"messages,omitempty"`
+	Messages      []*RaftMessage         `protobuf:"bytes,7,rep,name=messages,proto3" json:"messages,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *RaftEnvelope) Reset() {
 	*x = RaftEnvelope{}
-	mi := &file_internal_wire_pb_members_proto_msgTypes[5]
+	mi := &file_internal_wire_pb_members_proto_msgTypes[6]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -392,7 +445,7 @@ func (x *RaftEnvelope) String() string {
 func (*RaftEnvelope) ProtoMessage() {}
 
 func (x *RaftEnvelope) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_pb_members_proto_msgTypes[5]
+	mi := &file_internal_wire_pb_members_proto_msgTypes[6]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -405,14 +458,7 @@ func (x *RaftEnvelope) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use RaftEnvelope.ProtoReflect.Descriptor instead.
 func (*RaftEnvelope) Descriptor() ([]byte, []int) {
-	return file_internal_wire_pb_members_proto_rawDescGZIP(), []int{5}
-}
-
-func (x *RaftEnvelope) GetShard() uint32 {
-	if x != nil {
-		return x.Shard
-	}
-	return 0
+	return file_internal_wire_pb_members_proto_rawDescGZIP(), []int{6}
 }
 
 func (x *RaftEnvelope) GetGroup() uint64 {
@@ -450,9 +496,61 @@ func (x *RaftEnvelope) GetFull() bool {
 	return false
 }
 
-func (x *RaftEnvelope) GetMessages() [][]byte {
+func (x *RaftEnvelope) GetMessages() []*RaftMessage {
 	if x != nil {
 		return x.Messages
+	}
+	return nil
+}
+
+type RaftMessage struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Shard         uint32                 `protobuf:"varint,1,opt,name=shard,proto3" json:"shard,omitempty"`
+	Body          []byte                 `protobuf:"bytes,2,opt,name=body,proto3" json:"body,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *RaftMessage) Reset() {
+	*x = RaftMessage{}
+	mi := &file_internal_wire_pb_members_proto_msgTypes[7]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *RaftMessage) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*RaftMessage) ProtoMessage() {}
+
+func (x *RaftMessage) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_wire_pb_members_proto_msgTypes[7]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use RaftMessage.ProtoReflect.Descriptor instead.
+func (*RaftMessage) Descriptor() ([]byte, []int) {
+	return file_internal_wire_pb_members_proto_rawDescGZIP(), []int{7}
+}
+
+func (x *RaftMessage) GetShard() uint32 {
+	if x != nil {
+		return x.Shard
+	}
+	return 0
+}
+
+func (x *RaftMessage) GetBody() []byte {
+	if x != nil {
+		return x.Body
 	}
 	return nil
 }
@@ -467,7 +565,7 @@ type StoredRecord struct {
 
 func (x *StoredRecord) Reset() {
 	*x = StoredRecord{}
-	mi := &file_internal_wire_pb_members_proto_msgTypes[6]
+	mi := &file_internal_wire_pb_members_proto_msgTypes[8]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -479,7 +577,7 @@ func (x *StoredRecord) String() string {
 func (*StoredRecord) ProtoMessage() {}
 
 func (x *StoredRecord) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_pb_members_proto_msgTypes[6]
+	mi := &file_internal_wire_pb_members_proto_msgTypes[8]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -492,7 +590,7 @@ func (x *StoredRecord) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use StoredRecord.ProtoReflect.Descriptor instead.
 func (*StoredRecord) Descriptor() ([]byte, []int) {
-	return file_internal_wire_pb_members_proto_rawDescGZIP(), []int{6}
+	return file_internal_wire_pb_members_proto_rawDescGZIP(), []int{8}
 }
 
 func (x *StoredRecord) GetKey() []byte {
@@ -517,13 +615,14 @@ type RaftSnapshotPart struct {
 	Number        uint64                 `protobuf:"varint,3,opt,name=number,proto3" json:"number,omitempty"` // from 0
 	Records       []*StoredRecord        `protobuf:"bytes,4,rep,name=records,proto3" json:"records,omitempty"`
 	Size          uint64                 `protobuf:"varint,5,opt,name=size,proto3" json:"size,omitempty"` // about the bytes of disk that all parts will take
+	Shard         uint32                 `protobuf:"varint,6,opt,name=shard,proto3" json:"shard,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *RaftSnapshotPart) Reset() {
 	*x = RaftSnapshotPart{}
-	mi := &file_internal_wire_pb_members_proto_msgTypes[7]
+	mi := &file_internal_wire_pb_members_proto_msgTypes[9]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -535,7 +634,7 @@ func (x *RaftSnapshotPart) String() string {
 func (*RaftSnapshotPart) ProtoMessage() {}
 
 func (x *RaftSnapshotPart) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_pb_members_proto_msgTypes[7]
+	mi := &file_internal_wire_pb_members_proto_msgTypes[9]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -548,7 +647,7 @@ func (x *RaftSnapshotPart) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use RaftSnapshotPart.ProtoReflect.Descriptor instead.
 func (*RaftSnapshotPart) Descriptor() ([]byte, []int) {
-	return file_internal_wire_pb_members_proto_rawDescGZIP(), []int{7}
+	return file_internal_wire_pb_members_proto_rawDescGZIP(), []int{9}
 }
 
 func (x *RaftSnapshotPart) GetEnvelope() *RaftEnvelope {
@@ -586,6 +685,13 @@ func (x *RaftSnapshotPart) GetSize() uint64 {
 	return 0
 }
 
+func (x *RaftSnapshotPart) GetShard() uint32 {
+	if x != nil {
+		return x.Shard
+	}
+	return 0
+}
+
 type MetaBackupRequest struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Backup        uint64                 `protobuf:"fixed64,1,opt,name=backup,proto3" json:"backup,omitempty"` // 0 begins one, which lasts as long as the connection
@@ -596,7 +702,7 @@ type MetaBackupRequest struct {
 
 func (x *MetaBackupRequest) Reset() {
 	*x = MetaBackupRequest{}
-	mi := &file_internal_wire_pb_members_proto_msgTypes[8]
+	mi := &file_internal_wire_pb_members_proto_msgTypes[10]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -608,7 +714,7 @@ func (x *MetaBackupRequest) String() string {
 func (*MetaBackupRequest) ProtoMessage() {}
 
 func (x *MetaBackupRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_pb_members_proto_msgTypes[8]
+	mi := &file_internal_wire_pb_members_proto_msgTypes[10]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -621,7 +727,7 @@ func (x *MetaBackupRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use MetaBackupRequest.ProtoReflect.Descriptor instead.
 func (*MetaBackupRequest) Descriptor() ([]byte, []int) {
-	return file_internal_wire_pb_members_proto_rawDescGZIP(), []int{8}
+	return file_internal_wire_pb_members_proto_rawDescGZIP(), []int{10}
 }
 
 func (x *MetaBackupRequest) GetBackup() uint64 {
@@ -648,7 +754,7 @@ type MetaBackupPart struct {
 
 func (x *MetaBackupPart) Reset() {
 	*x = MetaBackupPart{}
-	mi := &file_internal_wire_pb_members_proto_msgTypes[9]
+	mi := &file_internal_wire_pb_members_proto_msgTypes[11]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -660,7 +766,7 @@ func (x *MetaBackupPart) String() string {
 func (*MetaBackupPart) ProtoMessage() {}
 
 func (x *MetaBackupPart) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_pb_members_proto_msgTypes[9]
+	mi := &file_internal_wire_pb_members_proto_msgTypes[11]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -673,7 +779,7 @@ func (x *MetaBackupPart) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use MetaBackupPart.ProtoReflect.Descriptor instead.
 func (*MetaBackupPart) Descriptor() ([]byte, []int) {
-	return file_internal_wire_pb_members_proto_rawDescGZIP(), []int{9}
+	return file_internal_wire_pb_members_proto_rawDescGZIP(), []int{11}
 }
 
 func (x *MetaBackupPart) GetBackup() uint64 {
@@ -694,7 +800,7 @@ var File_internal_wire_pb_members_proto protoreflect.FileDescriptor
 
 const file_internal_wire_pb_members_proto_rawDesc = "" +
 	"\n" +
-	"\x1einternal/wire/pb/members.proto\x12\bplait.v1\"\xb8\x01\n" +
+	"\x1einternal/wire/pb/members.proto\x12\bplait.v1\"\xce\x01\n" +
 	"\n" +
 	"MetaMember\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\x06R\x02id\x12\x12\n" +
@@ -704,41 +810,47 @@ const file_internal_wire_pb_members_proto_rawDesc = "" +
 	"\x06leader\x18\x05 \x01(\bR\x06leader\x12\x0e\n" +
 	"\x02up\x18\x06 \x01(\bR\x02up\x12\x16\n" +
 	"\x06behind\x18\a \x01(\x04R\x06behind\x12\x12\n" +
-	"\x04full\x18\b \x01(\bR\x04full\"R\n" +
+	"\x04full\x18\b \x01(\bR\x04full\x12\x14\n" +
+	"\x05leads\x18\t \x03(\rR\x05leads\"\x88\x01\n" +
 	"\n" +
 	"MetaRoster\x12\x14\n" +
 	"\x05index\x18\x01 \x01(\x04R\x05index\x12.\n" +
-	"\amembers\x18\x02 \x03(\v2\x14.plait.v1.MetaMemberR\amembers\"R\n" +
+	"\amembers\x18\x02 \x03(\v2\x14.plait.v1.MetaMemberR\amembers\x124\n" +
+	"\tfoundings\x18\x03 \x03(\v2\x16.plait.v1.MetaFoundingR\tfoundings\"&\n" +
+	"\fMetaFounding\x12\x16\n" +
+	"\x06voters\x18\x01 \x03(\x06R\x06voters\"R\n" +
 	"\fMetaIdentity\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\x06R\x02id\x12\x14\n" +
 	"\x05group\x18\x02 \x01(\x06R\x05group\x12\x1c\n" +
-	"\tauthority\x18\x03 \x01(\tR\tauthority\"S\n" +
-	"\x10MetaProbeRequest\x12\x14\n" +
-	"\x05shard\x18\x01 \x01(\rR\x05shard\x12)\n" +
+	"\tauthority\x18\x03 \x01(\tR\tauthority\"=\n" +
+	"\x10MetaProbeRequest\x12)\n" +
 	"\x05known\x18\x02 \x01(\v2\x13.plait.v1.MetaStateR\x05known\"\x89\x01\n" +
 	"\tMetaState\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\x06R\x02id\x12\x14\n" +
 	"\x05group\x18\x02 \x01(\x06R\x05group\x12\x12\n" +
 	"\x04name\x18\x03 \x01(\tR\x04name\x12,\n" +
 	"\x06roster\x18\x04 \x01(\v2\x14.plait.v1.MetaRosterR\x06roster\x12\x14\n" +
-	"\x05leads\x18\x05 \x01(\x04R\x05leads\"\xa8\x01\n" +
+	"\x05leads\x18\x05 \x03(\x04R\x05leads\"\xa9\x01\n" +
 	"\fRaftEnvelope\x12\x14\n" +
-	"\x05shard\x18\x01 \x01(\rR\x05shard\x12\x14\n" +
 	"\x05group\x18\x02 \x01(\x06R\x05group\x12\x12\n" +
 	"\x04from\x18\x03 \x01(\x06R\x04from\x12\x0e\n" +
 	"\x02to\x18\x04 \x01(\x06R\x02to\x12\x18\n" +
 	"\aaddress\x18\x05 \x01(\tR\aaddress\x12\x12\n" +
-	"\x04full\x18\x06 \x01(\bR\x04full\x12\x1a\n" +
-	"\bmessages\x18\a \x03(\fR\bmessages\"6\n" +
+	"\x04full\x18\x06 \x01(\bR\x04full\x121\n" +
+	"\bmessages\x18\a \x03(\v2\x15.plait.v1.RaftMessageR\bmessages\"7\n" +
+	"\vRaftMessage\x12\x14\n" +
+	"\x05shard\x18\x01 \x01(\rR\x05shard\x12\x12\n" +
+	"\x04body\x18\x02 \x01(\fR\x04body\"6\n" +
 	"\fStoredRecord\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\fR\x03key\x12\x14\n" +
-	"\x05value\x18\x02 \x01(\fR\x05value\"\xc0\x01\n" +
+	"\x05value\x18\x02 \x01(\fR\x05value\"\xd6\x01\n" +
 	"\x10RaftSnapshotPart\x122\n" +
 	"\benvelope\x18\x01 \x01(\v2\x16.plait.v1.RaftEnvelopeR\benvelope\x12\x1a\n" +
 	"\btransfer\x18\x02 \x01(\x06R\btransfer\x12\x16\n" +
 	"\x06number\x18\x03 \x01(\x04R\x06number\x120\n" +
 	"\arecords\x18\x04 \x03(\v2\x16.plait.v1.StoredRecordR\arecords\x12\x12\n" +
-	"\x04size\x18\x05 \x01(\x04R\x04size\"?\n" +
+	"\x04size\x18\x05 \x01(\x04R\x04size\x12\x14\n" +
+	"\x05shard\x18\x06 \x01(\rR\x05shard\"?\n" +
 	"\x11MetaBackupRequest\x12\x16\n" +
 	"\x06backup\x18\x01 \x01(\x06R\x06backup\x12\x12\n" +
 	"\x04from\x18\x02 \x01(\fR\x04from\"Z\n" +
@@ -758,31 +870,35 @@ func file_internal_wire_pb_members_proto_rawDescGZIP() []byte {
 	return file_internal_wire_pb_members_proto_rawDescData
 }
 
-var file_internal_wire_pb_members_proto_msgTypes = make([]protoimpl.MessageInfo, 10)
+var file_internal_wire_pb_members_proto_msgTypes = make([]protoimpl.MessageInfo, 12)
 var file_internal_wire_pb_members_proto_goTypes = []any{
 	(*MetaMember)(nil),        // 0: plait.v1.MetaMember
 	(*MetaRoster)(nil),        // 1: plait.v1.MetaRoster
-	(*MetaIdentity)(nil),      // 2: plait.v1.MetaIdentity
-	(*MetaProbeRequest)(nil),  // 3: plait.v1.MetaProbeRequest
-	(*MetaState)(nil),         // 4: plait.v1.MetaState
-	(*RaftEnvelope)(nil),      // 5: plait.v1.RaftEnvelope
-	(*StoredRecord)(nil),      // 6: plait.v1.StoredRecord
-	(*RaftSnapshotPart)(nil),  // 7: plait.v1.RaftSnapshotPart
-	(*MetaBackupRequest)(nil), // 8: plait.v1.MetaBackupRequest
-	(*MetaBackupPart)(nil),    // 9: plait.v1.MetaBackupPart
+	(*MetaFounding)(nil),      // 2: plait.v1.MetaFounding
+	(*MetaIdentity)(nil),      // 3: plait.v1.MetaIdentity
+	(*MetaProbeRequest)(nil),  // 4: plait.v1.MetaProbeRequest
+	(*MetaState)(nil),         // 5: plait.v1.MetaState
+	(*RaftEnvelope)(nil),      // 6: plait.v1.RaftEnvelope
+	(*RaftMessage)(nil),       // 7: plait.v1.RaftMessage
+	(*StoredRecord)(nil),      // 8: plait.v1.StoredRecord
+	(*RaftSnapshotPart)(nil),  // 9: plait.v1.RaftSnapshotPart
+	(*MetaBackupRequest)(nil), // 10: plait.v1.MetaBackupRequest
+	(*MetaBackupPart)(nil),    // 11: plait.v1.MetaBackupPart
 }
 var file_internal_wire_pb_members_proto_depIdxs = []int32{
 	0, // 0: plait.v1.MetaRoster.members:type_name -> plait.v1.MetaMember
-	4, // 1: plait.v1.MetaProbeRequest.known:type_name -> plait.v1.MetaState
-	1, // 2: plait.v1.MetaState.roster:type_name -> plait.v1.MetaRoster
-	5, // 3: plait.v1.RaftSnapshotPart.envelope:type_name -> plait.v1.RaftEnvelope
-	6, // 4: plait.v1.RaftSnapshotPart.records:type_name -> plait.v1.StoredRecord
-	6, // 5: plait.v1.MetaBackupPart.records:type_name -> plait.v1.StoredRecord
-	6, // [6:6] is the sub-list for method output_type
-	6, // [6:6] is the sub-list for method input_type
-	6, // [6:6] is the sub-list for extension type_name
-	6, // [6:6] is the sub-list for extension extendee
-	0, // [0:6] is the sub-list for field type_name
+	2, // 1: plait.v1.MetaRoster.foundings:type_name -> plait.v1.MetaFounding
+	5, // 2: plait.v1.MetaProbeRequest.known:type_name -> plait.v1.MetaState
+	1, // 3: plait.v1.MetaState.roster:type_name -> plait.v1.MetaRoster
+	7, // 4: plait.v1.RaftEnvelope.messages:type_name -> plait.v1.RaftMessage
+	6, // 5: plait.v1.RaftSnapshotPart.envelope:type_name -> plait.v1.RaftEnvelope
+	8, // 6: plait.v1.RaftSnapshotPart.records:type_name -> plait.v1.StoredRecord
+	8, // 7: plait.v1.MetaBackupPart.records:type_name -> plait.v1.StoredRecord
+	8, // [8:8] is the sub-list for method output_type
+	8, // [8:8] is the sub-list for method input_type
+	8, // [8:8] is the sub-list for extension type_name
+	8, // [8:8] is the sub-list for extension extendee
+	0, // [0:8] is the sub-list for field type_name
 }
 
 func init() { file_internal_wire_pb_members_proto_init() }
@@ -796,7 +912,7 @@ func file_internal_wire_pb_members_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_internal_wire_pb_members_proto_rawDesc), len(file_internal_wire_pb_members_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   10,
+			NumMessages:   12,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

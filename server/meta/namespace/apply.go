@@ -24,6 +24,9 @@ type Result struct {
 	Eviction  uint64         // the number of an eviction; 0 if the session had ended already
 	Member    uint32         // the id of a server that joined
 	Replaced  []bool         // whether each layout was
+	Repeated  bool           // the batch had been applied before
+	Crossed   bool           // its crossing is on record
+	Made      uint64         // the number that a hold has picked, or the directory that a mend has found or made
 	Err       error          // why the command was refused as a whole
 }
 
@@ -35,6 +38,22 @@ type txn struct {
 	now      *pb.Time
 	// loaded gives a change one copy of each inode, however many ways it reaches it.
 	loaded map[uint64]*pb.Inode
+	facts  *record.Facts // stand in for the records of other shards, in a crossing
+}
+
+func (s Shard) begin(batch *pebble.Batch, now int64) *txn {
+	t := &txn{View: s.View(batch), batch: batch, loaded: map[uint64]*pb.Inode{}}
+	t.counters = cmp.Or(t.Counters(), &record.Shard{Epoch: 1, NextInode: s.base() + wire.RootInode + 1})
+	t.counters.Clock = max(t.counters.Clock+1, now)
+	t.now = pb.NewTime(time.Unix(0, t.counters.Clock))
+	return t
+}
+
+func (t *txn) end() error {
+	if t.put(t.key(keyShard), t.counters); t.err != nil {
+		return fmt.Errorf("shard %d: %w", t.shard, t.err)
+	}
+	return nil
 }
 
 // Apply carries out an encoded record.Command on an indexed batch. An error means that the store failed
@@ -44,15 +63,26 @@ func (s Shard) Apply(batch *pebble.Batch, encoded []byte) (result Result, err er
 	if err := proto.Unmarshal(encoded, &command); err != nil {
 		return result, err
 	}
-	t := &txn{View: s.View(batch), batch: batch, loaded: map[uint64]*pb.Inode{}}
-	t.counters = cmp.Or(t.Counters(), &record.Shard{Epoch: 1, NextInode: uint64(s)<<shardShift + wire.RootInode + 1})
-	t.counters.Clock = max(t.counters.Clock+1, command.Time)
-	t.now = pb.NewTime(time.Unix(0, t.counters.Clock))
+	t := s.begin(batch, command.Time)
 	switch kind := command.Kind.(type) {
 	case *record.Command_Format:
 		t.format(kind.Format)
 	case *record.Command_Batch:
-		result.Outcomes, result.Err = t.applyBatch(kind.Batch, command.Full)
+		result = t.applyBatch(kind.Batch, command.Crossing, command.Full)
+	case *record.Command_Hold:
+		result.Made = t.hold(kind.Hold)
+	case *record.Command_Finish:
+		result.Err = t.finish(kind.Finish)
+	case *record.Command_Forget:
+		t.forget(kind.Forget)
+	case *record.Command_Mend:
+		result.Made, result.Err = t.mend(kind.Mend)
+	case *record.Command_Map:
+		t.copyMap(kind.Map)
+	case *record.Command_FenceSession:
+		result.Eviction = t.fence(kind.FenceSession)
+	case *record.Command_Evicted:
+		result.Eviction = t.evicted(kind.Evicted)
 	case *record.Command_BeginSession:
 		result.Err = t.beginSession(kind.BeginSession)
 	case *record.Command_EndSession:
@@ -88,11 +118,7 @@ func (s Shard) Apply(batch *pebble.Batch, encoded []byte) (result Result, err er
 	default:
 		return result, errors.New("a command of a kind that this version does not know: upgrade plait")
 	}
-	t.put(t.key(keyShard), t.counters)
-	if t.err != nil {
-		return Result{}, fmt.Errorf("shard %d: %w", s, t.err)
-	}
-	return result, nil
+	return result, t.end()
 }
 
 func (t *txn) put(key kv.Key, value proto.Message) { t.note(kv.Put(t.batch, key, value)) }
@@ -103,7 +129,11 @@ func (t *txn) load(number uint64) (*pb.Inode, error) {
 	if inode, ok := t.loaded[number]; ok {
 		return inode, nil
 	}
-	inode, err := t.Inode(number)
+	read := t.Inode
+	if !t.owns(number) {
+		read = t.foreignInode
+	}
+	inode, err := read(number)
 	if err == nil {
 		t.loaded[number] = inode
 	}
@@ -119,8 +149,9 @@ func (t *txn) save(inode *pb.Inode) {
 // store is save for a change that leaves ctime alone, or has set it.
 func (t *txn) store(inode *pb.Inode) {
 	inode.Attr.Version++
-	inode.Epoch = t.counters.Epoch
-	t.put(t.key(keyInode, inode.Attr.Inode), inode)
+	if inode.Epoch = t.counters.Epoch; t.owns(inode.Attr.Inode) {
+		t.put(t.key(keyInode, inode.Attr.Inode), inode)
+	}
 }
 
 // setMtime also notes when, so that a survey does not bring back the time of an earlier write.

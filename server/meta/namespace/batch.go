@@ -15,22 +15,23 @@ const (
 
 // applyBatch applies a batch the first time that it sees it, and gives the same outcomes every time.
 // So an empty batch learns what became of its sequence, or else uses it up.
-func (t *txn) applyBatch(batch *pb.Batch, full bool) ([]*pb.Outcome, error) {
+func (t *txn) applyBatch(batch *pb.Batch, crossing *record.Crossing, full bool) Result {
 	session := get[record.Session](t.View, t.key(keySession, batch.GetSession()))
 	if session == nil {
-		return nil, wire.Expired
+		return Result{Err: wire.Expired}
 	}
 	if batch.Sequence < max(session.Floor, batch.Floor) {
-		return nil, wire.Errorf(syscall.ECANCELED, "the session gave up batch %d", batch.Sequence)
+		return Result{Err: wire.Errorf(syscall.ECANCELED, "the session gave up batch %d", batch.Sequence)}
 	}
 	key := t.key(keyOutcomes, batch.Session, batch.Sequence)
 	if earlier := get[pb.Outcomes](t.View, key); earlier != nil {
-		return earlier.Outcomes, nil
+		return Result{Outcomes: earlier.Outcomes, Repeated: true}
 	}
 	if batch.Sequence < session.Barrier {
-		return nil, wire.Errorf(syscall.ECANCELED, "batch %d is from a client that has handed its session on", batch.Sequence)
+		return Result{Err: wire.Errorf(syscall.ECANCELED, "batch %d is from a client that has handed its session on", batch.Sequence)}
 	}
 	t.raiseFloor(batch.Session, session, batch.Floor)
+	t.facts = crossing.GetFacts()
 	outcomes := make([]*pb.Outcome, len(batch.Changes))
 	for i, change := range batch.Changes {
 		clear(t.loaded)
@@ -42,7 +43,12 @@ func (t *txn) applyBatch(batch *pb.Batch, full bool) ([]*pb.Outcome, error) {
 	}
 	t.put(key, &pb.Outcomes{Outcomes: outcomes, Key: batch.Key, Sequence: batch.Sequence})
 	t.put(t.key(keySession, batch.Session), session)
-	return outcomes, nil
+	crossed := len(crossing.GetShards()) > 0 && len(outcomes) == 1 && outcomes[0].Status == 0
+	if crossed {
+		crossing.Change = batch.Changes[0]
+		t.put(t.key(keyCrossing, batch.Session, batch.Sequence), crossing)
+	}
+	return Result{Outcomes: outcomes, Crossed: crossed}
 }
 
 // Applied reports whether a batch's outcomes are on record, so that sending it again changes nothing.
@@ -64,6 +70,7 @@ func (t *txn) raiseFloor(id uint64, session *record.Session, floor uint64) {
 	session.Floor = max(session.Floor, floor)
 }
 
+// applyChange has no session when it finishes a crossing.
 func (t *txn) applyChange(session *record.Session, change *pb.Change) *pb.Outcome {
 	var inode *pb.Inode
 	var err error

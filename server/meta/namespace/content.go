@@ -70,6 +70,7 @@ func (t *txn) commit(change *pb.Commit, shared bool) (*pb.Inode, error) {
 		// Not 0 after a write: archivers take such a file for one hole, and do not read it.
 		attr.Blocks = min(max(attr.Blocks, min(change.End, 1)*oneBlock), sparseBlocks(attr.Size))
 	}
+	t.counters.Clock = max(t.counters.Clock, change.Tally.GetWrittenAt()) // which is on shard 0's clock
 	if shared {
 		Overlay(inode, change.Tally)
 	}

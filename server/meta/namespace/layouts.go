@@ -109,6 +109,9 @@ func (t *txn) setStriping(change *pb.SetStriping) (*pb.Inode, error) {
 	}
 	wanted := StripingOf(inode)
 	proto.Merge(wanted, change.Striping)
+	if wanted.Pin == wire.Unpin {
+		wanted.Pin = 0
+	}
 	m, reshapes := t.Map(), Reshapes(inode, change.Striping)
 	width, servers := wanted.Width, m.Servers(0)
 	if isRegular(inode) && !reshapes {
@@ -123,6 +126,8 @@ func (t *txn) setStriping(change *pb.SetStriping) (*pb.Inode, error) {
 		return nil, wire.Errorf(syscall.EINVAL, "an unknown mode: use sync or lazy")
 	case isDir(inode):
 		inode.Striping = wanted
+	case wanted.Pin != 0:
+		return nil, wire.Errorf(syscall.ENOTDIR, "a file stays on its shard: pin a directory, and copy the file there")
 	case !reshapes:
 		next := proto.CloneOf(inode.Layout)
 		if next.Copies, next.Lazy = wanted.Copies, wanted.Mode == pb.Striping_LAZY; !next.Lazy {
@@ -190,19 +195,4 @@ func (v *View) Inodes(start uint64, limit int) (inodes []*pb.Inode) {
 		return len(inodes) < limit
 	}))
 	return inodes
-}
-
-// Path returns one of the paths of an inode, or nil if it has none.
-func (v *View) Path(number uint64) (path []byte) {
-	for number != wire.RootInode {
-		found := false
-		v.note(kv.Scan(v.from, v.key(keyParent, number), nil, func(rest kv.Key, _ *record.Mark) bool {
-			number, path, found = rest.FirstUint(), slices.Concat([]byte("/"), rest[8:], path), true
-			return false
-		}))
-		if !found {
-			return nil
-		}
-	}
-	return path
 }

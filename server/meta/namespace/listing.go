@@ -38,6 +38,9 @@ func (t *txn) takePosition(dir *pb.Inode) uint64 {
 
 // vacate gives up the position of the name that has left p.
 func (t *txn) vacate(p place) {
+	if !t.owns(p.dir.Attr.Inode) {
+		return
+	}
 	key := t.pageKey(p.dir.Attr.Inode, pageOf(p.entry.Position))
 	if vacated := get[record.Page](t.View, key).GetVacated() + 1; vacated < pageSize {
 		t.put(key, &record.Page{Vacated: vacated})

@@ -5,6 +5,7 @@ import (
 	"slices"
 	"syscall"
 
+	"github.com/plaitfs/plait/internal/layout"
 	"github.com/plaitfs/plait/internal/wire"
 	"github.com/plaitfs/plait/internal/wire/pb"
 	"github.com/plaitfs/plait/server/record"
@@ -54,8 +55,7 @@ func (t *txn) makeWhiteout(session *record.Session, dir *pb.Inode, change *pb.Ma
 
 // newInode returns an inode that takes after dir. It has been counted, so the caller must save it.
 func (t *txn) newInode(session *record.Session, dir *pb.Inode, change *pb.Make) (*pb.Inode, error) {
-	granted := func(r *pb.InodeRange) bool { return change.Inode-r.First < r.Count }
-	if _, free := t.Inode(change.Inode); free == nil || !slices.ContainsFunc(session.Granted, granted) {
+	if !t.mayMake(session, change.Inode) {
 		return nil, wire.Outdated
 	}
 	inode := &pb.Inode{Attr: &pb.Attr{
@@ -75,8 +75,18 @@ func (t *txn) newInode(session *record.Session, dir *pb.Inode, change *pb.Make) 
 			inode.Attr.Mode |= syscall.S_ISGID
 		}
 	}
-	t.counters.Inodes++
+	if t.owns(change.Inode) {
+		t.counters.Inodes++
+	}
 	return inode, nil
+}
+
+func (t *txn) mayMake(session *record.Session, number uint64) bool {
+	if session == nil || (number != 0 && number == t.facts.GetMade()) {
+		return true
+	}
+	_, free := t.Inode(number)
+	return free != nil && slices.ContainsFunc(session.Granted, func(r *pb.InodeRange) bool { return number-r.First < r.Count })
 }
 
 // furnish gives a new inode what its type needs.
@@ -86,8 +96,11 @@ func (t *txn) furnish(inode, dir *pb.Inode, change *pb.Make) (err error) {
 	}
 	switch fileType(inode) {
 	case syscall.S_IFREG:
-		var placed *pb.Layout
-		if placed, err = t.place(change.Inode, dir.Striping); err == nil {
+		placed, failed := t.place(change.Inode, dir.Striping)
+		if err = failed; failed != nil && !t.owns(dir.Attr.Inode) { // the driver's map had a server, and the change is decided
+			placed, err = &pb.Layout{StripeSize: layout.DefaultStripeSize, Copies: 1, Datafiles: []*pb.Datafile{{Servers: []uint32{layout.Nobody}}}}, nil
+		}
+		if err == nil && t.owns(change.Inode) {
 			t.setLayout(inode, placed)
 		}
 	case syscall.S_IFDIR:

@@ -79,6 +79,9 @@ func (m Map) fill(striping *pb.Striping) *pb.Striping {
 func (t *txn) join(joining *record.Member) uint32 {
 	m := t.Map()
 	index := slices.IndexFunc(m.Members, func(m *record.Member) bool { return slices.Equal(m.Uuid, joining.Uuid) })
+	if (index < 0 && joining.Duty != pb.Duty_ACTIVE) || (index >= 0 && m.Members[index].Duty != joining.Duty) {
+		m.Duties++
+	}
 	if index >= 0 {
 		joining.Id, m.Members[index] = m.Members[index].Id, joining
 	} else {
@@ -91,18 +94,42 @@ func (t *txn) join(joining *record.Member) uint32 {
 		m.Members = append(m.Members, joining)
 		slices.SortFunc(m.Members, func(a, b *record.Member) int { return cmp.Compare(a.Id, b.Id) })
 	}
-	if joining.Duty == pb.Duty_FORGOTTEN {
-		for _, kind := range []byte{keyRemoval, keyNews} {
-			owed := t.key(kind, uint64(joining.Id))
+	t.excuse(joining)
+	t.saveMap(m)
+	return joining.Id
+}
+
+// excuse drops the orders for a server that is gone for good.
+func (t *txn) excuse(member *record.Member) {
+	for _, kind := range []byte{keyRemoval, keyNews} {
+		if owed := t.key(kind, uint64(member.Id)); member.Duty == pb.Duty_FORGOTTEN {
 			t.note(t.batch.DeleteRange(owed, owed.End(), nil))
 		}
 	}
+}
+
+func (t *txn) saveMap(m Map) {
+	m.Version++
 	t.put(t.key(keyMap), m.Map)
-	return joining.Id
+}
+
+// copyMap is how another shard than 0 gets its map.
+func (t *txn) copyMap(next *record.Map) {
+	last := t.Map()
+	if next.GetVersion() <= last.Version {
+		return
+	}
+	for _, member := range next.Members {
+		if member.Duty == pb.Duty_FORGOTTEN && last.Member(member.Id).GetDuty() != member.Duty {
+			t.excuse(member)
+		}
+	}
+	t.counters.NextInode = max(t.counters.NextInode, t.shard.base()+next.FirstInode)
+	t.put(t.key(keyMap), next)
 }
 
 func (t *txn) setPolicy(policy *record.Policy) {
 	m := t.Map()
 	m.Policy = policy
-	t.put(t.key(keyMap), m.Map)
+	t.saveMap(m)
 }

@@ -45,23 +45,29 @@ type place struct {
 	inode *pb.Inode
 }
 
-func (t *txn) find(name *pb.Name) (p place, err error) {
+// locate leaves out the inode that stands at the place.
+func (t *txn) locate(name *pb.Name) (p place, err error) {
 	p.name = name.GetName()
 	if err := checkName(p.name); err != nil {
 		return p, err
 	}
-	if p.dir, err = liveDir(t.load(name.GetDir())); err != nil {
-		return p, err
+	if p.dir, err = liveDir(t.load(name.GetDir())); err == nil {
+		p.entry = t.entryAt(name)
 	}
-	if p.entry = t.entry(name); p.entry != nil {
+	return p, err
+}
+
+func (t *txn) find(name *pb.Name) (place, error) {
+	p, err := t.locate(name)
+	if p.entry != nil {
 		p.inode, err = t.load(p.entry.Inode)
 	}
 	return p, err
 }
 
 func (t *txn) findFree(name *pb.Name) (place, error) {
-	p, err := t.find(name)
-	if err == nil && p.entry != nil {
+	p, err := t.locate(name)
+	if p.entry != nil {
 		err = syscall.EEXIST
 	}
 	return p, err
@@ -69,16 +75,18 @@ func (t *txn) findFree(name *pb.Name) (place, error) {
 
 // enter names inode at p. A name that is replaced keeps its position, so a listing meets it once.
 func (t *txn) enter(p place, inode *pb.Inode) {
-	dir := p.dir.Attr.Inode
-	entry := &record.Entry{
-		Name: p.name, Inode: inode.Attr.Inode, Type: fileType(inode), Position: p.entry.GetPosition(), Epoch: t.counters.Epoch,
+	dir, number := p.dir.Attr.Inode, inode.Attr.Inode
+	if t.owns(dir) {
+		entry := &record.Entry{Name: p.name, Inode: number, Type: fileType(inode), Position: p.entry.GetPosition(), Epoch: t.counters.Epoch}
+		if p.entry == nil {
+			entry.Position = t.takePosition(p.dir)
+		}
+		t.put(t.key(keyName, dir).Bytes(p.name), entry)
+		t.put(t.positionKey(dir, entry.Position), entry)
 	}
-	if p.entry == nil {
-		entry.Position = t.takePosition(p.dir)
+	if t.owns(number) {
+		t.mark(t.key(keyParent, number, dir).Bytes(p.name))
 	}
-	t.put(t.key(keyName, dir).Bytes(p.name), entry)
-	t.put(t.positionKey(dir, entry.Position), entry)
-	t.mark(t.key(keyParent, entry.Inode, dir).Bytes(p.name))
 	if isDir(inode) {
 		p.dir.Attr.Links++
 	}
@@ -90,9 +98,13 @@ func (t *txn) enter(p place, inode *pb.Inode) {
 // leave takes the name at p away. The caller then enters it again, or vacates its position.
 func (t *txn) leave(p place) {
 	dir := p.dir.Attr.Inode
-	t.delete(t.key(keyName, dir).Bytes(p.name))
-	t.delete(t.positionKey(dir, p.entry.Position))
-	t.delete(t.key(keyParent, p.entry.Inode, dir).Bytes(p.name))
+	if t.owns(dir) {
+		t.delete(t.key(keyName, dir).Bytes(p.name))
+		t.delete(t.positionKey(dir, p.entry.Position))
+	}
+	if t.owns(p.entry.Inode) {
+		t.delete(t.key(keyParent, p.entry.Inode, dir).Bytes(p.name))
+	}
 	if isDir(p.inode) {
 		p.dir.Attr.Links--
 	}
@@ -107,7 +119,7 @@ func (t *txn) dropLink(inode *pb.Inode) {
 	if isDir(inode) {
 		inode.Attr.Links = 0
 	}
-	if inode.Attr.Links == 0 {
+	if inode.Attr.Links == 0 && t.owns(inode.Attr.Inode) {
 		t.mark(t.key(keyOrphan, inode.Attr.Inode))
 	}
 	t.save(inode)
@@ -127,7 +139,7 @@ func (t *txn) link(change *pb.Link) (*pb.Inode, error) {
 	case inode.Attr.Links == maxLinks:
 		return nil, syscall.EMLINK
 	}
-	if inode.Linkable {
+	if inode.Linkable && t.owns(change.Inode) {
 		inode.Linkable = false
 		t.delete(t.key(keyOrphan, change.Inode))
 	}

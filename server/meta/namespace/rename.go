@@ -30,9 +30,9 @@ func (t *txn) rename(session *record.Session, change *pb.Rename) error {
 		return syscall.EEXIST
 	case from.inode == to.inode:
 		return nil
-	case t.contains(from.inode, to.dir):
+	case from.dir != to.dir && t.contains(from.inode, to.dir):
 		return syscall.EINVAL
-	case t.contains(to.inode, from.dir):
+	case from.dir != to.dir && t.contains(to.inode, from.dir):
 		if exchange {
 			return syscall.EINVAL
 		}
@@ -77,12 +77,10 @@ func (t *txn) contains(outer, dir *pb.Inode) bool {
 	if !isDir(outer) {
 		return false
 	}
-	for at := dir.Attr.Inode; at != outer.Attr.Inode; {
-		parent := t.parent(at)
-		if parent == at {
-			return false
+	for at, seen := dir.Attr.Inode, map[uint64]bool{}; !seen[at]; at = t.parentOf(at) {
+		if seen[at] = true; at == outer.Attr.Inode {
+			return true
 		}
-		at = parent
 	}
-	return true
+	return false
 }

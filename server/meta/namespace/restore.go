@@ -2,12 +2,12 @@ package namespace
 
 import (
 	"errors"
+	"fmt"
 	"time"
 
 	"github.com/cockroachdb/pebble/v2"
 	"google.golang.org/protobuf/proto"
 
-	"github.com/plaitfs/plait/internal/kv"
 	"github.com/plaitfs/plait/internal/wire/pb"
 	"github.com/plaitfs/plait/server/record"
 )
@@ -16,38 +16,29 @@ const serverLeap = 1000
 
 var leapEpoch = time.Date(2026, 1, 1, 0, 0, 0, 0, time.UTC)
 
-// Prefix starts the key of each of the shard's records.
-func (s Shard) Prefix() kv.Key { return s.View(nil).prefix }
-
 // Restore fits the records of a backup, which an indexed batch can read, to I/O servers and clients that have lived on since.
-func (s Shard) Restore(batch *pebble.Batch, now time.Time, grantKey []byte) error {
-	t := &txn{View: s.View(batch), batch: batch, loaded: map[uint64]*pb.Inode{}}
-	fileSystem := t.FileSystem()
-	if t.counters = t.Counters(); fileSystem == nil || t.counters == nil {
-		return errors.Join(errors.New("the backup holds no file system"), t.err)
+// It returns the number of shards.
+func Restore(batch *pebble.Batch, now time.Time, grantKey []byte) (uint32, error) {
+	var shards []*txn
+	first := Shard(0).View(batch)
+	fileSystem, taken := first.FileSystem(), time.Unix(0, first.Counters().GetClock())
+	for s := Shard(0); s.View(batch).Counters() != nil; s++ {
+		shards = append(shards, s.begin(batch, now.UnixNano()))
 	}
-	taken, base := time.Unix(0, t.counters.Clock), uint64(s)<<shardShift
-	t.counters.Clock = max(t.counters.Clock+1, now.UnixNano())
-	t.now = pb.NewTime(time.Unix(0, t.counters.Clock))
-	t.counters.NextInode = base + leap(t.counters.NextInode-base, taken, now)
+	if fileSystem == nil || len(shards) == 0 {
+		return 0, errors.Join(errors.New("the backup holds no file system"), first.err)
+	}
+	if err := endCrossings(shards); err != nil {
+		return 0, err
+	}
 
 	// Sessions that began since cannot be evicted by name. A new key voids their grants, and no file is used until its
 	// servers have that key, since they get it with the word of this last eviction.
+	t := shards[0]
 	fileSystem.GrantKey = grantKey
 	t.put(t.key(keyFileSystem), fileSystem)
 	t.counters.Evicted = leap(t.counters.Evicted, taken, now)
-	for _, session := range t.Sessions() {
-		t.evict(session)
-	}
 
-	// An orphan may have got a name since, and a file may have grown again after its cut. So none of these deletes anything.
-	t.deleteAll(keyTruncation)
-	t.deleteAll(keyReservation)
-	t.freeOrphans(t.Orphans(0, -1))
-	t.deleteAll(keyRemoval)
-	t.deleteAll(keyNews)
-
-	t.doubtLayouts()
 	m := t.Map()
 	// A scrub finds the data that the backup does not know.
 	m.Policy = &record.Policy{Settings: m.Policy.GetSettings(), ScrubRound: leap(m.Policy.GetScrubRound(), taken, now)}
@@ -56,10 +47,53 @@ func (s Shard) Restore(batch *pebble.Batch, now time.Time, grantKey []byte) erro
 		m.FirstNewId = max(m.FirstNewId, member.Id)
 	}
 	m.FirstNewId += serverLeap + uint32(max(now.Sub(taken).Minutes(), 0))
-	t.put(t.key(keyMap), m.Map)
+	m.FirstInode = leap(m.FirstInode, taken, now)
+	t.saveMap(m)
 
-	t.put(t.key(keyShard), t.counters)
-	return t.err
+	for _, each := range shards {
+		for _, session := range each.Sessions() {
+			each.evicted(&pb.Eviction{Session: session, Number: t.fence(session)})
+		}
+	}
+	var err error
+	for _, each := range shards {
+		each.counters.Evicted = t.counters.Evicted
+		each.counters.NextInode = each.shard.base() + leap(each.counters.NextInode-each.shard.base(), taken, now)
+		each.copyMap(m.Map)
+		each.forgetOrders()
+		each.doubtLayouts()
+		err = errors.Join(err, each.end())
+	}
+	return uint32(len(shards)), err
+}
+
+// endCrossings finishes those that were decided, and undoes the others.
+func endCrossings(shards []*txn) error {
+	for _, driver := range shards {
+		for _, crossing := range driver.Crossings() {
+			for _, shard := range crossing.Shards {
+				if int(shard) >= len(shards) {
+					return fmt.Errorf("the backup lacks shard %d", shard)
+				}
+				clear(shards[shard].loaded)
+				_ = shards[shard].finish(&record.Finish{Attempt: crossing.Attempt.Id, Crossing: crossing}) // fsck finds what is amiss
+			}
+		}
+	}
+	for _, t := range shards {
+		t.deleteAll(keyCrossing)
+		t.deleteAll(keyHold)
+	}
+	return nil
+}
+
+// forgetOrders deletes no data: an orphan may have got a name since, and a file may have grown again after its cut.
+func (t *txn) forgetOrders() {
+	t.deleteAll(keyTruncation)
+	t.deleteAll(keyReservation)
+	t.freeOrphans(t.Orphans(0, -1))
+	t.deleteAll(keyRemoval)
+	t.deleteAll(keyNews)
 }
 
 // doubtLayouts keeps each file from use until its I/O servers have been asked. Its generation stays, to be compared with theirs.

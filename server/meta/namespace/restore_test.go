@@ -29,7 +29,8 @@ func TestARestoredShardDeletesNothingAndUsesNoNumberAgain(t *testing.T) {
 
 	before, now, batch := s.Counters(), leapEpoch.Add(1000*time.Hour), s.db.NewIndexedBatch()
 	defer batch.Close()
-	if err := errors.Join(Shard(0).Restore(batch, now, []byte("new")), batch.Commit(pebble.NoSync)); err != nil {
+	_, err := Restore(batch, now, []byte("new"))
+	if err := errors.Join(err, batch.Commit(pebble.NoSync)); err != nil {
 		t.Fatal(err)
 	}
 	if pending() != [3]int{} {

@@ -1,8 +1,6 @@
 package namespace
 
 import (
-	"slices"
-
 	"github.com/plaitfs/plait/internal/kv"
 	"github.com/plaitfs/plait/internal/wire"
 	"github.com/plaitfs/plait/internal/wire/pb"
@@ -19,7 +17,7 @@ func (t *txn) beginSession(id uint64) error {
 	if get[record.Session](t.View, key) != nil {
 		return nil
 	}
-	if slices.ContainsFunc(t.Evictions(0, -1), func(eviction *pb.Eviction) bool { return eviction.Session == id }) {
+	if t.Eviction(id) != 0 {
 		return wire.Expired
 	}
 	t.put(key, &record.Session{})
@@ -61,10 +59,36 @@ func (t *txn) evict(id uint64) (number uint64) {
 	if !t.endSession(id) {
 		return 0
 	}
-	t.counters.Evicted++
-	number = t.counters.Evicted
-	t.put(t.key(keyEviction, number), &pb.Eviction{Number: number, Session: id, Clock: t.counters.Clock})
+	return t.fence(id)
+}
+
+// fence has I/O servers refuse a session. Each shard ends it by itself, once its leases there have lapsed.
+func (t *txn) fence(id uint64) (number uint64) {
+	if number = t.Eviction(id); number == 0 {
+		number = t.counters.Evicted + 1
+		t.noteEviction(id, number)
+	}
 	return number
+}
+
+func (t *txn) evicted(eviction *pb.Eviction) (number uint64) {
+	if !t.endSession(eviction.GetSession()) {
+		return 0
+	}
+	t.noteEviction(eviction.Session, eviction.Number)
+	return eviction.Number
+}
+
+func (t *txn) noteEviction(id, number uint64) {
+	t.counters.Evicted = max(t.counters.Evicted, number)
+	eviction := &pb.Eviction{Number: number, Session: id, Clock: t.counters.Clock}
+	t.put(t.key(keyEviction, number), eviction)
+	t.put(t.key(keyEvicted, id), eviction)
+}
+
+// Eviction returns the number of a session's, or 0.
+func (v *View) Eviction(session uint64) uint64 {
+	return get[pb.Eviction](v, v.key(keyEvicted, session)).GetNumber()
 }
 
 func (t *txn) fenced(number uint64) {
@@ -80,6 +104,7 @@ func (t *txn) pruneEvictions() {
 			return
 		}
 		t.delete(t.key(keyEviction, eviction.Number))
+		t.delete(t.key(keyEvicted, eviction.Session))
 	}
 }
 

@@ -2,12 +2,14 @@ package namespace
 
 import (
 	"cmp"
+	"slices"
 	"syscall"
 
 	"github.com/cockroachdb/pebble/v2"
 	"google.golang.org/protobuf/proto"
 
 	"github.com/plaitfs/plait/internal/kv"
+	"github.com/plaitfs/plait/internal/wire"
 	"github.com/plaitfs/plait/internal/wire/pb"
 	"github.com/plaitfs/plait/server/record"
 )
@@ -29,30 +31,46 @@ const (
 	keySession     = 'c' // session
 	keyOutcomes    = 'd' // session, sequence
 	keyEviction    = 'e' // number
+	keyEvicted     = 'x' // session
+	keyHold        = 'H' // attempt
+	keyCrossing    = 'X' // session, sequence
 	keyDirty       = 'w' // inode
 	keyCondition   = 'h' // condition, inode
 	keyNews        = 'q' // server, inode
 )
 
-const shardShift = 48
+// Prefix starts the key of every record of every shard.
+var Prefix = kv.Key{'s'}
 
 // Shard is the number of a part of the namespace.
-type Shard uint16
+type Shard uint32
+
+// ShardOf returns the shard of an inode.
+func ShardOf(inode uint64) Shard { return Shard(wire.ShardOf(inode)) }
+
+// Prefix starts the key of each of the shard's records.
+func (s Shard) Prefix() kv.Key { return Prefix.Uint(uint64(s)) }
+
+// base is below the number of each of the shard's inodes.
+func (s Shard) base() uint64 { return uint64(s) << wire.ShardShift }
 
 // View reads a shard. When the store fails, its methods report nothing found and Err says why.
 type View struct {
 	from   pebble.Reader
+	shard  Shard
 	prefix kv.Key
 	err    error
 }
 
 // View returns a reader of the shard's records in from.
 func (s Shard) View(from pebble.Reader) *View {
-	return &View{from: from, prefix: kv.Key{'s'}.Uint(uint64(s))}
+	return &View{from: from, shard: s, prefix: s.Prefix()}
 }
 
 // Err returns the first failure of the store. No answer of the view counts unless it is nil.
 func (v *View) Err() error { return v.err }
+
+func (v *View) owns(inode uint64) bool { return ShardOf(inode) == v.shard }
 
 func (v *View) note(err error) { v.err = cmp.Or(v.err, err) }
 
@@ -92,6 +110,12 @@ func (v *View) Inode(number uint64) (*pb.Inode, error) {
 		return inode, nil
 	}
 	return nil, syscall.ESTALE
+}
+
+// Named is Entry without its checks.
+func (v *View) Named(name *pb.Name) (inode uint64, directory bool) {
+	entry := v.entry(name)
+	return entry.GetInode(), entry.GetType() == syscall.S_IFDIR
 }
 
 // Entry returns the inode that a name stands for, or 0 if it is free, as all names in a removed directory are.
@@ -179,3 +203,25 @@ func (v *View) numbers(prefix kv.Key, start uint64, limit int) (numbers []uint64
 func fileType(inode *pb.Inode) uint32 { return inode.GetAttr().GetMode() & syscall.S_IFMT }
 func isDir(inode *pb.Inode) bool      { return fileType(inode) == syscall.S_IFDIR }
 func isRegular(inode *pb.Inode) bool  { return fileType(inode) == syscall.S_IFREG }
+
+// Path returns one of the paths of an inode, or nil if it has none. It reads every shard that the store has.
+func (v *View) Path(number uint64) (path []byte) {
+	for seen := map[uint64]bool{}; number != wire.RootInode; {
+		owner := ShardOf(number).View(v.from)
+		names := owner.names(number, 1)
+		if v.note(owner.err); len(names) == 0 || seen[number] {
+			return nil
+		}
+		seen[number], number, path = true, names[0].Dir, slices.Concat([]byte("/"), names[0].Name, path)
+	}
+	return path
+}
+
+// names returns up to limit that an inode knows of itself.
+func (v *View) names(inode uint64, limit int) (names []*pb.Name) {
+	v.note(kv.Scan(v.from, v.key(keyParent, inode), nil, func(rest kv.Key, _ *record.Mark) bool {
+		names = append(names, &pb.Name{Dir: rest.FirstUint(), Name: slices.Clone(rest[8:])})
+		return len(names) != limit
+	}))
+	return names
+}

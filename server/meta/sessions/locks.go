@@ -123,12 +123,13 @@ func (t *Table) parse(request *pb.LockRequest) (*session, lock.Lock, error) {
 type Waiter struct {
 	inode  uint64
 	wanted lock.Lock
+	since  int64
 	// Changed closes when the file's locks do.
 	Changed <-chan struct{}
 }
 
 // Wait returns nil if nothing is in the way of a request, and otherwise a waiter, which must be passed to Leave.
-func (t *Table) Wait(request *pb.LockRequest) (*Waiter, error) {
+func (t *Table) Wait(request *pb.LockRequest, now int64) (*Waiter, error) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	_, wanted, err := t.parse(request)
@@ -139,7 +140,7 @@ func (t *Table) Wait(request *pb.LockRequest) (*Waiter, error) {
 	if _, ok := file.locks.Conflict(wanted); !ok {
 		return nil, nil
 	}
-	waiter := &Waiter{inode: request.Lock.Inode, wanted: wanted, Changed: file.changed.wait()}
+	waiter := &Waiter{inode: request.Lock.Inode, wanted: wanted, since: now, Changed: file.changed.wait()}
 	if wanted.Family == lock.Process && t.waitsFor(waiter, wanted.Holder, map[lock.Holder]bool{}) {
 		return nil, syscall.EDEADLK
 	}
@@ -152,6 +153,23 @@ func (t *Table) Leave(waiter *Waiter) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	delete(t.waiters, waiter)
+}
+
+// Blockers returns the processes that these wait for, in waits that began by that time.
+func (t *Table) Blockers(processes []lock.Holder, by int64) (blockers []lock.Holder) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	for waiter := range t.waiters {
+		if waiter.since > by || !slices.Contains(processes, waiter.wanted.Holder) {
+			continue
+		}
+		for _, l := range t.lockedFile(waiter.inode).locks {
+			if l.Blocks(waiter.wanted) && l.Family == lock.Process && !slices.Contains(blockers, l.Holder) {
+				blockers = append(blockers, l.Holder)
+			}
+		}
+	}
+	return blockers
 }
 
 // waitsFor reports whether a chain of waiting processes leads from waiter to target.

@@ -35,7 +35,7 @@ func (c *client) sets(l *pb.Lock) {
 }
 
 func (c *client) awaits(l *pb.Lock) (*Waiter, error) {
-	return c.Wait(&pb.LockRequest{Caller: c.next(), Action: pb.LockRequest_WAIT, Lock: l})
+	return c.Wait(&pb.LockRequest{Caller: c.next(), Action: pb.LockRequest_WAIT, Lock: l}, 0)
 }
 
 func TestAWaiterIsWokenAndGivenNothing(t *testing.T) {

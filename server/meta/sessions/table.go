@@ -18,6 +18,7 @@ type session struct {
 	heard     time.Time
 	attached  uint64 // the serial of its attach to this run of the server, or 0
 	doomed    bool   // its end is on its way to the log
+	fenced    bool   // another shard has evicted it. Its leases here must still lapse, or be given up
 	standings map[uint64]*standing
 	recalled  map[uint64]*standing // those that it has yet to give back
 	unsent    []uint64             // those that it has yet to hear of
@@ -104,7 +105,7 @@ func (t *Table) Begin(id uint64, now time.Time) {
 func (t *Table) find(caller *pb.Caller) (*session, error) {
 	found := t.byID[caller.GetSession()]
 	switch {
-	case found == nil:
+	case found == nil || found.fenced:
 		return nil, wire.Expired
 	case found.doomed || found.attached == 0 || caller.GetSerial() < found.attached:
 		return nil, wire.Again
@@ -125,7 +126,7 @@ func (t *Table) Attach(request *pb.AttachRequest, now time.Time) (time.Duration,
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	found := t.byID[request.GetCaller().GetSession()]
-	if found == nil {
+	if found == nil || found.fenced {
 		return 0, wire.Expired
 	}
 	if found.doomed || request.Caller.Serial <= found.attached {
@@ -188,6 +189,35 @@ func (t *Table) Silent(now time.Time) (ids []uint64) {
 		}
 	}
 	return ids
+}
+
+// Fence serves a session no more, and leaves it what it holds.
+func (t *Table) Fence(id uint64) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if found := t.byID[id]; found != nil {
+		found.fenced = true
+		found.news.raise()
+	}
+}
+
+// Has reports whether a session has begun and not ended.
+func (t *Table) Has(id uint64) bool {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	return t.byID[id] != nil
+}
+
+// Attentive reports whether every session is attached and renews on time, so that a new leader would not wait long for any.
+func (t *Table) Attentive(now time.Time) bool {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	for _, found := range t.byID {
+		if found.attached == 0 || now.Sub(found.heard) > t.term()/2 {
+			return false
+		}
+	}
+	return true
 }
 
 // ExcuseSilence gives every session its full time again, after a pause in which the server could hear nobody.

@@ -23,6 +23,7 @@ type Config struct {
 	// Dir is where it makes a directory for its disks and mounts, and Logs receives a file for each process.
 	Dir, Logs                string
 	Members, Servers, Copies int
+	Shards                   int // 0 leaves the one that a cluster begins with
 	DiskSize                 int64
 	ClientTimeout            time.Duration
 	// Patience bounds each wait.
@@ -82,7 +83,10 @@ func (c *Cluster) start() (err error) {
 			return err
 		}
 	}
-	return c.AwaitHealth()
+	if err = c.AwaitHealth(); err == nil && c.Shards > 1 {
+		_, err = c.Plait("shard", "add", fmt.Sprint(c.Shards-1))
+	}
+	return err
 }
 
 func (c *Cluster) addNodes(nodes *[]*Node, role string, count int) error {

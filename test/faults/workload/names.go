@@ -10,7 +10,10 @@ import (
 	"github.com/plaitfs/plait/test/faults/history"
 )
 
-// namer changes the names in one directory through one mount.
+// Halves are the two directories below each of a plan's, over which its names are dealt. They are on two shards, if there are any.
+var Halves = [2]string{"even", "odd"}
+
+// namer changes one set of names through one mount.
 //
 // The kernel looks a call's names up one by one before it asks the file system. So a link goes by a descriptor,
 // and a rename that may replace comes from a private name: two lookups that saw one inode would make it do nothing.
@@ -19,7 +22,10 @@ type namer struct {
 	dir string
 }
 
-func (n *namer) name(number int) string { return fmt.Sprint(n.dir, "/", number) }
+// Name returns the path of one of a directory's names.
+func Name(dir string, number int) string { return fmt.Sprint(dir, "/", Halves[number%2], "/", number) }
+
+func (n *namer) name(number int) string { return Name(n.dir, number) }
 
 func (n *namer) step() {
 	from := 1 + n.random.IntN(history.Names)

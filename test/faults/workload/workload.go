@@ -5,6 +5,7 @@
 package workload
 
 import (
+	"cmp"
 	"context"
 	"encoding/gob"
 	"errors"
@@ -34,6 +35,7 @@ type Plan struct {
 	Mounts   []string
 	Files    []File
 	Dirs     []string
+	Thicket  string // where directories are shuffled
 	Lax      Lax
 	// Epoch is when the history's time begins, and Pace the mean pause between a worker's calls.
 	Epoch, Pace time.Duration
@@ -118,11 +120,19 @@ func Run(in io.Reader, out io.Writer) error {
 			running.Go(func() { n.repeat(ctx, n.step) })
 		}
 	}
+	shuffled := make([]error, len(plan.Mounts))
+	for i, mount := range plan.Mounts {
+		w := hire(filepath.Base(mount), plan.Thicket)
+		running.Go(func() {
+			w.repeat(ctx, func() { shuffled[i] = cmp.Or(shuffled[i], Shuffle(w.random, mount+plan.Thicket)) })
+		})
+	}
 	results := gob.NewEncoder(out)
 	err = results.Encode(true)
 	_, _ = io.Copy(io.Discard, in) // any end will do
 	stop()
 	running.Wait()
+	err = errors.Join(err, cmp.Or(shuffled...))
 	// Close may report a loss that no fsync was there to hear of.
 	if closed := library.Close(context.Background()); !errors.Is(closed, syscall.EIO) {
 		err = errors.Join(err, closed)

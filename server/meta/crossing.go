@@ -1,0 +1,286 @@
+package meta
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"maps"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"syscall"
+	"time"
+
+	"google.golang.org/protobuf/proto"
+
+	"math/rand/v2"
+
+	"github.com/plaitfs/plait/internal/rpc"
+	"github.com/plaitfs/plait/internal/step"
+	"github.com/plaitfs/plait/internal/wire"
+	"github.com/plaitfs/plait/internal/wire/pb"
+	"github.com/plaitfs/plait/server/meta/namespace"
+	"github.com/plaitfs/plait/server/record"
+)
+
+// undoPatience bounds the try to free a hold at once. Its shard finds out by itself otherwise.
+const undoPatience = 2 * time.Second
+
+// crossings is the server's part in changes that reach beyond one shard.
+//
+// The shard of the client's batch drives. It has every shard shut the gates of what the change touches, and log that. Its own
+// entry for the batch then decides: if that succeeds, it has the others do their parts, whoever dies. A shard that holds gates
+// for an attempt which is neither running nor on that record opens them again. So nobody sees a part of a change without the rest.
+type crossings struct {
+	turns    atomic.Uint32 // spreads new directories
+	running  sync.Map      // the ids of the attempts that this server drives and has not decided
+	finished sync.Map      // and of those that are on its record, and that every shard has done
+	holds    sync.Map      // by the id of their attempt
+}
+
+// plan is what is known of a crossing before it begins.
+type plan struct {
+	move bool    // a directory gets another parent
+	home *uint32 // the shard of the inode that is made
+}
+
+// planFor goes by what the names stand for.
+func (s *Server) planFor(changes []*pb.Change, found *record.Facts) (p plan) {
+	for _, change := range changes {
+		rename := change.GetRename()
+		p.move = p.move || (found.Directories && rename.GetFrom().GetDir() != rename.GetTo().GetDir())
+	}
+	count := s.shardCount()
+	if count == 1 || len(changes) != 1 || changes[0].GetMake() == nil || len(found.Names) != 1 || found.Names[0].Inode != 0 {
+		return p
+	}
+	home, making := s.shard, changes[0].GetMake()
+	dir, _ := s.view().Inode(making.Name.GetDir()) // the change meets the same error
+	if pin := dir.GetStriping().GetPin(); pin != 0 {
+		home = pin - 1
+	} else if making.Mode&syscall.S_IFMT == syscall.S_IFDIR {
+		home = (s.shard + s.crossings.turns.Add(1)) % count
+	}
+	if home != s.shard {
+		p.home = &home
+	}
+	return p
+}
+
+// drive is one attempt at a crossing.
+type drive struct {
+	*Server
+	plan
+	id        *record.Attempt
+	request   *pb.ChangeRequest
+	footprint footprint
+	facts     *record.Facts
+	holding   map[uint32]bool // by shard: whether it has logged its hold
+}
+
+var errMoves = errors.New("a directory is moved")
+
+func (s *Server) cross(ctx context.Context, r *pb.ChangeRequest, p plan) (*pb.ChangeReply, error) {
+	d := &drive{Server: s, plan: p, request: r, footprint: footprintOf(r.Batch.Changes), facts: &record.Facts{}, holding: map[uint32]bool{}}
+	if len(r.Batch.Changes) != 1 || !slices.ContainsFunc(d.footprint.names, func(n name) bool { return s.owns(n.dir) }) {
+		return nil, wire.Errorf(syscall.EINVAL, "a change that moves a directory or reaches another shard needs a batch to itself, on the shard of its name")
+	}
+	d.id = &record.Attempt{Id: rand.Uint64(), Driver: s.shard, Session: r.Batch.Session, Sequence: r.Batch.Sequence}
+	result, err := d.decide(ctx)
+	if errors.Is(err, errMoves) { // whose gate comes first
+		return s.cross(ctx, r, plan{move: true})
+	}
+	if err != nil {
+		return nil, err
+	}
+	return s.describeChange(ctx, r, d.footprint, result)
+}
+
+func (d *drive) decide(ctx context.Context) (result namespace.Result, err error) {
+	d.crossings.running.Store(d.id.Id, true)
+	defer d.crossings.running.Delete(d.id.Id)
+	if err := cmp.Or(d.holdAll(ctx), ctx.Err()); err != nil {
+		d.undo()
+		return result, err
+	}
+	step.Reached("crossing-held")
+	crossing := &record.Crossing{Attempt: d.id, Facts: d.facts}
+	for _, shard := range slices.Backward(slices.Sorted(maps.Keys(d.holding))) { // the gate for moves opens last
+		if d.holding[shard] {
+			crossing.Shards = append(crossing.Shards, shard)
+		}
+	}
+	result, err = d.propose(d.lifetime, &record.Command{Kind: &record.Command_Batch{Batch: d.request.Batch}, Crossing: crossing})
+	switch {
+	case err != nil && result.Err == nil: // the term has ended, and the next leader knows what became of it
+	case !result.Crossed:
+		d.undo()
+	case !d.holding[d.shard]:
+		_, err = d.finish(d.lifetime, &record.Finish{Attempt: d.id.Id})
+	}
+	return result, err
+}
+
+// holdAll gathers the facts, in the order of the gates.
+func (d *drive) holdAll(ctx context.Context) error {
+	changes := d.request.Batch.Changes
+	if d.move {
+		if err := d.holdOn(ctx, 0, &record.Hold{Move: true}, false); err != nil {
+			return err
+		}
+	}
+	byShard := d.footprint.holds(nil)
+	for _, shard := range slices.Sorted(maps.Keys(byShard)) {
+		if names := byShard[shard].Names; len(names) > 0 {
+			if err := d.holdOn(ctx, shard, &record.Hold{Names: names}, false); err != nil {
+				return err
+			}
+		}
+	}
+	if d.footprint.learn(d.facts.Names); !d.move && changes[0].GetRename() != nil && d.planFor(changes, d.facts).move {
+		return errMoves
+	}
+	byShard = d.footprint.holds(d.request.Spared)
+	if d.move && byShard[0] == nil {
+		byShard[0] = &record.Hold{}
+	}
+	if d.home != nil {
+		byShard[*d.home] = &record.Hold{Makes: true}
+	}
+	for _, shard := range slices.Sorted(maps.Keys(byShard)) {
+		logged := shard != d.shard || (shard == 0 && d.move && len(byShard) > 1) // the batch's own entry stands for the driver's
+		if err := d.holdOn(ctx, shard, &record.Hold{Inodes: byShard[shard].Inodes, Makes: byShard[shard].Makes}, logged); err != nil {
+			return err
+		}
+	}
+	if d.home != nil {
+		changes[0].GetMake().Inode = d.facts.Made
+		d.footprint.touch(d.facts.Made, made)
+	}
+	if rename := changes[0].GetRename(); d.move {
+		return cmp.Or(d.climb(ctx, rename.GetFrom().GetDir()), d.climb(ctx, rename.GetTo().GetDir()))
+	}
+	return nil
+}
+
+// holdOn asks only once, since a new leader does not hold what the last had not logged. The client sends its batch again.
+func (d *drive) holdOn(ctx context.Context, shard uint32, more *record.Hold, log bool) error {
+	if exists, err := d.exists(ctx, shard); !exists { // then no inode of its is found
+		return err
+	}
+	_, follows := d.holding[shard]
+	d.holding[shard], more.Attempt = log, d.id
+	request := &record.HoldRequest{More: more, Follows: follows, Log: log}
+	var found *record.Facts
+	var err error
+	if shard == d.shard {
+		found, err = d.hold(ctx, request)
+	} else if conn, failed := d.leaders.Link(shard).Conn(ctx); failed != nil {
+		err = wire.Again
+	} else if found, err = rpc.Call(ctx, conn, holdMethod, request); errors.Is(err, rpc.ErrBroken) {
+		err = wire.Again
+	}
+	if err == nil {
+		proto.Merge(d.facts, found)
+	}
+	return err
+}
+
+// climb finds the directories above one, which stay as they are while the gate for moves is shut.
+func (d *drive) climb(ctx context.Context, dir uint64) error {
+	for seen := map[uint64]bool{}; dir != 0 && !seen[dir]; dir = d.facts.Parents[dir] {
+		if seen[dir] = true; d.facts.Parents[dir] != 0 {
+			continue
+		}
+		if exists, err := d.exists(ctx, wire.ShardOf(dir)); !exists {
+			return err
+		}
+		found, err := ask(ctx, d.Server, wire.ShardOf(dir), parentsMethod, d.parents, &record.Number{Value: dir})
+		if err != nil {
+			return err
+		}
+		proto.Merge(d.facts, found)
+	}
+	return nil
+}
+
+func (s *Server) parents(_ context.Context, dir *record.Number) (*record.Facts, error) {
+	return read(s, func(view *namespace.View) (*record.Facts, error) {
+		return &record.Facts{Parents: view.Parents(dir.Value)}, nil
+	})
+}
+
+func (d *drive) undo() {
+	step.Reached("crossing-undoing")
+	for shard := range d.holding {
+		d.chores.Go(func() {
+			ctx, cancel := context.WithTimeout(d.lifetime, undoPatience)
+			defer cancel()
+			_, _ = ask(ctx, d.Server, shard, finishMethod, d.finish, &record.Finish{Attempt: d.id.Id})
+		})
+	}
+}
+
+// verdict looks at the record last, since an attempt gets there before it stops running.
+func (s *Server) verdict(_ context.Context, id *record.Attempt) (*record.Verdict, error) {
+	_, running := s.crossings.running.Load(id.Id)
+	view := s.view()
+	decided := view.Crossing(id.Session, id.Sequence).GetAttempt().GetId() == id.Id
+	return &record.Verdict{Void: !running && !decided}, view.Err()
+}
+
+// awaitCrossing returns once every shard has done its part of a batch.
+func (s *Server) awaitCrossing(ctx context.Context, batch *pb.Batch) error {
+	for {
+		view := s.view()
+		crossing := view.Crossing(batch.Session, batch.Sequence)
+		if crossing == nil || s.isFinished(crossing) {
+			return view.Err()
+		}
+		if err := await(ctx, s.startFinishing(crossing)); err != nil {
+			return err
+		}
+	}
+}
+
+func (s *Server) isFinished(crossing *record.Crossing) bool {
+	_, finished := s.crossings.finished.Load(crossing.Attempt.Id)
+	return finished
+}
+
+func (s *Server) startFinishing(crossing *record.Crossing) <-chan struct{} {
+	return s.start(chore{"finish a change on other shards", crossing.Attempt.Id}, func() error {
+		step.Reached("crossing-decided")
+		for _, shard := range crossing.Shards {
+			if _, err := ask(s.lifetime, s, shard, finishMethod, s.finish, &record.Finish{Attempt: crossing.Attempt.Id, Crossing: crossing}); err != nil {
+				return err
+			}
+			step.Reached("crossing-advanced")
+		}
+		s.crossings.finished.Store(crossing.Attempt.Id, true)
+		return nil
+	})
+}
+
+// resumeCrossings finishes those that nobody waits for, and takes the finished ones off the record, many at a time.
+func (s *Server) resumeCrossings(recorded []*record.Crossing) {
+	finished := &record.Attempts{}
+	for _, crossing := range recorded {
+		if !s.isFinished(crossing) {
+			s.startFinishing(crossing)
+		} else if len(finished.Attempts) < 16*choreBatch {
+			finished.Attempts = append(finished.Attempts, crossing.Attempt)
+		}
+	}
+	if len(finished.Attempts) == 0 {
+		return
+	}
+	s.start(chore{kind: "forget changes on other shards"}, func() error {
+		step.Reached("crossing-finished")
+		_, err := s.propose(s.lifetime, &record.Command{Kind: &record.Command_Forget{Forget: finished}})
+		for _, attempt := range finished.Attempts {
+			s.crossings.finished.Delete(attempt.Id)
+		}
+		return err
+	})
+}

@@ -1,0 +1,122 @@
+package meta
+
+import (
+	"cmp"
+	"context"
+
+	"github.com/plaitfs/plait/internal/wire"
+	"github.com/plaitfs/plait/internal/wire/pb"
+	"github.com/plaitfs/plait/server/meta/namespace"
+	"github.com/plaitfs/plait/server/record"
+)
+
+const (
+	maxProblems = 1000 // that are described
+	// repairRounds lets an inode lose a bad name, get a new one, and have its counts put right, each on the word of a new audit.
+	repairRounds = 5
+)
+
+// examination is one pass of fsck over one instant of the metadata.
+type examination struct {
+	*Server
+	whole  namespace.Whole
+	totals *pb.FsckReply
+	mends  []*record.Mend
+	repair bool
+}
+
+func (s *Server) fsck(ctx context.Context, r *pb.FsckRequest) (*pb.FsckReply, error) {
+	var first *pb.FsckReply
+	for round := 0; ; round++ {
+		e := &examination{Server: s, totals: &pb.FsckReply{Found: &pb.Problems{}}, repair: r.Repair}
+		if err := e.run(ctx); err != nil {
+			return nil, err
+		}
+		first = cmp.Or(first, e.totals)
+		if first.Left = e.totals.Found; len(e.mends) == 0 || round == repairRounds {
+			return first, nil
+		}
+		if err := e.mendAll(ctx); err != nil {
+			return nil, err
+		}
+	}
+}
+
+// atOneInstant has work read all shards.
+func (s *Server) atOneInstant(ctx context.Context, work func(namespace.Whole) error) error {
+	snapshot, shards, err := s.instant(ctx)
+	if err != nil {
+		return err
+	}
+	whole := namespace.NewWhole(snapshot, shards)
+	err = work(whole)
+	return cmp.Or(whole.Err(), snapshot.Close(), err)
+}
+
+func (e *examination) run(ctx context.Context) error {
+	return e.atOneInstant(ctx, func(whole namespace.Whole) error {
+		e.whole = whole
+		if err := whole.Audit(ctx, e.totals, e.note); err != nil {
+			return err
+		}
+		return e.checkData(ctx)
+	})
+}
+
+func (e *examination) note(finding namespace.Finding) {
+	found := e.totals.Found
+	if found.Count++; len(found.First) < maxProblems {
+		path := e.whole.Of(finding.Inode).Path(finding.Inode)
+		if finding.Inode == wire.RootInode {
+			path = []byte("/")
+		}
+		found.First = append(found.First, &pb.Problem{Inode: finding.Inode, Path: path[max(len(path)-wire.MaxName*2, 0):], Text: finding.Text})
+	}
+	if e.repair && finding.Mend != nil {
+		e.mends = append(e.mends, finding.Mend)
+	}
+}
+
+func (e *examination) mendAll(ctx context.Context) error {
+	var shelter *record.Number
+	for _, mend := range e.mends {
+		var err error
+		if mend.GetShelter() != nil {
+			if shelter == nil {
+				if shelter, err = e.mend(ctx, &record.Mend{Inode: wire.RootInode, Kind: &record.Mend_MakeShelter{}}); err != nil {
+					return err
+				}
+			}
+			mend.Inode = shelter.Value
+		}
+		if _, err = ask(ctx, e.Server, wire.ShardOf(mend.Inode), mendMethod, e.mend, mend); ctx.Err() != nil {
+			return ctx.Err()
+		}
+		if err != nil { // the next round finds the problem again
+			e.log.Warn("cannot make a repair", "inode", mend.Inode, "error", err)
+		}
+	}
+	return nil
+}
+
+// mend shuts the gate of a name that it changes, and that of its inode.
+func (s *Server) mend(ctx context.Context, mend *record.Mend) (*record.Number, error) {
+	var names []*pb.Name
+	if name := namespace.NameOf(mend); name != nil {
+		names = append(names, name)
+	}
+	var inside passes
+	defer inside.leave()
+	err := await(ctx, s.sessions.Reclaimed())
+	if err == nil {
+		_, err = s.enterNames(ctx, names, &inside)
+	}
+	if err == nil {
+		err = s.enterInodes(ctx, []*record.Claim{{Inode: mend.Inode, Alone: true}}, 0, &inside)
+	}
+	if err != nil {
+		return nil, err
+	}
+	result, err := s.propose(s.lifetime, &record.Command{Kind: &record.Command_Mend{Mend: mend}})
+	return &record.Number{Value: result.Made}, err
+}

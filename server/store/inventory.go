@@ -1,0 +1,58 @@
+package store
+
+import (
+	"slices"
+
+	"github.com/plaitfs/plait/internal/wire/pb"
+)
+
+// inventoryPage bounds the files in one reply.
+const inventoryPage = 4096
+
+// takeInventory goes by the directories, so it finds what the catalog does not know too.
+func (s *Server) takeInventory(from *pb.Inventory) (holdings []*pb.Holding, next *pb.Inventory, err error) {
+	var page []uint64
+	for bucket := from.Bucket; bucket < buckets && next == nil; bucket++ {
+		numbers, err := s.dir.inodesIn(uint64(bucket)) // in order
+		if err != nil {
+			return nil, nil, err
+		}
+		numbers = slices.DeleteFunc(numbers, func(number uint64) bool { return bucket == from.Bucket && number < from.From })
+		if room := inventoryPage - len(page); len(numbers) > room {
+			numbers, next = numbers[:room], &pb.Inventory{Bucket: bucket, From: numbers[room]}
+		}
+		page = append(page, numbers...)
+	}
+	holdings, err = s.inspect(page)
+	return holdings, next, err
+}
+
+// inspect takes no gate. It reads the records first, since a segment has its file for as long as it has one of those.
+func (s *Server) inspect(numbers []uint64) (holdings []*pb.Holding, err error) {
+	for _, number := range numbers {
+		recorded, err := s.catalog.segmentsOf(number)
+		if err != nil {
+			return nil, err
+		}
+		present, err := s.dir.segmentsOf(number)
+		if err != nil {
+			return nil, err
+		}
+		ids := slices.SortedFunc(slices.Values(slices.Concat(recorded, present)), segmentID.compare)
+		slices.SortFunc(present, segmentID.compare)
+		for i, id := range slices.Compact(ids) {
+			if i == 0 || holdings[len(holdings)-1].Datafile != id.datafile {
+				holdings = append(holdings, &pb.Holding{Inode: number, Datafile: id.datafile})
+			}
+			holding := holdings[len(holdings)-1]
+			bytes, err := s.catalog.bytesIn(segmentKey(id))
+			if holding.Bytes += bytes; err != nil {
+				return nil, err
+			}
+			if _, there := slices.BinarySearchFunc(present, id, segmentID.compare); !there {
+				holding.Missing++
+			}
+		}
+	}
+	return holdings, nil
+}
