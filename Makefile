@@ -27,7 +27,7 @@ LEFT_OUT_6.12 = |TestCoherence/kernel-fuse|WaitOutAnOutage|BadInput|Addresses|AT
 MAKEFLAGS += --no-print-directory
 
 .PHONY: build generate up down install
-.PHONY: test lint lint-go lint-generated lint-scripts lint-module test-unit test-fuse test-guest $(GUESTS) test-guest-debug build/e2e.test build/skewed/plait
+.PHONY: test lint lint-go lint-generated lint-scripts lint-module test-unit test-fuse test-guest $(GUESTS) test-guest-debug build/e2e.test build/skewed/plait build/steps/plait
 .PHONY: soak fuzz bench-copies
 
 build:
@@ -93,7 +93,10 @@ build/e2e.test:
 build/skewed/plait:
 	scripts/build-skewed
 
-test-fuse: build build/e2e.test
+build/steps/plait:
+	go build -tags steps -o $@ ./tools/plait
+
+test-fuse: build build/e2e.test build/steps/plait
 	build/e2e.test -test.v -test.skip '^TestModule$(LONG)' $(TESTFLAGS)
 
 # One at a time: an emulated CPU spins while it waits for another, so guests that share cores slow down manyfold.
@@ -101,7 +104,7 @@ test-guest: build build/e2e.test
 	for guest in $(GUESTS); do $(MAKE) -o build -o build/e2e.test $$guest || exit; done
 
 # No front end plays a part in the tests of servers, so the host's run covers them.
-$(GUESTS) test-guest-debug: test-guest-%: build build/e2e.test $(if $(PLAIT_SOAK),build/skewed/plait)
+$(GUESTS) test-guest-debug: test-guest-%: build build/e2e.test $(if $(PLAIT_SOAK),build/skewed/plait build/steps/plait)
 	vagrant/run --kernel $* build/e2e.test -test.v -test.skip '^TestServers$(LONG)$(if $(PLAIT_SOAK),,$(LEFT_OUT_$*))' $(TESTFLAGS)
 
 soak: export PLAIT_SOAK = 1

@@ -4,5 +4,5 @@
 // It does nothing unless the binary is built with the tag "steps".
 package step
 
-// Reached follows a step.
-func Reached(string) {}
+// Reached follows a step of an operation, which its order or its number tells from others.
+func Reached(name string, operation any) { _, _ = name, operation }

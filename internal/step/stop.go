@@ -3,20 +3,22 @@
 package step
 
 import (
+	"fmt"
 	"os"
 	"path/filepath"
-	"strconv"
 	"time"
+
+	"github.com/plaitfs/plait/internal/wire/pb"
 )
 
-// Reached stops if $PLAIT_STEPS has a file of the step's name. It renames that to "stopped.PID", and goes on once it is removed.
-func Reached(name string) {
-	dir := os.Getenv("PLAIT_STEPS")
-	stopped := filepath.Join(dir, "stopped."+strconv.Itoa(os.Getpid()))
-	if dir == "" {
-		return
+// Reached stands still while $PLAIT_STEPS has a directory NAME.PID, in which it leaves a file for the operation.
+func Reached(name string, operation any) {
+	dir := filepath.Join(os.Getenv("PLAIT_STEPS"), fmt.Sprint(name, ".", os.Getpid()))
+	if order, ok := operation.(*pb.Order); ok {
+		operation = fmt.Sprint(order.Truncation != nil, order.Survey != nil, order.Survey.GetReserve() != nil, order.Space)
 	}
-	for err := os.Rename(filepath.Join(dir, name), stopped); err == nil; _, err = os.Stat(stopped) {
+	file := filepath.Join(dir, fmt.Sprint(operation))
+	for err := os.WriteFile(file, nil, 0o600); err == nil; _, err = os.Stat(file) {
 		time.Sleep(5 * time.Millisecond)
 	}
 }

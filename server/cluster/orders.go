@@ -7,6 +7,7 @@ import (
 	"slices"
 
 	"github.com/plaitfs/plait/internal/rpc"
+	"github.com/plaitfs/plait/internal/step"
 	"github.com/plaitfs/plait/internal/tree"
 	"github.com/plaitfs/plait/internal/wire"
 	"github.com/plaitfs/plait/internal/wire/pb"
@@ -65,6 +66,8 @@ func (n *Nodes) try(ctx context.Context, order *pb.Order) (*pb.OrderReply, error
 // Collect has the servers in order.Below carry it out as a tree, which uses the order up. Those that were not reached
 // get it in a smaller one, until they answer or are away. The reply merges all that did not fail.
 func (n *Nodes) Collect(ctx context.Context, order *pb.Order) (reply *pb.OrderReply, failures []Failure) {
+	step.Reached("collective-begun", order)
+	defer step.Reached("collective-gathered", order)
 	reply = tree.Merge()
 	for backoff := (rpc.Backoff{}); ; {
 		order.Below = slices.DeleteFunc(slices.Clone(order.Below), func(member *pb.Relay) bool {

@@ -103,7 +103,7 @@ func (d *drive) decide(ctx context.Context) (result namespace.Result, err error)
 		d.undo()
 		return result, err
 	}
-	step.Reached("crossing-held")
+	step.Reached("crossing-held", d.id.Id)
 	crossing := &record.Crossing{Attempt: d.id, Facts: d.facts}
 	for _, shard := range slices.Backward(slices.Sorted(maps.Keys(d.holding))) { // the gate for moves opens last
 		if d.holding[shard] {
@@ -211,7 +211,7 @@ func (s *Server) parents(_ context.Context, dir *record.Number) (*record.Facts, 
 }
 
 func (d *drive) undo() {
-	step.Reached("crossing-undoing")
+	step.Reached("crossing-undoing", d.id.Id)
 	for shard := range d.holding {
 		d.chores.Go(func() {
 			ctx, cancel := context.WithTimeout(d.lifetime, undoPatience)
@@ -250,12 +250,12 @@ func (s *Server) isFinished(crossing *record.Crossing) bool {
 
 func (s *Server) startFinishing(crossing *record.Crossing) <-chan struct{} {
 	return s.start(chore{"finish a change on other shards", crossing.Attempt.Id}, func() error {
-		step.Reached("crossing-decided")
+		step.Reached("crossing-decided", crossing.Attempt.Id)
 		for _, shard := range crossing.Shards {
 			if _, err := ask(s.lifetime, s, shard, finishMethod, s.finish, &record.Finish{Attempt: crossing.Attempt.Id, Crossing: crossing}); err != nil {
 				return err
 			}
-			step.Reached("crossing-advanced")
+			step.Reached("crossing-advanced", crossing.Attempt.Id)
 		}
 		s.crossings.finished.Store(crossing.Attempt.Id, true)
 		return nil
@@ -276,7 +276,7 @@ func (s *Server) resumeCrossings(recorded []*record.Crossing) {
 		return
 	}
 	s.start(chore{kind: "forget changes on other shards"}, func() error {
-		step.Reached("crossing-finished")
+		step.Reached("crossing-finished", 0)
 		_, err := s.propose(s.lifetime, &record.Command{Kind: &record.Command_Forget{Forget: finished}})
 		for _, attempt := range finished.Attempts {
 			s.crossings.finished.Delete(attempt.Id)

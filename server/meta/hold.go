@@ -80,13 +80,13 @@ func (s *Server) hold(ctx context.Context, r *record.HoldRequest) (*record.Facts
 	if err != nil || !r.Log {
 		return facts, err
 	}
-	step.Reached("hold-taken")
+	step.Reached("hold-taken", h.attempt.Id)
 	h.logged = true
 	result, err := s.propose(s.lifetime, &record.Command{Kind: &record.Command_Hold{Hold: &h.all}})
 	if facts.Made = result.Made; err == nil && facts.Made != 0 { // out of order, since nobody else knows of it
 		err = s.enterInode(s.lifetime, &record.Claim{Inode: facts.Made, Alone: true}, &h.inside)
 	}
-	step.Reached("hold-logged")
+	step.Reached("hold-logged", h.attempt.Id)
 	return facts, err
 }
 
@@ -126,14 +126,14 @@ func (s *Server) finish(_ context.Context, r *record.Finish) (*pb.Empty, error) 
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	if h.logged {
-		step.Reached("hold-finishing")
+		step.Reached("hold-finishing", h.attempt.Id)
 		result, err := s.propose(s.lifetime, &record.Command{Kind: &record.Command_Finish{Finish: r}})
 		if result.Err != nil {
 			s.log.Error("cannot do this shard's part of a change: run `plait fsck`", "error", err)
 		} else if err != nil {
 			return nil, err
 		}
-		step.Reached("hold-finished")
+		step.Reached("hold-finished", h.attempt.Id)
 	}
 	h.logged = false
 	h.inside.leave()

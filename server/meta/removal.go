@@ -6,7 +6,6 @@ import (
 	"slices"
 	"time"
 
-	"github.com/plaitfs/plait/internal/step"
 	"github.com/plaitfs/plait/internal/wire/pb"
 	"github.com/plaitfs/plait/server/cluster"
 	"github.com/plaitfs/plait/server/meta/namespace"
@@ -85,9 +84,7 @@ func (s *Server) dropRemoved() (failed error) {
 			return cmp.Or(err, failed)
 		}
 		removed := &record.Removed{Servers: order.Below}
-		step.Reached("removal-begun")
 		_, failures := s.nodes.Collect(s.lifetime, order)
-		step.Reached("removal-gathered")
 		for _, failure := range failures {
 			if failing[failure.Server] = true; !errors.Is(failure, cluster.ErrAway) {
 				failed = failure

@@ -4,7 +4,6 @@ import (
 	"context"
 	"time"
 
-	"github.com/plaitfs/plait/internal/step"
 	"github.com/plaitfs/plait/internal/tree"
 	"github.com/plaitfs/plait/internal/wire/pb"
 )
@@ -44,9 +43,7 @@ func (s *Server) measureSpace() *pb.Space {
 		for _, server := range disks(s.nodes.Servers()) {
 			order.Below = append(order.Below, &pb.Relay{Server: server.Id})
 		}
-		step.Reached("collective-begun")
 		reply, failures := s.nodes.Collect(ctx, order)
-		step.Reached("collective-gathered")
 		for _, failure := range failures {
 			reply.Space = tree.AddSpace(reply.Space, s.nodes.Beat(failure.Server).GetSpace())
 		}

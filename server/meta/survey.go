@@ -10,7 +10,6 @@ import (
 
 	"github.com/plaitfs/plait/internal/layout"
 	"github.com/plaitfs/plait/internal/lease"
-	"github.com/plaitfs/plait/internal/step"
 	"github.com/plaitfs/plait/internal/tree"
 	"github.com/plaitfs/plait/internal/wire/pb"
 	"github.com/plaitfs/plait/server/cluster"
@@ -64,9 +63,7 @@ type diskFailure struct{ cluster.Failure }
 // gather is a collective that needs every one of its servers.
 func (s *Server) gather(ctx context.Context, servers []uint32, order *pb.Order) (*pb.OrderReply, error) {
 	order.Clock, order.Below = s.clock(s.view()), tree.Members(servers)
-	step.Reached("collective-begun")
 	reply, failures := s.nodes.Collect(ctx, order)
-	step.Reached("collective-gathered")
 	var err error
 	for _, failure := range failures {
 		if errors.Is(failure, syscall.EIO) || errors.Is(failure, syscall.EROFS) {

@@ -29,21 +29,21 @@ func (s *Server) order(ctx context.Context, order *pb.Order) (*pb.OrderReply, er
 	s.collectives.depth.Store(order.Depth)
 	below := make(chan *pb.OrderReply, 1)
 	if len(order.Below) > 0 {
-		step.Reached("relay-received")
+		step.Reached("relay-received", order)
 		go func() { below <- tree.Spread(ctx, order, s.passOn) }()
 	} else {
-		step.Reached("leaf-received")
+		step.Reached("leaf-received", order)
 	}
 	own, err := s.obey(ctx, order)
 	if err != nil {
 		own = tree.Failed(order.Server, err)
 	}
 	if len(order.Below) == 0 {
-		step.Reached("leaf-done")
+		step.Reached("leaf-done", order)
 		return own, nil
 	}
 	reply := tree.Merge(own, <-below)
-	step.Reached("relay-done")
+	step.Reached("relay-done", order)
 	return reply, nil
 }
 

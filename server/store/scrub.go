@@ -4,7 +4,9 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"io/fs"
 	"math"
+	"os"
 	"slices"
 	"sync/atomic"
 	"syscall"
@@ -159,6 +161,9 @@ func (b *scrubber) scrubSegment(ctx context.Context, id segmentID) error {
 	look := func(work func(*segment) error) error {
 		return b.withSegment(&pb.Placed{Inode: id.inode, Layout: &pb.Layout{Generation: math.MaxUint32}}, id, work)
 	}
+	if err := b.forgetIfDeleted(id); err != nil {
+		return err
+	}
 	var table entries
 	sound := true
 	err := look(func(seg *segment) (err error) {
@@ -185,6 +190,24 @@ func (b *scrubber) scrubSegment(ctx context.Context, id segmentID) error {
 		return err
 	}
 	return b.mend(ctx, id, between(0, wire.SegmentSize))
+}
+
+// forgetIfDeleted closes a segment whose file has gone from under it, which would read well until then.
+func (s *Server) forgetIfDeleted(id segmentID) error {
+	deleted := func() bool {
+		_, err := os.Lstat(s.dir.segment(id))
+		return errors.Is(err, fs.ErrNotExist)
+	}
+	if !deleted() {
+		return nil
+	}
+	return s.cache.alone(id.inode, func(n *inode) error {
+		if deleted() {
+			n.holdings.set(nil)
+			s.cache.discard(n, func(cached segmentID) bool { return cached == id })
+		}
+		return nil
+	})
 }
 
 func (s *segment) dropCache() {

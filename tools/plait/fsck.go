@@ -63,7 +63,7 @@ func fsck(cmd *cobra.Command, leader *rpc.Link, _ []string) error {
 	case repair:
 		err = errors.New("could not repair " + left)
 	default:
-		err = fmt.Errorf("found %s: run `plait fsck --repair`", left)
+		err = fmt.Errorf("found %s: do as it says, or else run `plait fsck --repair`", left)
 	}
 	return cmp.Or(report(cmd, result, result.write), err)
 }
