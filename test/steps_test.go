@@ -248,5 +248,5 @@ func TestServersFinishOrUndoWhatADeathInterrupts(t *testing.T) {
 }
 
 func TestSoakAnyoneMayDieAfterAnyStep(t *testing.T) {
-	surviveDeaths(t, deaths()[number("PLAIT_FIRST_DEATH", 1)-1:])
+	surviveDeaths(t, deaths())
 }

@@ -64,7 +64,7 @@ const ShardShift = 48
 // ShardOf returns the shard that keeps an inode, and the names in it if it is a directory.
 func ShardOf(inode uint64) uint32 { return uint32(inode >> ShardShift) }
 
-// Unpin, as a striping's pin, has new directories spread over the shards again.
+// Unpin is the pin of a striping that has new directories spread over the shards again.
 const Unpin = math.MaxUint32
 
 // Buckets is how many directories an I/O server spreads its files over.

@@ -93,7 +93,7 @@ func (w *world) walk() map[string]*pb.Attr {
 	found := map[string]*pb.Attr{}
 	var visit func(path string, number uint64)
 	visit = func(path string, number uint64) {
-		found[path] = w.Whole.Inode(number).GetAttr()
+		found[path] = w.Inode(number).GetAttr()
 		listed, _ := w.Of(number).ReadDir(&pb.ReadDirRequest{Dir: number, Position: firstPosition, Limit: wire.MaxReadDir})
 		for _, entry := range listed.GetEntries() {
 			visit(path+"/"+string(entry.Name), entry.Inode)
@@ -222,7 +222,7 @@ func TestAnyLostRecordIsFoundAndNoInodeIsLostToTheRepair(t *testing.T) {
 		}
 		after := slices.Collect(maps.Values(w.walk()))
 		for path, attr := range before {
-			if w.Whole.Inode(attr.Inode) != nil && !slices.ContainsFunc(after, func(a *pb.Attr) bool { return a.Inode == attr.Inode }) {
+			if w.Inode(attr.Inode) != nil && !slices.ContainsFunc(after, func(a *pb.Attr) bool { return a.Inode == attr.Inode }) {
 				t.Fatalf("%s cannot be reached", path)
 			}
 		}
