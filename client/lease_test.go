@@ -55,9 +55,9 @@ func (f *frontEnd) told() (client.Term, []client.Recall) {
 
 func inodeOf(t *testing.T, c *client.Client, name string) uint64 {
 	t.Helper()
-	attr, err := c.Inodes().Lookup(t.Context(), c.Inodes().Root(), name)
+	info, err := c.Lstat(t.Context(), name)
 	check(t, err)
-	return attr.Inode
+	return info.Sys().(client.Attr).Inode
 }
 
 func wholeFile(kind lock.Kind) lock.Lock {

@@ -13,6 +13,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/plaitfs/plait/client"
 	"github.com/plaitfs/plait/internal/tree"
 )
 
@@ -30,6 +31,10 @@ const (
 
 // death is a process being killed while another, or the same, stands after a step.
 type death struct{ step, of, victim string }
+
+func (d death) inCollective() bool {
+	return !strings.HasPrefix(d.step, "crossing") && !strings.HasPrefix(d.step, "hold")
+}
 
 func deaths() (all []death) {
 	add := func(of string, victims []string, steps ...string) {
@@ -55,6 +60,7 @@ type stage struct {
 	*cluster
 	steps    string
 	mounts   [2]*served // a kernel lets one rename between directories through at a time
+	writers  [2]*client.Client
 	agents   []*agent
 	outcomes [][2]string
 	files    int
@@ -75,6 +81,12 @@ func newStage(t *testing.T) *stage {
 	s.up(t)
 	plait(t, "layout", "set", "--stripe-size", "4k", s.dir).succeeds(t)
 	s.outcomes, s.mounts = makeCrossingDirs(t, s.dir), [2]*served{s.serve(t, frontEnd()), s.serve(t, frontEnd())}
+	for i := range s.writers {
+		c, err := client.Connect(t.Context(), client.Config{File: s.config})
+		must(t, err)
+		s.writers[i] = c
+		t.Cleanup(func() { _ = c.Close(t.Context()) })
+	}
 	for range crossings {
 		s.agents = append(s.agents, startAgent(t))
 	}
@@ -185,13 +197,16 @@ func (s *stage) interruptCollectives(t *testing.T, d death) {
 	}
 	removed, reserved := lstat(t, name(mount, "removed")).Ino, g[0].open(t, name(mount, "reserved"), os.O_RDWR|os.O_CREATE)
 	s.wantSound(t)
-	var writers [2]int // whose leases are shared for a few seconds after each write
+	var writers []*client.File
+	for _, c := range s.writers {
+		f, err := c.OpenFile(t.Context(), name("", "shared"), os.O_WRONLY, 0)
+		must(t, err)
+		writers = append(writers, f)
+	}
 	s.play(t, d, 5, func() {
-		for i, dir := range []string{s.dir, s.mounts[1].dir} {
-			writers[i] = g[5+i].open(t, name(dir, "shared"), os.O_WRONLY)
-		}
-		for i, fd := range writers {
-			g[5+i].write(t, fd, "x", size+i)
+		for i, f := range writers { // who then share the file for a few seconds
+			_, err := f.WriteAt([]byte("x"), int64(size+i))
+			must(t, err)
 		}
 		g[0].begin(t, unix.SYS_FALLOCATE, reserved, 0, 0, room)
 		g[1].begin(t, unix.SYS_TRUNCATE, name(mount, "cut"), 1)
@@ -206,9 +221,8 @@ func (s *stage) interruptCollectives(t *testing.T, d death) {
 			must(t, err)
 		}
 	}
-	for i, fd := range map[int]int{0: reserved, 5: writers[0], 6: writers[1]} {
-		_ = g[i].tries(t, unix.SYS_CLOSE, fd) // its daemon may have died
-	}
+	_ = g[0].tries(t, unix.SYS_CLOSE, reserved) // its daemon may have died
+	must(t, errors.Join(writers[0].Close(), writers[1].Close()))
 	s.wantSound(t)
 	stat := lstat(t, name(s.dir, "reserved"))
 	if stat.Size == 0 && lost[0] {
@@ -229,10 +243,10 @@ func surviveDeaths(t *testing.T, all []death) {
 	for _, d := range all {
 		rewindWatchdog()
 		t.Logf("%+v", d)
-		if strings.HasPrefix(d.step, "crossing") || strings.HasPrefix(d.step, "hold") {
-			s.interruptCrossings(t, d)
-		} else {
+		if d.inCollective() {
 			s.interruptCollectives(t, d)
+		} else {
+			s.interruptCrossings(t, d)
 		}
 		if t.Failed() {
 			return
@@ -248,5 +262,8 @@ func TestServersFinishOrUndoWhatADeathInterrupts(t *testing.T) {
 }
 
 func TestSoakAnyoneMayDieAfterAnyStep(t *testing.T) {
-	surviveDeaths(t, deaths())
+	all := deaths()
+	first := slices.IndexFunc(all, death.inCollective)
+	t.Run("of a crossing", func(t *testing.T) { surviveDeaths(t, all[:first]) })
+	t.Run("of a collective", func(t *testing.T) { surviveDeaths(t, all[first:]) })
 }

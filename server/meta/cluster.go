@@ -112,7 +112,10 @@ func outlookOf(servers []*pb.Server) uint64 {
 func (s *Server) cluster(ctx context.Context, r *pb.ClusterRequest) (*pb.ClusterReply, error) {
 	ctx, cancel := context.WithTimeout(ctx, outlookPatience)
 	defer cancel()
-	if r.Fresh {
+	var measured *pb.Space
+	if r.Measure {
+		measured = s.measureSpace()
+	} else if r.Fresh {
 		s.refresh(ctx)
 	}
 	news, servers := s.nodes.News(), s.nodes.Servers()
@@ -133,7 +136,7 @@ func (s *Server) cluster(ctx context.Context, r *pb.ClusterRequest) (*pb.Cluster
 		}
 	}
 	if reply.Shards[0].Leader = s.config.Name; r.Measure {
-		reply.Space = s.measureSpace()
+		reply.Space = measured
 		return reply, err
 	}
 	census := sumCensuses(reports, s.copies.duties.Load())

@@ -34,9 +34,10 @@ func lastSpace(servers []*pb.Server) (sum *pb.Space) {
 	return sum
 }
 
-// measureSpace adds up the room on all disks. Callers who overlap share one collective.
+// measureSpace adds up the room on all disks, and has the shards count their inodes. Callers who overlap share one collective.
 func (s *Server) measureSpace() *pb.Space {
 	sum, _, _ := s.measuring.Do("", func() (any, error) {
+		s.refresh(s.lifetime)
 		ctx, cancel := context.WithTimeout(s.lifetime, spacePatience)
 		defer cancel()
 		order := &pb.Order{Space: true}

@@ -793,7 +793,7 @@ func (x *Settings) GetScrubInterval() int64 {
 type ClusterRequest struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	After         uint64                 `protobuf:"fixed64,1,opt,name=after,proto3" json:"after,omitempty"`    // if not 0, the reply waits a while for another outlook than this
-	Measure       bool                   `protobuf:"varint,2,opt,name=measure,proto3" json:"measure,omitempty"` // the disks, in place of going by the last heartbeats. The reply lists no server
+	Measure       bool                   `protobuf:"varint,2,opt,name=measure,proto3" json:"measure,omitempty"` // the disks and the shards, in place of going by their last reports. The reply lists no server
 	Fresh         bool                   `protobuf:"varint,3,opt,name=fresh,proto3" json:"fresh,omitempty"`     // ask the other shards, in place of going by their last reports
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache

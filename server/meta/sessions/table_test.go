@@ -217,3 +217,20 @@ func TestAnAttachReplacesAllAndOutdatesEarlierRequests(t *testing.T) {
 	s.bob.wins(lease.NeedWrite, lease.Alone)
 	s.bob.sets(span(file, lock.Exclusive))
 }
+
+func TestAFencedSessionKeepsItsLeasesUntilTheyHaveLapsed(t *testing.T) {
+	began := time.Now()
+	table := New([]uint64{1}, 0, time.Minute, began)
+	claim := &pb.AttachRequest{Caller: &pb.Caller{Session: 1, Serial: 1}, Standings: []*pb.Standing{{Inode: 5, Lease: uint32(lease.Read)}}}
+	if _, err := table.Attach(claim, began); err != nil {
+		t.Fatal(err)
+	}
+	table.Fence(1)
+	_, err := table.Renew(&pb.RenewRequest{Caller: &pb.Caller{Session: 1, Serial: 2}}, began.Add(time.Second))
+	if later, _ := table.Clear(5, 0, began); !errors.Is(err, wire.Expired) || later == nil || len(table.Silent(began.Add(time.Minute))) > 0 {
+		t.Errorf("its renewal gave %v, and it must keep its lease for a minute", err)
+	}
+	if len(table.Silent(began.Add(time.Minute+1))) != 1 {
+		t.Error("it is never ended")
+	}
+}
