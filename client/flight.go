@@ -7,8 +7,6 @@ import (
 	"net"
 	"time"
 
-	"google.golang.org/protobuf/proto"
-
 	"github.com/plaitfs/plait/internal/rpc"
 	"github.com/plaitfs/plait/internal/wire"
 	"github.com/plaitfs/plait/internal/wire/pb"
@@ -45,11 +43,6 @@ func (f *flight) wins(attr *pb.Attr) bool {
 	return !f.void && attr.GetVersion() >= f.floors[attr.GetInode()]
 }
 
-type message[T any] interface {
-	*T
-	proto.Message
-}
-
 // query is a request of the session to a shard.
 type query[Request, Reply any] struct {
 	method  wire.Method[Request, Reply]
@@ -61,7 +54,7 @@ type query[Request, Reply any] struct {
 }
 
 // ask repeats a query until it is answered. It fails with wire.Expired only if the query names a session.
-func ask[Request, Reply any, RequestP message[Request], ReplyP message[Reply]](
+func ask[Request, Reply any, RequestP rpc.Message[Request], ReplyP rpc.Message[Reply]](
 	ctx context.Context, s *session, q *query[Request, Reply],
 ) (*Reply, error) {
 	to, err := s.reach(ctx, q.inode)
@@ -91,7 +84,7 @@ func ask[Request, Reply any, RequestP message[Request], ReplyP message[Reply]](
 	}
 }
 
-func try[Request, Reply any, RequestP message[Request], ReplyP message[Reply]](
+func try[Request, Reply any, RequestP rpc.Message[Request], ReplyP rpc.Message[Reply]](
 	ctx context.Context, s *session, conn *rpc.Conn, q *query[Request, Reply],
 ) (*Reply, error) {
 	if err := ctx.Err(); err != nil {

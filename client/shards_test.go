@@ -87,3 +87,31 @@ func TestAChangeAcrossShardsIsOneRequestAndCostsItsClientNoLease(t *testing.T) {
 		t.Errorf("%d requests, and %v, %v", requests, attr, err)
 	}
 }
+
+func TestAMoveThatWaitsForAClientHoldsUpNoOther(t *testing.T) {
+	cluster, ctx := newCluster(t), t.Context()
+	c, slow := cluster.client(), cluster.client()
+	cluster.addShard(c)
+	check(t, errors.Join(c.MkdirAll(ctx, "far/x/d", 0o755), c.MkdirAll(ctx, "u/d", 0o755), c.Mkdir(ctx, "v", 0o755)))
+	use, err := slow.Inodes().Use(ctx, inodeOf(t, slow, "far/x"), lease.NeedAny) // which no recall gets back
+	check(t, err)
+	from, far, moved := inodeOf(t, c, "far/x"), inodeOf(t, c, "far"), make(chan error)
+	go func() {
+		moved <- c.Inodes().Rename(ctx, client.Rename{FromDir: from, FromName: "d", ToDir: far, ToName: "d"})
+	}()
+	eventually(t, "the recall began", func() bool {
+		another := slow.Inodes().TryUse(from)
+		if another != nil {
+			another.End()
+		}
+		return another == nil
+	})
+	check(t, c.Rename(ctx, "u/d", "v/d"))
+	select {
+	case err := <-moved:
+		t.Fatalf("the first move did not wait: %v", err)
+	default:
+	}
+	use.End()
+	check(t, <-moved)
+}

@@ -188,6 +188,9 @@ func TestServersGiveFsckTheFilesThatABackupDoesNotKnow(t *testing.T) {
 	plait(t, "meta", "restore", backup, "--dir", filepath.Join(c.state, "meta1")).succeeds(t)
 	c.up(t)
 	c.run(t, "fsck").refuses(t, "3 problems", "--repair")
+	must(t, os.Mkdir(c.dir+"/lost+found", 0o755))
+	c.run(t, "fsck", "--repair").refuses(t, "other users can enter")
+	must(t, os.Remove(c.dir+"/lost+found"))
 	c.run(t, "fsck", "--repair").succeeds(t)
 	for i, path := range unknown {
 		wantNoise(t, path, uint64(i), 3*mib+i)
@@ -205,4 +208,21 @@ func TestServersGiveFsckTheFilesThatABackupDoesNotKnow(t *testing.T) {
 	c.wantSound(t)
 	c.kill(t, "io2")
 	c.run(t, "fsck").refuses(t, "1 problem")
+}
+
+func TestServersDropNoStrayCopyThatMayBeTheOnlyOne(t *testing.T) {
+	c := newCluster(t, "--io", "2")
+	plait(t, "layout", "set", "--width", "1", c.dir).succeeds(t)
+	c.fill(t, 1, 300*kib)
+	own := copiesOf(t, c.dir+"/0").Datafiles[0][0]
+	home := filepath.Dir(c.segmentsOf(t, fmt.Sprint("io", own), c.dir+"/0")[0])
+	abroad := strings.Replace(home, fmt.Sprint("/io", own), fmt.Sprint("/io", 3-own), 1)
+	c.down(t)
+	must(t, errors.Join(os.MkdirAll(filepath.Dir(abroad), 0o700), os.Rename(home, abroad)))
+	c.up(t)
+	c.run(t, "fsck", "--repair").refuses(t, "could not repair 2 problems")
+	command(t, "cp", "-a", abroad, home).succeeds(t)
+	wantNoise(t, c.dir+"/0", 0, 300*kib)
+	c.run(t, "fsck", "--repair").succeeds(t)
+	eventually(t, "the other copy is gone", func() bool { return len(c.segmentsOf(t, fmt.Sprint("io", 3-own), c.dir+"/0")) == 0 })
 }

@@ -24,12 +24,7 @@ const (
 )
 
 func find(roster *pb.MetaRoster, id uint64) *pb.MetaMember {
-	for _, member := range roster.GetMembers() {
-		if member.Id == id {
-			return member
-		}
-	}
-	return nil
+	return pb.FindMember(roster.GetMembers(), id)
 }
 
 func (g *group[Result]) onlyVoter() bool {

@@ -36,7 +36,7 @@ func (t *Term[Result]) Grow(shards uint32) error {
 func (t *Term[Result]) Follow(ctx context.Context, members []*pb.MetaMember) error {
 	roster, err := t.roster()
 	for _, member := range roster.GetMembers() {
-		if err == nil && find(&pb.MetaRoster{Members: members}, member.Id) == nil {
+		if err == nil && pb.FindMember(members, member.Id) == nil {
 			err = t.Remove(ctx, member.Id, func() error { return nil })
 		}
 	}

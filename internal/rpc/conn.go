@@ -26,7 +26,7 @@ type Caller interface {
 }
 
 // Call sends a request and returns its reply.
-func Call[Request, Reply any, RequestP message[Request], ReplyP message[Reply]](
+func Call[Request, Reply any, RequestP Message[Request], ReplyP Message[Reply]](
 	ctx context.Context, to Caller, method wire.Method[Request, Reply], request *Request,
 ) (*Reply, error) {
 	reply := new(Reply)

@@ -9,8 +9,8 @@ import (
 	"github.com/plaitfs/plait/internal/wire"
 )
 
-// message constrains a pointer to a generated protobuf struct.
-type message[T any] interface {
+// Message constrains a pointer to a generated protobuf struct.
+type Message[T any] interface {
 	*T
 	proto.Message
 }

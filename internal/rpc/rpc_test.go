@@ -184,3 +184,29 @@ func TestALinkGivesUpWhenRefusedOrClosed(t *testing.T) {
 		t.Error("a closed link answered")
 	}
 }
+
+func TestAServersUnlimitedRequestsAreNeverTurnedAway(t *testing.T) {
+	const calls = maxRunning + 1
+	key, _ := newKeys(t)
+	waiting, server := wire.Method[pb.Hello, pb.Hello]{Op: 1002, Privileged: true, Unlimited: true}, newServer(key, repeat)
+	var arrived, callers sync.WaitGroup
+	arrived.Add(calls)
+	Handle(server, waiting, func(_ context.Context, request *pb.Hello) (*pb.Hello, error) {
+		arrived.Done()
+		arrived.Wait()
+		return request, nil
+	})
+	address, _ := serve(t, server)
+	conn, err := Dial(t.Context(), address, key)
+	must(t, err)
+	defer conn.Close()
+	for range calls {
+		callers.Go(func() {
+			if _, err := Call(t.Context(), conn, waiting, &pb.Hello{}); err != nil {
+				t.Error(err)
+				arrived.Done()
+			}
+		})
+	}
+	callers.Wait()
+}

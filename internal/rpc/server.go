@@ -34,6 +34,7 @@ type handlerFunc func(context.Context, received) (proto.Message, error)
 type handler struct {
 	privileged bool
 	urgent     bool
+	unlimited  bool
 	run        handlerFunc
 	tenant     *tenant // or nil for one of the port's own
 }
@@ -62,17 +63,19 @@ func NewServer(key *keys.Key, log *slog.Logger) *Server {
 }
 
 // Handle has run answer a method. Its context ends with the caller's connection.
-func Handle[Request, Reply any, RequestP message[Request], ReplyP message[Reply]](
+func Handle[Request, Reply any, RequestP Message[Request], ReplyP Message[Reply]](
 	s *Server, method wire.Method[Request, Reply], run func(context.Context, *Request) (*Reply, error),
 ) {
-	s.handlers[method.Op] = handler{privileged: method.Privileged, urgent: method.Urgent, run: func(ctx context.Context, r received) (proto.Message, error) {
+	h := handler{privileged: method.Privileged, urgent: method.Urgent, unlimited: method.Unlimited}
+	h.run = func(ctx context.Context, r received) (proto.Message, error) {
 		request := new(Request)
 		if err := r.decode(RequestP(request)); err != nil {
 			return nil, wire.Errorf(syscall.EINVAL, "%v", err)
 		}
 		reply, err := run(ctx, request)
 		return ReplyP(reply), err
-	}}
+	}
+	s.handlers[method.Op] = h
 }
 
 // HandleStrands has admit decide on every strand.
@@ -227,6 +230,8 @@ func (s *Server) serveControl(ctx context.Context, secure *tls.Conn, socket net.
 		running := ordinary
 		if h.urgent {
 			running = urgent
+		} else if h.unlimited && privileged {
+			running = make(chan struct{}, 1)
 		}
 		select {
 		case running <- struct{}{}:

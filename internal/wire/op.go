@@ -23,6 +23,7 @@ type Method[Request, Reply any] struct {
 	Op         Op
 	Privileged bool // refused to a client's key
 	Urgent     bool // other requests may be waiting for it, so they cannot crowd it out
+	Unlimited  bool // it may wait for one of its kind, so none is turned away. Its callers are bounded themselves
 }
 
 // The operations of a metadata server.

@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"maps"
+	"math/rand/v2"
 	"slices"
 	"sync"
 	"sync/atomic"
@@ -12,8 +13,6 @@ import (
 	"time"
 
 	"google.golang.org/protobuf/proto"
-
-	"math/rand/v2"
 
 	"github.com/plaitfs/plait/internal/rpc"
 	"github.com/plaitfs/plait/internal/step"
@@ -23,8 +22,12 @@ import (
 	"github.com/plaitfs/plait/server/record"
 )
 
-// undoPatience bounds the try to free a hold at once. Its shard finds out by itself otherwise.
-const undoPatience = 2 * time.Second
+const (
+	// undoPatience bounds the try to free a hold at once. Its shard finds out by itself otherwise.
+	undoPatience = 2 * time.Second
+	// movePatience is how long a move keeps all others waiting for its own recalls, at first.
+	movePatience = time.Second
+)
 
 // crossings is the server's part in changes that reach beyond one shard.
 //
@@ -42,6 +45,9 @@ type crossings struct {
 type plan struct {
 	move bool    // a directory gets another parent
 	home *uint32 // the shard of the inode that is made
+	// A move that is slow lets others pass. It then rehearses: it waits for all but the gate for moves, and changes nothing.
+	delays   int
+	rehearse bool
 }
 
 // planFor goes by what the names stand for.
@@ -78,7 +84,10 @@ type drive struct {
 	holding   map[uint32]bool // by shard: whether it has logged its hold
 }
 
-var errMoves = errors.New("a directory is moved")
+var (
+	errMoves = errors.New("a directory is moved")
+	errSlow  = errors.New("a move keeps others waiting")
+)
 
 func (s *Server) cross(ctx context.Context, r *pb.ChangeRequest, p plan) (*pb.ChangeReply, error) {
 	d := &drive{Server: s, plan: p, request: r, footprint: footprintOf(r.Batch.Changes), facts: &record.Facts{}, holding: map[uint32]bool{}}
@@ -87,10 +96,12 @@ func (s *Server) cross(ctx context.Context, r *pb.ChangeRequest, p plan) (*pb.Ch
 	}
 	d.id = &record.Attempt{Id: rand.Uint64(), Driver: s.shard, Session: r.Batch.Session, Sequence: r.Batch.Sequence}
 	result, err := d.decide(ctx)
-	if errors.Is(err, errMoves) { // whose gate comes first
-		return s.cross(ctx, r, plan{move: true})
-	}
-	if err != nil {
+	switch {
+	case errors.Is(err, errMoves): // whose gate comes first
+		return s.cross(ctx, r, plan{move: true, delays: p.delays})
+	case errors.Is(err, errSlow):
+		return s.cross(ctx, r, plan{rehearse: true, delays: p.delays + 1})
+	case err != nil:
 		return nil, err
 	}
 	return s.describeChange(ctx, r, d.footprint, result)
@@ -99,7 +110,7 @@ func (s *Server) cross(ctx context.Context, r *pb.ChangeRequest, p plan) (*pb.Ch
 func (d *drive) decide(ctx context.Context) (result namespace.Result, err error) {
 	d.crossings.running.Store(d.id.Id, true)
 	defer d.crossings.running.Delete(d.id.Id)
-	if err := cmp.Or(d.holdAll(ctx), ctx.Err()); err != nil {
+	if err := cmp.Or(d.gatherFacts(ctx), ctx.Err()); err != nil {
 		d.undo()
 		return result, err
 	}
@@ -121,14 +132,27 @@ func (d *drive) decide(ctx context.Context) (result namespace.Result, err error)
 	return result, err
 }
 
+func (d *drive) gatherFacts(ctx context.Context) error {
+	if d.rehearse {
+		return cmp.Or(d.holdAll(ctx), errMoves)
+	}
+	if !d.move {
+		return d.holdAll(ctx)
+	}
+	if err := d.holdOn(ctx, 0, &record.Hold{Move: true}, false); err != nil {
+		return err
+	}
+	ctx, cancel := context.WithTimeoutCause(ctx, movePatience<<min(d.delays, 16), errSlow)
+	defer cancel()
+	if err := d.holdAll(ctx); err != nil {
+		return cmp.Or(context.Cause(ctx), err)
+	}
+	return nil
+}
+
 // holdAll gathers the facts, in the order of the gates.
 func (d *drive) holdAll(ctx context.Context) error {
 	changes := d.request.Batch.Changes
-	if d.move {
-		if err := d.holdOn(ctx, 0, &record.Hold{Move: true}, false); err != nil {
-			return err
-		}
-	}
 	byShard := d.footprint.holds(nil)
 	for _, shard := range slices.Sorted(maps.Keys(byShard)) {
 		if names := byShard[shard].Names; len(names) > 0 {
@@ -137,7 +161,7 @@ func (d *drive) holdAll(ctx context.Context) error {
 			}
 		}
 	}
-	if d.footprint.learn(d.facts.Names); !d.move && changes[0].GetRename() != nil && d.planFor(changes, d.facts).move {
+	if d.footprint.learn(d.facts.Names); !d.move && !d.rehearse && changes[0].GetRename() != nil && d.planFor(changes, d.facts).move {
 		return errMoves
 	}
 	byShard = d.footprint.holds(d.request.Spared)
@@ -219,68 +243,4 @@ func (d *drive) undo() {
 			_, _ = ask(ctx, d.Server, shard, finishMethod, d.finish, &record.Finish{Attempt: d.id.Id})
 		})
 	}
-}
-
-// verdict looks at the record last, since an attempt gets there before it stops running.
-func (s *Server) verdict(_ context.Context, id *record.Attempt) (*record.Verdict, error) {
-	_, running := s.crossings.running.Load(id.Id)
-	view := s.view()
-	decided := view.Crossing(id.Session, id.Sequence).GetAttempt().GetId() == id.Id
-	return &record.Verdict{Void: !running && !decided}, view.Err()
-}
-
-// awaitCrossing returns once every shard has done its part of a batch.
-func (s *Server) awaitCrossing(ctx context.Context, batch *pb.Batch) error {
-	for {
-		view := s.view()
-		crossing := view.Crossing(batch.Session, batch.Sequence)
-		if crossing == nil || s.isFinished(crossing) {
-			return view.Err()
-		}
-		if err := await(ctx, s.startFinishing(crossing)); err != nil {
-			return err
-		}
-	}
-}
-
-func (s *Server) isFinished(crossing *record.Crossing) bool {
-	_, finished := s.crossings.finished.Load(crossing.Attempt.Id)
-	return finished
-}
-
-func (s *Server) startFinishing(crossing *record.Crossing) <-chan struct{} {
-	return s.start(chore{"finish a change on other shards", crossing.Attempt.Id}, func() error {
-		step.Reached("crossing-decided", crossing.Attempt.Id)
-		for _, shard := range crossing.Shards {
-			if _, err := ask(s.lifetime, s, shard, finishMethod, s.finish, &record.Finish{Attempt: crossing.Attempt.Id, Crossing: crossing}); err != nil {
-				return err
-			}
-			step.Reached("crossing-advanced", crossing.Attempt.Id)
-		}
-		s.crossings.finished.Store(crossing.Attempt.Id, true)
-		return nil
-	})
-}
-
-// resumeCrossings finishes those that nobody waits for, and takes the finished ones off the record, many at a time.
-func (s *Server) resumeCrossings(recorded []*record.Crossing) {
-	finished := &record.Attempts{}
-	for _, crossing := range recorded {
-		if !s.isFinished(crossing) {
-			s.startFinishing(crossing)
-		} else if len(finished.Attempts) < 16*choreBatch {
-			finished.Attempts = append(finished.Attempts, crossing.Attempt)
-		}
-	}
-	if len(finished.Attempts) == 0 {
-		return
-	}
-	s.start(chore{kind: "forget changes on other shards"}, func() error {
-		step.Reached("crossing-finished", 0)
-		_, err := s.propose(s.lifetime, &record.Command{Kind: &record.Command_Forget{Forget: finished}})
-		for _, attempt := range finished.Attempts {
-			s.crossings.finished.Delete(attempt.Id)
-		}
-		return err
-	})
 }

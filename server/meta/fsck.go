@@ -3,6 +3,7 @@ package meta
 import (
 	"cmp"
 	"context"
+	"syscall"
 
 	"github.com/plaitfs/plait/internal/wire"
 	"github.com/plaitfs/plait/internal/wire/pb"
@@ -77,17 +78,16 @@ func (e *examination) note(finding namespace.Finding) {
 	}
 }
 
-func (e *examination) mendAll(ctx context.Context) error {
-	var shelter *record.Number
+func (e *examination) mendAll(ctx context.Context) (err error) {
+	var shelter uint64
 	for _, mend := range e.mends {
-		var err error
-		if mend.GetShelter() != nil {
-			if shelter == nil {
-				if shelter, err = e.mend(ctx, &record.Mend{Inode: wire.RootInode, Kind: &record.Mend_MakeShelter{}}); err != nil {
+		if mend.Uid, mend.Gid = e.fileSystem.RootUid, e.fileSystem.RootGid; mend.GetShelter() != nil {
+			if shelter == 0 {
+				if shelter, err = e.findShelter(ctx); err != nil {
 					return err
 				}
 			}
-			mend.Inode = shelter.Value
+			mend.Inode = shelter
 		}
 		if _, err = ask(ctx, e.Server, wire.ShardOf(mend.Inode), mendMethod, e.mend, mend); ctx.Err() != nil {
 			return ctx.Err()
@@ -97,6 +97,22 @@ func (e *examination) mendAll(ctx context.Context) error {
 		}
 	}
 	return nil
+}
+
+// findShelter refuses one that others may enter, since what is put there may come from a private directory.
+func (e *examination) findShelter(ctx context.Context) (uint64, error) {
+	owner := e.fileSystem
+	dir, err := e.mend(ctx, &record.Mend{Inode: wire.RootInode, Uid: owner.RootUid, Gid: owner.RootGid, Kind: &record.Mend_MakeShelter{}})
+	if err != nil {
+		return 0, err
+	}
+	found, err := ask(ctx, e.Server, wire.ShardOf(dir.Value), subjectsMethod, e.subjects, &record.Subjects{Inodes: []uint64{dir.Value}})
+	for _, inode := range found.GetTouched() {
+		if attr := inode.Attr; attr.Mode&0o077 != 0 || (attr.Uid != 0 && attr.Uid != owner.RootUid) {
+			return 0, wire.Errorf(syscall.EPERM, "other users can enter /%s: rename it, or make it user %d's with mode 700", namespace.Shelter, owner.RootUid)
+		}
+	}
+	return dir.Value, err
 }
 
 // mend shuts the gate of a name that it changes, and that of its inode.

@@ -52,7 +52,7 @@ func (e *examination) checkData(ctx context.Context) error {
 		}
 	}
 	for _, id := range slices.Sorted(maps.Keys(silent)) {
-		e.note(namespace.Finding{Text: fmt.Sprintf("I/O server %d was not checked: %v", id, silent[id])})
+		e.note(namespace.Finding{Text: fmt.Sprintf("I/O server %d was not checked (%v): start it, or remove it", id, silent[id])})
 	}
 	return ctx.Err()
 }
@@ -170,14 +170,19 @@ func (e *examination) confirm(ctx context.Context, numbers []uint64, holders map
 				if !proto.Equal(before.Inode(number), after.Inode(number)) {
 					continue
 				}
-				if text := shortfall(before.Of(number), inode, held[number], silent); text != "" {
+				text := shortfall(before.Of(number), inode, held[number], silent)
+				if text != "" {
 					e.note(namespace.Finding{Inode: number, Text: text})
 				}
 				strays := slices.DeleteFunc(slices.Sorted(maps.Keys(held[number])), func(server uint32) bool {
 					return !slices.ContainsFunc(held[number][server], func(h *pb.Holding) bool { return stray(before, server, h) && stray(after, server, h) })
 				})
-				if len(strays) > 0 {
-					e.noteStrays(ctx, inode, strays)
+				if inode.Layout != nil {
+					for _, server := range strays {
+						e.noteExtra(number, server, text == "" && superfluous(inode.Layout, held[number], server))
+					}
+				} else if len(strays) > 0 {
+					e.noteFileless(ctx, number, strays)
 				}
 			}
 			return nil
@@ -185,19 +190,35 @@ func (e *examination) confirm(ctx context.Context, numbers []uint64, holders map
 	})
 }
 
-// noteStrays has a copy dropped only if the file has all of its own. Data without a file gets one.
-func (e *examination) noteStrays(ctx context.Context, inode *pb.Inode, servers []uint32) {
-	number := inode.Attr.Inode
-	if inode.Layout != nil {
-		for _, server := range servers {
-			finding := namespace.Finding{Inode: number, Text: fmt.Sprintf("I/O server %d holds a part that its layout does not give it", server)}
-			if layout.ConditionOf(inode.Layout) == layout.Whole {
-				finding.Mend = &record.Mend{Inode: number, Kind: &record.Mend_Disown{Disown: server}}
-			}
-			e.note(finding)
-		}
-		return
+// superfluous reports whether a clean file's own servers were all seen to have each datafile that this one holds.
+func superfluous(l *pb.Layout, held map[uint32][]*pb.Holding, server uint32) bool {
+	if l.Dirty || layout.ConditionOf(l) != layout.Whole {
+		return false
 	}
+	for _, extra := range held[server] {
+		if int(extra.Datafile) >= len(l.Datafiles) {
+			return false
+		}
+		for _, own := range l.Datafiles[extra.Datafile].Servers {
+			if !slices.ContainsFunc(held[own], func(h *pb.Holding) bool { return h.Datafile == extra.Datafile && h.Missing == 0 }) {
+				return false
+			}
+		}
+	}
+	return true
+}
+
+func (e *examination) noteExtra(number uint64, server uint32, superfluous bool) {
+	finding := namespace.Finding{Inode: number, Text: fmt.Sprintf("I/O server %d holds a part that its layout does not give it", server)}
+	if superfluous {
+		finding.Mend = &record.Mend{Inode: number, Kind: &record.Mend_Disown{Disown: server}}
+	} else {
+		finding.Text += ", and that may be the only one: check the file, and then move the part out of the server's directory"
+	}
+	e.note(finding)
+}
+
+func (e *examination) noteFileless(ctx context.Context, number uint64, servers []uint32) {
 	finding := namespace.Finding{Inode: number, Text: fmt.Sprintf("no file has the data on I/O servers %v", servers)}
 	var newest *pb.Layout
 	for _, server := range servers {

@@ -71,6 +71,11 @@ func described(known *record.Member, beat *pb.HeartbeatRequest) *record.Member {
 
 // admit brings a server's entry up to date. One that may have lost writes does not serve until no layout relies on them.
 func (s *Server) admit(ctx context.Context, beat *pb.HeartbeatRequest) (*record.Member, error) {
+	leave, err := s.admissionGates.enter(ctx, string(beat.Uuid), alone) // or an earlier heartbeat could forgo writes that came since
+	if err != nil {
+		return nil, err
+	}
+	defer leave()
 	known, err := read(s, func(view *namespace.View) (*record.Member, error) { return recognize(view.Map(), beat) })
 	if err != nil {
 		return nil, err

@@ -14,13 +14,12 @@ import (
 	"github.com/plaitfs/plait/server/record"
 )
 
-// holdPatience is how old a hold gets before its driver is asked whether it still counts.
+// holdPatience is how long a hold lies idle before its driver is asked, or asked again, whether it still counts.
 const holdPatience = 500 * time.Millisecond
 
 // hold is the gates that are shut on this shard for an attempt at a crossing.
 type hold struct {
 	attempt  *record.Attempt
-	since    time.Time
 	lifetime context.Context // ends with its Finish
 	end      context.CancelFunc
 
@@ -28,6 +27,7 @@ type hold struct {
 	all    record.Hold
 	inside passes
 	logged bool
+	since  time.Time // when it was last known to count
 }
 
 func (s *Server) newHold(attempt *record.Attempt, since time.Time) *hold {
@@ -70,6 +70,7 @@ func (s *Server) hold(ctx context.Context, r *record.HoldRequest) (*record.Facts
 	}
 	h.mu.Lock()
 	defer h.mu.Unlock()
+	defer func() { h.since = time.Now() }()
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	defer context.AfterFunc(h.lifetime, cancel)()
@@ -141,10 +142,22 @@ func (s *Server) finish(_ context.Context, r *record.Finish) (*pb.Empty, error) 
 	return &pb.Empty{}, nil
 }
 
+func (h *hold) due(now time.Time) bool {
+	if !h.mu.TryLock() {
+		return false
+	}
+	defer h.mu.Unlock()
+	due := now.Sub(h.since) > holdPatience
+	if due {
+		h.since = now
+	}
+	return due
+}
+
 // doubtHolds undoes those whose drivers have given up or died.
 func (s *Server) doubtHolds(now time.Time) {
 	for _, found := range s.crossings.holds.Range {
-		if h := found.(*hold); now.Sub(h.since) > holdPatience {
+		if h := found.(*hold); h.due(now) {
 			s.start(chore{"ask after a change on another shard", h.attempt.Id}, func() error {
 				verdict, err := ask(s.lifetime, s, h.attempt.Driver, verdictMethod, s.verdict, h.attempt)
 				if verdict.GetVoid() && err == nil {

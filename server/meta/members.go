@@ -32,12 +32,7 @@ func (s *Server) members() []*pb.MetaMember {
 	return members
 }
 
-func (d *dated) member(id uint64) *pb.MetaMember {
-	if index := slices.IndexFunc(d.GetMembers(), func(m *pb.MetaMember) bool { return m.Id == id }); index >= 0 {
-		return d.Members[index]
-	}
-	return nil
-}
+func (d *dated) member(id uint64) *pb.MetaMember { return pb.FindMember(d.GetMembers(), id) }
 
 // removeMember takes it out of shard 0 last, since it stops on that word. If that fails, the other shards take it in again.
 func (s *Server) removeMember(ctx context.Context, r *pb.MetaMember) (*pb.Empty, error) {

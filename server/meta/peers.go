@@ -5,7 +5,6 @@ import (
 	"syscall"
 
 	"golang.org/x/sync/errgroup"
-	"google.golang.org/protobuf/proto"
 
 	"github.com/plaitfs/plait/internal/rpc"
 	"github.com/plaitfs/plait/internal/wire"
@@ -18,7 +17,7 @@ var (
 	briefMethod    = wire.Method[record.Brief, record.Report]{Op: 48, Privileged: true, Urgent: true}
 	errandMethod   = wire.Method[record.Errand, record.Number]{Op: 49, Privileged: true, Urgent: true}
 	fenceMethod    = wire.Method[pb.Eviction, pb.Eviction]{Op: 50, Privileged: true, Urgent: true}
-	holdMethod     = wire.Method[record.HoldRequest, record.Facts]{Op: 51, Privileged: true}
+	holdMethod     = wire.Method[record.HoldRequest, record.Facts]{Op: 51, Privileged: true, Unlimited: true}
 	parentsMethod  = wire.Method[record.Number, record.Facts]{Op: 52, Privileged: true, Urgent: true}
 	finishMethod   = wire.Method[record.Finish, pb.Empty]{Op: 53, Privileged: true, Urgent: true}
 	verdictMethod  = wire.Method[record.Attempt, record.Verdict]{Op: 54, Privileged: true, Urgent: true}
@@ -43,13 +42,8 @@ func (s *Server) registerPeers(port *rpc.Server) {
 	rpc.Handle(port, mendMethod, s.mend)
 }
 
-type message[T any] interface {
-	*T
-	proto.Message
-}
-
 // ask has a shard's leader answer a request that is safe to repeat, through any failover. This server answers its own.
-func ask[Request, Reply any, RequestP message[Request], ReplyP message[Reply]](
+func ask[Request, Reply any, RequestP rpc.Message[Request], ReplyP rpc.Message[Reply]](
 	ctx context.Context, s *Server, shard uint32, method wire.Method[Request, Reply], own func(context.Context, *Request) (*Reply, error), r *Request,
 ) (*Reply, error) {
 	if shard == s.shard {

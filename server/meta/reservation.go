@@ -34,7 +34,7 @@ func (s *Server) reserve(ctx context.Context, change *pb.Allocate) error {
 	if _, err := s.propose(s.lifetime, &record.Command{Kind: &record.Command_Reserving{Reserving: survey}}); err != nil {
 		return err
 	}
-	reply, err := s.survey(ctx, inode, survey)
+	reply, err := s.survey(ctx, change.Inode, survey)
 	if err == nil {
 		change.Blocks = &reply.Tally.Blocks
 	} else if failed := s.release(ctx, change.Inode); failed != nil && ctx.Err() == nil {
@@ -51,7 +51,7 @@ func (s *Server) release(ctx context.Context, number uint64) error {
 	}
 	survey.Release = true
 	if _, err = s.soil(number); err == nil {
-		_, err = s.order(ctx, number, nil, survey)
+		_, err = s.survey(ctx, number, survey)
 	}
 	if err == nil || errors.Is(err, syscall.ESTALE) {
 		_, err = s.propose(s.lifetime, &record.Command{Kind: &record.Command_Released{Released: number}})

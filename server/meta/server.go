@@ -60,7 +60,8 @@ type Server struct {
 	inodeGates  gates[uint64]
 	commitGates gates[uint64]
 	// A session begins and ends alone inside its gate, so that the table sees the log's order.
-	sessionGates gates[uint64]
+	sessionGates   gates[uint64]
+	admissionGates gates[string] // by an I/O server's uuid
 
 	// Chores outlive the request that caused them, and end with the server.
 	lifetime context.Context

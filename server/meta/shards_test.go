@@ -40,3 +40,21 @@ func TestHandOversEndWithEvenLeadersAndLeaveTheFirstShardAlone(t *testing.T) {
 		}
 	})
 }
+
+func TestACopyIsSuperfluousOnlyIfTheFilesOwnServersWereSeenToHaveIt(t *testing.T) {
+	l := &pb.Layout{Copies: 2, Datafiles: []*pb.Datafile{{Servers: []uint32{1, 2}}, {Servers: []uint32{2, 1}}}}
+	first, second := []*pb.Holding{{}}, []*pb.Holding{{Datafile: 1}}
+	for name, held := range map[string]map[uint32][]*pb.Holding{
+		"one is silent":          {1: first, 3: first},
+		"one has another part":   {1: first, 2: second, 3: first},
+		"one lacks a segment":    {1: first, 2: {{Missing: 1}}, 3: first},
+		"it is beyond the width": {1: first, 2: first, 3: {{Datafile: 2}}},
+	} {
+		if superfluous(l, held, 3) {
+			t.Errorf("it is, although %s", name)
+		}
+	}
+	if !superfluous(l, map[uint32][]*pb.Holding{1: first, 2: first, 3: first}, 3) {
+		t.Error("a third copy is kept")
+	}
+}

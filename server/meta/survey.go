@@ -75,8 +75,8 @@ func (s *Server) gather(ctx context.Context, servers []uint32, order *pb.Order) 
 	return reply, err
 }
 
-func (s *Server) survey(ctx context.Context, inode *pb.Inode, survey *pb.Survey) (*pb.OrderReply, error) {
-	return s.order(ctx, inode.Attr.Inode, nil, survey)
+func (s *Server) survey(ctx context.Context, number uint64, survey *pb.Survey) (*pb.OrderReply, error) {
+	return s.order(ctx, number, nil, survey)
 }
 
 // surveyed returns an inode with the size and times that its writers have given it so far.
@@ -86,7 +86,7 @@ func (s *Server) surveyed(ctx context.Context, number uint64) (*pb.Inode, error)
 		if err != nil || before.Layout == nil {
 			return before, err
 		}
-		reply, err := s.survey(ctx, before, &pb.Survey{})
+		reply, err := s.survey(ctx, number, &pb.Survey{})
 		if err != nil {
 			return nil, err
 		}
@@ -139,7 +139,7 @@ func (s *Server) tallyCommit(ctx context.Context, commit *pb.Commit, mode lease.
 	}
 	limited, cancel := context.WithTimeout(ctx, tallyPatience)
 	defer cancel()
-	if reply, err := s.survey(limited, inode, &pb.Survey{}); err == nil {
+	if reply, err := s.survey(limited, commit.Inode, &pb.Survey{}); err == nil {
 		commit.Tally, commit.Shared = reply.Tally, mode == lease.Shared
 		if commit.Shared && reply.Tally.WrittenAt != 0 { // the time that a stat has shown
 			commit.Mtime = nil
@@ -160,7 +160,7 @@ func (s *Server) seek(ctx context.Context, r *pb.SeekRequest) (*pb.SeekReply, er
 	if r.Hole {
 		survey = &pb.Survey{HoleFrom: &r.Offset}
 	}
-	reply, err := s.survey(ctx, inode, survey)
+	reply, err := s.survey(ctx, r.Inode, survey)
 	return &pb.SeekReply{Offset: reply.GetFound()}, err
 }
 
@@ -179,7 +179,7 @@ func (s *Server) settle(ctx context.Context, number uint64) (*pb.Inode, error) {
 	if err != nil || !written {
 		return inode, err
 	}
-	reply, err := s.survey(ctx, inode, &pb.Survey{})
+	reply, err := s.survey(ctx, number, &pb.Survey{})
 	if err != nil {
 		return nil, err
 	}

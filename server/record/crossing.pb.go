@@ -634,6 +634,8 @@ func (x *Subjects) GetNames() []*pb.Name {
 type Mend struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	Inode uint64                 `protobuf:"varint,1,opt,name=inode,proto3" json:"inode,omitempty"`
+	Uid   uint32                 `protobuf:"varint,9,opt,name=uid,proto3" json:"uid,omitempty"` // of what is made
+	Gid   uint32                 `protobuf:"varint,10,opt,name=gid,proto3" json:"gid,omitempty"`
 	// Types that are valid to be assigned to Kind:
 	//
 	//	*Mend_Drop
@@ -681,6 +683,20 @@ func (*Mend) Descriptor() ([]byte, []int) {
 func (x *Mend) GetInode() uint64 {
 	if x != nil {
 		return x.Inode
+	}
+	return 0
+}
+
+func (x *Mend) GetUid() uint32 {
+	if x != nil {
+		return x.Uid
+	}
+	return 0
+}
+
+func (x *Mend) GetGid() uint32 {
+	if x != nil {
+		return x.Gid
 	}
 	return 0
 }
@@ -901,9 +917,12 @@ const file_server_record_crossing_proto_rawDesc = "" +
 	"\x04void\x18\x01 \x01(\bR\x04void\"H\n" +
 	"\bSubjects\x12\x16\n" +
 	"\x06inodes\x18\x01 \x03(\x04R\x06inodes\x12$\n" +
-	"\x05names\x18\x02 \x03(\v2\x0e.plait.v1.NameR\x05names\"\xb4\x02\n" +
+	"\x05names\x18\x02 \x03(\v2\x0e.plait.v1.NameR\x05names\"\xd8\x02\n" +
 	"\x04Mend\x12\x14\n" +
-	"\x05inode\x18\x01 \x01(\x04R\x05inode\x12%\n" +
+	"\x05inode\x18\x01 \x01(\x04R\x05inode\x12\x10\n" +
+	"\x03uid\x18\t \x01(\rR\x03uid\x12\x10\n" +
+	"\x03gid\x18\n" +
+	" \x01(\rR\x03gid\x12%\n" +
 	"\x04drop\x18\x02 \x01(\v2\x0f.plait.v1.NamedH\x00R\x04drop\x124\n" +
 	"\arecount\x18\x03 \x01(\v2\x18.plait.record.v1.RecountH\x00R\arecount\x12.\n" +
 	"\ashelter\x18\x04 \x01(\v2\x12.plait.v1.DirEntryH\x00R\ashelter\x12#\n" +

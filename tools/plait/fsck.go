@@ -75,7 +75,7 @@ func (r fsckReport) write(p *page) {
 	case r.Found.Count == 0:
 		p.line("All is well.")
 	case r.Left.Count == 0:
-		p.line("Repaired %s. What had no place is in /lost+found.", counted(r.Found.Count, "problem"))
+		p.line("Repaired %s. If anything had no place, it is in /lost+found.", counted(r.Found.Count, "problem"))
 	case r.repaired:
 		p.line("After the repair:")
 		r.Left.write(p)

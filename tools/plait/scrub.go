@@ -69,7 +69,7 @@ func scrub(cmd *cobra.Command, leader *rpc.Link, _ []string) error {
 func (r scrubReport) write(p *page) {
 	p.line("Checked %s, and mended %s.", settings.FormatSize(r.CheckedBytes), counted(r.MendedBlocks, "block"))
 	if r.UnknownFiles > 0 {
-		p.line("Kept data that the metadata does not know: see `plait status`.")
+		p.line("Kept data that the metadata does not know: see `plait fsck`.")
 	}
 	for _, path := range r.Damaged {
 		p.line("Damaged: %s", path)

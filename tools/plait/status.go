@@ -111,7 +111,7 @@ func (s statusReport) write(p *page) {
 	}
 	for _, server := range s.Servers {
 		if server.UnknownFiles > 0 {
-			p.line("%s keeps %s of %s that the metadata does not know: its log names them.", server.Name,
+			p.line("At its last scrub, %s kept %s of %s that the metadata did not know: see `plait fsck`.", server.Name,
 				settings.FormatSize(server.UnknownBytes), counted(server.UnknownFiles, "file"))
 		}
 	}

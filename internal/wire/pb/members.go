@@ -10,3 +10,13 @@ func (s *MetaState) Term(shard uint32) uint64 {
 
 // Shards returns how many there are, going by the roster of shard 0.
 func (r *MetaRoster) Shards() uint32 { return uint32(len(r.GetFoundings())) + 1 }
+
+// FindMember returns the one with that id, or nil.
+func FindMember(members []*MetaMember, id uint64) *MetaMember {
+	for _, member := range members {
+		if member.Id == id {
+			return member
+		}
+	}
+	return nil
+}

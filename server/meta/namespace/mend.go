@@ -32,7 +32,7 @@ func (t *txn) mend(mend *record.Mend) (shelter uint64, err error) {
 	case *record.Mend_Inodes:
 		t.counters.Inodes += uint64(kind.Inodes)
 	case *record.Mend_MakeShelter:
-		return t.makeShelter(NameOf(mend))
+		return t.makeShelter(mend)
 	case *record.Mend_Drop:
 		t.dropName(inode, kind.Drop)
 	case *record.Mend_Recount:
@@ -47,7 +47,7 @@ func (t *txn) mend(mend *record.Mend) (shelter uint64, err error) {
 		t.enter(p, &pb.Inode{Attr: &pb.Attr{Inode: kind.Shelter.GetInode(), Mode: kind.Shelter.GetType()}})
 	case *record.Mend_Adopt:
 		if _, malformed := layout.StripesOf(kind.Adopt); err != nil && malformed == nil {
-			t.adopt(mend.Inode, kind.Adopt)
+			t.adopt(mend, kind.Adopt)
 		}
 	case *record.Mend_Disown:
 		if inode.GetLayout() != nil {
@@ -57,15 +57,14 @@ func (t *txn) mend(mend *record.Mend) (shelter uint64, err error) {
 	return 0, nil
 }
 
-// newPrivate returns an inode of root's, or on shard 0 of whoever made the file system. It has been counted.
-func (t *txn) newPrivate(number uint64, mode uint32) *pb.Inode {
-	owner := t.FileSystem()
+// newPrivate returns an inode that has been counted.
+func (t *txn) newPrivate(number uint64, mode uint32, owner *record.Mend) *pb.Inode {
 	t.counters.Inodes++
-	return &pb.Inode{Attr: &pb.Attr{Inode: number, Mode: mode, Links: 1, Uid: owner.GetRootUid(), Gid: owner.GetRootGid(), Atime: t.now, Mtime: t.now}}
+	return &pb.Inode{Attr: &pb.Attr{Inode: number, Mode: mode, Links: 1, Uid: owner.Uid, Gid: owner.Gid, Atime: t.now, Mtime: t.now}}
 }
 
-func (t *txn) makeShelter(name *pb.Name) (uint64, error) {
-	p, err := t.locate(name)
+func (t *txn) makeShelter(mend *record.Mend) (uint64, error) {
+	p, err := t.locate(NameOf(mend))
 	switch {
 	case err != nil:
 		return 0, err
@@ -74,7 +73,7 @@ func (t *txn) makeShelter(name *pb.Name) (uint64, error) {
 	case p.entry != nil:
 		return 0, wire.Errorf(syscall.ENOTDIR, "/%s is not a directory: rename it", Shelter)
 	}
-	dir := t.newPrivate(t.counters.NextInode, syscall.S_IFDIR|0o700)
+	dir := t.newPrivate(t.counters.NextInode, syscall.S_IFDIR|0o700, mend)
 	t.counters.NextInode++
 	dir.Attr.Links, dir.NextPosition = 2, firstPosition
 	t.save(dir)
@@ -83,8 +82,9 @@ func (t *txn) makeShelter(name *pb.Name) (uint64, error) {
 }
 
 // adopt leaves the size to be learned from the I/O servers, as after a restore.
-func (t *txn) adopt(number uint64, placed *pb.Layout) {
-	inode := t.newPrivate(number, syscall.S_IFREG|0o600)
+func (t *txn) adopt(mend *record.Mend, placed *pb.Layout) {
+	number := mend.Inode
+	inode := t.newPrivate(number, syscall.S_IFREG|0o600, mend)
 	placed.Doubtful, t.counters.NextInode = true, max(t.counters.NextInode, number+1)
 	t.setLayout(inode, placed)
 	t.save(inode)

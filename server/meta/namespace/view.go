@@ -142,10 +142,9 @@ func (v *View) entry(name *pb.Name) *record.Entry {
 
 // parent returns the directory that holds dir. The root is its own parent.
 func (v *View) parent(dir uint64) uint64 {
-	v.note(kv.Scan(v.from, v.key(keyParent, dir), nil, func(rest kv.Key, _ *record.Mark) bool {
-		dir = rest.FirstUint()
-		return false
-	}))
+	if names := v.names(dir, 1); len(names) > 0 {
+		return names[0].Dir
+	}
 	return dir
 }
 
