@@ -13,6 +13,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/plaitfs/plait/client"
+	"github.com/plaitfs/plait/internal/lease"
 	"github.com/plaitfs/plait/internal/tree"
 )
 
@@ -54,7 +55,8 @@ func collectivesAlongATree(t *testing.T) {
 type wideCluster struct {
 	*cluster
 	alive  []string
-	room   int64 // on all disks
+	room   int64  // on all disks
+	inode  uint64 // of the latest file
 	others [2]*client.Client
 }
 
@@ -109,6 +111,7 @@ type collectiveCall struct {
 func (w *wideCluster) collectives(t *testing.T, name string) []collectiveCall {
 	path := filepath.Join(w.dir, name)
 	ours := openFile(t, path, os.O_RDWR|os.O_CREATE)
+	w.inode = fstat(t, ours).Ino
 	var writers []*client.File
 	for _, c := range w.others {
 		file, err := c.OpenFile(t.Context(), name, os.O_WRONLY, 0)
@@ -205,9 +208,10 @@ func (after treeCounts) since(before treeCounts) (s treeShape) {
 // settledCounts waits for the heartbeats that bring the counts. Every collective so far has reached all servers, and each
 // message was sent by someone.
 func (w *wideCluster) settledCounts(t *testing.T) (counts treeCounts) {
+	counts = w.treeCounts(t)
 	eventually(t, "the counts stand still, and add up", func() bool {
-		last := w.treeCounts(t)
-		time.Sleep(350 * time.Millisecond)
+		last := counts
+		time.Sleep(time.Duration(sizes{800, 300, 800, 300}.pick()) * time.Millisecond) // longer than from one heartbeat to the next
 		counts = w.treeCounts(t)
 		all := counts.since(make(treeCounts, manyServers))
 		return slices.Equal(last, counts) && all.messages == int(counts[0].Received)*manyServers && all.fromMeta == all.belowMeta
@@ -222,21 +226,30 @@ func (s mountStats) strandRequests() (total uint64) {
 	return total
 }
 
+// isShared reports whether a client writes a file beside others, so that only the I/O servers know its size.
+func isShared(inodes *client.Inodes, inode uint64) bool {
+	use := inodes.TryUse(inode)
+	if use == nil {
+		return false
+	}
+	defer use.End()
+	return use.Mode == lease.Shared
+}
+
 func (w *wideCluster) count(t *testing.T, call collectiveCall) {
 	var asked, answered mountStats
-	var shape treeShape
-	// A shared lease lasts 5 s. On a machine so slow that it has gone, a stat needs no I/O server.
-	for try := 0; try == 0 || (call.name == "stat" && shape.reached == 0 && try < 5); try++ {
-		rewindWatchdog()
+	var before treeCounts
+	rewindWatchdog()
+	eventually(t, "the call is made in time", func() bool {
 		call.prepare(t)
-		before := w.settledCounts(t)
-		asked = statsOf(t, w.dir)
+		before, asked = w.settledCounts(t), statsOf(t, w.dir)
 		call.make(t)
-		if answered = statsOf(t, w.dir); call.name == "remove" { // whose collective follows the call
-			call.check(t)
-		}
-		shape = w.settledCounts(t).since(before)
-	}
+		inTime := call.name != "stat" || isShared(w.others[0].Inodes(), w.inode) // which lasts a few seconds
+		answered = statsOf(t, w.dir)
+		return inTime
+	})
+	eventually(t, "a server has had an order", func() bool { return !slices.Equal(w.treeCounts(t), before) })
+	shape := w.settledCounts(t).since(before)
 	toMeta, toStores := answered.MetadataRequests-asked.MetadataRequests, answered.strandRequests()-asked.strandRequests()
 	t.Logf("through %s, the client sent %d to the metadata server and %d to I/O servers; %d messages reached %d servers; "+
 		"the metadata server sent %d, and no other more than %d; depth %d",
