@@ -28,6 +28,10 @@ type Config struct {
 	ClientTimeout            time.Duration
 	// Patience bounds each wait.
 	Patience time.Duration
+	// InMemory makes each disk a tmpfs, which cannot lose power.
+	InMemory bool
+	// CallerLink puts the caller's own host behind a link like the others', which can be shaped.
+	CallerLink bool
 }
 
 // Cluster is a running testbed.
@@ -61,7 +65,7 @@ func (c *Cluster) start() (err error) {
 	if c.root, err = os.MkdirTemp(c.Dir, "bed"); err != nil {
 		return err
 	}
-	if c.network, err = newNetwork(); err != nil {
+	if c.network, err = newNetwork(c.CallerLink); err != nil {
 		return err
 	}
 	if err := errors.Join(c.addNodes(&c.Meta, "meta", c.Members), c.addNodes(&c.IO, "io", c.Servers)); err != nil {
@@ -96,7 +100,11 @@ func (c *Cluster) addNodes(nodes *[]*Node, role string, count int) error {
 			return err
 		}
 		n := &Node{Host: h, Disk: Disk{filepath.Join(c.root, h.Name)}, Role: role, cluster: c}
-		if err := errors.Join(n.Disk.make(c.DiskSize), n.StepClock(0)); err != nil {
+		makeDisk := n.Disk.make
+		if c.InMemory {
+			makeDisk = n.Disk.makeInMemory
+		}
+		if err := errors.Join(makeDisk(c.DiskSize), n.StepClock(0)); err != nil {
 			return err
 		}
 		*nodes = append(*nodes, n)

@@ -2,6 +2,7 @@ package testbed
 
 import (
 	"errors"
+	"fmt"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -24,6 +25,13 @@ func (d Disk) make(size int64) error {
 		return err
 	}
 	return d.mount()
+}
+
+func (d Disk) makeInMemory(size int64) error {
+	if err := os.Mkdir(d.dir, 0o755); err != nil {
+		return err
+	}
+	return os.NewSyscallError("mount a tmpfs", unix.Mount("tmpfs", d.dir, "tmpfs", 0, fmt.Sprint("size=", size)))
 }
 
 // mount keeps the journal from committing by itself, so that a loss of power takes all that it may.

@@ -44,7 +44,7 @@ type Host struct {
 	}
 }
 
-func newNetwork() (*network, error) {
+func newNetwork(callerLink bool) (*network, error) {
 	n := &network{number: byte(networks.Add(1))}
 	hub := n.newHost("hub")
 	n.bridge = &netlink.Bridge{LinkAttrs: netlink.LinkAttrs{Name: fmt.Sprint("bed", n.number), HardwareAddr: hub.mac, TxQLen: -1}}
@@ -55,7 +55,14 @@ func newNetwork() (*network, error) {
 	if hub.namespace, err = netns.Get(); err != nil {
 		return nil, err
 	}
-	return n, n.join(hub, n.bridge.Name)
+	if !callerLink {
+		return n, n.join(hub, n.bridge.Name)
+	}
+	hub.mac = net.HardwareAddr{2, 0, 0, 2, n.number, 1} // the bridge keeps what is sent to its own
+	if err := netlink.LinkSetUp(n.bridge); err != nil {
+		return nil, err
+	}
+	return n, n.plug(hub, n.bridge.Name+"-own")
 }
 
 func (n *network) newHost(name string) *Host {
@@ -70,16 +77,21 @@ func (n *network) add(name string) (*Host, error) {
 	if err := visit(func() (err error) { h.namespace, err = netns.New(); return err }); err != nil {
 		return nil, err
 	}
+	return h, n.plug(h, "eth0")
+}
+
+// plug gives a host a link of that name to the bridge.
+func (n *network) plug(h *Host, link string) error {
 	h.port = &netlink.Veth{
 		LinkAttrs: netlink.LinkAttrs{
 			Name: fmt.Sprintf("bed%d-%d", n.number, len(n.hosts)), MasterIndex: n.bridge.Index, Flags: net.FlagUp, TxQLen: -1,
 		},
-		PeerName: "eth0", PeerHardwareAddr: h.mac, PeerNamespace: netlink.NsFd(h.namespace), PeerTxQLen: -1,
+		PeerName: link, PeerHardwareAddr: h.mac, PeerNamespace: netlink.NsFd(h.namespace), PeerTxQLen: -1,
 	}
 	if err := netlink.LinkAdd(h.port); err != nil {
-		return nil, fmt.Errorf("make a veth pair: %w", err)
+		return fmt.Errorf("make a veth pair: %w", err)
 	}
-	return h, n.join(h, "eth0")
+	return n.join(h, link)
 }
 
 // join raises a host's links, and introduces it to the others for good, so that nobody asks by ARP.

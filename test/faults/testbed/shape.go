@@ -8,8 +8,12 @@ import (
 
 // Shape limits the host's link to so many bits a second, in each direction.
 func (h *Host) Shape(bits uint64) error {
-	// The burst passes a whole offloaded segment. The queue holds a window, so that TCP sees few losses.
-	const burst, queue = 96 << 10, 2 << 20
+	return h.ShapeBurst(bits, 96<<10) // which passes a whole offloaded segment
+}
+
+// ShapeBurst is Shape for small messages. An idle link passes burst bytes at once, which must hold a frame.
+func (h *Host) ShapeBurst(bits uint64, burst uint32) error {
+	const queue = 2 << 20 // holds a window, so that TCP sees few losses
 	bucket := func(link netlink.Link) *netlink.Tbf {
 		return &netlink.Tbf{
 			QdiscAttrs: netlink.QdiscAttrs{LinkIndex: link.Attrs().Index, Handle: netlink.MakeHandle(1, 0), Parent: netlink.HANDLE_ROOT},
