@@ -1,0 +1,84 @@
+package test
+
+import (
+	"fmt"
+	"slices"
+	"strings"
+	"testing"
+	"time"
+)
+
+// bench is what the benchmarks that print tables have in common.
+type bench struct{ *testing.B }
+
+func newBench(b *testing.B) bench {
+	if notIsolated != nil {
+		b.Skipf("this needs root, for namespaces of its own: %v", notIsolated)
+	}
+	b.ReportMetric(0, "ns/op")
+	return bench{b}
+}
+
+func (b bench) must(err error) {
+	b.Helper()
+	if err != nil {
+		b.Fatal(err)
+	}
+}
+
+func (b bench) eventually(what string, holds func() bool) {
+	b.Helper()
+	for start := time.Now(); !holds(); time.Sleep(5*time.Millisecond + time.Since(start)/100) {
+		if time.Since(start) > 10*patience {
+			b.Fatalf("timed out waiting until %s", what)
+		}
+	}
+}
+
+func millisecondsOf(work func()) float64 {
+	start := time.Now()
+	work()
+	return time.Since(start).Seconds() * 1000
+}
+
+// samples holds a figure for each turn.
+type samples []float64
+
+func (s samples) quantile(q float64) float64 {
+	return slices.Sorted(slices.Values(s))[int(q*float64(len(s)-1)+0.5)]
+}
+
+func (s samples) median() float64 { return s.quantile(0.5) }
+
+// over returns the ratio in each turn, which a slow spell of the machine moves less than it does either side.
+func (s samples) over(base samples) (ratios samples) {
+	for i := range s {
+		ratios = append(ratios, s[i]/base[i])
+	}
+	return ratios
+}
+
+// percent gives the median, and the quartiles.
+func (s samples) percent() string {
+	return fmt.Sprintf("%.0f%% (%.0f–%.0f)", 100*s.median(), 100*s.quantile(0.25), 100*s.quantile(0.75))
+}
+
+// printTable begins a table in Markdown. A benchmark's log would be cut short.
+func printTable(title string, headings ...any) {
+	fmt.Printf("\n%s\n\n", title)
+	printRow(headings...)
+	fmt.Println(strings.Repeat("|---", len(headings)) + "|")
+}
+
+func printRow(cells ...any) {
+	for _, cell := range cells {
+		format := "| %v "
+		if figure, ok := cell.(float64); ok && figure < 100 {
+			format = "| %.3g "
+		} else if ok {
+			format = "| %.0f "
+		}
+		fmt.Printf(format, cell)
+	}
+	fmt.Println("|")
+}
