@@ -28,7 +28,7 @@ MAKEFLAGS += --no-print-directory
 
 .PHONY: build generate up down install
 .PHONY: test lint lint-go lint-generated lint-scripts lint-module test-unit test-fuse test-guest $(GUESTS) test-guest-debug build/e2e.test build/skewed/plait build/steps/plait
-.PHONY: soak fuzz bench-copies
+.PHONY: soak fuzz bench-copies bench-collectives bench-scale bench-units
 
 build:
 	go build -o bin/plait ./tools/plait
@@ -122,3 +122,15 @@ fuzz:
 
 bench-copies: build build/e2e.test
 	build/e2e.test -test.run '^$$' -test.bench Copies -test.benchtime 3x $(TESTFLAGS)
+
+# Rewrites the runs that the simulator is fitted to, and so its figure too.
+bench-collectives: build build/e2e.test
+	build/e2e.test -test.run '^$$' -test.bench Collectives -test.benchtime 1x $(TESTFLAGS)
+	go run ./tools/sim collectives --svg docs/collectives.svg
+
+bench-scale: build build/e2e.test
+	build/e2e.test -test.run '^$$' -test.bench Scale -test.benchtime 1x $(TESTFLAGS)
+
+bench-units: build build/e2e.test
+	build/e2e.test -test.run '^$$' -test.bench Unit -test.benchtime 1x $(TESTFLAGS)
+	go test -run '^$$' -bench CreateWithAMap ./server/meta/namespace
