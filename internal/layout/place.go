@@ -43,12 +43,16 @@ func keep(servers []Server, wanted func(Server) bool) []Server {
 // rackQuota returns the fewest copies of one datafile that a rack must be allowed, and the greatest width that
 // servers can then take.
 func rackQuota(servers []Server, copies int) (quota, width int) {
-	sizes := map[rack]int{}
+	sizes, loners := map[string]int{}, 0
 	for _, s := range servers {
-		sizes[s.rack()]++
+		if s.Rack == "" {
+			loners++
+		} else {
+			sizes[s.Rack]++
+		}
 	}
 	fits := func(width int) bool {
-		room := 0
+		room := loners * min(copies, width, quota*width)
 		for _, size := range sizes {
 			room += min(size*min(copies, width), quota*width)
 		}

@@ -16,7 +16,7 @@ import (
 
 // place returns the layout of a file that is about to be written for the first time.
 func (t *txn) place(number uint64, striping *pb.Striping) (*pb.Layout, error) {
-	m := t.Map()
+	m := t.sharedMap()
 	placed, err := layout.Place(number, m.fill(striping), m.Servers(t.counters.Clock))
 	if err == nil {
 		layout.Soil(placed)

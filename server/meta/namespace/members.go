@@ -1,8 +1,11 @@
 package namespace
 
 import (
+	"bytes"
 	"cmp"
+	"errors"
 	"slices"
+	"sync/atomic"
 	"time"
 
 	"google.golang.org/protobuf/proto"
@@ -27,6 +30,31 @@ type Map struct{ *record.Map }
 
 // Map never returns nil.
 func (v *View) Map() Map { return Map{cmp.Or(get[record.Map](v, v.key(keyMap)), &record.Map{})} }
+
+// lastDecoded spares each create the decoding of a map that has not changed, which grows with the cluster.
+var lastDecoded atomic.Pointer[decodedMap]
+
+type decodedMap struct {
+	Map
+	encoded []byte
+}
+
+// sharedMap is Map for a caller who does not change it.
+func (v *View) sharedMap() Map {
+	encoded, closer, err := v.from.Get(v.key(keyMap))
+	if err != nil {
+		return v.Map()
+	}
+	last := lastDecoded.Load()
+	if last == nil || !bytes.Equal(last.encoded, encoded) {
+		last = &decodedMap{Map{&record.Map{}}, slices.Clone(encoded)}
+		if err = proto.Unmarshal(encoded, last.Map.Map); err == nil {
+			lastDecoded.Store(last)
+		}
+	}
+	v.note(errors.Join(err, closer.Close()))
+	return last.Map
+}
 
 // Member returns a server, or nil.
 func (m Map) Member(id uint32) *record.Member {
@@ -55,7 +83,7 @@ func (m Map) Settings() *pb.Settings {
 
 // Servers describes those that are not removed, as of that time on the cluster's clock.
 func (m Map) Servers(now int64) (servers []layout.Server) {
-	patience := m.Settings().ReplaceAfter
+	patience, servers := m.Settings().ReplaceAfter, make([]layout.Server, 0, len(m.Members))
 	for _, member := range m.Members {
 		if down := member.AwaySince != 0; member.Duty < pb.Duty_REMOVED {
 			servers = append(servers, layout.Server{
