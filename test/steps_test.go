@@ -66,18 +66,18 @@ type stage struct {
 	files    int
 }
 
-func newStage(t *testing.T) *stage {
+func newStage(t *testing.T, servers int) *stage {
 	s, usual := &stage{steps: t.TempDir()}, plaitBinary
 	t.Setenv("PLAIT_STEPS", s.steps)
 	plaitBinary = filepath.Join(checkout, "build/steps/plait")
 	t.Cleanup(func() { plaitBinary = usual })
 	s.cluster = newCluster(t, "--meta", "3", "--shards", "3", "--io", "1")
-	for i := 2; i <= treeServers; i++ { // a statfs asks one server for each disk
+	for i := 2; i <= servers; i++ { // a statfs asks one server for each disk
 		dir := filepath.Join(s.state, fmt.Sprint("io", i))
 		must(t, os.Mkdir(dir, 0o700))
 		must(t, unix.Mount("tmpfs", dir, "tmpfs", 0, "size=256m"))
 	}
-	s.options = append(s.options, "--io", fmt.Sprint(treeServers))
+	s.options = append(s.options, "--io", fmt.Sprint(servers))
 	s.up(t)
 	plait(t, "layout", "set", "--stripe-size", "4k", s.dir).succeeds(t)
 	s.outcomes, s.mounts = makeCrossingDirs(t, s.dir), [2]*served{s.serve(t, frontEnd()), s.serve(t, frontEnd())}
@@ -239,7 +239,11 @@ func (s *stage) interruptCollectives(t *testing.T, d death) {
 }
 
 func surviveDeaths(t *testing.T, all []death) {
-	s := newStage(t)
+	servers := 1
+	if slices.ContainsFunc(all, death.inCollective) {
+		servers = treeServers
+	}
+	s := newStage(t, servers)
 	for _, d := range all {
 		rewindWatchdog()
 		t.Logf("%+v", d)
