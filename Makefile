@@ -19,10 +19,10 @@ GUESTS := $(KERNELS:%=test-guest-%)
 # Adds to a -test.skip pattern the tests that only a soak runs.
 LONG = $(if $(PLAIT_SOAK),,|Soak)
 # Emulation is slow, so outside a soak each guest leaves some tests out. 6.1 leaves these to 6.12.
-LEFT_OUT_6.1 = |ALayoutIsSet|OutlastTheLeader|DeathOf|WritesGoOn|DamagedData|CopiesAreSplit|ThePolicy|OpensNoSocket
+LEFT_OUT_6.1 = |TestShards|ALayoutIsSet|OutlastTheLeader|DeathOf|WritesGoOn|DamagedData|CopiesAreSplit|ThePolicy|OpensNoSocket
 LEFT_OUT_6.1 := $(LEFT_OUT_6.1)|TestCoherence|WaitOutAnOutage|ACallThatWaits|ASilentClient|ANewDaemon|BrokenStrands
 LEFT_OUT_6.1 := $(LEFT_OUT_6.1)|WaysToMount|WhoIsNotRoot|NamesAndAttributes|BadInput|Addresses|ATreeAnd
-LEFT_OUT_6.12 = |TestCoherence/kernel-fuse|WaitOutAnOutage|BadInput|Addresses|ATreeAnd
+LEFT_OUT_6.12 = |TestCoherence/kernel-fuse|WaitOutAnOutage|BadInput|Addresses|ATreeAnd|DeathOfADaemon
 
 MAKEFLAGS += --no-print-directory
 

@@ -105,8 +105,11 @@ func (a *attachment) attach(ctx context.Context, conn *rpc.Conn) error {
 		return err
 	}
 	a.mu.Lock()
-	if a.shards = max(a.shards, reply.Shards); a.id == request.Caller.Session {
-		a.begun = true
+	if a.shard == 0 { // a restore may have left fewer
+		a.shards = max(reply.Shards, 1)
+	}
+	if a.id == request.Caller.Session {
+		a.begun, a.until = true, max(a.until, sent+time.Duration(reply.Term))
 		a.takeLegacy(reply.Inherited)
 	}
 	a.mu.Unlock()

@@ -4,9 +4,7 @@ import (
 	"context"
 	"errors"
 	"log/slog"
-	"maps"
 	"math/rand/v2"
-	"slices"
 	"sync"
 	"sync/atomic"
 	"syscall"
@@ -155,10 +153,13 @@ func (s *session) expired(id uint64, err error) bool {
 	}
 	s.log.Error("this client was evicted: its locks are gone, and so are the writes that it had not synced")
 	s.id, s.until = rand.Uint64(), 0
-	lost, attached := s.forfeit(), slices.Collect(maps.Values(s.attachments))
-	for _, a := range attached {
+	lost := s.forfeit()
+	var attached []*attachment
+	for _, a := range s.attachments {
 		a.begun, a.until, a.returns = false, 0, nil
-		a.reattach()
+		if a.reattach(); a.served { // nothing would renew the next session on any other
+			attached = append(attached, a)
+		}
 	}
 	s.spawn(func() {
 		if s.lowerAll(lost, lease.Alone); len(attached) > 1 { // the other shards need not wait for those leases to lapse

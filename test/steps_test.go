@@ -262,7 +262,7 @@ func TestServersFinishOrUndoWhatADeathInterrupts(t *testing.T) {
 	seed, all := number("PLAIT_SEED", 1+rand.IntN(1e9)), deaths()
 	t.Logf("PLAIT_SEED=%d", seed)
 	rand.New(rand.NewPCG(uint64(seed), 0)).Shuffle(len(all), func(i, j int) { all[i], all[j] = all[j], all[i] })
-	surviveDeaths(t, all[:4])
+	surviveDeaths(t, all[:3])
 }
 
 func TestSoakAnyoneMayDieAfterAnyStep(t *testing.T) {

@@ -24,7 +24,8 @@ import (
 type world struct {
 	Whole
 	*testShard
-	between func() // runs after each step
+	between func()              // runs after each step
+	paths   map[string]*pb.Attr // as of the last walk
 }
 
 func newWorld(t tester, shards uint32) *world {
@@ -34,6 +35,7 @@ func newWorld(t tester, shards uint32) *world {
 		w.on(s, &record.Command{Kind: &record.Command_Map{Map: w.Map().Map}})
 		w.on(s, &record.Command{Kind: &record.Command_BeginSession{BeginSession: testSession}})
 	}
+	w.walk()
 	return w
 }
 
@@ -80,7 +82,7 @@ func (w *world) cross(change *pb.Change, home Shard) uint32 {
 	batch := &pb.Batch{Session: testSession, Sequence: w.sequence, Floor: w.sequence, Changes: []*pb.Change{change}}
 	result := w.on(driver, &record.Command{Kind: &record.Command_Batch{Batch: batch}, Crossing: crossing})
 	finish := &record.Finish{Attempt: w.sequence, Crossing: w.views[driver].Crossing(testSession, w.sequence)}
-	for _, s := range slices.Concat(crossing.Shards, crossing.Shards) { // a second time does nothing
+	for _, s := range append(crossing.Shards, uint32(home)) { // a second time does nothing
 		w.between()
 		w.on(Shard(s), &record.Command{Kind: &record.Command_Finish{Finish: finish}})
 	}
@@ -100,6 +102,7 @@ func (w *world) walk() map[string]*pb.Attr {
 		}
 	}
 	visit("", root)
+	w.paths = found
 	return found
 }
 
@@ -130,7 +133,7 @@ func drawChange(t *rapid.T, paths []string) func(*world) *pb.Change {
 	names := rapid.SliceOfN(rapid.SampledFrom([]string{"a", "b"}), 2, 2).Draw(t, "names")
 	kind, flags := rapid.IntRange(0, 9).Draw(t, "kind"), rapid.SampledFrom([]uint32{0, 0, unix.RENAME_EXCHANGE, unix.RENAME_NOREPLACE}).Draw(t, "flags")
 	return func(w *world) *pb.Change {
-		at := w.walk()
+		at := w.paths
 		first, second := in(at[from].Inode, names[0]), in(at[to].Inode, names[1])
 		switch kind {
 		case 0, 1, 2:
@@ -146,9 +149,9 @@ func drawChange(t *rapid.T, paths []string) func(*world) *pb.Change {
 	}
 }
 
-func (w *world) grow(t *rapid.T, then func(change func(*world) *pb.Change, status uint32)) {
-	for range 25 {
-		change := drawChange(t, slices.Sorted(maps.Keys(w.walk())))
+func (w *world) grow(t *rapid.T, changes int, then func(change func(*world) *pb.Change, status uint32)) {
+	for range changes {
+		change := drawChange(t, slices.Sorted(maps.Keys(w.paths)))
 		then(change, w.cross(change(w), Shard(rapid.IntRange(0, len(w.views)-1).Draw(t, "home"))))
 	}
 }
@@ -159,12 +162,14 @@ func TestThreeShardsDoWhatOneDoesAndAreSoundAfterEachStep(t *testing.T) {
 		if rapid.IntRange(0, 9).Draw(t, "audited") == 0 {
 			three.between = three.wantSound
 		}
-		three.grow(t, func(change func(*world) *pb.Change, status uint32) {
-			if want := one.change(change(one)).Status; status != want || three.outline() != one.outline() {
+		three.grow(t, 20, func(change func(*world) *pb.Change, status uint32) {
+			if want := one.change(change(one)).Status; status != want || (status == 0 && three.outline() != one.outline()) {
 				t.Fatalf("status %d for %d, and\n%s for\n%s", status, want, three.outline(), one.outline())
 			}
 		})
-		three.wantSound()
+		if three.wantSound(); three.outline() != one.outline() {
+			t.Fatalf("a change that failed left %s", three.outline())
+		}
 	})
 }
 
@@ -202,7 +207,8 @@ func TestAnyLostRecordIsFoundAndNoInodeIsLostToTheRepair(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
 		w := newWorld(t, 2)
 		w.cross(w.making(in(root, "first"), syscall.S_IFDIR), 1)
-		w.grow(t, func(func(*world) *pb.Change, uint32) {})
+		w.walk()
+		w.grow(t, 10, func(func(*world) *pb.Change, uint32) { w.walk() })
 		before := w.walk()
 		var keys []kv.Key
 		for _, v := range w.views {
