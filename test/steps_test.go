@@ -74,8 +74,7 @@ func newStage(t *testing.T, servers int) *stage {
 	s.cluster = newCluster(t, "--meta", "3", "--shards", "3", "--io", "1")
 	for i := 2; i <= servers; i++ { // a statfs asks one server for each disk
 		dir := filepath.Join(s.state, fmt.Sprint("io", i))
-		must(t, os.Mkdir(dir, 0o700))
-		must(t, unix.Mount("tmpfs", dir, "tmpfs", 0, "size=256m"))
+		mountSmallDisk(t, dir, filepath.Join(s.root, fmt.Sprint("io", i, ".img")))
 	}
 	s.options = append(s.options, "--io", fmt.Sprint(servers))
 	s.up(t)
