@@ -3,6 +3,7 @@ package store
 import (
 	"slices"
 
+	"github.com/plaitfs/plait/internal/wire"
 	"github.com/plaitfs/plait/internal/wire/pb"
 )
 
@@ -27,7 +28,7 @@ func (s *Server) takeInventory(from *pb.Inventory) (holdings []*pb.Holding, next
 	return holdings, next, err
 }
 
-// inspect takes no gate. It reads the records first, since a segment has its file for as long as it has one of those.
+// inspect reads the records first, since a segment has its file for as long as it has one of those.
 func (s *Server) inspect(numbers []uint64) (holdings []*pb.Holding, err error) {
 	for _, number := range numbers {
 		recorded, err := s.catalog.segmentsOf(number)
@@ -39,20 +40,36 @@ func (s *Server) inspect(numbers []uint64) (holdings []*pb.Holding, err error) {
 			return nil, err
 		}
 		ids := slices.SortedFunc(slices.Values(slices.Concat(recorded, present)), segmentID.compare)
+		slices.SortFunc(recorded, segmentID.compare)
 		slices.SortFunc(present, segmentID.compare)
 		for i, id := range slices.Compact(ids) {
 			if i == 0 || holdings[len(holdings)-1].Datafile != id.datafile {
 				holdings = append(holdings, &pb.Holding{Inode: number, Datafile: id.datafile})
 			}
 			holding := holdings[len(holdings)-1]
-			bytes, err := s.catalog.bytesIn(segmentKey(id))
-			if holding.Bytes += bytes; err != nil {
-				return nil, err
-			}
 			if _, there := slices.BinarySearchFunc(present, id, segmentID.compare); !there {
 				holding.Missing++
+			}
+			if _, known := slices.BinarySearchFunc(recorded, id, segmentID.compare); known {
+				bytes, err := s.writtenIn(id)
+				if holding.Bytes += bytes; err != nil {
+					return nil, err
+				}
 			}
 		}
 	}
 	return holdings, nil
+}
+
+// writtenIn does not go by the record alone, which lags while the segment is open.
+func (s *Server) writtenIn(id segmentID) (bytes uint64, err error) {
+	err = s.cache.shared(id.inode, func(n *inode) error {
+		if n.fence.Removed {
+			return nil
+		}
+		u, err := s.findUsage(n, id)
+		bytes = uint64(u.written) * wire.BlockSize
+		return err
+	})
+	return bytes, err
 }
