@@ -17,7 +17,7 @@ import (
 //
 // The reservation is logged first, and its change takes it off the record. So one that is left over is undone, whoever died.
 func (s *Server) reserve(ctx context.Context, change *pb.Allocate) error {
-	inode, err := s.inode(change.GetInode())
+	inode, err := s.truncated(ctx, change.GetInode())
 	if err == nil {
 		err = namespace.CheckAllocate(inode, change)
 	}
@@ -30,7 +30,10 @@ func (s *Server) reserve(ctx context.Context, change *pb.Allocate) error {
 	if _, err := s.soil(change.Inode); err != nil { // so that a copy which is catching up does not miss it
 		return err
 	}
-	survey := &pb.Survey{Inode: change.Inode, Reserve: &pb.Range{Offset: change.Offset, Length: change.Length}, Reservation: rand.Uint32() | 1}
+	survey := &pb.Survey{
+		Inode: change.Inode, TruncateGeneration: inode.Attr.TruncateGeneration,
+		Reserve: &pb.Range{Offset: change.Offset, Length: change.Length}, Reservation: rand.Uint32() | 1,
+	}
 	if _, err := s.propose(s.lifetime, &record.Command{Kind: &record.Command_Reserving{Reserving: survey}}); err != nil {
 		return err
 	}

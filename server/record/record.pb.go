@@ -1751,12 +1751,13 @@ func (x *ScrubState) GetCurrent() *pb.Scrub {
 	return nil
 }
 
-// Fence keeps late writes away from a truncated or removed file.
+// Fence keeps late writes and reservations away from a truncated or removed file.
 type Fence struct {
 	state              protoimpl.MessageState `protogen:"open.v1"`
 	TruncateGeneration uint32                 `protobuf:"varint,1,opt,name=truncate_generation,json=truncateGeneration,proto3" json:"truncate_generation,omitempty"`
 	Removed            bool                   `protobuf:"varint,2,opt,name=removed,proto3" json:"removed,omitempty"`
 	Clock              int64                  `protobuf:"varint,3,opt,name=clock,proto3" json:"clock,omitempty"`
+	Released           []uint32               `protobuf:"varint,4,rep,packed,name=released,proto3" json:"released,omitempty"` // the latest reservations of that generation that were undone
 	unknownFields      protoimpl.UnknownFields
 	sizeCache          protoimpl.SizeCache
 }
@@ -1810,6 +1811,13 @@ func (x *Fence) GetClock() int64 {
 		return x.Clock
 	}
 	return 0
+}
+
+func (x *Fence) GetReleased() []uint32 {
+	if x != nil {
+		return x.Released
+	}
+	return nil
 }
 
 // Segment records that a segment's file exists, durably.
@@ -2145,11 +2153,12 @@ const file_server_record_record_proto_rawDesc = "" +
 	"\x05began\x18\x02 \x01(\x03R\x05began\x12\x1d\n" +
 	"\n" +
 	"next_inode\x18\x03 \x01(\x04R\tnextInode\x12)\n" +
-	"\acurrent\x18\x04 \x01(\v2\x0f.plait.v1.ScrubR\acurrent\"h\n" +
+	"\acurrent\x18\x04 \x01(\v2\x0f.plait.v1.ScrubR\acurrent\"\x84\x01\n" +
 	"\x05Fence\x12/\n" +
 	"\x13truncate_generation\x18\x01 \x01(\rR\x12truncateGeneration\x12\x18\n" +
 	"\aremoved\x18\x02 \x01(\bR\aremoved\x12\x14\n" +
-	"\x05clock\x18\x03 \x01(\x03R\x05clock\"\xca\x01\n" +
+	"\x05clock\x18\x03 \x01(\x03R\x05clock\x12\x1a\n" +
+	"\breleased\x18\x04 \x03(\rR\breleased\"\xca\x01\n" +
 	"\aSegment\x12\x16\n" +
 	"\x06sealed\x18\x01 \x01(\x06R\x06sealed\x12\x16\n" +
 	"\x06length\x18\x02 \x01(\rR\x06length\x12\x12\n" +

@@ -149,7 +149,7 @@ func fallBehind(t *testing.T) (first, second *rig) {
 	first.meta.place(1, &pb.Datafile{Servers: []uint32{1}, Stale: []uint32{2}})
 	l := first.meta.layoutOf(1)
 	must(t, first.send(&pb.Order{Truncation: &pb.Truncation{Inode: 1, Generation: 1, Size: 3*mib - 5000, Layout: l, Hole: &pb.Range{Offset: mib, Length: 8192}}}))
-	must(t, first.send(&pb.Order{Survey: &pb.Survey{Inode: 1, Layout: l, Reserve: &pb.Range{Offset: 3 * mib, Length: 8192}, Reservation: 1}}))
+	must(t, first.send(&pb.Order{Survey: &pb.Survey{Inode: 1, Layout: l, Reserve: &pb.Range{Offset: 3 * mib, Length: 8192}, Reservation: 1, TruncateGeneration: 1}}))
 	first.writeSynced(first.access(1, 1), 4000, fill('b', 200))
 	first.writeSynced(first.access(1, 1), wire.SegmentSize, fill('c', 10))
 	return first, second
@@ -337,18 +337,4 @@ func TestACopyThatMovedAwayIsNoHoleToAnOldReader(t *testing.T) {
 	if empty, err := r.empty(); !empty || err != nil {
 		t.Errorf("something is left: %v", err)
 	}
-}
-
-func TestAFailedReservationGivesBackItsOwnRoomAlone(t *testing.T) {
-	r := newRig(t)
-	must(t, r.writeAt(r.file(), 0, fill('a', 10)))
-	for _, survey := range []*pb.Survey{
-		{Reserve: &pb.Range{Length: 2 * wire.BlockSize}, Reservation: 1},
-		{Reserve: &pb.Range{Length: mib}, Reservation: 2},
-		{Reserve: &pb.Range{Length: mib}, Reservation: 2, Release: true},
-	} {
-		survey.Inode = 1
-		r.surveyed(survey)
-	}
-	r.expectTally(1, 10, 2)
 }

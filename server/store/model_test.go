@@ -163,7 +163,9 @@ func (m *modelled) punch(place, length int, keepRoom bool) {
 
 func (m *modelled) reserve(place, length int) {
 	length = min(length, windowSize-place%windowSize)
-	must(m.t, m.send(reserving(m.promise.inode, offsetOf(place), int64(length))))
+	order := reserving(m.promise.inode, offsetOf(place), int64(length))
+	order.Survey.TruncateGeneration = m.promise.generation
+	must(m.t, m.send(order))
 	m.room.reserve(place, length)
 }
 

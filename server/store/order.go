@@ -26,7 +26,7 @@ func (s *Server) obey(ctx context.Context, order *pb.Order) (*pb.OrderReply, err
 	case order.Truncation != nil:
 		reply.Tally, err = s.truncate(order.Truncation, clock)
 	case order.Survey != nil:
-		err = s.survey(ctx, order.Survey, reply)
+		err = s.survey(ctx, order.Survey, clock, reply)
 	case order.CatchUp != nil:
 		if err = s.catchUp(ctx, order.CatchUp); errors.Is(err, wire.Again) { // which would have it repeated, with the same source
 			err = wire.Errorf(syscall.EAGAIN, "%v", err)

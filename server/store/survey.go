@@ -16,16 +16,13 @@ const (
 	changedAtOnce   = 32 // segments, which share a flush
 )
 
-func (s *Server) survey(ctx context.Context, survey *pb.Survey, reply *pb.OrderReply) error {
+func (s *Server) survey(ctx context.Context, survey *pb.Survey, clock int64, reply *pb.OrderReply) error {
 	part, err := s.shareOf(survey.Layout)
 	if err != nil || !validRange(survey.Reserve) || survey.GetDataFrom() < 0 || survey.GetHoleFrom() < 0 {
 		return wire.Errorf(syscall.EINVAL, "a survey with a bad range, offset or layout")
 	}
 	if survey.Reserve != nil {
-		if err := s.cache.alone(survey.Inode, func(n *inode) error { return s.learn(n, survey.Layout) }); err != nil {
-			return err
-		}
-		if err := s.withHoldings(survey.Inode, func(n *inode) error { return s.reserve(ctx, n, part, survey) }); err != nil {
+		if err := s.changeRoom(ctx, part, survey, clock); err != nil {
 			return err
 		}
 	}
@@ -57,54 +54,6 @@ func (s *Server) tally(number uint64, part share) (*pb.Tally, error) {
 	})
 	tally.WrittenAt = s.times.writtenAt(number)
 	return tally, err
-}
-
-// reserve durably makes room for a range of the file, or releases it. A failure may leave a part to be released.
-func (s *Server) reserve(ctx context.Context, n *inode, part share, survey *pb.Survey) error {
-	r := survey.Reserve
-	if survey.Release {
-		return s.release(n, part, survey)
-	}
-	if n.fence.Removed {
-		return syscall.ESTALE
-	}
-	// What plainly cannot fit is refused before it fills the disk.
-	var needed int64
-	for _, datafile := range part.datafiles {
-		start, end := part.bounds(datafile, r)
-		needed += end - start
-	}
-	n.holdings.each(func(id segmentID, u usage) { needed -= int64(min(u.blocks*wire.BlockSize, part.within(id, r).Length)) })
-	space, err := s.space.measure()
-	if err != nil {
-		return err
-	}
-	if needed > int64(space.Available) {
-		return syscall.ENOSPC
-	}
-	var ids []segmentID
-	for _, datafile := range part.datafiles {
-		start, end := part.bounds(datafile, r)
-		for index := start / wire.SegmentSize; start < end && index <= (end-1)/wire.SegmentSize; index++ {
-			ids = append(ids, segmentID{n.number, datafile, uint64(index)})
-		}
-	}
-	return s.changeDurably(n, ids, func(seg *segment) error {
-		if err := ctx.Err(); err != nil {
-			return err
-		}
-		return seg.reserve(part.within(seg.id, r), survey.Reservation)
-	})
-}
-
-func (s *Server) release(n *inode, part share, survey *pb.Survey) error {
-	var ids []segmentID
-	n.holdings.each(func(id segmentID, u usage) {
-		if u.blocks > u.written && part.within(id, survey.Reserve).Length > 0 {
-			ids = append(ids, id)
-		}
-	})
-	return s.changeDurably(n, ids, func(seg *segment) error { return seg.release(part.within(seg.id, survey.Reserve), survey.Reservation) })
 }
 
 // changeDurably changes and flushes segments of n. It passes over the damaged ones, which stay so.

@@ -131,7 +131,7 @@ func TestASurveySpeaksInOffsetsOfTheFileAndOfItsOwnStripes(t *testing.T) {
 		Inode: 1, Generation: 1, Size: 1 << 40, Layout: striped, Hole: &pb.Range{Offset: stripe / 2, Length: 2 * stripe},
 	}}))
 	expect(&pb.Survey{HoleFrom: new(int64(stripe))}, 2*stripe, 0, 0)
-	expect(&pb.Survey{Reserve: &pb.Range{Offset: 6 * stripe, Length: 3 * stripe}}, math.MaxInt64, 5*stripe+5, 9)
+	expect(&pb.Survey{Reserve: &pb.Range{Offset: 6 * stripe, Length: 3 * stripe}, TruncateGeneration: 1}, math.MaxInt64, 5*stripe+5, 9)
 }
 
 func TestSurveysOfALargeFileOpenNoSegment(t *testing.T) {

@@ -1911,7 +1911,7 @@ type Holding struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Inode         uint64                 `protobuf:"varint,1,opt,name=inode,proto3" json:"inode,omitempty"`
 	Datafile      uint32                 `protobuf:"varint,2,opt,name=datafile,proto3" json:"datafile,omitempty"`
-	Bytes         uint64                 `protobuf:"varint,3,opt,name=bytes,proto3" json:"bytes,omitempty"`     // written, as last recorded
+	Bytes         uint64                 `protobuf:"varint,3,opt,name=bytes,proto3" json:"bytes,omitempty"`     // written, in the segments that are on record
 	Missing       uint32                 `protobuf:"varint,4,opt,name=missing,proto3" json:"missing,omitempty"` // segments that are on record and have no file
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -2288,16 +2288,17 @@ func (x *Range) GetLength() int64 {
 
 // Survey asks what a server holds of a file.
 type Survey struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Inode         uint64                 `protobuf:"varint,1,opt,name=inode,proto3" json:"inode,omitempty"`
-	Layout        *Layout                `protobuf:"bytes,2,opt,name=layout,proto3" json:"layout,omitempty"`
-	Reserve       *Range                 `protobuf:"bytes,3,opt,name=reserve,proto3" json:"reserve,omitempty"`                          // first make room for these bytes, or fail with ENOSPC
-	DataFrom      *int64                 `protobuf:"varint,4,opt,name=data_from,json=dataFrom,proto3,oneof" json:"data_from,omitempty"` // find the first written byte from this offset on, and tally nothing
-	HoleFrom      *int64                 `protobuf:"varint,5,opt,name=hole_from,json=holeFrom,proto3,oneof" json:"hole_from,omitempty"` // or the first unwritten one
-	Reservation   uint32                 `protobuf:"varint,6,opt,name=reservation,proto3" json:"reservation,omitempty"`                 // marks the room that is made
-	Release       bool                   `protobuf:"varint,7,opt,name=release,proto3" json:"release,omitempty"`                         // give that room back instead
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
+	state              protoimpl.MessageState `protogen:"open.v1"`
+	Inode              uint64                 `protobuf:"varint,1,opt,name=inode,proto3" json:"inode,omitempty"`
+	Layout             *Layout                `protobuf:"bytes,2,opt,name=layout,proto3" json:"layout,omitempty"`
+	Reserve            *Range                 `protobuf:"bytes,3,opt,name=reserve,proto3" json:"reserve,omitempty"`                                                  // first make room for these bytes, or fail with ENOSPC
+	DataFrom           *int64                 `protobuf:"varint,4,opt,name=data_from,json=dataFrom,proto3,oneof" json:"data_from,omitempty"`                         // find the first written byte from this offset on, and tally nothing
+	HoleFrom           *int64                 `protobuf:"varint,5,opt,name=hole_from,json=holeFrom,proto3,oneof" json:"hole_from,omitempty"`                         // or the first unwritten one
+	Reservation        uint32                 `protobuf:"varint,6,opt,name=reservation,proto3" json:"reservation,omitempty"`                                         // marks the room that is made
+	Release            bool                   `protobuf:"varint,7,opt,name=release,proto3" json:"release,omitempty"`                                                 // give that room back instead
+	TruncateGeneration uint32                 `protobuf:"varint,8,opt,name=truncate_generation,json=truncateGeneration,proto3" json:"truncate_generation,omitempty"` // no room is made once a later one is known
+	unknownFields      protoimpl.UnknownFields
+	sizeCache          protoimpl.SizeCache
 }
 
 func (x *Survey) Reset() {
@@ -2377,6 +2378,13 @@ func (x *Survey) GetRelease() bool {
 		return x.Release
 	}
 	return false
+}
+
+func (x *Survey) GetTruncateGeneration() uint32 {
+	if x != nil {
+		return x.TruncateGeneration
+	}
+	return 0
 }
 
 type OrderReply struct {
@@ -3125,7 +3133,7 @@ const file_internal_wire_pb_control_proto_rawDesc = "" +
 	"\x06failed\x18\x05 \x01(\bR\x06failed\"7\n" +
 	"\x05Range\x12\x16\n" +
 	"\x06offset\x18\x01 \x01(\x03R\x06offset\x12\x16\n" +
-	"\x06length\x18\x02 \x01(\x03R\x06length\"\x8f\x02\n" +
+	"\x06length\x18\x02 \x01(\x03R\x06length\"\xc0\x02\n" +
 	"\x06Survey\x12\x14\n" +
 	"\x05inode\x18\x01 \x01(\x04R\x05inode\x12(\n" +
 	"\x06layout\x18\x02 \x01(\v2\x10.plait.v1.LayoutR\x06layout\x12)\n" +
@@ -3133,7 +3141,8 @@ const file_internal_wire_pb_control_proto_rawDesc = "" +
 	"\tdata_from\x18\x04 \x01(\x03H\x00R\bdataFrom\x88\x01\x01\x12 \n" +
 	"\thole_from\x18\x05 \x01(\x03H\x01R\bholeFrom\x88\x01\x01\x12 \n" +
 	"\vreservation\x18\x06 \x01(\rR\vreservation\x12\x18\n" +
-	"\arelease\x18\a \x01(\bR\areleaseB\f\n" +
+	"\arelease\x18\a \x01(\bR\arelease\x12/\n" +
+	"\x13truncate_generation\x18\b \x01(\rR\x12truncateGenerationB\f\n" +
 	"\n" +
 	"_data_fromB\f\n" +
 	"\n" +
