@@ -58,12 +58,12 @@ install:
 	install -d $(DESTDIR)$(HELPERS)
 	ln -sf $(PREFIX)/bin/plait $(DESTDIR)$(HELPERS)/mount.plait
 
-# Compiling keeps every core busy. The host's end-to-end tests mostly wait, so CI runs them beside the guests.
+# The module's checks use one core, and the host's tests often wait. So CI runs these in pairs.
+PAIRED = $(if $(CI),-j2 --output-sync)
 test:
 	scripts/install-deps test
-	$(MAKE) lint
-	$(MAKE) test-unit
-	$(MAKE) $(if $(CI),-j2 --output-sync) test-fuse test-guest
+	$(MAKE) $(PAIRED) lint test-unit
+	$(MAKE) $(PAIRED) test-fuse test-guest
 
 lint: lint-go lint-generated lint-scripts lint-module
 
