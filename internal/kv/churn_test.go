@@ -12,7 +12,7 @@ import (
 
 func TestOnlyAKeyThatComesAndGoesCausesAFlush(t *testing.T) {
 	for keys, want := range map[uint64]bool{1: true, 1000: false} {
-		db, err := kv.Open(vfs.NewMem(), "", 64<<20, slog.New(slog.DiscardHandler))
+		db, err := kv.Open(vfs.NewMem(), "", 128<<20, slog.New(slog.DiscardHandler))
 		if err != nil {
 			t.Fatal(err)
 		}

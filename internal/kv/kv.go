@@ -15,12 +15,12 @@ import (
 	"google.golang.org/protobuf/proto"
 )
 
-// Open opens or makes the store in dir, with about memory bytes for its cache and tables.
+// Open opens or makes the store in dir, with about memory bytes for its cache and tables. A table takes a sixteenth.
 func Open(fs vfs.FS, dir string, memory int64, log *slog.Logger) (*pebble.DB, error) {
 	options := &pebble.Options{
 		FS:                    fs,
 		CacheSize:             memory,
-		MemTableSize:          uint64(memory / 8),
+		MemTableSize:          uint64(memory / 16),
 		FormatMajorVersion:    pebble.FormatTableFormatV6, // named, so that a newer library changes nothing on disk
 		L0StopWritesThreshold: 1000,                       // a store that has no room to compact must still take the removals that make some
 		Logger:                logger{log},

@@ -25,7 +25,8 @@ import (
 )
 
 const (
-	storeMemory = 128 << 20
+	// storeMemory is mostly cache. It is on Go's heap, so a member takes over twice as much.
+	storeMemory = 256 << 20
 
 	// DefaultClientTimeout is how long a silent client keeps its leases and locks.
 	DefaultClientTimeout = 30 * time.Second

@@ -12,7 +12,7 @@ import (
 	"github.com/plaitfs/plait/server/record"
 )
 
-const catalogMemory = 16 << 20
+const catalogMemory = 32 << 20
 
 var (
 	storeKey      = kv.Key("S")

@@ -65,8 +65,8 @@ func Open(dir string, log *slog.Logger) (*Reserve, error) {
 	return r, nil
 }
 
-// Memory bounds that of the store, which must be able to write out all that it holds, and log as much again.
-func (r *Reserve) Memory() int64 { return max(r.size, 2*step) }
+// Memory bounds that of the store, which must be able to write out its tables, and log as much again.
+func (r *Reserve) Memory() int64 { return 2 * max(r.size, 2*step) }
 
 // Full reports whether less than a quarter of the ballast's size would be free beside it.
 func (r *Reserve) Full() bool { return r.Room() < 0 }
