@@ -13,6 +13,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/plaitfs/plait/client"
+	"github.com/plaitfs/plait/daemon"
 	"github.com/plaitfs/plait/internal/lease"
 	"github.com/plaitfs/plait/internal/tree"
 )
@@ -54,10 +55,11 @@ func collectivesAlongATree(t *testing.T) {
 // wideCluster has files that reach all its servers, with two copies.
 type wideCluster struct {
 	*cluster
-	alive  []string
-	room   int64  // on all disks
-	inode  uint64 // of the latest file
-	others [2]*client.Client
+	mounted daemon.Mounted
+	alive   []string
+	room    int64  // on all disks
+	inode   uint64 // of the latest file
+	others  [2]*client.Client
 }
 
 func newWideCluster(t *testing.T) *wideCluster {
@@ -79,6 +81,9 @@ func newWideCluster(t *testing.T) *wideCluster {
 	w.options = []string{"--io", fmt.Sprint(manyServers)}
 	w.up(t)
 	plait(t, "layout", "set", "--stripe-size", "4k", "--width", fmt.Sprint(manyServers), w.dir).succeeds(t)
+	var err error
+	w.mounted, _, err = daemon.Find(w.dir)
+	must(t, err)
 	for i := range w.others {
 		c, err := client.Connect(t.Context(), client.Config{File: w.config})
 		must(t, err)
@@ -219,7 +224,14 @@ func (w *wideCluster) settledCounts(t *testing.T) (counts treeCounts) {
 	return counts
 }
 
-func (s mountStats) strandRequests() (total uint64) {
+// stats starts no process, which would take a busy guest longer than a file stays shared.
+func (w *wideCluster) stats(t *testing.T) daemon.Stats {
+	stats, err := w.mounted.Stats()
+	must(t, err)
+	return stats
+}
+
+func strandRequests(s daemon.Stats) (total uint64) {
 	for _, strand := range s.Strands {
 		total += strand.Requests
 	}
@@ -237,20 +249,20 @@ func isShared(inodes *client.Inodes, inode uint64) bool {
 }
 
 func (w *wideCluster) count(t *testing.T, call collectiveCall) {
-	var asked, answered mountStats
+	var asked, answered daemon.Stats
 	var before treeCounts
 	rewindWatchdog()
 	eventually(t, "the call is made in time", func() bool {
 		call.prepare(t)
-		before, asked = w.settledCounts(t), statsOf(t, w.dir)
+		before, asked = w.settledCounts(t), w.stats(t)
 		call.make(t)
 		inTime := call.name != "stat" || isShared(w.others[0].Inodes(), w.inode) // which lasts a few seconds
-		answered = statsOf(t, w.dir)
+		answered = w.stats(t)
 		return inTime
 	})
 	eventually(t, "a server has had an order", func() bool { return !slices.Equal(w.treeCounts(t), before) })
 	shape := w.settledCounts(t).since(before)
-	toMeta, toStores := answered.MetadataRequests-asked.MetadataRequests, answered.strandRequests()-asked.strandRequests()
+	toMeta, toStores := answered.MetadataRequests-asked.MetadataRequests, strandRequests(answered)-strandRequests(asked)
 	t.Logf("through %s, the client sent %d to the metadata server and %d to I/O servers; %d messages reached %d servers; "+
 		"the metadata server sent %d, and no other more than %d; depth %d",
 		answered.FrontEnd, toMeta, toStores, shape.messages, shape.reached, shape.fromMeta, shape.mostPassedOn, shape.deepest)
