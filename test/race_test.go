@@ -9,6 +9,7 @@ import (
 	"strings"
 	"sync/atomic"
 	"testing"
+	"time"
 
 	"golang.org/x/sys/unix"
 )
@@ -18,6 +19,7 @@ var races = []behaviour{
 	{"appends land whole and in order", racingAppends},
 	{"unaligned writers work side by side", sideBySide},
 	{"truncation among running writers", truncationAmongWriters},
+	{"a reader keeps up with a growing file", growingUnderAReader},
 	{"replacing by rename is atomic", atomicReplacement},
 	{"one exclusive create wins", exclusiveCreates},
 	{"a create never fails for a removal", createsAndRemovals},
@@ -244,4 +246,35 @@ func shrinkingUnderReaders(t *testing.T, a, b string) {
 			}
 		}, reader, reader)
 	})
+}
+
+// The writer's next recall is on its way whenever the reader learns the size.
+func growingUnderAReader(t *testing.T, a, b string) {
+	const descheduled = 10 * time.Millisecond // see docs/semantics.md
+	for _, flags := range []int{os.O_RDONLY, os.O_RDWR} {
+		name := fmt.Sprint("f", flags)
+		writer, reader := openFile(t, b+name, os.O_WRONLY|os.O_CREATE), openFile(t, a+name, flags)
+		var blocks, reads atomic.Int64
+		grow := func(t *testing.T) {
+			if blocks.Load() > 16*reads.Load() { // which bounds the file
+				time.Sleep(time.Millisecond)
+				return
+			}
+			writeAt(t, writer, someNoise(uint64(blocks.Load()), block), blocks.Load()*block)
+			blocks.Add(1)
+		}
+		grow(t)
+		during(t, func(t *testing.T) {
+			for reads.Add(1) <= 4*int64(raceRounds) {
+				last, start := blocks.Load()-1, time.Now()
+				got := readAt(t, reader, make([]byte, block), last*block)
+				if len(got) > 0 || time.Since(start) < descheduled {
+					wantBytes(t, "the last block", got, someNoise(uint64(last), block))
+				}
+				if flags == os.O_RDWR {
+					writeAt(t, reader, someNoise(0, 1), 0)
+				}
+			}
+		}, grow)
+	}
 }

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"syscall"
+	"time"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
 
@@ -30,6 +31,7 @@ func (fs *fileSystem) removed(node uint64, err error) (client.Attr, bool) {
 }
 
 func (fs *fileSystem) GetAttr(_ <-chan struct{}, in *fuse.GetAttrIn, out *fuse.AttrOut) fuse.Status {
+	made := time.Now().Add(-queueTime)
 	return fs.call("getattr", in.Pid, func(ctx context.Context) error {
 		attr, err := fs.inodes.GetAttr(ctx, fs.inode(in.NodeId))
 		if last, removed := fs.removed(in.NodeId, err); removed {
@@ -42,9 +44,12 @@ func (fs *fileSystem) GetAttr(_ <-chan struct{}, in *fuse.GetAttrIn, out *fuse.A
 		if in.Flags()&fuse.FUSE_GETATTR_FH != 0 {
 			reader = in.Pid
 		}
-		attr, life := fs.cache.offer(attr, attrLife, reader)
+		attr, life, leased := fs.cache.offer(attr, attrLife, reader)
 		out.Attr = convert(attr)
 		out.SetTimeout(life)
+		if n := fs.cache.node(attr.Inode); n != nil && reader != 0 && n.mayMiss(attr.Size, made, leased) {
+			return fs.cache.lengthen(ctx, n, attr.Size)
+		}
 		return nil
 	})
 }
@@ -98,7 +103,7 @@ func (fs *fileSystem) SetAttr(_ <-chan struct{}, in *fuse.SetAttrIn, out *fuse.A
 		if err != nil {
 			return err
 		}
-		if attr, _ = fs.cache.offer(attr, 0, 0); n != nil && sized {
+		if attr, _, _ = fs.cache.offer(attr, 0, 0); n != nil && sized {
 			n.cut(attr.Size)
 		}
 		out.Attr = convert(attr)

@@ -91,13 +91,14 @@ func (c *cache) session() uint64 {
 	return c.term.Session
 }
 
-// offer returns the attributes to send in place of those that a call found, and for how long the kernel may keep them.
-func (c *cache) offer(attr client.Attr, life time.Duration, reader uint32) (client.Attr, time.Duration) {
+// offer returns the attributes to send in place of those that a call found, for how long the kernel may keep them,
+// and whether a lease covers them whose recall has not begun.
+func (c *cache) offer(attr client.Attr, life time.Duration, reader uint32) (_ client.Attr, _ time.Duration, leased bool) {
 	use := c.inodes.TryUse(attr.Inode)
 	if use != nil {
 		defer use.End()
 	}
-	if use != nil && use.Settled && use.Mode.Caches() {
+	if leased = use != nil && use.Settled && use.Mode.Caches(); leased {
 		attr = use.Attr
 	} else {
 		life = 0
@@ -123,7 +124,7 @@ func (c *cache) offer(attr client.Attr, life time.Duration, reader uint32) (clie
 		}
 		c.promised.young[attr.Inode] = now.Add(entryAttrLife)
 	}
-	return attr, max(min(life, c.term.Left()), 0)
+	return attr, max(min(life, c.term.Left()), 0), leased
 }
 
 func (n *node) written() bool {
@@ -145,14 +146,16 @@ func (c *cache) Recall(ctx context.Context, r client.Recall) {
 	if r.Keep.Caches() {
 		return
 	}
-	if !r.Held.Caches() && !r.Lost {
-		c.notify(r.Inode, attributes) // for the ACLs, which have no time limit
-		return
-	}
 	c.mu.Lock()
 	n := c.nodes[r.Inode]
 	promised, _ := c.promised.get(r.Inode)
 	c.mu.Unlock()
+	if !r.Held.Caches() && !r.Lost {
+		if c.notify(r.Inode, attributes); n != nil { // for the ACLs, which have no time limit
+			n.stir()
+		}
+		return
+	}
 	if n != nil {
 		if c.purge(ctx, n, r.Lost); r.Last != nil {
 			n.narrow(ctx, r.Last)

@@ -183,7 +183,7 @@ func (fs *fileSystem) Fallocate(_ <-chan struct{}, in *fuse.FallocateIn) fuse.St
 		}
 		attr, err := fs.inodes.Allocate(ctx, h.node.inode, in.Mode, int64(in.Offset), int64(in.Length))
 		if err == nil {
-			h.node.grown(attr.Size)
+			h.node.grown(attr.Size, false)
 		}
 		return err
 	})

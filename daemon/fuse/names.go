@@ -29,7 +29,7 @@ func (fs *fileSystem) entry(
 	return fs.call(op, h.Pid, func(ctx context.Context) error {
 		attr, err := find(ctx)
 		if err == nil {
-			attr, life = fs.cache.offer(attr, life, 0)
+			attr, life, _ = fs.cache.offer(attr, life, 0)
 			out.NodeId, out.Attr = attr.Inode, convert(attr)
 			out.SetAttrTimeout(life)
 		}

@@ -30,8 +30,10 @@ type node struct {
 	refilled      bool
 
 	size      int64 // the kernel's, or more
+	leastSize int64 // the kernel's, or less
 	toldSize  int64
-	stirredAt time.Time // when the kernel was last given cause to ignore a short read
+	stirredAt time.Time // when the kernel was last given cause to ignore a short read, or a size
+	cutAt     time.Time // when this mount last truncated it
 	resizer   uint32    // the thread that was told of a new size at resizeAt, and may not have taken it in
 	resizeAt  time.Time
 	refused   span // holds the pages whose reads were refused since the last purge
@@ -77,23 +79,6 @@ func (n *node) release(h *hold) {
 	if delete(n.holds, h); h.span == everything {
 		n.wake()
 	}
-}
-
-// told notes a size that the kernel is sent. Only a thread that is about to read by it needs time to take it in.
-func (n *node) told(size int64, reader uint32) {
-	n.mu.Lock()
-	defer n.mu.Unlock()
-	if reader != 0 && size != n.toldSize {
-		n.resizer, n.resizeAt = reader, time.Now()
-	}
-	n.size, n.toldSize = max(n.size, size), size
-}
-
-// cut notes a size that the kernel is sure to take in.
-func (n *node) cut(size int64) {
-	n.mu.Lock()
-	defer n.mu.Unlock()
-	n.size, n.stirredAt = size, time.Now()
 }
 
 // deferred needs n.mu.

@@ -16,9 +16,7 @@ import (
 )
 
 const (
-	// resizePatience is how long a recall waits for a thread to take in a size. An invalidation would void it.
-	resizePatience = 20 * time.Millisecond
-	probeInterval  = 200 * time.Microsecond
+	probeInterval = 200 * time.Microsecond
 	// probePatience ends a probe that /proc does not answer.
 	probePatience = time.Second
 )
@@ -44,6 +42,11 @@ func (c *cache) notify(inode uint64, pages span) fuse.Status {
 // invalidate drops pages in the background, and closes the channel when they are gone. If unsure, it does so too once
 // the kernel has it waiting: a page that is locked for a request shows nobody its bytes, and goes when it is unlocked.
 func (c *cache) invalidate(n *node, pages span, unsure bool) <-chan struct{} {
+	return n.inBackground(func() { c.notify(n.inode, pages) }, unsure)
+}
+
+// inBackground sends a notification that may wait for a page, in the way that invalidate describes.
+func (n *node) inBackground(notify func(), unsure bool) <-chan struct{} {
 	done, started := make(chan struct{}), make(chan int, 1)
 	go func() {
 		runtime.LockOSThread()
@@ -52,7 +55,7 @@ func (c *cache) invalidate(n *node, pages span, unsure bool) <-chan struct{} {
 		n.invalidations, n.stirredAt = n.invalidations+1, time.Now()
 		n.mu.Unlock()
 		started <- unix.Gettid()
-		c.notify(n.inode, pages)
+		notify()
 		n.mu.Lock()
 		defer n.mu.Unlock()
 		n.invalidations, n.invalidated = n.invalidations-1, true
@@ -156,26 +159,6 @@ func (c *cache) pass(ctx context.Context, n *node) (through bool) {
 		}
 	}
 	return true
-}
-
-func (n *node) awaitResize() {
-	for deadline := time.After(resizePatience); ; {
-		n.mu.Lock()
-		left, changed := resizePatience-time.Since(n.resizeAt), n.changed
-		if n.resizer == 0 {
-			left = 0
-		}
-		n.mu.Unlock()
-		if left <= 0 {
-			return
-		}
-		select {
-		case <-changed:
-		case <-time.After(left):
-		case <-deadline:
-			return
-		}
-	}
 }
 
 // drop is invalidate for a request, which has no lease in use.

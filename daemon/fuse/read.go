@@ -150,7 +150,7 @@ func (n *node) rebuff(thread uint32, pages span) {
 // came after it made the request: then it shows zeros up to the old size. Such a read is refused, and the kernel makes
 // it anew. The refusal of that would reach the program, so its page is dropped afterwards instead.
 func (c *cache) cutShort(n *node, pages span, size int64, made time.Time, again bool) error {
-	switch {
+	switch n.leastSize = min(n.leastSize, size); {
 	case size >= n.size:
 	case n.stirredAt.Before(made):
 		if n.size = max(size, pages.start); n.size > size {

@@ -6,7 +6,6 @@ import (
 	"errors"
 	"slices"
 	"syscall"
-	"time"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
 
@@ -71,12 +70,6 @@ func (fs *fileSystem) dropPrivileges(ctx context.Context, h *handle, ordinary bo
 	return err
 }
 
-func (n *node) grown(end int64) {
-	n.mu.Lock()
-	defer n.mu.Unlock()
-	n.size, n.stirredAt = max(n.size, end), time.Now()
-}
-
 // write returns where the bytes went, and under what lease.
 func (fs *fileSystem) write(ctx context.Context, h *handle, in *fuse.WriteIn, data []byte) (offset int64, mode lease.Mode, err error) {
 	if err := cmp.Or(h.node.awaitDeferred(ctx), fs.dropPrivileges(ctx, h, in.WriteFlags&fuse.WRITE_KILL_SUIDGID != 0)); err != nil {
@@ -97,7 +90,7 @@ func (fs *fileSystem) write(ctx context.Context, h *handle, in *fuse.WriteIn, da
 	} else {
 		_, err = file.WriteAt(data, offset)
 	}
-	h.node.grown(int64(in.Offset) + int64(len(data)))
+	h.node.grown(int64(in.Offset)+int64(len(data)), err == nil)
 	return offset, use.Mode, err
 }
 
