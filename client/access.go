@@ -92,7 +92,9 @@ func (s *session) refresh(ctx context.Context, e *entry, stale *grant) (current 
 		build: func(caller *pb.Caller) *pb.LeaseRequest { return &pb.LeaseRequest{Caller: caller, Inode: e.number} },
 		take: func(f *flight, reply *pb.Leased) {
 			if e.grant == stale && !f.void {
-				if current, malformed = newGrant(s.id, reply); malformed == nil {
+				if current, malformed = newGrant(s.id, reply); malformed == nil && e.outlived(current) {
+					current, malformed = nil, errDeleted
+				} else if malformed == nil {
 					e.grant = current
 				}
 			} else if e.grant != stale {

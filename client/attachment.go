@@ -14,6 +14,7 @@ import (
 const (
 	renewalsPerTerm  = 4
 	returnsAtOnce    = 8192
+	writersNamed     = 16
 	failoverPatience = 5 * time.Second
 	minRenewalWait   = 5 * time.Second // for a reply, before the connection is given up
 )
@@ -33,6 +34,7 @@ type attachment struct {
 	term    time.Duration
 	until   time.Duration // since boot
 	returns []*pb.Standing
+	poll    uint64 // that has yet to be answered
 }
 
 // newAttachment needs s.mu.
@@ -73,7 +75,7 @@ func (a *attachment) connect(ctx context.Context) (*rpc.Conn, error) {
 func (a *attachment) claims(conn *rpc.Conn) *pb.AttachRequest {
 	a.mu.Lock()
 	defer a.mu.Unlock()
-	request := &pb.AttachRequest{Caller: a.caller(), Begin: !a.begun, Barrier: a.legacy.barrier}
+	request := &pb.AttachRequest{Caller: a.caller(), Begin: !a.begun, Barrier: a.legacy.barrier, Client: a.name}
 	for _, e := range a.held.entries {
 		if wire.ShardOf(e.number) != a.shard {
 			continue
@@ -180,6 +182,9 @@ func (a *attachment) renew() error {
 	if a.returns = a.returns[count:]; len(a.returns) > 0 {
 		nudge(a.news)
 	}
+	if a.poll != 0 {
+		request.Poll, request.Writing, a.poll = a.poll, a.writing(), 0
+	}
 	a.mu.Unlock()
 	ctx, cancel := context.WithTimeout(a.lifetime, patience)
 	defer cancel()
@@ -192,6 +197,16 @@ func (a *attachment) renew() error {
 		conn.Close()
 	}
 	return err
+}
+
+// writing needs s.mu. It returns some of the shard's files that are open for writing.
+func (a *attachment) writing() (inodes []uint64) {
+	for f := range a.held.files {
+		if f.entry.writers > 0 && wire.ShardOf(f.inode) == a.shard && len(inodes) < writersNamed {
+			inodes = append(inodes, f.inode)
+		}
+	}
+	return inodes
 }
 
 // detach outlasts ctx once it sees a failover. If no server can be told, one evicts the session in time, and a new leader

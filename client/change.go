@@ -123,6 +123,12 @@ func (s *session) change(ctx context.Context, change *pb.Change, need *lease.Nee
 		return result{inherited, newAttr(inherited.Attr)}, wire.Status(inherited.Status).Err(inherited.Reason)
 	}
 	subject := subjectOf(change)
+	switch {
+	case wire.Slot(subject|change.GetRename().GetTo().GetDir()) != 0:
+		return result{}, wire.ErrReadOnly
+	case wire.Slot(change.GetLink().GetInode()) != 0:
+		return result{}, syscall.EXDEV
+	}
 	if _, err := s.reach(ctx, subject); err != nil {
 		return result{}, err
 	}

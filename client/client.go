@@ -31,13 +31,16 @@ type Config struct {
 	File string
 	// Meta replaces the file's addresses of metadata servers.
 	Meta []string
-	// Root is the directory that the client sees as "/".
+	// Root is the directory that the client sees as "/". One in a snapshot keeps that from being deleted.
 	Root string
 	// Strands is the number of connections to each I/O server. Zero stands for DefaultStrands.
 	Strands int
 	Policy  Policy
 	// FirstCopies has each datafile read from one copy, and not split over all by their speed.
 	FirstCopies bool
+	// Name is what administrators are told when the client is in a snapshot's way. It defaults to the program's.
+	// The host and the process are added.
+	Name string
 	// Log is told of outages and of lost writes. By default nobody is.
 	Log *slog.Logger
 	// Inherit has the client carry on a session, and not begin one. [Inodes.Serve] must follow.
@@ -133,7 +136,7 @@ func (c *Client) enterRoot(ctx context.Context) error {
 		return fmt.Errorf("cannot use %q of the file system as the root: %w; name a directory that exists", c.config.Root, err)
 	}
 	c.root = root.Inode
-	return nil
+	return c.Inodes().KeepSnapshot(ctx, c.root)
 }
 
 // Config returns the client's configuration, with the defaults filled in.

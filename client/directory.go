@@ -89,6 +89,9 @@ func (e *entry) find(name string) (inode uint64, known bool) {
 
 // find returns the inode that a name stands for, or 0.
 func (s *session) find(ctx context.Context, dir uint64, name string) (inode uint64, err error) {
+	if dir == wire.RootInode && name == wire.SnapshotsName {
+		return wire.SnapshotsInode, nil
+	}
 	known := false
 	s.mu.Lock()
 	if e := s.held.entries[dir]; e != nil && s.live() {

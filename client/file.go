@@ -206,7 +206,7 @@ func (f *File) write(ranges []Range) (n int, next int64, err error) {
 		need = lease.NeedAlone
 	}
 	err = f.leased(need, func() (*Use, error) { return f.shared.client.session.use(f.ctx, f.shared.inode, need) }, func(use *Use) (err error) {
-		through = through || use.Mode == lease.Shared
+		through = through || use.Through
 		n, next, err = f.shared.write(f.ctx, use, f.options.Thread, ranges)
 		return err
 	})

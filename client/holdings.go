@@ -19,6 +19,7 @@ type entry struct {
 	number   uint64
 	mode     lease.Mode
 	serial   uint64    // of the request that won the lease
+	through  bool      // it is for writing, and a snapshot is about to recall it
 	wonAt    time.Time // when the lease became what it is
 	inode    *pb.Inode // nil without a lease, and before a lease that was inherited is first used. It never changes
 	grant    *grant    // outlasts the lease, to sync with

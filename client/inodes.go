@@ -222,6 +222,8 @@ func (n *Inodes) OpenUnder(use *Use, options OpenOptions) (*File, error) {
 		return nil, syscall.EISDIR
 	case use.grant == nil:
 		return nil, wire.Errorf(syscall.EINVAL, "not a regular file")
+	case options.Write && wire.Slot(use.Attr.Inode) != 0:
+		return nil, wire.ErrReadOnly
 	}
 	use.session.mu.Lock()
 	defer use.session.mu.Unlock()

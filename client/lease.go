@@ -18,6 +18,8 @@ type Use struct {
 	// Settled says that no change of this client's to the inode was on its way, so that Attr may be cached.
 	Settled bool
 	Bare    bool // it has no extended attribute
+	// Through says that a write should not return before the I/O servers have it.
+	Through bool
 
 	session *session
 	id      uint64 // of the session
@@ -69,6 +71,7 @@ func (s *session) begin(e *entry, need lease.Need) *Use {
 func (s *session) newUse(e *entry) *Use {
 	return &Use{
 		Mode: e.mode, Attr: e.view(e.inode.Attr), Settled: e.changing == 0, Bare: len(e.inode.Xattrs) == 0,
+		Through: e.mode == lease.Shared || (e.through && e.mode.Writes()),
 		session: s, id: s.id, entry: e, grant: e.grant,
 	}
 }
@@ -152,12 +155,15 @@ func (s *session) install(f *flight, leased *pb.Leased) (*entry, error) {
 		if err != nil {
 			return nil, err
 		}
+		if e.outlived(granted) {
+			return nil, errDeleted
+		}
 		if e.grant != nil && e.grant.Generation > granted.Generation { // its first copy may lack this client's own writes
 			return nil, nil
 		}
 		e.grant = granted
 	}
-	e.serial = f.serial
+	e.serial, e.through = f.serial, leased.Through
 	if s.held.setMode(e, mode); s.held.weight > maxWeight {
 		nudge(s.crowded)
 	}

@@ -17,7 +17,7 @@ import (
 const (
 	lowersAtOnce = 16
 	// writeLeaseAge is when a lease for writing is given up unasked: Alone if the file is closed, which spares readers a
-	// recall, and Shared in any case, so that a writer who is left alone gets to buffer again.
+	// recall, and one that writes through in any case, so that a writer who is left alone gets to buffer again.
 	writeLeaseAge = 5 * time.Second
 )
 
@@ -103,6 +103,10 @@ func (a *attachment) answerRecalls() {
 			return
 		}
 		s.mu.Lock()
+		if reply.GetPoll() != 0 {
+			a.poll = reply.Poll
+			nudge(a.news)
+		}
 		for _, recall := range reply.GetRecalls() {
 			s.spawn(func() { s.lower(recall.Inode, recall.Serial, lease.Mode(recall.Lease)) })
 		}
@@ -233,7 +237,7 @@ func (s *session) relax() {
 	for e := range s.held.writing {
 		switch {
 		case e.recalling || time.Since(e.wonAt) < writeLeaseAge:
-		case e.mode == lease.Shared: // on its own, since it may have to wait for an I/O server
+		case e.mode == lease.Shared || e.through: // on its own, since it may have to wait for an I/O server
 			s.spawn(func() { s.lower(e.number, 0, lease.Read) })
 		case e.writers == 0 && e.users == 0 && (e.file == nil || !e.file.uncommitted()):
 			closed = append(closed, e.number)

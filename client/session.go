@@ -1,10 +1,15 @@
 package client
 
 import (
+	"cmp"
 	"context"
 	"errors"
+	"fmt"
 	"log/slog"
 	"math/rand/v2"
+	"os"
+	"path/filepath"
+	"strings"
 	"sync"
 	"sync/atomic"
 	"syscall"
@@ -29,6 +34,7 @@ type session struct {
 	leaders    *rpc.Leaders
 	link       *rpc.Link // to shard 0, which also knows the cluster
 	log        *slog.Logger
+	name       string        // for people
 	self       uint64        // names the client's strands, and outlasts an eviction
 	requests   atomic.Uint64 // but for renewals and the wait for recalls
 	crowded    chan struct{} // says that too much is cached
@@ -55,7 +61,9 @@ type session struct {
 }
 
 func newSession(c *Client, key *keys.Key) *session {
+	host, _ := os.Hostname()
 	s := &session{
+		name:     strings.ToValidUTF8(fmt.Sprintf("%s:%s (pid %d)", host, cmp.Or(c.config.Name, filepath.Base(os.Args[0])), os.Getpid()), "?"),
 		lifetime: c.lifetime, background: &c.background, log: c.config.Log, self: rand.Uint64(), id: rand.Uint64(),
 		leaders: rpc.NewLeaders(c.config.Meta, key), crowded: make(chan struct{}, 1), shards: 1, attachments: map[uint32]*attachment{},
 		flights: map[uint64]*flight{}, waiting: map[uint64]bool{}, held: newHoldings(),

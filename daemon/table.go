@@ -17,6 +17,7 @@ var ErrNotPlait = errors.New("is not on a Plait mount")
 // Mounted is a Plait mount in the kernel's table.
 type Mounted struct {
 	Dir, Source string
+	Root        string // the directory of the source that it shows: "/", unless it is a bind mount
 	Device      string // MAJOR:MINOR
 	Owner       int    // the user whose daemon serves it
 	FUSE        bool
@@ -47,7 +48,7 @@ func Find(path string) (mount Mounted, resolved string, err error) {
 	}
 	entry := entries[0]
 	return Mounted{
-		Dir: entry.Mountpoint, Source: entry.Source,
+		Dir: entry.Mountpoint, Source: entry.Source, Root: entry.Root,
 		Device: fmt.Sprintf("%d:%d", entry.Major, entry.Minor), Owner: number(ownerPattern, entry.VFSOptions),
 		FUSE: entry.FSType != "plait",
 	}, resolved, nil

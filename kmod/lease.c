@@ -64,6 +64,7 @@ static int install(struct inode *inode, const struct plait_leased *leased,
 			goto unlock;
 		pi->write_session = leased->access.session;
 		pi->accesses++;
+		WRITE_ONCE(pi->through, leased->attr.flags & PLAIT_ATTR_THROUGH);
 	}
 	if (plait_store(pi, &leased->attr)) {
 		WRITE_ONCE(pi->lease, pi->lease == PLAIT_ALONE ? PLAIT_ALONE : leased->attr.lease);

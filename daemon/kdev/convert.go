@@ -46,6 +46,9 @@ func leasedAttr(use *client.Use) abi.Attr {
 	if attr.Lease = use.Mode; use.Settled {
 		attr.Flags |= abi.AttrSettled
 	}
+	if use.Through {
+		attr.Flags |= abi.AttrThrough
+	}
 	if use.Bare {
 		attr.Flags |= abi.AttrBare
 	}

@@ -55,6 +55,7 @@ func descend(ctx context.Context, order *pb.Order, branch []*pb.Relay, send Send
 		reply, err := send(ctx, &pb.Order{
 			Server: head.Server, Removals: head.Removals, Below: branch[i+1:], Depth: order.Depth + 1,
 			Clock: order.Clock, Truncation: order.Truncation, Survey: order.Survey, Space: order.Space,
+			Epochs: order.Epochs, TellTime: order.TellTime, FlushAll: order.FlushAll, Weigh: order.Weigh,
 		})
 		if err == nil {
 			return Merge(append(replies, reply)...)
@@ -80,6 +81,9 @@ func Merge(replies ...*pb.OrderReply) *pb.OrderReply {
 		if sum.Tally.Blocks += tally.GetBlocks(); reply.Space != nil {
 			sum.Space = AddSpace(sum.Space, reply.Space)
 		}
+		if sum.Clocks = append(sum.Clocks, reply.Clocks...); reply.Weights != nil {
+			sum.Weights = addWeights(sum.Weights, reply.Weights)
+		}
 	}
 	return sum
 }
@@ -87,4 +91,15 @@ func Merge(replies ...*pb.OrderReply) *pb.OrderReply {
 // AddSpace returns the room of two sets of disks together.
 func AddSpace(a, b *pb.Space) *pb.Space {
 	return &pb.Space{Total: a.GetTotal() + b.GetTotal(), Free: a.GetFree() + b.GetFree(), Available: a.GetAvailable() + b.GetAvailable()}
+}
+
+func addWeights(sum, more *pb.Weights) *pb.Weights {
+	if sum == nil {
+		sum = &pb.Weights{Own: map[uint32]uint64{}, Held: map[uint32]uint64{}}
+	}
+	sum.Total += more.Total
+	for epoch, bytes := range more.Held {
+		sum.Held[epoch], sum.Own[epoch] = sum.Held[epoch]+bytes, sum.Own[epoch]+more.Own[epoch]
+	}
+	return sum
 }

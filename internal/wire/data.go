@@ -25,7 +25,7 @@ const (
 type Access struct {
 	Session            uint64
 	Inode              uint64
-	Epoch              uint64
+	Epoch              uint64 // in a snapshot, its epoch; else a Moment
 	Generation         uint32
 	TruncateGeneration uint32
 	Grant              [GrantSize]byte

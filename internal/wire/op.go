@@ -47,6 +47,12 @@ var (
 	Admin     = Method[pb.AdminRequest, pb.ClusterReply]{Op: 32, Privileged: true}
 	Health    = Method[pb.Empty, pb.HealthReply]{Op: 33}
 	Fsck      = Method[pb.FsckRequest, pb.FsckReply]{Op: 34, Privileged: true}
+
+	Take      = Method[pb.TakeRequest, pb.TakeReply]{Op: 35, Privileged: true}
+	Snapshots = Method[pb.SnapshotsRequest, pb.SnapshotsReply]{Op: 36}
+	Delete    = Method[pb.Snapshot, pb.Empty]{Op: 37, Privileged: true} // by epoch
+	Schedule  = Method[pb.Schedule, pb.Empty]{Op: 38, Privileged: true}
+	Diff      = Method[pb.DiffRequest, pb.DiffReply]{Op: 39} // of any shard
 )
 
 // The operations of an I/O server.
@@ -63,7 +69,7 @@ const RootInode = 1
 const ShardShift = 48
 
 // ShardOf returns the shard that keeps an inode, and the names in it if it is a directory.
-func ShardOf(inode uint64) uint32 { return uint32(inode >> ShardShift) }
+func ShardOf(inode uint64) uint32 { return uint32(Live(inode) >> ShardShift) }
 
 // Unpin is the pin of a striping that has new directories spread over the shards again.
 const Unpin = math.MaxUint32

@@ -7,6 +7,7 @@ var (
 	MetaProbe    = Method[pb.MetaProbeRequest, pb.MetaState]{Op: 40, Urgent: true}
 	RaftMessages = Method[pb.RaftEnvelope, pb.Empty]{Op: 41, Privileged: true}
 	RaftSnapshot = Method[pb.RaftSnapshotPart, pb.Empty]{Op: 42, Privileged: true}
+	MetaTime     = Method[pb.Empty, pb.ServerClock]{Op: 47, Urgent: true}
 )
 
 // The operations of its leader.

@@ -93,6 +93,7 @@ enum plait_lock_kind { PLAIT_UNLOCKED, PLAIT_READ_LOCKED, PLAIT_WRITE_LOCKED };
 
 #define PLAIT_ATTR_SETTLED	0x01	/* no change of this client's is on its way */
 #define PLAIT_ATTR_BARE		0x02	/* the inode has no extended attribute */
+#define PLAIT_ATTR_THROUGH	0x04	/* with an access: writes should not be buffered */
 
 struct plait_time {
 	__s64 seconds;

@@ -62,6 +62,9 @@ func (s *Server) takeBrief(ctx context.Context, brief *record.Brief) (*record.Re
 	}
 	b.clock.Store(&reading{brief.Clock, came})
 	b.shards.Store(brief.Shards)
+	if err := s.learnEpochs(brief.Epochs); err != nil { // before anything else is logged on a new shard
+		return nil, err
+	}
 	if brief.Map.GetVersion() > s.copies.mapVersion.Load() {
 		if _, err := s.proposeNow(s.lifetime, &record.Command{Kind: &record.Command_Map{Map: brief.Map}}); err != nil {
 			return nil, err

@@ -29,6 +29,11 @@ func (s *Server) change(ctx context.Context, r *pb.ChangeRequest) (*pb.ChangeRep
 	var inside passes
 	defer inside.leave()
 	f := footprintOf(r.Batch.Changes)
+	for inode := range f.inodes {
+		if wire.Slot(inode) != 0 {
+			return nil, wire.ErrReadOnly
+		}
+	}
 	plan, err := s.isolate(ctx, r, &f, &inside)
 	if err != nil {
 		return nil, err
@@ -40,7 +45,11 @@ func (s *Server) change(ctx context.Context, r *pb.ChangeRequest) (*pb.ChangeRep
 	if err := s.prepareBatch(ctx, r.Batch); err != nil {
 		return nil, err
 	}
-	reply, err := s.apply(ctx, r, f)
+	result, err := s.logChange(ctx, r.Batch, f, nil)
+	if err != nil {
+		return nil, err
+	}
+	reply, err := s.conclude(ctx, r, f, result)
 	if err != nil || r.Need == nil || len(reply.Outcomes) == 0 {
 		return reply, err
 	}
@@ -145,13 +154,23 @@ func (s *Server) prepare(ctx context.Context, change *pb.Change) error {
 	return nil
 }
 
-// apply logs a batch, has the I/O servers do their part, and describes the result.
-func (s *Server) apply(ctx context.Context, r *pb.ChangeRequest, f footprint) (*pb.ChangeReply, error) {
-	// Not cut short by the caller: the gates must stay shut until the batch is applied.
-	result, err := s.propose(s.lifetime, &record.Command{Kind: &record.Command_Batch{Batch: r.Batch}})
-	if err != nil {
-		return nil, err
+// logChange waits while a snapshot holds changes.
+func (s *Server) logChange(ctx context.Context, batch *pb.Batch, f footprint, crossing *record.Crossing) (namespace.Result, error) {
+	if err := s.cutting.changes.Acquire(ctx, beside); err != nil {
+		return namespace.Result{Err: err}, err
 	}
+	defer s.cutting.changes.Release(beside)
+	return s.logBatch(batch, f, crossing)
+}
+
+// logBatch is not cut short by the caller: the gates must stay shut until the batch is applied.
+func (s *Server) logBatch(batch *pb.Batch, f footprint, crossing *record.Crossing) (namespace.Result, error) {
+	s.cutting.recent.note(f.subject(), batch.Session)
+	return s.propose(s.lifetime, &record.Command{Kind: &record.Command_Batch{Batch: batch}, Crossing: crossing})
+}
+
+// conclude has the I/O servers do their part of a batch that is logged, and describes the result.
+func (s *Server) conclude(ctx context.Context, r *pb.ChangeRequest, f footprint, result namespace.Result) (*pb.ChangeReply, error) {
 	for inode, how := range f.inodes {
 		if how == cut {
 			if err := s.awaitTruncation(ctx, inode); err != nil {
@@ -204,7 +223,7 @@ func (s *Server) subjects(_ context.Context, r *record.Subjects) (*pb.ChangeRepl
 	return read(s, func(view *namespace.View) (*pb.ChangeReply, error) {
 		reply := &pb.ChangeReply{}
 		for _, number := range r.Inodes {
-			if inode, err := view.Inode(number); err == nil {
+			if inode, err := view.Extant(number); err == nil {
 				reply.Touched = append(reply.Touched, inode)
 			}
 		}
@@ -241,5 +260,10 @@ func (s *Server) commit(ctx context.Context, r *pb.ChangeRequest) (*pb.ChangeRep
 	if err := s.tallyCommit(ctx, commit, mode); err != nil {
 		return nil, err
 	}
-	return s.apply(ctx, r, footprintOf(r.Batch.Changes))
+	f := footprintOf(r.Batch.Changes)
+	result, err := s.logBatch(r.Batch, f, nil)
+	if err != nil {
+		return nil, err
+	}
+	return s.conclude(ctx, r, f, result)
 }

@@ -1,6 +1,7 @@
 package meta
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"slices"
@@ -9,6 +10,7 @@ import (
 	"time"
 
 	"github.com/plaitfs/plait/internal/layout"
+	"github.com/plaitfs/plait/internal/wire"
 	"github.com/plaitfs/plait/internal/wire/pb"
 	"github.com/plaitfs/plait/server/meta/namespace"
 )
@@ -75,21 +77,26 @@ func (s *Server) sumUp(inodes []*pb.Inode) (sums map[copyID]uint64, failed map[c
 	sums, failed = map[copyID]uint64{}, map[copyID]error{}
 	ctx, cancel := context.WithTimeout(s.lifetime, flushPatience*time.Duration(s.settings().DownAfter))
 	defer cancel()
+	epochs := s.view().Epochs()
 	var mu sync.Mutex
 	var group sync.WaitGroup
 	for server, numbers := range flushes {
 		group.Go(func() {
-			reply, err := s.nodes.Send(ctx, &pb.Order{Server: server, Flushes: numbers})
+			reply, err := s.nodes.Send(ctx, &pb.Order{Server: server, Flushes: numbers, Epochs: epochs})
 			mu.Lock()
 			defer mu.Unlock()
 			for _, number := range numbers {
 				failed[copyID{server: server, inode: number}] = err
 			}
 			for _, digest := range reply.GetDigests() {
-				if digest.Failed {
-					failed[copyID{server: server, inode: digest.Inode}] = syscall.EIO
+				switch id := (copyID{server: server, inode: digest.Inode}); {
+				case digest.Failed:
+					failed[id] = syscall.EIO
+				case digest.Unsure: // a snapshot has just gone
+					failed[id] = cmp.Or[error](failed[id], wire.Again)
+				default:
+					sums[copyID{server, digest.Inode, int(digest.Datafile)}] = digest.Sum
 				}
-				sums[copyID{server, digest.Inode, int(digest.Datafile)}] = digest.Sum
 			}
 		})
 	}

@@ -57,7 +57,11 @@ func (s *Server) keepCopies() {
 		s.every(choreInterval, "record absences", s.recordAbsences)
 		s.every(briefInterval, "spread the leaders", s.spreadLeaders)
 		s.every(choreInterval, "end drains and rebalancing", s.endSweeps)
+		s.every(choreInterval, "keep the schedules of snapshots", s.keepSchedules)
+		s.every(cleanInterval, "delete old snapshots", s.retain)
+		s.chores.Go(s.dropAbandoned)
 	}
+	s.every(cleanInterval, "purge deleted snapshots", (&purger{Server: s}).round)
 	s.every(cleanInterval, "clean files", s.cleanAll)
 	s.every(healInterval, "heal files", s.newHealer(layout.Degraded).round)
 	s.every(healInterval, "copy lazy files", s.newHealer(layout.Behind).round)
@@ -169,7 +173,7 @@ func (s *Server) health(context.Context, *pb.Empty) (*pb.HealthReply, error) {
 	}
 	slices.Sort(inodes)
 	for _, number := range slices.Compact(inodes) {
-		if path := first.Path(number); path != nil && len(reply.Damaged) < maxNamed {
+		if path := first.AnyPath(number); path != nil && len(reply.Damaged) < maxNamed {
 			reply.Damaged = append(reply.Damaged, path[max(len(path)-wire.MaxTarget, 0):])
 		}
 	}

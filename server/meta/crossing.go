@@ -121,7 +121,7 @@ func (d *drive) decide(ctx context.Context) (result namespace.Result, err error)
 			crossing.Shards = append(crossing.Shards, shard)
 		}
 	}
-	result, err = d.propose(d.lifetime, &record.Command{Kind: &record.Command_Batch{Batch: d.request.Batch}, Crossing: crossing})
+	result, err = d.logChange(ctx, d.request.Batch, d.footprint, crossing)
 	switch {
 	case err != nil && result.Err == nil: // the term has ended, and the next leader knows what became of it
 	case !result.Crossed:

@@ -61,6 +61,16 @@ func (f *footprint) learn(found []*pb.Named) {
 	}
 }
 
+// subject returns an inode to which the most is done, or 0.
+func (f *footprint) subject() (subject uint64) {
+	for inode, how := range f.inodes {
+		if how > f.inodes[subject] {
+			subject = inode
+		}
+	}
+	return subject
+}
+
 // within reports whether all of it is on one shard.
 func (f *footprint) within(shard uint32) bool {
 	for inode := range f.inodes {

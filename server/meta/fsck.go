@@ -67,7 +67,7 @@ func (e *examination) run(ctx context.Context) error {
 func (e *examination) note(finding namespace.Finding) {
 	found := e.totals.Found
 	if found.Count++; len(found.First) < maxProblems {
-		path := e.whole.Of(finding.Inode).Path(finding.Inode)
+		path := e.whole.Of(finding.Inode).AnyPath(finding.Inode)
 		if finding.Inode == wire.RootInode {
 			path = []byte("/")
 		}

@@ -36,9 +36,11 @@ func (s *Server) Register(port *rpc.Server) {
 	rpc.Handle(port, wire.Lock, s.lock)
 	rpc.Handle(port, wire.AwaitLock, s.awaitLock)
 	rpc.Handle(port, wire.Layouts, s.layouts)
+	rpc.Handle(port, wire.Diff, s.diff)
 	if s.registerPeers(port); s.shard == 0 {
 		s.registerMembers(port)
 		s.registerCluster(port)
+		s.registerSnapshots(port)
 	}
 }
 

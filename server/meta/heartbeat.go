@@ -39,12 +39,15 @@ func (s *Server) heartbeat(ctx context.Context, beat *pb.HeartbeatRequest) (*pb.
 			return nil, err
 		}
 	}
+	if err := s.recoverEpochs(beat.Epochs); err != nil {
+		return nil, err
+	}
 	s.nodes.Heard(ctx, member.Id, beat)
 	policy := s.copies.policy.Load()
 	return read(s, func(view *namespace.View) (*pb.HeartbeatReply, error) {
 		return &pb.HeartbeatReply{
 			Id: member.Id, FileSystem: s.fileSystem.Id, GrantKey: s.fileSystem.GrantKey,
-			Clock: s.clock(view), Epoch: view.Counters().GetEpoch(),
+			Clock: s.clock(view), Epochs: view.Epochs(),
 			Evictions: view.Evictions(beat.Fenced, choreBatch), Evicted: view.Counters().GetEvicted(),
 			BootId: member.BootId, Away: s.nodes.Absentees(), Settings: policy.Settings, ScrubRound: policy.ScrubRound, Duty: member.Duty,
 			Shards: s.shardCount(),

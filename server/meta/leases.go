@@ -32,6 +32,9 @@ func (s *Server) lease(ctx context.Context, r *pb.LeaseRequest) (*pb.Leased, err
 
 // win gets a lease for a request, after recalling what is in its way.
 func (s *Server) win(ctx context.Context, r sessions.Request) (lease.Mode, error) {
+	if wire.Slot(r.Inode) != 0 && r.Need > lease.NeedRead {
+		return lease.None, wire.ErrReadOnly
+	}
 	if err := cmp.Or(await(ctx, s.sessions.Reclaimed()), s.briefing.await(ctx)); err != nil {
 		return lease.None, err
 	}
@@ -44,6 +47,9 @@ func (s *Server) win(ctx context.Context, r sessions.Request) (lease.Mode, error
 		inode, err := s.settle(ctx, r.Inode)
 		if err != nil {
 			return lease.None, err
+		}
+		if inode.Ghost {
+			return lease.None, syscall.ESTALE
 		}
 		if inode.Layout == nil && r.Need > lease.NeedRead {
 			return lease.None, wire.Errorf(syscall.EINVAL, "not a regular file")
@@ -67,8 +73,8 @@ func (s *Server) win(ctx context.Context, r sessions.Request) (lease.Mode, error
 // offer returns an inode with a lease if that takes no waiting, and otherwise nil. The caller is alone in its gate.
 func (s *Server) offer(caller *pb.Caller, number uint64, need lease.Need) *pb.Leased {
 	ready, err := read(s, func(view *namespace.View) (bool, error) {
-		inode, err := view.Inode(number)
-		return view.Truncation(number) == nil && !inode.GetLayout().GetDoubtful(), err
+		inode, _, err := view.Seen(number)
+		return view.Truncation(wire.Live(number)) == nil && !inode.GetLayout().GetDoubtful(), err
 	})
 	if ready && err == nil && need > lease.NeedRead {
 		_, err = s.soil(number)
@@ -87,14 +93,14 @@ func (s *Server) offer(caller *pb.Caller, number uint64, need lease.Need) *pb.Le
 // describe returns an inode, and for a regular file a grant that allows what the lease does.
 func (s *Server) describe(caller *pb.Caller, number uint64, mode lease.Mode) (*pb.Leased, error) {
 	return read(s, func(view *namespace.View) (*pb.Leased, error) {
-		inode, err := view.Inode(number)
+		inode, asOf, err := view.Seen(number)
 		if err != nil {
 			return nil, err
 		}
-		leased := &pb.Leased{Inode: inode, Lease: uint32(mode)}
+		leased := &pb.Leased{Inode: inode, Lease: uint32(mode), Through: mode.Writes() && s.sessions.Through()}
 		if inode.Layout != nil {
 			access := wire.Access{
-				Session: caller.GetSession(), Inode: number, Epoch: view.Counters().GetEpoch(),
+				Session: caller.GetSession(), Inode: number, Epoch: cmp.Or(uint64(asOf), namespace.MomentOf(view.Counters(), inode).Pack()),
 				Generation: inode.Layout.Generation, TruncateGeneration: inode.Attr.TruncateGeneration,
 			}
 			grant.Sign(s.fileSystem.GrantKey, &access, grant.Terms{Write: mode.Writes(), Dirty: inode.Layout.Dirty, Issued: s.clock(view)})
@@ -107,11 +113,12 @@ func (s *Server) describe(caller *pb.Caller, number uint64, mode lease.Mode) (*p
 // grant passes no gate: its caller may be answering a recall. Without a lease, the grant serves to sync.
 func (s *Server) grant(ctx context.Context, r *pb.LeaseRequest) (*pb.Leased, error) {
 	mode, err := s.sessions.Held(r.Caller, r.Inode)
+	var inode *pb.Inode
 	if err == nil {
-		_, err = s.truncated(ctx, r.Inode)
+		inode, err = s.truncated(ctx, r.Inode)
 	}
-	if err == nil {
-		_, err = s.relayout(r.Inode, s.bypass)
+	if err == nil && inode.Layout != nil {
+		_, err = s.relayout(wire.Live(r.Inode), s.bypass)
 	}
 	if err != nil {
 		return nil, err
@@ -123,7 +130,7 @@ func (s *Server) lookup(ctx context.Context, r *pb.LookupRequest) (*pb.LookupRep
 	reply := &pb.LookupReply{}
 	var err error
 	reply.Dir, err = s.readDirectory(ctx, r.Caller, r.Name.GetDir(), func(view *namespace.View) (err error) {
-		reply.Inode, err = view.Entry(r.Name)
+		reply.Inode, err = view.Lookup(r.Name)
 		return err
 	})
 	if err != nil || reply.Inode == 0 || !s.owns(reply.Inode) {
@@ -140,7 +147,7 @@ func (s *Server) lookup(ctx context.Context, r *pb.LookupRequest) (*pb.LookupRep
 
 func (s *Server) readDir(ctx context.Context, r *pb.ReadDirRequest) (reply *pb.ReadDirReply, err error) {
 	dir, err := s.readDirectory(ctx, r.Caller, r.Dir, func(view *namespace.View) (err error) {
-		reply, err = view.ReadDir(r)
+		reply, err = view.List(r)
 		return err
 	})
 	if err != nil {
@@ -163,16 +170,16 @@ func (s *Server) readDirectory(ctx context.Context, caller *pb.Caller, dir uint6
 		if err := query(view); err != nil {
 			return nil, err
 		}
-		inode, err := view.Inode(dir)
+		inode, _, err := view.Seen(dir)
 		return &pb.Leased{Inode: inode, Lease: uint32(mode)}, err
 	})
 }
 
 func (s *Server) recalls(ctx context.Context, r *pb.RecallsRequest) (*pb.RecallsReply, error) {
 	for {
-		recalls, later, err := s.sessions.Recalls(r.Caller)
+		reply, later, err := s.sessions.Recalls(r.Caller)
 		if later == nil {
-			return &pb.RecallsReply{Recalls: recalls}, err
+			return reply, err
 		}
 		if err := await(ctx, later); err != nil {
 			return nil, err

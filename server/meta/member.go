@@ -18,6 +18,8 @@ import (
 	"github.com/plaitfs/plait/internal/keys"
 	"github.com/plaitfs/plait/internal/kv"
 	"github.com/plaitfs/plait/internal/rpc"
+	"github.com/plaitfs/plait/internal/wire"
+	"github.com/plaitfs/plait/internal/wire/pb"
 	"github.com/plaitfs/plait/server/meta/namespace"
 	"github.com/plaitfs/plait/server/meta/reserve"
 )
@@ -120,6 +122,9 @@ func (m *Member) Register(port *rpc.Server) {
 	m.port = port
 	port.ExpectTenants()
 	m.host.Register(port)
+	rpc.Handle(port, wire.MetaTime, func(context.Context, *pb.Empty) (*pb.ServerClock, error) {
+		return &pb.ServerClock{Time: time.Now().UnixNano()}, nil
+	})
 }
 
 // Run serves until ctx ends or the member fails. It calls ready once the others have had the chance to refuse it.

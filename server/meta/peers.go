@@ -12,7 +12,7 @@ import (
 	"github.com/plaitfs/plait/server/record"
 )
 
-// What the leaders of shards ask of each other. Only a hold waits for anything but the log.
+// What the leaders of shards ask of each other. Only a hold and a phase wait for anything but the log.
 var (
 	briefMethod    = wire.Method[record.Brief, record.Report]{Op: 48, Privileged: true, Urgent: true}
 	errandMethod   = wire.Method[record.Errand, record.Number]{Op: 49, Privileged: true, Urgent: true}
@@ -24,6 +24,7 @@ var (
 	subjectsMethod = wire.Method[record.Subjects, pb.ChangeReply]{Op: 55, Privileged: true, Urgent: true}
 	waitsMethod    = wire.Method[record.Waits, record.Waits]{Op: 56, Privileged: true, Urgent: true}
 	mendMethod     = wire.Method[record.Mend, record.Number]{Op: 57, Privileged: true}
+	phaseMethod    = wire.Method[record.Phase, record.Readiness]{Op: 58, Privileged: true, Urgent: true}
 )
 
 func (s *Server) registerPeers(port *rpc.Server) {
@@ -40,6 +41,7 @@ func (s *Server) registerPeers(port *rpc.Server) {
 	rpc.Handle(port, subjectsMethod, s.subjects)
 	rpc.Handle(port, waitsMethod, s.waits)
 	rpc.Handle(port, mendMethod, s.mend)
+	rpc.Handle(port, phaseMethod, s.phase)
 }
 
 // ask has a shard's leader answer a request that is safe to repeat, through any failover. This server answers its own.

@@ -52,6 +52,8 @@ type Server struct {
 	briefing   briefing // on the rest
 	crossings  crossings
 	pause      pause
+	cutting    cutting
+	taking     taking // on shard 0
 	measuring  singleflight.Group
 
 	// A change is inside the gate for moves if it needs that, then those of its names, and then of its inodes; each kind in
@@ -81,6 +83,7 @@ func newServer(m *Member, shard uint32, term *consensus.Term[namespace.Result]) 
 	s := &Server{shard: shard, config: config, host: m.host, leaders: m.leaders, log: config.Log, db: m.db, group: term}
 	s.lifetime, s.stop = context.WithCancel(term.Context())
 	s.running.done, s.pause.gate, s.briefing.first = map[chore]chan struct{}{}, semaphore.NewWeighted(alone), make(chan struct{})
+	s.cutting.changes, s.cutting.recent.since = semaphore.NewWeighted(alone), time.Now()
 	first, view := namespace.Shard(0).View(s.db), s.view()
 	if shard > 0 {
 		s.log = s.log.With("shard", shard)

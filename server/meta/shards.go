@@ -93,6 +93,7 @@ func (s *Server) briefOnce(ctx context.Context, conn *rpc.Conn, shard uint32, he
 	state, _ := s.host.State()
 	brief := &record.Brief{
 		Term: s.group.Number(), Number: number, Clock: s.clock(view), Servers: s.nodes.Presences(), Shards: state.Roster.Shards(), Heir: heir,
+		Epochs:  view.Epochs(),
 		Members: slices.DeleteFunc(slices.Clone(state.Roster.Members), func(m *pb.MetaMember) bool { return m.Id == leaving }),
 	}
 	if last == nil || last.MapVersion != s.copies.mapVersion.Load() {

@@ -1,6 +1,7 @@
 package meta
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"syscall"
@@ -11,6 +12,7 @@ import (
 	"github.com/plaitfs/plait/internal/layout"
 	"github.com/plaitfs/plait/internal/lease"
 	"github.com/plaitfs/plait/internal/tree"
+	"github.com/plaitfs/plait/internal/wire"
 	"github.com/plaitfs/plait/internal/wire/pb"
 	"github.com/plaitfs/plait/server/cluster"
 	"github.com/plaitfs/plait/server/meta/namespace"
@@ -83,7 +85,7 @@ func (s *Server) survey(ctx context.Context, number uint64, survey *pb.Survey) (
 func (s *Server) surveyed(ctx context.Context, number uint64) (*pb.Inode, error) {
 	for {
 		before, err := s.truncated(ctx, number)
-		if err != nil || before.Layout == nil {
+		if err != nil || before.Layout == nil || wire.Slot(number) != 0 {
 			return before, err
 		}
 		reply, err := s.survey(ctx, number, &pb.Survey{})
@@ -103,6 +105,16 @@ func (s *Server) surveyed(ctx context.Context, number uint64) (*pb.Inode, error)
 
 // truncated returns an inode as of an instant at which its I/O servers had done all their cutting, and its layout was not in doubt.
 func (s *Server) truncated(ctx context.Context, number uint64) (*pb.Inode, error) {
+	if wire.Slot(number) != 0 {
+		inode, err := read(s, func(view *namespace.View) (*pb.Inode, error) {
+			inode, _, err := view.Seen(number)
+			return inode, err
+		})
+		if inode.GetLayout() != nil {
+			_, err = s.truncated(ctx, wire.Live(number))
+		}
+		return inode, err
+	}
 	for {
 		inode, err := read(s, func(view *namespace.View) (*pb.Inode, error) {
 			inode, err := view.Inode(number)
@@ -160,7 +172,13 @@ func (s *Server) seek(ctx context.Context, r *pb.SeekRequest) (*pb.SeekReply, er
 	if r.Hole {
 		survey = &pb.Survey{HoleFrom: &r.Offset}
 	}
-	reply, err := s.survey(ctx, r.Inode, survey)
+	if wire.Slot(r.Inode) != 0 {
+		view := s.view()
+		if survey.AsOf = view.EpochOf(r.Inode); survey.AsOf == 0 {
+			return nil, cmp.Or[error](view.Err(), syscall.ESTALE)
+		}
+	}
+	reply, err := s.survey(ctx, wire.Live(r.Inode), survey)
 	return &pb.SeekReply{Offset: reply.GetFound()}, err
 }
 
@@ -169,7 +187,7 @@ func (s *Server) seek(ctx context.Context, r *pb.SeekRequest) (*pb.SeekReply, er
 func (s *Server) settle(ctx context.Context, number uint64) (*pb.Inode, error) {
 	eviction, written := s.sessions.Unsettled(number)
 	inode, err := s.truncated(ctx, number)
-	if errors.Is(err, syscall.ESTALE) || (err == nil && inode.Layout == nil) {
+	if errors.Is(err, syscall.ESTALE) || (err == nil && (inode.Layout == nil || wire.Slot(number) != 0)) {
 		s.sessions.Settled(number, eviction)
 		return inode, err
 	}

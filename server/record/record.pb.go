@@ -56,6 +56,13 @@ type Command struct {
 	//	*Command_Finish
 	//	*Command_Forget
 	//	*Command_Mend
+	//	*Command_Epochs
+	//	*Command_Cut
+	//	*Command_Purge
+	//	*Command_BeginSnapshot
+	//	*Command_CompleteSnapshot
+	//	*Command_DropSnapshot
+	//	*Command_Schedule
 	Kind          isCommand_Kind `protobuf_oneof:"kind"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -335,6 +342,69 @@ func (x *Command) GetMend() *Mend {
 	return nil
 }
 
+func (x *Command) GetEpochs() *pb.Epochs {
+	if x != nil {
+		if x, ok := x.Kind.(*Command_Epochs); ok {
+			return x.Epochs
+		}
+	}
+	return nil
+}
+
+func (x *Command) GetCut() *Cut {
+	if x != nil {
+		if x, ok := x.Kind.(*Command_Cut); ok {
+			return x.Cut
+		}
+	}
+	return nil
+}
+
+func (x *Command) GetPurge() *Purge {
+	if x != nil {
+		if x, ok := x.Kind.(*Command_Purge); ok {
+			return x.Purge
+		}
+	}
+	return nil
+}
+
+func (x *Command) GetBeginSnapshot() *pb.Snapshot {
+	if x != nil {
+		if x, ok := x.Kind.(*Command_BeginSnapshot); ok {
+			return x.BeginSnapshot
+		}
+	}
+	return nil
+}
+
+func (x *Command) GetCompleteSnapshot() *pb.Snapshot {
+	if x != nil {
+		if x, ok := x.Kind.(*Command_CompleteSnapshot); ok {
+			return x.CompleteSnapshot
+		}
+	}
+	return nil
+}
+
+func (x *Command) GetDropSnapshot() uint32 {
+	if x != nil {
+		if x, ok := x.Kind.(*Command_DropSnapshot); ok {
+			return x.DropSnapshot
+		}
+	}
+	return 0
+}
+
+func (x *Command) GetSchedule() *pb.Schedule {
+	if x != nil {
+		if x, ok := x.Kind.(*Command_Schedule); ok {
+			return x.Schedule
+		}
+	}
+	return nil
+}
+
 type isCommand_Kind interface {
 	isCommand_Kind()
 }
@@ -435,6 +505,35 @@ type Command_Mend struct {
 	Mend *Mend `protobuf:"bytes,25,opt,name=mend,proto3,oneof"`
 }
 
+type Command_Epochs struct {
+	Epochs *pb.Epochs `protobuf:"bytes,26,opt,name=epochs,proto3,oneof"` // to learn
+}
+
+type Command_Cut struct {
+	Cut *Cut `protobuf:"bytes,27,opt,name=cut,proto3,oneof"`
+}
+
+type Command_Purge struct {
+	Purge *Purge `protobuf:"bytes,28,opt,name=purge,proto3,oneof"`
+}
+
+type Command_BeginSnapshot struct {
+	// These are for shard 0.
+	BeginSnapshot *pb.Snapshot `protobuf:"bytes,32,opt,name=begin_snapshot,json=beginSnapshot,proto3,oneof"`
+}
+
+type Command_CompleteSnapshot struct {
+	CompleteSnapshot *pb.Snapshot `protobuf:"bytes,33,opt,name=complete_snapshot,json=completeSnapshot,proto3,oneof"`
+}
+
+type Command_DropSnapshot struct {
+	DropSnapshot uint32 `protobuf:"varint,34,opt,name=drop_snapshot,json=dropSnapshot,proto3,oneof"`
+}
+
+type Command_Schedule struct {
+	Schedule *pb.Schedule `protobuf:"bytes,35,opt,name=schedule,proto3,oneof"`
+}
+
 func (*Command_Format) isCommand_Kind() {}
 
 func (*Command_Batch) isCommand_Kind() {}
@@ -482,6 +581,20 @@ func (*Command_Finish) isCommand_Kind() {}
 func (*Command_Forget) isCommand_Kind() {}
 
 func (*Command_Mend) isCommand_Kind() {}
+
+func (*Command_Epochs) isCommand_Kind() {}
+
+func (*Command_Cut) isCommand_Kind() {}
+
+func (*Command_Purge) isCommand_Kind() {}
+
+func (*Command_BeginSnapshot) isCommand_Kind() {}
+
+func (*Command_CompleteSnapshot) isCommand_Kind() {}
+
+func (*Command_DropSnapshot) isCommand_Kind() {}
+
+func (*Command_Schedule) isCommand_Kind() {}
 
 // Relayout gives a file the next generation of its layout, unless the file has changed since it was read.
 type Relayout struct {
@@ -937,7 +1050,8 @@ func (x *FileSystem) GetCopies() uint32 {
 type Shard struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Clock         int64                  `protobuf:"varint,1,opt,name=clock,proto3" json:"clock,omitempty"` // the latest time of any command: it never goes back
-	Epoch         uint64                 `protobuf:"varint,2,opt,name=epoch,proto3" json:"epoch,omitempty"`
+	Epoch         uint32                 `protobuf:"varint,2,opt,name=epoch,proto3" json:"epoch,omitempty"`
+	LastKept      uint32                 `protobuf:"varint,8,opt,name=last_kept,json=lastKept,proto3" json:"last_kept,omitempty"` // the latest earlier epoch that ended in a snapshot which is still wanted
 	NextInode     uint64                 `protobuf:"varint,3,opt,name=next_inode,json=nextInode,proto3" json:"next_inode,omitempty"`
 	Inodes        uint64                 `protobuf:"varint,4,opt,name=inodes,proto3" json:"inodes,omitempty"`
 	Evicted       uint64                 `protobuf:"varint,5,opt,name=evicted,proto3" json:"evicted,omitempty"` // the number of the last eviction
@@ -984,9 +1098,16 @@ func (x *Shard) GetClock() int64 {
 	return 0
 }
 
-func (x *Shard) GetEpoch() uint64 {
+func (x *Shard) GetEpoch() uint32 {
 	if x != nil {
 		return x.Epoch
+	}
+	return 0
+}
+
+func (x *Shard) GetLastKept() uint32 {
+	if x != nil {
+		return x.LastKept
 	}
 	return 0
 }
@@ -1308,7 +1429,7 @@ type Entry struct {
 	Inode         uint64                 `protobuf:"varint,2,opt,name=inode,proto3" json:"inode,omitempty"` // on any shard
 	Type          uint32                 `protobuf:"varint,3,opt,name=type,proto3" json:"type,omitempty"`   // the S_IFMT bits
 	Position      uint64                 `protobuf:"varint,4,opt,name=position,proto3" json:"position,omitempty"`
-	Epoch         uint64                 `protobuf:"varint,5,opt,name=epoch,proto3" json:"epoch,omitempty"`
+	Epoch         uint32                 `protobuf:"varint,5,opt,name=epoch,proto3" json:"epoch,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1371,7 +1492,7 @@ func (x *Entry) GetPosition() uint64 {
 	return 0
 }
 
-func (x *Entry) GetEpoch() uint64 {
+func (x *Entry) GetEpoch() uint32 {
 	if x != nil {
 		return x.Epoch
 	}
@@ -1426,7 +1547,7 @@ func (x *Page) GetVacated() uint32 {
 // Mark is the value of a record whose key says all.
 type Mark struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
-	Epoch         uint64                 `protobuf:"varint,1,opt,name=epoch,proto3" json:"epoch,omitempty"`
+	Epoch         uint32                 `protobuf:"varint,1,opt,name=epoch,proto3" json:"epoch,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1461,7 +1582,7 @@ func (*Mark) Descriptor() ([]byte, []int) {
 	return file_server_record_record_proto_rawDescGZIP(), []int{15}
 }
 
-func (x *Mark) GetEpoch() uint64 {
+func (x *Mark) GetEpoch() uint32 {
 	if x != nil {
 		return x.Epoch
 	}
@@ -1539,6 +1660,7 @@ type Store struct {
 	Id            uint32                 `protobuf:"varint,6,opt,name=id,proto3" json:"id,omitempty"`
 	Start         *pb.Start              `protobuf:"bytes,7,opt,name=start,proto3" json:"start,omitempty"`
 	Started       bool                   `protobuf:"varint,8,opt,name=started,proto3" json:"started,omitempty"` // the metadata server has that on record
+	Epochs        *pb.Epochs             `protobuf:"bytes,9,opt,name=epochs,proto3" json:"epochs,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1627,6 +1749,13 @@ func (x *Store) GetStarted() bool {
 		return x.Started
 	}
 	return false
+}
+
+func (x *Store) GetEpochs() *pb.Epochs {
+	if x != nil {
+		return x.Epochs
+	}
+	return nil
 }
 
 // Placement is the newest layout of a file that an I/O server has learned.
@@ -1822,16 +1951,18 @@ func (x *Fence) GetReleased() []uint32 {
 
 // Segment records that a segment's file exists, durably.
 type Segment struct {
-	state      protoimpl.MessageState `protogen:"open.v1"`
-	Sealed     uint64                 `protobuf:"fixed64,1,opt,name=sealed,proto3" json:"sealed,omitempty"` // a bit for each MiB
-	Length     uint32                 `protobuf:"varint,2,opt,name=length,proto3" json:"length,omitempty"`  // the file holds at least this many bytes of data
-	Tier       uint32                 `protobuf:"varint,3,opt,name=tier,proto3" json:"tier,omitempty"`
-	PastEpochs []uint64               `protobuf:"varint,4,rep,packed,name=past_epochs,json=pastEpochs,proto3" json:"past_epochs,omitempty"` // of the files that keep its overwritten blocks
-	// These four are exact while it is sealed throughout.
-	Blocks        uint32 `protobuf:"varint,5,opt,name=blocks,proto3" json:"blocks,omitempty"`   // that are written or reserved
-	Written       uint32 `protobuf:"varint,6,opt,name=written,proto3" json:"written,omitempty"` // blocks
-	End           uint32 `protobuf:"varint,7,opt,name=end,proto3" json:"end,omitempty"`         // the offset that follows its last written byte
-	Digest        uint64 `protobuf:"fixed64,8,opt,name=digest,proto3" json:"digest,omitempty"`
+	state  protoimpl.MessageState `protogen:"open.v1"`
+	Sealed uint64                 `protobuf:"fixed64,1,opt,name=sealed,proto3" json:"sealed,omitempty"` // a bit for each MiB
+	Length uint32                 `protobuf:"varint,2,opt,name=length,proto3" json:"length,omitempty"`  // the file holds at least this many bytes of data
+	Tier   uint32                 `protobuf:"varint,3,opt,name=tier,proto3" json:"tier,omitempty"`
+	// The rest is exact while it is sealed throughout.
+	Blocks  uint32 `protobuf:"varint,5,opt,name=blocks,proto3" json:"blocks,omitempty"`   // that are written or reserved
+	Written uint32 `protobuf:"varint,6,opt,name=written,proto3" json:"written,omitempty"` // blocks
+	End     uint32 `protobuf:"varint,7,opt,name=end,proto3" json:"end,omitempty"`         // the offset that follows its last written byte
+	Digest  uint64 `protobuf:"fixed64,8,opt,name=digest,proto3" json:"digest,omitempty"`
+	// Of a past alone:
+	Births        map[uint32]uint32 `protobuf:"bytes,9,rep,name=births,proto3" json:"births,omitempty" protobuf_key:"varint,1,opt,name=key" protobuf_val:"varint,2,opt,name=value"` // counts its blocks by the epoch in which they were written
+	Reach         uint64            `protobuf:"fixed64,10,opt,name=reach,proto3" json:"reach,omitempty"`                                                                            // a bit for each MiB that has some
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1887,13 +2018,6 @@ func (x *Segment) GetTier() uint32 {
 	return 0
 }
 
-func (x *Segment) GetPastEpochs() []uint64 {
-	if x != nil {
-		return x.PastEpochs
-	}
-	return nil
-}
-
 func (x *Segment) GetBlocks() uint32 {
 	if x != nil {
 		return x.Blocks
@@ -1922,6 +2046,20 @@ func (x *Segment) GetDigest() uint64 {
 	return 0
 }
 
+func (x *Segment) GetBirths() map[uint32]uint32 {
+	if x != nil {
+		return x.Births
+	}
+	return nil
+}
+
+func (x *Segment) GetReach() uint64 {
+	if x != nil {
+		return x.Reach
+	}
+	return 0
+}
+
 // Identity is kept in an extended attribute of a segment's file.
 type Identity struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
@@ -1930,7 +2068,6 @@ type Identity struct {
 	Inode         uint64                 `protobuf:"varint,3,opt,name=inode,proto3" json:"inode,omitempty"`
 	Datafile      uint32                 `protobuf:"varint,4,opt,name=datafile,proto3" json:"datafile,omitempty"`
 	Segment       uint64                 `protobuf:"varint,5,opt,name=segment,proto3" json:"segment,omitempty"`
-	PastEpoch     uint64                 `protobuf:"varint,6,opt,name=past_epoch,json=pastEpoch,proto3" json:"past_epoch,omitempty"` // 0 for the file that holds the live blocks
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -2000,18 +2137,11 @@ func (x *Identity) GetSegment() uint64 {
 	return 0
 }
 
-func (x *Identity) GetPastEpoch() uint64 {
-	if x != nil {
-		return x.PastEpoch
-	}
-	return 0
-}
-
 var File_server_record_record_proto protoreflect.FileDescriptor
 
 const file_server_record_record_proto_rawDesc = "" +
 	"\n" +
-	"\x1aserver/record/record.proto\x12\x0fplait.record.v1\x1a\x1dinternal/wire/pb/change.proto\x1a\x1einternal/wire/pb/control.proto\x1a\x1cinternal/wire/pb/inode.proto\x1a\x1cserver/record/crossing.proto\"\xc5\t\n" +
+	"\x1aserver/record/record.proto\x12\x0fplait.record.v1\x1a\x1dinternal/wire/pb/change.proto\x1a\x1einternal/wire/pb/control.proto\x1a\x1cinternal/wire/pb/inode.proto\x1a\x1finternal/wire/pb/snapshot.proto\x1a\x1cserver/record/crossing.proto\x1a\x1dserver/record/snapshots.proto\"\xa4\f\n" +
 	"\aCommand\x12\x12\n" +
 	"\x04time\x18\x01 \x01(\x03R\x04time\x12\x12\n" +
 	"\x04full\x18\x1f \x01(\bR\x04full\x125\n" +
@@ -2041,7 +2171,14 @@ const file_server_record_record_proto_rawDesc = "" +
 	"\x04hold\x18\x16 \x01(\v2\x15.plait.record.v1.HoldH\x00R\x04hold\x121\n" +
 	"\x06finish\x18\x17 \x01(\v2\x17.plait.record.v1.FinishH\x00R\x06finish\x123\n" +
 	"\x06forget\x18\x18 \x01(\v2\x19.plait.record.v1.AttemptsH\x00R\x06forget\x12+\n" +
-	"\x04mend\x18\x19 \x01(\v2\x15.plait.record.v1.MendH\x00R\x04mendB\x06\n" +
+	"\x04mend\x18\x19 \x01(\v2\x15.plait.record.v1.MendH\x00R\x04mend\x12*\n" +
+	"\x06epochs\x18\x1a \x01(\v2\x10.plait.v1.EpochsH\x00R\x06epochs\x12(\n" +
+	"\x03cut\x18\x1b \x01(\v2\x14.plait.record.v1.CutH\x00R\x03cut\x12.\n" +
+	"\x05purge\x18\x1c \x01(\v2\x16.plait.record.v1.PurgeH\x00R\x05purge\x12;\n" +
+	"\x0ebegin_snapshot\x18  \x01(\v2\x12.plait.v1.SnapshotH\x00R\rbeginSnapshot\x12A\n" +
+	"\x11complete_snapshot\x18! \x01(\v2\x12.plait.v1.SnapshotH\x00R\x10completeSnapshot\x12%\n" +
+	"\rdrop_snapshot\x18\" \x01(\rH\x00R\fdropSnapshot\x120\n" +
+	"\bschedule\x18# \x01(\v2\x12.plait.v1.ScheduleH\x00R\bscheduleB\x06\n" +
 	"\x04kind\"\xf2\x01\n" +
 	"\bRelayout\x12\x14\n" +
 	"\x05inode\x18\x01 \x01(\x04R\x05inode\x12\x1e\n" +
@@ -2077,10 +2214,11 @@ const file_server_record_record_proto_rawDesc = "" +
 	"\tgrant_key\x18\x02 \x01(\fR\bgrantKey\x12\x19\n" +
 	"\broot_uid\x18\x03 \x01(\rR\arootUid\x12\x19\n" +
 	"\broot_gid\x18\x04 \x01(\rR\arootGid\x12\x16\n" +
-	"\x06copies\x18\x05 \x01(\rR\x06copies\"\xbc\x01\n" +
+	"\x06copies\x18\x05 \x01(\rR\x06copies\"\xd9\x01\n" +
 	"\x05Shard\x12\x14\n" +
 	"\x05clock\x18\x01 \x01(\x03R\x05clock\x12\x14\n" +
-	"\x05epoch\x18\x02 \x01(\x04R\x05epoch\x12\x1d\n" +
+	"\x05epoch\x18\x02 \x01(\rR\x05epoch\x12\x1b\n" +
+	"\tlast_kept\x18\b \x01(\rR\blastKept\x12\x1d\n" +
 	"\n" +
 	"next_inode\x18\x03 \x01(\x04R\tnextInode\x12\x16\n" +
 	"\x06inodes\x18\x04 \x01(\x04R\x06inodes\x12\x18\n" +
@@ -2123,15 +2261,15 @@ const file_server_record_record_proto_rawDesc = "" +
 	"\x05inode\x18\x02 \x01(\x04R\x05inode\x12\x12\n" +
 	"\x04type\x18\x03 \x01(\rR\x04type\x12\x1a\n" +
 	"\bposition\x18\x04 \x01(\x04R\bposition\x12\x14\n" +
-	"\x05epoch\x18\x05 \x01(\x04R\x05epoch\" \n" +
+	"\x05epoch\x18\x05 \x01(\rR\x05epoch\" \n" +
 	"\x04Page\x12\x18\n" +
 	"\avacated\x18\x01 \x01(\rR\avacated\"\x1c\n" +
 	"\x04Mark\x12\x14\n" +
-	"\x05epoch\x18\x01 \x01(\x04R\x05epoch\"i\n" +
+	"\x05epoch\x18\x01 \x01(\rR\x05epoch\"i\n" +
 	"\aSession\x12\x14\n" +
 	"\x05floor\x18\x01 \x01(\x04R\x05floor\x12.\n" +
 	"\agranted\x18\x02 \x03(\v2\x14.plait.v1.InodeRangeR\agranted\x12\x18\n" +
-	"\abarrier\x18\x03 \x01(\x04R\abarrier\"\xe8\x01\n" +
+	"\abarrier\x18\x03 \x01(\x04R\abarrier\"\x92\x02\n" +
 	"\x05Store\x12\x1f\n" +
 	"\vfile_system\x18\x01 \x01(\fR\n" +
 	"fileSystem\x12\x1f\n" +
@@ -2143,7 +2281,8 @@ const file_server_record_record_proto_rawDesc = "" +
 	"\x05clean\x18\x05 \x01(\bR\x05clean\x12\x0e\n" +
 	"\x02id\x18\x06 \x01(\rR\x02id\x12%\n" +
 	"\x05start\x18\a \x01(\v2\x0f.plait.v1.StartR\x05start\x12\x18\n" +
-	"\astarted\x18\b \x01(\bR\astarted\"R\n" +
+	"\astarted\x18\b \x01(\bR\astarted\x12(\n" +
+	"\x06epochs\x18\t \x01(\v2\x10.plait.v1.EpochsR\x06epochs\"R\n" +
 	"\tPlacement\x12(\n" +
 	"\x06layout\x18\x01 \x01(\v2\x10.plait.v1.LayoutR\x06layout\x12\x1b\n" +
 	"\tcopied_at\x18\x02 \x01(\rR\bcopiedAt\"\x91\x01\n" +
@@ -2158,26 +2297,28 @@ const file_server_record_record_proto_rawDesc = "" +
 	"\x13truncate_generation\x18\x01 \x01(\rR\x12truncateGeneration\x12\x18\n" +
 	"\aremoved\x18\x02 \x01(\bR\aremoved\x12\x14\n" +
 	"\x05clock\x18\x03 \x01(\x03R\x05clock\x12\x1a\n" +
-	"\breleased\x18\x04 \x03(\rR\breleased\"\xca\x01\n" +
+	"\breleased\x18\x04 \x03(\rR\breleased\"\xb8\x02\n" +
 	"\aSegment\x12\x16\n" +
 	"\x06sealed\x18\x01 \x01(\x06R\x06sealed\x12\x16\n" +
 	"\x06length\x18\x02 \x01(\rR\x06length\x12\x12\n" +
-	"\x04tier\x18\x03 \x01(\rR\x04tier\x12\x1f\n" +
-	"\vpast_epochs\x18\x04 \x03(\x04R\n" +
-	"pastEpochs\x12\x16\n" +
+	"\x04tier\x18\x03 \x01(\rR\x04tier\x12\x16\n" +
 	"\x06blocks\x18\x05 \x01(\rR\x06blocks\x12\x18\n" +
 	"\awritten\x18\x06 \x01(\rR\awritten\x12\x10\n" +
 	"\x03end\x18\a \x01(\rR\x03end\x12\x16\n" +
-	"\x06digest\x18\b \x01(\x06R\x06digest\"\xb0\x01\n" +
+	"\x06digest\x18\b \x01(\x06R\x06digest\x12<\n" +
+	"\x06births\x18\t \x03(\v2$.plait.record.v1.Segment.BirthsEntryR\x06births\x12\x14\n" +
+	"\x05reach\x18\n" +
+	" \x01(\x06R\x05reach\x1a9\n" +
+	"\vBirthsEntry\x12\x10\n" +
+	"\x03key\x18\x01 \x01(\rR\x03key\x12\x14\n" +
+	"\x05value\x18\x02 \x01(\rR\x05value:\x028\x01\"\x91\x01\n" +
 	"\bIdentity\x12\x18\n" +
 	"\aversion\x18\x01 \x01(\rR\aversion\x12\x1f\n" +
 	"\vfile_system\x18\x02 \x01(\fR\n" +
 	"fileSystem\x12\x14\n" +
 	"\x05inode\x18\x03 \x01(\x04R\x05inode\x12\x1a\n" +
 	"\bdatafile\x18\x04 \x01(\rR\bdatafile\x12\x18\n" +
-	"\asegment\x18\x05 \x01(\x04R\asegment\x12\x1d\n" +
-	"\n" +
-	"past_epoch\x18\x06 \x01(\x04R\tpastEpochB(Z&github.com/plaitfs/plait/server/recordb\x06proto3"
+	"\asegment\x18\x05 \x01(\x04R\asegmentB(Z&github.com/plaitfs/plait/server/recordb\x06proto3"
 
 var (
 	file_server_record_record_proto_rawDescOnce sync.Once
@@ -2191,7 +2332,7 @@ func file_server_record_record_proto_rawDescGZIP() []byte {
 	return file_server_record_record_proto_rawDescData
 }
 
-var file_server_record_record_proto_msgTypes = make([]protoimpl.MessageInfo, 24)
+var file_server_record_record_proto_msgTypes = make([]protoimpl.MessageInfo, 25)
 var file_server_record_record_proto_goTypes = []any{
 	(*Command)(nil),       // 0: plait.record.v1.Command
 	(*Relayout)(nil),      // 1: plait.record.v1.Relayout
@@ -2217,64 +2358,78 @@ var file_server_record_record_proto_goTypes = []any{
 	(*Segment)(nil),       // 21: plait.record.v1.Segment
 	(*Identity)(nil),      // 22: plait.record.v1.Identity
 	nil,                   // 23: plait.record.v1.Told.GenerationsEntry
-	(*Crossing)(nil),      // 24: plait.record.v1.Crossing
-	(*pb.Batch)(nil),      // 25: plait.v1.Batch
-	(*pb.Truncation)(nil), // 26: plait.v1.Truncation
-	(*pb.Survey)(nil),     // 27: plait.v1.Survey
-	(*pb.Commit)(nil),     // 28: plait.v1.Commit
-	(*pb.Eviction)(nil),   // 29: plait.v1.Eviction
-	(*Hold)(nil),          // 30: plait.record.v1.Hold
-	(*Finish)(nil),        // 31: plait.record.v1.Finish
-	(*Attempts)(nil),      // 32: plait.record.v1.Attempts
-	(*Mend)(nil),          // 33: plait.record.v1.Mend
-	(*pb.Layout)(nil),     // 34: plait.v1.Layout
-	(*pb.Relay)(nil),      // 35: plait.v1.Relay
-	(pb.Duty)(0),          // 36: plait.v1.Duty
-	(*pb.Start)(nil),      // 37: plait.v1.Start
-	(*pb.Settings)(nil),   // 38: plait.v1.Settings
-	(*pb.InodeRange)(nil), // 39: plait.v1.InodeRange
-	(*pb.Scrub)(nil),      // 40: plait.v1.Scrub
+	nil,                   // 24: plait.record.v1.Segment.BirthsEntry
+	(*Crossing)(nil),      // 25: plait.record.v1.Crossing
+	(*pb.Batch)(nil),      // 26: plait.v1.Batch
+	(*pb.Truncation)(nil), // 27: plait.v1.Truncation
+	(*pb.Survey)(nil),     // 28: plait.v1.Survey
+	(*pb.Commit)(nil),     // 29: plait.v1.Commit
+	(*pb.Eviction)(nil),   // 30: plait.v1.Eviction
+	(*Hold)(nil),          // 31: plait.record.v1.Hold
+	(*Finish)(nil),        // 32: plait.record.v1.Finish
+	(*Attempts)(nil),      // 33: plait.record.v1.Attempts
+	(*Mend)(nil),          // 34: plait.record.v1.Mend
+	(*pb.Epochs)(nil),     // 35: plait.v1.Epochs
+	(*Cut)(nil),           // 36: plait.record.v1.Cut
+	(*Purge)(nil),         // 37: plait.record.v1.Purge
+	(*pb.Snapshot)(nil),   // 38: plait.v1.Snapshot
+	(*pb.Schedule)(nil),   // 39: plait.v1.Schedule
+	(*pb.Layout)(nil),     // 40: plait.v1.Layout
+	(*pb.Relay)(nil),      // 41: plait.v1.Relay
+	(pb.Duty)(0),          // 42: plait.v1.Duty
+	(*pb.Start)(nil),      // 43: plait.v1.Start
+	(*pb.Settings)(nil),   // 44: plait.v1.Settings
+	(*pb.InodeRange)(nil), // 45: plait.v1.InodeRange
+	(*pb.Scrub)(nil),      // 46: plait.v1.Scrub
 }
 var file_server_record_record_proto_depIdxs = []int32{
-	24, // 0: plait.record.v1.Command.crossing:type_name -> plait.record.v1.Crossing
+	25, // 0: plait.record.v1.Command.crossing:type_name -> plait.record.v1.Crossing
 	8,  // 1: plait.record.v1.Command.format:type_name -> plait.record.v1.FileSystem
-	25, // 2: plait.record.v1.Command.batch:type_name -> plait.v1.Batch
+	26, // 2: plait.record.v1.Command.batch:type_name -> plait.v1.Batch
 	10, // 3: plait.record.v1.Command.join:type_name -> plait.record.v1.Member
 	6,  // 4: plait.record.v1.Command.free_orphans:type_name -> plait.record.v1.Inodes
-	26, // 5: plait.record.v1.Command.truncated:type_name -> plait.v1.Truncation
+	27, // 5: plait.record.v1.Command.truncated:type_name -> plait.v1.Truncation
 	7,  // 6: plait.record.v1.Command.removed:type_name -> plait.record.v1.Removed
-	27, // 7: plait.record.v1.Command.reserving:type_name -> plait.v1.Survey
+	28, // 7: plait.record.v1.Command.reserving:type_name -> plait.v1.Survey
 	5,  // 8: plait.record.v1.Command.inherit:type_name -> plait.record.v1.Inherit
-	28, // 9: plait.record.v1.Command.settle:type_name -> plait.v1.Commit
+	29, // 9: plait.record.v1.Command.settle:type_name -> plait.v1.Commit
 	11, // 10: plait.record.v1.Command.policy:type_name -> plait.record.v1.Policy
 	3,  // 11: plait.record.v1.Command.relayouts:type_name -> plait.record.v1.Relayouts
 	4,  // 12: plait.record.v1.Command.told:type_name -> plait.record.v1.Told
-	29, // 13: plait.record.v1.Command.evicted:type_name -> plait.v1.Eviction
+	30, // 13: plait.record.v1.Command.evicted:type_name -> plait.v1.Eviction
 	12, // 14: plait.record.v1.Command.map:type_name -> plait.record.v1.Map
-	30, // 15: plait.record.v1.Command.hold:type_name -> plait.record.v1.Hold
-	31, // 16: plait.record.v1.Command.finish:type_name -> plait.record.v1.Finish
-	32, // 17: plait.record.v1.Command.forget:type_name -> plait.record.v1.Attempts
-	33, // 18: plait.record.v1.Command.mend:type_name -> plait.record.v1.Mend
-	34, // 19: plait.record.v1.Relayout.layout:type_name -> plait.v1.Layout
-	2,  // 20: plait.record.v1.Relayout.recovered:type_name -> plait.record.v1.Recovered
-	1,  // 21: plait.record.v1.Relayouts.files:type_name -> plait.record.v1.Relayout
-	23, // 22: plait.record.v1.Told.generations:type_name -> plait.record.v1.Told.GenerationsEntry
-	35, // 23: plait.record.v1.Removed.servers:type_name -> plait.v1.Relay
-	36, // 24: plait.record.v1.Member.duty:type_name -> plait.v1.Duty
-	37, // 25: plait.record.v1.Member.start:type_name -> plait.v1.Start
-	38, // 26: plait.record.v1.Policy.settings:type_name -> plait.v1.Settings
-	10, // 27: plait.record.v1.Map.members:type_name -> plait.record.v1.Member
-	11, // 28: plait.record.v1.Map.policy:type_name -> plait.record.v1.Policy
-	39, // 29: plait.record.v1.Session.granted:type_name -> plait.v1.InodeRange
-	37, // 30: plait.record.v1.Store.start:type_name -> plait.v1.Start
-	34, // 31: plait.record.v1.Placement.layout:type_name -> plait.v1.Layout
-	40, // 32: plait.record.v1.ScrubState.last:type_name -> plait.v1.Scrub
-	40, // 33: plait.record.v1.ScrubState.current:type_name -> plait.v1.Scrub
-	34, // [34:34] is the sub-list for method output_type
-	34, // [34:34] is the sub-list for method input_type
-	34, // [34:34] is the sub-list for extension type_name
-	34, // [34:34] is the sub-list for extension extendee
-	0,  // [0:34] is the sub-list for field type_name
+	31, // 15: plait.record.v1.Command.hold:type_name -> plait.record.v1.Hold
+	32, // 16: plait.record.v1.Command.finish:type_name -> plait.record.v1.Finish
+	33, // 17: plait.record.v1.Command.forget:type_name -> plait.record.v1.Attempts
+	34, // 18: plait.record.v1.Command.mend:type_name -> plait.record.v1.Mend
+	35, // 19: plait.record.v1.Command.epochs:type_name -> plait.v1.Epochs
+	36, // 20: plait.record.v1.Command.cut:type_name -> plait.record.v1.Cut
+	37, // 21: plait.record.v1.Command.purge:type_name -> plait.record.v1.Purge
+	38, // 22: plait.record.v1.Command.begin_snapshot:type_name -> plait.v1.Snapshot
+	38, // 23: plait.record.v1.Command.complete_snapshot:type_name -> plait.v1.Snapshot
+	39, // 24: plait.record.v1.Command.schedule:type_name -> plait.v1.Schedule
+	40, // 25: plait.record.v1.Relayout.layout:type_name -> plait.v1.Layout
+	2,  // 26: plait.record.v1.Relayout.recovered:type_name -> plait.record.v1.Recovered
+	1,  // 27: plait.record.v1.Relayouts.files:type_name -> plait.record.v1.Relayout
+	23, // 28: plait.record.v1.Told.generations:type_name -> plait.record.v1.Told.GenerationsEntry
+	41, // 29: plait.record.v1.Removed.servers:type_name -> plait.v1.Relay
+	42, // 30: plait.record.v1.Member.duty:type_name -> plait.v1.Duty
+	43, // 31: plait.record.v1.Member.start:type_name -> plait.v1.Start
+	44, // 32: plait.record.v1.Policy.settings:type_name -> plait.v1.Settings
+	10, // 33: plait.record.v1.Map.members:type_name -> plait.record.v1.Member
+	11, // 34: plait.record.v1.Map.policy:type_name -> plait.record.v1.Policy
+	45, // 35: plait.record.v1.Session.granted:type_name -> plait.v1.InodeRange
+	43, // 36: plait.record.v1.Store.start:type_name -> plait.v1.Start
+	35, // 37: plait.record.v1.Store.epochs:type_name -> plait.v1.Epochs
+	40, // 38: plait.record.v1.Placement.layout:type_name -> plait.v1.Layout
+	46, // 39: plait.record.v1.ScrubState.last:type_name -> plait.v1.Scrub
+	46, // 40: plait.record.v1.ScrubState.current:type_name -> plait.v1.Scrub
+	24, // 41: plait.record.v1.Segment.births:type_name -> plait.record.v1.Segment.BirthsEntry
+	42, // [42:42] is the sub-list for method output_type
+	42, // [42:42] is the sub-list for method input_type
+	42, // [42:42] is the sub-list for extension type_name
+	42, // [42:42] is the sub-list for extension extendee
+	0,  // [0:42] is the sub-list for field type_name
 }
 
 func init() { file_server_record_record_proto_init() }
@@ -2283,6 +2438,7 @@ func file_server_record_record_proto_init() {
 		return
 	}
 	file_server_record_crossing_proto_init()
+	file_server_record_snapshots_proto_init()
 	file_server_record_record_proto_msgTypes[0].OneofWrappers = []any{
 		(*Command_Format)(nil),
 		(*Command_Batch)(nil),
@@ -2308,6 +2464,13 @@ func file_server_record_record_proto_init() {
 		(*Command_Finish)(nil),
 		(*Command_Forget)(nil),
 		(*Command_Mend)(nil),
+		(*Command_Epochs)(nil),
+		(*Command_Cut)(nil),
+		(*Command_Purge)(nil),
+		(*Command_BeginSnapshot)(nil),
+		(*Command_CompleteSnapshot)(nil),
+		(*Command_DropSnapshot)(nil),
+		(*Command_Schedule)(nil),
 	}
 	file_server_record_record_proto_msgTypes[1].OneofWrappers = []any{}
 	type x struct{}
@@ -2316,7 +2479,7 @@ func file_server_record_record_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_server_record_record_proto_rawDesc), len(file_server_record_record_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   24,
+			NumMessages:   25,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

@@ -35,6 +35,7 @@ type Brief struct {
 	Members       []*pb.MetaMember       `protobuf:"bytes,6,rep,name=members,proto3" json:"members,omitempty"` // that the shard's group is to have
 	Shards        uint32                 `protobuf:"varint,7,opt,name=shards,proto3" json:"shards,omitempty"`
 	Heir          uint64                 `protobuf:"fixed64,8,opt,name=heir,proto3" json:"heir,omitempty"` // the member that is to lead the shard
+	Epochs        *pb.Epochs             `protobuf:"bytes,9,opt,name=epochs,proto3" json:"epochs,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -123,6 +124,13 @@ func (x *Brief) GetHeir() uint64 {
 		return x.Heir
 	}
 	return 0
+}
+
+func (x *Brief) GetEpochs() *pb.Epochs {
+	if x != nil {
+		return x.Epochs
+	}
+	return nil
 }
 
 type Presence struct {
@@ -599,7 +607,7 @@ var File_server_record_shards_proto protoreflect.FileDescriptor
 
 const file_server_record_shards_proto_rawDesc = "" +
 	"\n" +
-	"\x1aserver/record/shards.proto\x12\x0fplait.record.v1\x1a\x1einternal/wire/pb/control.proto\x1a\x1einternal/wire/pb/members.proto\x1a\x1aserver/record/record.proto\"\x82\x02\n" +
+	"\x1aserver/record/shards.proto\x12\x0fplait.record.v1\x1a\x1einternal/wire/pb/control.proto\x1a\x1einternal/wire/pb/members.proto\x1a\x1finternal/wire/pb/snapshot.proto\x1a\x1aserver/record/record.proto\"\xac\x02\n" +
 	"\x05Brief\x12\x12\n" +
 	"\x04term\x18\x01 \x01(\x04R\x04term\x12\x16\n" +
 	"\x06number\x18\x02 \x01(\x04R\x06number\x12\x14\n" +
@@ -608,7 +616,8 @@ const file_server_record_shards_proto_rawDesc = "" +
 	"\aservers\x18\x05 \x03(\v2\x19.plait.record.v1.PresenceR\aservers\x12.\n" +
 	"\amembers\x18\x06 \x03(\v2\x14.plait.v1.MetaMemberR\amembers\x12\x16\n" +
 	"\x06shards\x18\a \x01(\rR\x06shards\x12\x12\n" +
-	"\x04heir\x18\b \x01(\x06R\x04heir\"}\n" +
+	"\x04heir\x18\b \x01(\x06R\x04heir\x12(\n" +
+	"\x06epochs\x18\t \x01(\v2\x10.plait.v1.EpochsR\x06epochs\"}\n" +
 	"\bPresence\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\rR\x02id\x12\x0e\n" +
 	"\x02up\x18\x02 \x01(\bR\x02up\x12\x12\n" +
@@ -674,24 +683,26 @@ var file_server_record_shards_proto_goTypes = []any{
 	nil,                   // 8: plait.record.v1.Censuses.ServersEntry
 	(*Map)(nil),           // 9: plait.record.v1.Map
 	(*pb.MetaMember)(nil), // 10: plait.v1.MetaMember
-	(*pb.Space)(nil),      // 11: plait.v1.Space
-	(*pb.Census)(nil),     // 12: plait.v1.Census
+	(*pb.Epochs)(nil),     // 11: plait.v1.Epochs
+	(*pb.Space)(nil),      // 12: plait.v1.Space
+	(*pb.Census)(nil),     // 13: plait.v1.Census
 }
 var file_server_record_shards_proto_depIdxs = []int32{
 	9,  // 0: plait.record.v1.Brief.map:type_name -> plait.record.v1.Map
 	1,  // 1: plait.record.v1.Brief.servers:type_name -> plait.record.v1.Presence
 	10, // 2: plait.record.v1.Brief.members:type_name -> plait.v1.MetaMember
-	11, // 3: plait.record.v1.Presence.space:type_name -> plait.v1.Space
-	10, // 4: plait.record.v1.Report.members:type_name -> plait.v1.MetaMember
-	3,  // 5: plait.record.v1.Report.censuses:type_name -> plait.record.v1.Censuses
-	8,  // 6: plait.record.v1.Censuses.servers:type_name -> plait.record.v1.Censuses.ServersEntry
-	7,  // 7: plait.record.v1.Waits.processes:type_name -> plait.record.v1.Process
-	12, // 8: plait.record.v1.Censuses.ServersEntry.value:type_name -> plait.v1.Census
-	9,  // [9:9] is the sub-list for method output_type
-	9,  // [9:9] is the sub-list for method input_type
-	9,  // [9:9] is the sub-list for extension type_name
-	9,  // [9:9] is the sub-list for extension extendee
-	0,  // [0:9] is the sub-list for field type_name
+	11, // 3: plait.record.v1.Brief.epochs:type_name -> plait.v1.Epochs
+	12, // 4: plait.record.v1.Presence.space:type_name -> plait.v1.Space
+	10, // 5: plait.record.v1.Report.members:type_name -> plait.v1.MetaMember
+	3,  // 6: plait.record.v1.Report.censuses:type_name -> plait.record.v1.Censuses
+	8,  // 7: plait.record.v1.Censuses.servers:type_name -> plait.record.v1.Censuses.ServersEntry
+	7,  // 8: plait.record.v1.Waits.processes:type_name -> plait.record.v1.Process
+	13, // 9: plait.record.v1.Censuses.ServersEntry.value:type_name -> plait.v1.Census
+	10, // [10:10] is the sub-list for method output_type
+	10, // [10:10] is the sub-list for method input_type
+	10, // [10:10] is the sub-list for extension type_name
+	10, // [10:10] is the sub-list for extension extendee
+	0,  // [0:10] is the sub-list for field type_name
 }
 
 func init() { file_server_record_shards_proto_init() }

@@ -18,6 +18,7 @@ var (
 	storeKey      = kv.Key("S")
 	fenceKeys     = kv.Key("F")
 	segmentKeys   = kv.Key("G")
+	pastKeys      = kv.Key("P")
 	placementKeys = kv.Key("L")
 	damageKeys    = kv.Key("D")
 	scrubKey      = kv.Key("C")
@@ -26,7 +27,19 @@ var (
 func fenceKey(inode uint64) kv.Key { return fenceKeys.Uint(inode) }
 
 func segmentKey(id segmentID) kv.Key {
+	if id.isPast() {
+		return pastKeys.Uint(id.inode).Uint(uint64(id.datafile)).Uint(id.index).Uint(id.past)
+	}
 	return segmentKeys.Uint(id.inode).Uint(uint64(id.datafile)).Uint(id.index)
+}
+
+// parseSegmentKey takes what follows the inode.
+func parseSegmentKey(inode uint64, rest kv.Key) segmentID {
+	id := segmentID{inode: inode, datafile: uint32(rest.FirstUint()), index: rest[8:].FirstUint()}
+	if len(rest) > 16 {
+		id.past = rest[16:].FirstUint()
+	}
+	return id
 }
 
 // catalog holds the server's records. Changes become durable in the order in which they were made, and
@@ -66,11 +79,19 @@ func (c catalog) sync() error { return c.db.LogData(nil, pebble.Sync) }
 // segmentsOf lists the segments of an inode that have a record.
 func (c catalog) segmentsOf(inode uint64) ([]segmentID, error) {
 	var ids []segmentID
-	err := kv.Scan(c.db, segmentKeys.Uint(inode), nil, func(rest kv.Key, _ *record.Segment) bool {
-		ids = append(ids, segmentID{inode, uint32(rest.FirstUint()), rest[8:].FirstUint()})
+	add := func(rest kv.Key, _ *pb.Empty) bool {
+		ids = append(ids, parseSegmentKey(inode, rest))
 		return true
-	})
+	}
+	err := errors.Join(kv.Scan(c.db, segmentKeys.Uint(inode), nil, add), kv.Scan(c.db, pastKeys.Uint(inode), nil, add))
 	return ids, err
+}
+
+// eachPast visits the records of the pasts of inodes from start on, until visit returns false.
+func (c catalog) eachPast(start uint64, visit func(segmentID, *record.Segment) bool) error {
+	return kv.Scan(c.db, pastKeys, kv.Key(nil).Uint(start), func(rest kv.Key, stored *record.Segment) bool {
+		return visit(parseSegmentKey(rest.FirstUint(), rest[8:]), stored)
+	})
 }
 
 // fencesBefore lists up to limit inodes, from start on, whose fences are older than clock.
@@ -96,11 +117,13 @@ func (c catalog) inodes(prefix kv.Key, start uint64, limit int) (inodes []uint64
 	return inodes, err
 }
 
-// bytesIn adds up the blocks of the segments whose keys start with prefix, as last recorded.
-func (c catalog) bytesIn(prefix kv.Key) (bytes uint64, err error) {
-	err = kv.Scan(c.db, prefix, nil, func(_ kv.Key, stored *record.Segment) bool {
-		bytes += uint64(stored.Written) * wire.BlockSize
-		return true
-	})
+// bytesIn adds up the blocks of the segments whose keys start with a prefix, as last recorded.
+func (c catalog) bytesIn(prefixes ...kv.Key) (bytes uint64, err error) {
+	for _, prefix := range prefixes {
+		err = errors.Join(err, kv.Scan(c.db, prefix, nil, func(_ kv.Key, stored *record.Segment) bool {
+			bytes += uint64(stored.Written) * wire.BlockSize
+			return true
+		}))
+	}
 	return bytes, err
 }

@@ -48,19 +48,21 @@ func (s *Server) catchUp(ctx context.Context, order *pb.CatchUp) error {
 	if err != nil {
 		return err
 	}
-	differing, err := c.compare(ctx)
-	if err != nil {
-		return err
-	}
-	var damage error // which does not keep the rest from being copied
-	for _, index := range differing {
-		if err := c.copySegment(ctx, segmentID{number, order.Datafile, index}); errors.Is(err, wire.Damaged) {
-			damage = err
-		} else if err != nil {
+	var damage error                            // which does not keep the rest from being copied
+	for _, pasts := range []bool{false, true} { // once the live blocks are alike, writes add the same to the pasts
+		differing, err := c.compare(ctx, pasts)
+		if err != nil {
 			return err
 		}
+		for _, id := range differing {
+			if err := c.copySegment(ctx, id); errors.Is(err, wire.Damaged) {
+				damage = err
+			} else if err != nil {
+				return err
+			}
+		}
 	}
-	return cmp.Or(s.flushFiles([]uint64{number}, forClient), damage)
+	return cmp.Or(s.flushFiles([]uint64{number}, forClient), s.prune(number, s.state.epochs()), damage)
 }
 
 // ask waits until the copy may use the network and the disks for so many blocks.
@@ -74,7 +76,7 @@ func (c copier) ask(ctx context.Context, r *pb.PeekRequest) (*pb.PeekReply, erro
 				}
 			}
 			if reply, err := c.peers.Peek(ctx, r); !reply.GetBusy() {
-				return reply, err
+				return reply, cmp.Or(err, c.state.learnEpochs(reply.GetEpochs()))
 			}
 		}
 		select {
@@ -86,33 +88,34 @@ func (c copier) ask(ctx context.Context, r *pb.PeekRequest) (*pb.PeekReply, erro
 }
 
 // compare returns the segments whose digests differ, and those that are damaged here.
-func (c copier) compare(ctx context.Context) ([]uint64, error) {
-	own, err := c.digests(c.File, c.Datafile)
+func (c copier) compare(ctx context.Context, pasts bool) (differing []segmentID, err error) {
+	own, err := c.digests(c.File, c.Datafile, pasts)
 	if err != nil {
 		return nil, err
 	}
-	sums, differing := map[uint64]uint64{}, []uint64{}
+	idOf := func(d *pb.Digest) segmentID { return segmentID{c.File.Inode, c.Datafile, d.Segment, d.Past} }
+	sums := map[segmentID]uint64{}
 	for _, d := range own {
-		sums[d.Segment] = d.Sum
-		if _, err := os.Stat(c.dir.segment(segmentID{c.File.Inode, c.Datafile, d.Segment})); err != nil {
-			differing = append(differing, d.Segment)
+		sums[idOf(d)] = d.Sum
+		if _, err := os.Stat(c.dir.segment(idOf(d))); err != nil {
+			differing = append(differing, idOf(d))
 		}
 	}
-	for from, more := uint64(0), true; more; {
-		reply, err := c.ask(ctx, &pb.PeekRequest{FromSegment: from})
+	for next, more := (segmentID{}), true; more; {
+		reply, err := c.ask(ctx, &pb.PeekRequest{Pasts: pasts, FromSegment: next.index, Past: next.past})
 		if err != nil {
 			return nil, err
 		}
 		for _, d := range reply.Digests {
-			if sum, held := sums[d.Segment]; !held || sum != d.Sum {
-				differing = append(differing, d.Segment)
+			if sum, held := sums[idOf(d)]; !held || sum != d.Sum {
+				differing = append(differing, idOf(d))
 			}
-			delete(sums, d.Segment)
-			from = d.Segment + 1
+			delete(sums, idOf(d))
+			next = idOf(d).in(d.Past + 1)
 		}
 		more = len(reply.Digests) == digestsAtOnce
 	}
-	return slices.Compact(slices.Sorted(slices.Values(slices.AppendSeq(differing, maps.Keys(sums))))), nil
+	return slices.Compact(slices.SortedFunc(slices.Values(slices.AppendSeq(differing, maps.Keys(sums))), segmentID.compare)), nil
 }
 
 func (c copier) copySegment(ctx context.Context, id segmentID) error {
@@ -130,7 +133,7 @@ func (c copier) copySegment(ctx context.Context, id segmentID) error {
 		if err != nil {
 			return err
 		}
-		reply, err := c.ask(ctx, &pb.PeekRequest{Segment: &id.index})
+		reply, err := c.ask(ctx, &pb.PeekRequest{Segment: &id.index, Past: id.past})
 		if err != nil {
 			return err
 		}
@@ -161,7 +164,7 @@ func (c copier) startAfresh(id segmentID) error {
 func (c copier) copyBlocks(ctx context.Context, id segmentID, own entries, differing []uint32) (all bool, err error) {
 	all = true
 	for blocks := range slices.Chunk(differing, blocksAtOnce) {
-		reply, err := c.ask(ctx, &pb.PeekRequest{Segment: &id.index, Blocks: blocks})
+		reply, err := c.ask(ctx, &pb.PeekRequest{Segment: &id.index, Past: id.past, Blocks: blocks})
 		if err != nil || len(reply.Blocks) != len(blocks) {
 			return false, cmp.Or(err, wire.ErrMalformed)
 		}

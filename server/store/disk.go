@@ -17,6 +17,7 @@ type disk interface {
 	Open(path string, flags int) (file, error)
 	Mkdir(path string) error
 	RemoveAll(path string) error
+	Rename(from, to string) error
 	SyncDir(path string) error
 	// SyncAll makes the whole file system that holds path durable.
 	SyncAll(path string) error
@@ -38,6 +39,8 @@ type file interface {
 	Allocate(offset, length int64) error
 	// Punch frees a range, which then reads as zeros.
 	Punch(offset, length int64) error
+	// Clone has a range share its room with the same range of another file, where the file system can.
+	Clone(from file, offset, length int64) error
 	Sync() error
 	SyncData() error
 	StartWriteback(offset, length int64)
@@ -69,8 +72,9 @@ func (localDisk) Mkdir(path string) error {
 	return nil
 }
 
-func (localDisk) RemoveAll(path string) error { return os.RemoveAll(path) }
-func (localDisk) SyncDir(path string) error   { return durable.SyncDir(path) }
+func (localDisk) RemoveAll(path string) error  { return os.RemoveAll(path) }
+func (localDisk) Rename(from, to string) error { return os.Rename(from, to) }
+func (localDisk) SyncDir(path string) error    { return durable.SyncDir(path) }
 
 func (localDisk) SyncAll(path string) error {
 	dir, err := os.Open(path)
@@ -115,6 +119,12 @@ func (f localFile) fallocate(mode uint32, offset, length int64) error {
 			return os.NewSyscallError("fallocate", err)
 		}
 	}
+}
+
+func (f localFile) Clone(from file, offset, length int64) error {
+	return unix.IoctlFileCloneRange(int(f.Fd()), &unix.FileCloneRange{
+		Src_fd: int64(from.Fd()), Src_offset: uint64(offset), Src_length: uint64(length), Dest_offset: uint64(offset),
+	})
 }
 
 func (f localFile) SyncData() error {

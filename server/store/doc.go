@@ -6,10 +6,14 @@
 // that has rotted and a segment that has gone missing are mended, or else wire.Damaged. The server starts after
 // any crash with no repair step; see segment for why a torn write is never taken for rot.
 //
+// Before a block that a snapshot needs is changed, it is durable in a past of its segment. A past is a segment in all else, and
+// is sealed, scrubbed, mended and copied as one.
+//
 // Five things keep a late write out: a redial ends the older strand of its slot, the history has each
 // session's sequence numbers, a newer layout outdates it, a truncation or a removal leaves a fence on the inode, and
 // heartbeats bring the sessions that have been evicted.
 //
-// Locks are taken in this order: inode.passing, inode.mending, inode.gate, cache.shrinking, segment.syncing, segment.mu, cache.mu.
+// Locks are taken in this order: inode.passing, inode.mending, inode.gate, cache.shrinking, segment.syncing, segment.mu (a live
+// segment before its past), cache.mu.
 // Nothing is locked under the mutexes of holdings, evictions and writeTimes.
 package store

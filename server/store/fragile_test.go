@@ -57,12 +57,13 @@ type fragileDisk struct {
 	before    atomic.Pointer[func(call string) error] // may fail the call, or stall it
 
 	mu          sync.Mutex
-	now, synced map[string]*node // by path
+	now, synced map[string]*node  // by path
+	renamed     map[string]string // the former paths, by the present ones
 }
 
 func newFragileDisk(root string) *fragileDisk {
 	d := &fragileDisk{root: root, catalog: vfs.NewCrashableMem(), pageCache: []byte(rand.Text())}
-	d.now, d.synced = map[string]*node{}, map[string]*node{}
+	d.now, d.synced, d.renamed = map[string]*node{}, map[string]*node{}, map[string]string{}
 	d.available.Store(1 << 40)
 	d.intercept(func(string) error { return nil })
 	return d
@@ -126,6 +127,14 @@ func (d *fragileDisk) RemoveAll(path string) error {
 	})
 }
 
+func (d *fragileDisk) Rename(from, to string) error {
+	return d.step("rename", func() error {
+		d.now[to], d.renamed[to] = d.now[from], from
+		delete(d.now, from)
+		return d.localDisk.Rename(from, to)
+	})
+}
+
 func (d *fragileDisk) SyncDir(path string) error {
 	return d.step("sync dir", func() error {
 		maps.DeleteFunc(d.synced, func(name string, _ *node) bool { return filepath.Dir(name) == path })
@@ -180,6 +189,8 @@ func (f *fragileFile) WriteAt(p []byte, offset int64) (n int, err error) {
 	})
 	return n, err
 }
+
+func (f *fragileFile) Clone(file, int64, int64) error { return errors.ErrUnsupported }
 
 func (f *fragileFile) Truncate(size int64) error {
 	return f.disk.step("truncate", func() error {
@@ -254,8 +265,12 @@ func (d *fragileDisk) image(keep chooser) image {
 	defer d.mu.Unlock()
 	unsynced := vfs.CrashCloneCfg{UnsyncedDataPercent: choose(keep(-1), 100, 0), RNG: mathrand.New(mathrand.NewPCG(0, 0))}
 	left := image{d.root, map[string]*node{}, d.catalog.CrashClone(unsynced)}
+	survives := map[string]bool{}
 	for _, path := range unionOfKeys(d.now, d.synced) {
-		n := choose(keep(-1), d.now[path], d.synced[path])
+		if survives[path] = keep(-1); d.renamed[path] != "" && d.synced[path] == nil { // a rename is atomic, and its old name sorts first
+			survives[path] = survives[d.renamed[path]]
+		}
+		n := choose(survives[path], d.now[path], d.synced[path])
 		if parent := filepath.Dir(path); n == nil || parent != d.root && left.nodes[parent] == nil {
 			continue
 		}

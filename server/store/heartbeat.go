@@ -8,6 +8,7 @@ import (
 
 	"golang.org/x/time/rate"
 
+	"github.com/plaitfs/plait/internal/kv"
 	"github.com/plaitfs/plait/internal/rpc"
 	"github.com/plaitfs/plait/internal/wire"
 	"github.com/plaitfs/plait/internal/wire/pb"
@@ -94,6 +95,9 @@ func (s *Server) heartbeat(ctx context.Context, fenced uint64, rates *pb.Rates) 
 	if err := s.state.recognize(reply.FileSystem); err != nil {
 		return err
 	}
+	if err := s.state.learnEpochs(reply.Epochs); err != nil {
+		return err
+	}
 	s.times.learn(reply.Clock, time.Since(sent))
 	s.peers.SetAway(reply.Away)
 	if bytes := reply.Settings.GetCopyRate(); bytes > 0 {
@@ -108,7 +112,7 @@ func (s *Server) heartbeat(ctx context.Context, fenced uint64, rates *pb.Rates) 
 func (s *Server) describe() (beat *pb.HeartbeatRequest, err error) {
 	beat = &pb.HeartbeatRequest{
 		Uuid: s.config.UUID, Id: s.state.id.Load(), FileSystem: s.state.fileSystem(), Name: s.config.Name, Rack: s.config.Rack,
-		BootId: s.state.bootID(), Start: s.state.start.Load(),
+		BootId: s.state.bootID(), Start: s.state.start.Load(), Epochs: s.state.epochs(),
 		Scrub:       s.scrubbed.Load(), // before the damage that it has found
 		Repairs:     &pb.Repairs{CopiedBytes: s.copiedBytes.Load(), MendedBlocks: s.mendedBlocks.Load()},
 		Collectives: s.collectives.message(),
@@ -127,8 +131,10 @@ func (s *Server) describe() (beat *pb.HeartbeatRequest, err error) {
 
 // empty reports whether the server has neither the record nor the file of any segment.
 func (s *Server) empty() (bool, error) {
-	if recorded, err := s.catalog.inodes(segmentKeys, 0, 1); err != nil || len(recorded) > 0 {
-		return false, err
+	for _, prefix := range []kv.Key{segmentKeys, pastKeys} {
+		if recorded, err := s.catalog.inodes(prefix, 0, 1); err != nil || len(recorded) > 0 {
+			return false, err
+		}
 	}
 	for bucket := range uint64(buckets) {
 		inodes, err := s.dir.inodesIn(bucket)

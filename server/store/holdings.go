@@ -2,6 +2,7 @@ package store
 
 import (
 	"errors"
+	"slices"
 	"sync"
 
 	"github.com/plaitfs/plait/internal/wire"
@@ -13,14 +14,32 @@ import (
 type holdings struct {
 	mu struct {
 		sync.Mutex
-		byID map[segmentID]usage // nil until gathered. It is replaced only with the inode's gate held alone
+		byID  map[segmentID]usage            // nil until gathered. It is replaced only with the inode's gate held alone
+		pasts map[segmentID]map[uint64]usage // by live segment. They are not in byID
 	}
 }
 
 func (h *holdings) set(byID map[segmentID]usage) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	h.mu.byID = byID
+	h.mu.byID, h.mu.pasts = byID, nil
+	for id, u := range byID {
+		if id.isPast() {
+			delete(byID, id)
+			h.notePast(id, u)
+		}
+	}
+}
+
+// notePast needs h.mu.
+func (h *holdings) notePast(id segmentID, u usage) {
+	if h.mu.pasts == nil {
+		h.mu.pasts = map[segmentID]map[uint64]usage{}
+	}
+	if h.mu.pasts[id.live()] == nil {
+		h.mu.pasts[id.live()] = map[uint64]usage{}
+	}
+	h.mu.pasts[id.live()][id.past] = u
 }
 
 func (h *holdings) known() bool {
@@ -32,7 +51,11 @@ func (h *holdings) known() bool {
 func (h *holdings) update(id segmentID, u usage) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	if h.mu.byID != nil {
+	switch {
+	case h.mu.byID == nil:
+	case id.isPast():
+		h.notePast(id, u)
+	default:
 		h.mu.byID[id] = u
 	}
 }
@@ -43,13 +66,46 @@ func (h *holdings) of(id segmentID) usage {
 	return h.mu.byID[id]
 }
 
-// each visits the segments in no order.
+// each visits the live segments in no order.
 func (h *holdings) each(visit func(segmentID, usage)) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	for id, u := range h.mu.byID {
 		visit(id, u)
 	}
+}
+
+// eachPast is each for the others.
+func (h *holdings) eachPast(visit func(segmentID, usage)) {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	for id, pasts := range h.mu.pasts {
+		for past, u := range pasts {
+			visit(id.in(past), u)
+		}
+	}
+}
+
+// pastsFor returns those of a segment's pasts that may have blocks of a snapshot in some ranges, oldest first.
+func (h *holdings) pastsFor(live segmentID, asOf uint32, wanted ranges) (ids []segmentID) {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	for past, u := range h.mu.pasts[live] {
+		if id := live.in(past); id.died() > asOf && (u.damaged || (u.reach&wanted != 0 && u.bornBy(asOf))) {
+			ids = append(ids, id)
+		}
+	}
+	slices.SortFunc(ids, segmentID.compare)
+	return ids
+}
+
+func (u usage) bornBy(epoch uint32) bool {
+	for born := range u.births {
+		if born <= epoch {
+			return true
+		}
+	}
+	return false
 }
 
 // withHoldings runs work on an inode whose holdings are known, with no truncation under way.
@@ -102,7 +158,8 @@ func (s *Server) findUsage(n *inode, id segmentID) (usage, error) {
 	if errors.Is(err, wire.Damaged) {
 		// Nothing better is known, and it must not pass for a hole.
 		u := usageOf(&stored)
-		return usage{blocks: max(u.blocks, 1), written: max(u.written, 1), end: u.end, digest: u.digest, damaged: true}, nil
+		u.blocks, u.written, u.damaged, u.births = max(u.blocks, 1), max(u.written, 1), true, unknownBirths
+		return u, nil
 	}
 	if err != nil {
 		return usage{}, err

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"context"
 	"errors"
+	"math"
 	"net"
 	"sync"
 	"syscall"
@@ -13,6 +14,7 @@ import (
 
 	"github.com/plaitfs/plait/internal/rpc"
 	"github.com/plaitfs/plait/internal/wire"
+	"github.com/plaitfs/plait/server/epoch"
 	"github.com/plaitfs/plait/server/grant"
 )
 
@@ -92,6 +94,14 @@ func (t *inbound) next() error {
 	if err := t.authorize(request); err != nil {
 		return t.answer(request, err)
 	}
+	var asOf uint32
+	if wire.Slot(request.Inode) != 0 {
+		if request.Op != wire.OpRead { // a snapshot is durable
+			return t.answer(request, nil)
+		}
+		asOf = uint32(request.Epoch)
+		request.Inode, request.TruncateGeneration, request.Stable = wire.Live(request.Inode), math.MaxUint32, true
+	}
 	charge, terms := int64(min(max(readMemory(request), minimumCharge), strandBudget)), t.terms
 	if err := t.budget.Acquire(t.ended, charge); err != nil {
 		return err
@@ -105,7 +115,7 @@ func (t *inbound) next() error {
 		case wire.OpCheck:
 			err = t.answer(request, t.server.check(t.ended, request))
 		default:
-			err = t.read(request, terms)
+			err = t.read(request, terms, asOf)
 		}
 		if err != nil {
 			t.end()
@@ -142,22 +152,30 @@ func (t *inbound) authorize(request *wire.Request) error {
 // within runs work on a request's inode, if its session, its grant and its generations are still good.
 func (s *Server) within(request *wire.Request, terms grant.Terms, work func(*inode) error) error {
 	return s.cache.shared(request.Inode, func(n *inode) error {
-		if s.evictions.refuses(request.Session) {
-			return wire.Expired
-		}
-		if terms.Issued < s.state.floor.Load() { // checked under the gate, since the floor stands in for dropped fences
-			return wire.Outdated
-		}
-		if err := n.admits(&request.Access); err != nil {
+		if err := s.admitRequest(n, request, terms); err != nil {
 			return err
 		}
 		return work(n)
 	})
 }
 
+// admitRequest needs the gate.
+func (s *Server) admitRequest(n *inode, request *wire.Request, terms grant.Terms) error {
+	if s.evictions.refuses(request.Session) {
+		return wire.Expired
+	}
+	if terms.Issued < s.state.floor.Load() { // checked under the gate, since the floor stands in for dropped fences
+		return wire.Outdated
+	}
+	if request.Op == wire.OpWrite && wire.MomentOf(request.Epoch).Epoch < s.state.epochs().GetFloor() {
+		return wire.Outdated
+	}
+	return n.admits(&request.Access)
+}
+
 func (t *inbound) reply(request *wire.Request, result error) wire.Reply {
 	status, _ := wire.StatusOf(t.server.report(result))
-	return wire.Reply{Op: request.Op, Tag: request.Tag, Status: status, Epoch: t.server.state.membership().Epoch}
+	return wire.Reply{Op: request.Op, Tag: request.Tag, Status: status, Epoch: uint64(max(t.server.state.epochs().GetFloor(), epoch.First))}
 }
 
 func (t *inbound) answer(request *wire.Request, result error) error {

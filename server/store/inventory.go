@@ -31,11 +31,13 @@ func (s *Server) takeInventory(from *pb.Inventory) (holdings []*pb.Holding, next
 // inspect reads the records first, since a segment has its file for as long as it has one of those.
 func (s *Server) inspect(numbers []uint64) (holdings []*pb.Holding, err error) {
 	for _, number := range numbers {
-		recorded, err := s.catalog.segmentsOf(number)
-		if err != nil {
-			return nil, err
-		}
-		present, err := s.dir.segmentsOf(number)
+		var recorded, present []segmentID
+		err := s.cache.shared(number, func(*inode) (err error) { // so that no past comes or goes in between
+			if recorded, err = s.catalog.segmentsOf(number); err == nil {
+				present, err = s.dir.segmentsOf(number)
+			}
+			return err
+		})
 		if err != nil {
 			return nil, err
 		}
@@ -50,7 +52,7 @@ func (s *Server) inspect(numbers []uint64) (holdings []*pb.Holding, err error) {
 			if _, there := slices.BinarySearchFunc(present, id, segmentID.compare); !there {
 				holding.Missing++
 			}
-			if _, known := slices.BinarySearchFunc(recorded, id, segmentID.compare); known {
+			if _, known := slices.BinarySearchFunc(recorded, id, segmentID.compare); known && !id.isPast() {
 				bytes, err := s.writtenIn(id)
 				if holding.Bytes += bytes; err != nil {
 					return nil, err

@@ -16,6 +16,28 @@ import (
 	"github.com/plaitfs/plait/internal/wire/pb"
 )
 
+// spot is a part of a segment.
+type spot struct {
+	id segmentID
+	wire.Extent
+}
+
+// damageAt is wire.Damaged that a request's own extents do not lead to.
+type damageAt struct {
+	spot
+	error
+}
+
+func (d damageAt) Unwrap() error { return d.error }
+
+// locatedAt marks err if it is damage.
+func locatedAt(id segmentID, e wire.Extent, err error) error {
+	if errors.Is(err, wire.Damaged) {
+		return damageAt{spot{id, e}, err}
+	}
+	return err
+}
+
 // withMending runs a request's work again once the damage that it met is mended. If this server's disk fails it, the
 // request is left to the other copies.
 func (s *Server) withMending(ctx context.Context, request *wire.Request, work func() error) error {
@@ -24,10 +46,18 @@ func (s *Server) withMending(ctx context.Context, request *wire.Request, work fu
 		return status == wire.Status(syscall.EIO) || status == wire.Status(syscall.EROFS) || errors.Is(err, fs.ErrNotExist)
 	}
 	err := work()
+	for tried := map[spot]bool{}; ; {
+		found, ok := errors.AsType[damageAt](s.report(err))
+		if !ok || tried[found.spot] {
+			break
+		}
+		if tried[found.spot], err = true, s.mend(ctx, found.id, found.Extent); err == nil {
+			err = work()
+		}
+	}
 	if !errors.Is(err, wire.Damaged) && !failed(err) {
 		return err
 	}
-	_ = s.report(err)
 	for _, e := range request.Extents {
 		id, local := locate(request, e)
 		if request.Op == wire.OpRead {
@@ -105,8 +135,11 @@ func (m *mender) others(ctx context.Context, blocks func() []uint32) iter.Seq2[*
 				continue
 			}
 			limited, cancel := context.WithTimeout(ctx, writePatience*m.downAfter())
-			reply, err := m.peers.Peek(limited, &pb.PeekRequest{Server: server, File: m.file, Datafile: m.id.datafile, Segment: &m.id.index, Blocks: blocks()})
+			reply, err := m.peers.Peek(limited, &pb.PeekRequest{
+				Server: server, File: m.file, Datafile: m.id.datafile, Segment: &m.id.index, Past: m.id.past, Blocks: blocks(),
+			})
 			cancel()
+			err = cmp.Or(err, m.state.learnEpochs(reply.GetEpochs()))
 			current := i < len(d.Servers)
 			m.away = m.away || (current && (errors.Is(err, wire.Again) || errors.Is(err, wire.Outdated)))
 			if err == nil && !yield(reply, current) {
@@ -127,6 +160,9 @@ func (m *mender) mendRange(ctx context.Context, e wire.Extent) error {
 			for i, block := range reply.Blocks[:min(len(reply.Blocks), len(asked))] {
 				// A stale copy will do where it has the very same write.
 				if data := padded(block); data != nil && (current || bytes.Equal(block.Entry, bad[asked[i]])) {
+					if err := m.preserveBefore(seg, asked[i], block); err != nil {
+						return err
+					}
 					if err := seg.replace(asked[i], bad[asked[i]], block, data); err != nil {
 						return err
 					}
@@ -141,6 +177,15 @@ func (m *mender) mendRange(ctx context.Context, e wire.Extent) error {
 		}
 	}
 	return wire.Errorf(wire.Damaged, "%s: %d blocks have no good copy", m.dir.segment(m.id), len(bad))
+}
+
+// preserveBefore allows for a copy that has a write already which is yet to be applied here.
+func (m *mender) preserveBefore(seg *segment, number uint32, block *pb.Block) error {
+	theirs := entries(block.Entry).origin(0).epoch
+	if m.id.isPast() || !m.file.Layout.Dirty || theirs == 0 {
+		return nil
+	}
+	return m.preserve(seg, blockExtent(number, 1), wire.Moment{Epoch: theirs, Kept: theirs - 1})
 }
 
 // rebuild gives a segment whose file is missing, short or foreign the table of a current copy. The blocks that it lacks are
@@ -170,7 +215,7 @@ func (s *segment) rebuild(table entries) error {
 	if err := v.syncDirIfThere(v.dir.inode(s.id.inode)); err != nil {
 		return err
 	}
-	s.mu.usage = table.usage(0)
+	s.mu.usage = s.usageIn(table)
 	if err := v.catalog.putDurably(segmentKey(s.id), s.record(allRanges, length)); err != nil {
 		return err
 	}
@@ -228,7 +273,7 @@ func (s *segment) adoptTable(theirs entries) (adopted bool, err error) {
 		return false, err
 	}
 	defer buf.Free()
-	switch u := theirs.usage(0); u.digest {
+	switch u := s.usageIn(theirs); u.digest {
 	case s.mu.usage.digest:
 		clear(own)
 		copy(own, theirs)

@@ -15,6 +15,9 @@ import (
 // obey does the server's own part of an order.
 func (s *Server) obey(ctx context.Context, order *pb.Order) (*pb.OrderReply, error) {
 	boot, err := s.state.addressed(order.Server)
+	if err == nil {
+		err = s.state.learnEpochs(order.Epochs)
+	}
 	if err != nil {
 		return nil, err
 	}
@@ -33,6 +36,13 @@ func (s *Server) obey(ctx context.Context, order *pb.Order) (*pb.OrderReply, err
 		}
 	case order.Space:
 		reply.Space, err = s.space.measure()
+	case order.TellTime:
+		reply.Clocks = append(reply.Clocks, s.state.clock())
+	case order.FlushAll:
+		err = s.flushAll(ctx)
+		reply.Clocks = append(reply.Clocks, s.state.clock())
+	case order.Weigh:
+		reply.Weights, err = s.weigh(ctx)
 	case len(order.Inspect) > 0:
 		reply.Holdings, err = s.inspect(order.Inspect)
 	case order.Inventory != nil:
@@ -40,11 +50,11 @@ func (s *Server) obey(ctx context.Context, order *pb.Order) (*pb.OrderReply, err
 	case order.Recollect != 0:
 		reply.Recollection, err = s.recollect(order.Recollect)
 	case len(order.Flushes) > 0:
-		reply.Digests, err = s.sumUp(ctx, order.Flushes)
+		reply.Digests, err = s.sumUp(ctx, order.Flushes, order.Epochs)
 	default:
 		err = errors.Join(s.remove(order.Removals, clock), s.discardAll(order.Layouts))
 	}
-	if order.Survey == nil && !order.Space && order.Inspect == nil && order.Inventory == nil {
+	if order.Survey == nil && !order.Space && !order.TellTime && !order.Weigh && order.Inspect == nil && order.Inventory == nil {
 		s.state.promised.Store(true)
 	}
 	if err == nil && s.state.bootID() != boot {

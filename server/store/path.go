@@ -14,17 +14,39 @@ import (
 	"github.com/plaitfs/plait/internal/wire"
 )
 
-const buckets = wire.Buckets
+const (
+	buckets  = wire.Buckets
+	pastBits = 33
+)
 
 // segmentID names a segment.
 type segmentID struct {
 	inode    uint64
 	datafile uint32
 	index    uint64
+	past     uint64 // 0 for the live one; else twice the epoch in which its blocks died, and 1 more if it was the live file
 }
 
+func (id segmentID) live() segmentID { return id.in(0) }
+
+func (id segmentID) in(past uint64) segmentID {
+	id.past = past
+	return id
+}
+
+// diedIn returns the past that gets the blocks which are replaced in an epoch.
+func (id segmentID) diedIn(epoch uint32) segmentID { return id.in(2 * uint64(epoch)) }
+
+// droppedIn returns the past that the live file becomes, if it is cut away whole in an epoch.
+func (id segmentID) droppedIn(epoch uint32) segmentID { return id.in(2*uint64(epoch) + 1) }
+
+func (id segmentID) died() uint32 { return uint32(id.past / 2) }
+
+func (id segmentID) isPast() bool { return id.past != 0 }
+
 func (id segmentID) compare(other segmentID) int {
-	return cmp.Or(cmp.Compare(id.inode, other.inode), cmp.Compare(id.datafile, other.datafile), cmp.Compare(id.index, other.index))
+	return cmp.Or(cmp.Compare(id.inode, other.inode), cmp.Compare(id.datafile, other.datafile), cmp.Compare(id.index, other.index),
+		cmp.Compare(id.past, other.past))
 }
 
 // start returns the segment's offset in its datafile.
@@ -32,7 +54,7 @@ func (id segmentID) start() int64 { return int64(id.index) * wire.SegmentSize }
 
 // locate returns the segment that holds an extent, and the extent's place within it.
 func locate(request *wire.Request, e wire.Extent) (segmentID, wire.Extent) {
-	id := segmentID{request.Inode, request.Datafile, uint64(e.Offset / wire.SegmentSize)}
+	id := segmentID{inode: request.Inode, datafile: request.Datafile, index: uint64(e.Offset / wire.SegmentSize)}
 	return id, wire.Extent{Offset: e.Offset % wire.SegmentSize, Length: e.Length}
 }
 
@@ -43,7 +65,11 @@ func (d dataDir) bucket(n uint64) string { return fmt.Sprintf("%s/%02x", d, n%bu
 func (d dataDir) inode(n uint64) string  { return fmt.Sprintf("%s/%016x", d.bucket(n), n) }
 
 func (d dataDir) segment(id segmentID) string {
-	return fmt.Sprintf("%s/%d.%d", d.inode(id.inode), id.datafile, id.index)
+	path := fmt.Sprintf("%s/%d.%d", d.inode(id.inode), id.datafile, id.index)
+	if id.isPast() {
+		path += fmt.Sprint("@", id.past)
+	}
+	return path
 }
 
 // prepare makes the directory, and checks that the file system can keep identities and punch holes.
@@ -71,10 +97,12 @@ func (d dataDir) inodesIn(bucket uint64) ([]uint64, error) {
 // segmentsOf lists the segments of an inode that have a file.
 func (d dataDir) segmentsOf(inode uint64) ([]segmentID, error) {
 	return parseNames(d.inode(inode), func(name string) (segmentID, error) {
+		name, third, _ := strings.Cut(name, "@")
 		first, second, _ := strings.Cut(name, ".")
 		datafile, firstErr := strconv.ParseUint(first, 10, 32)
 		index, secondErr := strconv.ParseUint(second, 10, 37) // the last one ends at 2^63
-		return segmentID{inode, uint32(datafile), index}, errors.Join(firstErr, secondErr)
+		past, thirdErr := strconv.ParseUint(cmp.Or(third, "0"), 10, pastBits)
+		return segmentID{inode, uint32(datafile), index, past}, errors.Join(firstErr, secondErr, thirdErr)
 	})
 }
 

@@ -49,7 +49,7 @@ func (s *Server) peek(ctx context.Context, r *pb.PeekRequest) (*pb.PeekReply, er
 		return nil, err
 	}
 	_, err := layout.StripesOf(r.File.GetLayout())
-	if err != nil || len(r.Blocks) > blocksAtOnce || r.GetSegment() > math.MaxInt64/wire.SegmentSize ||
+	if err != nil || len(r.Blocks) > blocksAtOnce || r.GetSegment() > math.MaxInt64/wire.SegmentSize || r.Past >= 1<<pastBits ||
 		int(r.Datafile) >= len(r.File.Layout.Datafiles) || slices.ContainsFunc(r.Blocks, func(b uint32) bool { return b >= segmentBlocks }) {
 		return nil, wire.Errorf(syscall.EINVAL, "a peek with a bad layout, datafile, segment or block")
 	}
@@ -62,11 +62,11 @@ func (s *Server) peek(ctx context.Context, r *pb.PeekRequest) (*pb.PeekReply, er
 		return nil, err
 	}
 	if r.Segment == nil {
-		digests, err := s.digests(r.File, r.Datafile)
-		first, _ := slices.BinarySearchFunc(digests, r.FromSegment, func(d *pb.Digest, from uint64) int { return cmp.Compare(d.Segment, from) })
-		return &pb.PeekReply{Digests: digests[first:min(first+digestsAtOnce, len(digests))]}, err
+		digests, err := s.digests(r.File, r.Datafile, r.Pasts)
+		first, _ := slices.BinarySearchFunc(digests, &pb.Digest{Segment: r.FromSegment, Past: r.Past}, inOrder)
+		return &pb.PeekReply{Digests: digests[first:min(first+digestsAtOnce, len(digests))], Epochs: s.state.epochs()}, err
 	}
-	id := segmentID{n.number, r.Datafile, *r.Segment}
+	id := segmentID{n.number, r.Datafile, *r.Segment, r.Past}
 	reply, err := s.show(ctx, n, id, r)
 	if r.CatchingUp && (errors.Is(err, wire.Damaged) || slices.ContainsFunc(reply.Blocks, (*pb.Block).GetDamaged)) {
 		if err := s.mend(ctx, id, between(0, wire.SegmentSize)); err != nil && !errors.Is(err, wire.Damaged) {
@@ -88,6 +88,7 @@ func (s *Server) show(ctx context.Context, n *inode, id segmentID, r *pb.PeekReq
 		defer leave()
 	}
 	return reply, s.withSegment(r.File, id, func(seg *segment) (err error) {
+		defer func() { reply.Epochs = s.state.epochs() }()
 		if len(r.Blocks) > 0 {
 			reply.Blocks, err = seg.export(r.Blocks)
 			return err
@@ -100,19 +101,27 @@ func (s *Server) show(ctx context.Context, n *inode, id segmentID, r *pb.PeekReq
 	})
 }
 
-// digests returns those of a datafile's segments that hold something, in order.
-func (s *Server) digests(file *pb.Placed, datafile uint32) (digests []*pb.Digest, err error) {
+// digests returns those of a datafile's live segments, or else of its pasts, that hold something, in order.
+func (s *Server) digests(file *pb.Placed, datafile uint32, pasts bool) (digests []*pb.Digest, err error) {
 	err = s.withHoldings(file.Inode, func(n *inode) error {
 		if n.fence.Removed {
 			return syscall.ESTALE
 		}
-		n.holdings.each(func(id segmentID, u usage) {
+		each := n.holdings.each
+		if pasts {
+			each = n.holdings.eachPast
+		}
+		each(func(id segmentID, u usage) {
 			if id.datafile == datafile && (u.blocks > 0 || u.digest != 0) {
-				digests = append(digests, &pb.Digest{Segment: id.index, Sum: u.digest})
+				digests = append(digests, &pb.Digest{Segment: id.index, Past: id.past, Sum: u.digest})
 			}
 		})
 		return n.outdates(file.Layout.Generation)
 	})
-	slices.SortFunc(digests, func(a, b *pb.Digest) int { return cmp.Compare(a.Segment, b.Segment) })
+	slices.SortFunc(digests, inOrder)
 	return digests, err
+}
+
+func inOrder(a, b *pb.Digest) int {
+	return cmp.Or(cmp.Compare(a.Segment, b.Segment), cmp.Compare(a.Past, b.Past))
 }

@@ -166,15 +166,20 @@ func (s *Server) discard(file *pb.Placed) error {
 	})
 }
 
-// dropWhole removes segments durably. The caller holds the gate alone.
+// dropWhole is dropFiles for a copy, whose damage goes with it.
 func (s *Server) dropWhole(n *inode, ids []segmentID) error {
+	return errors.Join(s.dropFiles(n, ids), s.noteDamage(n.number, false))
+}
+
+// dropFiles removes segments durably. The caller holds the gate alone.
+func (s *Server) dropFiles(n *inode, ids []segmentID) error {
 	n.holdings.set(nil)
 	s.cache.discard(n, func(id segmentID) bool { return slices.Contains(ids, id) })
 	if err := s.dropSegments(ids); err != nil {
 		return err
 	}
 	_ = os.Remove(s.dir.inode(n.number)) // if that was the last
-	return errors.Join(s.syncDirIfThere(s.dir.inode(n.number)), s.syncDirIfThere(s.dir.bucket(n.number)), s.noteDamage(n.number, false))
+	return errors.Join(s.syncDirIfThere(s.dir.inode(n.number)), s.syncDirIfThere(s.dir.bucket(n.number)))
 }
 
 func (s *Server) recollect(number uint64) (r *pb.Recollection, err error) {

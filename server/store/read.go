@@ -39,7 +39,8 @@ type reading struct {
 	inUse      []*segment // those that parts are sent from
 }
 
-func (t *inbound) read(request *wire.Request, terms grant.Terms) error {
+// read serves the live file, or else the snapshot that ended the epoch asOf.
+func (t *inbound) read(request *wire.Request, terms grant.Terms, asOf uint32) error {
 	s, memory := t.server, int64(readMemory(request))
 	s.reads.Begin()
 	var r reading
@@ -58,6 +59,9 @@ func (t *inbound) read(request *wire.Request, terms grant.Terms) error {
 	defer func() { s.cache.release(r.inUse...) }()
 	err := s.withMending(t.ended, request, func() error {
 		r = reading{sums: buf.Bytes[:0:sumBytes], data: buf.Bytes[sumBytes:sumBytes], inUse: r.inUse}
+		if asOf != 0 {
+			return s.readSnapshot(request, terms, asOf, &r)
+		}
 		return s.within(request, terms, func(n *inode) error {
 			for _, e := range request.Extents {
 				if err := r.gather(s.cache, n, request, e); err != nil {

@@ -73,7 +73,7 @@ func (s *Server) reserve(ctx context.Context, n *inode, part share, survey *pb.S
 	for _, datafile := range part.datafiles {
 		start, end := part.bounds(datafile, r)
 		for index := start / wire.SegmentSize; start < end && index <= (end-1)/wire.SegmentSize; index++ {
-			ids = append(ids, segmentID{n.number, datafile, uint64(index)})
+			ids = append(ids, segmentID{inode: n.number, datafile: datafile, index: uint64(index)})
 		}
 	}
 	return s.changeDurably(n, ids, func(seg *segment) error {

@@ -99,6 +99,7 @@ type mockMeta struct {
 	fileSystem           atomic.Value
 	evictions            atomic.Pointer[[]*pb.Eviction] // those that are not pruned
 	evicted              atomic.Uint64
+	epochs               atomic.Pointer[pb.Epochs]
 	heard                atomic.Pointer[pb.HeartbeatRequest]
 	layouts, addresses   sync.Map // by inode, and by server
 }
@@ -119,7 +120,7 @@ func newMockMeta(t tester) *mockMeta {
 		m.heard.Store(r)
 		id, _ := strconv.Atoi(r.Name)
 		reply := &pb.HeartbeatReply{
-			Id: uint32(id), BootId: r.BootId, FileSystem: m.fileSystem.Load().([]byte), GrantKey: grantKey, Clock: m.clock.Load(), Epoch: 1,
+			Id: uint32(id), BootId: r.BootId, FileSystem: m.fileSystem.Load().([]byte), GrantKey: grantKey, Clock: m.clock.Load(), Epochs: m.epochs.Load(),
 			Evicted: m.evicted.Load(),
 		}
 		for _, eviction := range *m.evictions.Load() {

@@ -62,7 +62,7 @@ func (b *scrubber) step(ctx context.Context) error {
 		}
 		due := b.progress.NextInode == 0 && interval > 0 && cluster.Clock-b.progress.Began > interval
 		if due || (asked && (b.progress.NextInode == 0 || b.progress.Current.Round != cluster.ScrubRound)) {
-			total, err := b.catalog.bytesIn(segmentKeys)
+			total, err := b.catalog.bytesIn(segmentKeys, pastKeys)
 			if err != nil {
 				return err
 			}

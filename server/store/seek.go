@@ -47,7 +47,7 @@ func (s *Server) seekData(n *inode, datafile uint32, from int64) (int64, error) 
 
 func (s *Server) seekHole(n *inode, datafile uint32, from int64) (int64, error) {
 	for index := from / wire.SegmentSize; index <= math.MaxInt64/wire.SegmentSize; index++ {
-		id := segmentID{n.number, datafile, uint64(index)}
+		id := segmentID{inode: n.number, datafile: datafile, index: uint64(index)}
 		if offset, err := s.seekIn(n, id, max(from-id.start(), 0), false); err != nil || offset < wire.SegmentSize {
 			return id.start() + offset, err
 		}

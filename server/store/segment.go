@@ -37,7 +37,8 @@ type segment struct {
 	users int
 	place *list.Element // nil once the segment has left the cache
 
-	loaded atomic.Bool
+	loaded       atomic.Bool
+	tableChecked atomic.Bool
 	// syncing is held from an fsync until its failure has changed the boot id: the kernel reports a
 	// failure once, and a second fsync must not be confirmed meanwhile.
 	syncing sync.Mutex
@@ -54,6 +55,7 @@ type segment struct {
 		sealed         ranges
 		torn           ranges // where checksums may not match their data
 
+		epoch                   uint32 // of the latest change
 		changes, flushedChanges uint64
 		cuts                    uint64
 		changedAt, reopenedAt   time.Time
@@ -114,7 +116,7 @@ func (s *segment) load() error {
 
 // adopt checks a file that was found on disk, and reconciles what a crash left open.
 func (s *segment) adopt(stored *record.Segment) error {
-	if stored.Tier != 0 || len(stored.PastEpochs) != 0 {
+	if stored.Tier != 0 {
 		return fmt.Errorf("%s was written by a newer version of Plait", s.path())
 	}
 	if err := s.checkIdentity(); err != nil {
@@ -234,8 +236,24 @@ func (s *segment) recount() error {
 		return err
 	}
 	defer buf.Free()
-	s.setUsage(table.usage(0))
+	s.setUsage(s.usageIn(table))
 	return nil
+}
+
+// usageIn takes the whole table.
+func (s *segment) usageIn(table entries) usage {
+	u := table.usage(0)
+	if !s.id.isPast() {
+		return u
+	}
+	u.births = map[uint32]uint32{}
+	for i := range table.count() {
+		if table.fill(i) > 0 {
+			u.births[table.origin(i).epoch]++
+			u.reach |= rangesOf(blockExtent(uint32(i), 1))
+		}
+	}
+	return u
 }
 
 func (s *segment) setUsage(u usage) {
@@ -244,7 +262,10 @@ func (s *segment) setUsage(u usage) {
 }
 
 func usageOf(stored *record.Segment) usage {
-	return usage{blocks: int(stored.Blocks), written: int(stored.Written), end: int64(stored.End), digest: stored.Digest}
+	return usage{
+		blocks: int(stored.Blocks), written: int(stored.Written), end: int64(stored.End), digest: stored.Digest,
+		births: stored.Births, reach: ranges(stored.Reach),
+	}
 }
 
 // record returns a record of the segment that promises so much.
@@ -252,7 +273,7 @@ func (s *segment) record(sealed ranges, length int64) *record.Segment {
 	u := s.mu.usage
 	return &record.Segment{
 		Sealed: uint64(sealed), Length: uint32(length), Blocks: uint32(u.blocks), Written: uint32(u.written), End: uint32(u.end),
-		Digest: u.digest,
+		Digest: u.digest, Births: u.births, Reach: uint64(u.reach),
 	}
 }
 
@@ -275,10 +296,16 @@ func (s *segment) reconcileRange(e wire.Extent, scratch []byte) error {
 		}
 		block := scratch[i*wire.BlockSize:][:wire.BlockSize]
 		sum, fill := wire.Sum(block), int(min(int64(table.fill(i)), s.mu.length-e.Offset-int64(i*wire.BlockSize)))
-		if sum != table.sum(i) || fill != table.fill(i) {
-			changed = true
-			table.set(i, sum, max(fill, len(bytes.TrimRight(block, "\x00"))), table.origin(i))
+		if sum == table.sum(i) && fill == table.fill(i) {
+			continue
 		}
+		if changed = true; s.id.isPast() { // it was never durable, so the live block is still the old one
+			table.free(i)
+			continue
+		}
+		from := table.origin(i)
+		from.epoch = max(from.epoch, s.mu.epoch, s.volume.state.epochs().GetFloor()) // these bytes are in no snapshot
+		table.set(i, sum, max(fill, len(bytes.TrimRight(block, "\x00"))), from)
 	}
 	if changed {
 		_, err = s.mu.file.WriteAt(table, entryOffset(e.Offset))

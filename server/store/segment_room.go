@@ -103,7 +103,7 @@ func (s *segment) storeEntries(e wire.Extent, table entries) error {
 }
 
 // cut drops the data and the room from length on. The table of a file that has lost its end reaches to formerLength.
-func (s *segment) cut(length, formerLength int64) error {
+func (s *segment) cut(length, formerLength int64, epoch uint32) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	reach := max(s.mu.length, formerLength)
@@ -116,7 +116,7 @@ func (s *segment) cut(length, formerLength int64) error {
 		return err
 	}
 	defer buf.Free()
-	if _, err := s.zeroEntries(dropped, table); err != nil {
+	if _, err := s.zeroEntries(dropped, table, epoch); err != nil {
 		return err
 	}
 	if s.mu.recorded {
@@ -134,7 +134,7 @@ func (s *segment) cut(length, formerLength int64) error {
 }
 
 // punch zeroes e. The blocks that it covers are freed, or else left reserved.
-func (s *segment) punch(e wire.Extent, keepRoom bool) error {
+func (s *segment) punch(e wire.Extent, keepRoom bool, epoch uint32) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if e.Offset >= s.mu.length {
@@ -146,7 +146,7 @@ func (s *segment) punch(e wire.Extent, keepRoom bool) error {
 		return err
 	}
 	defer buf.Free()
-	edges, err := s.zeroEntries(e, table)
+	edges, err := s.zeroEntries(e, table, epoch)
 	if err != nil {
 		return err
 	}
@@ -186,7 +186,8 @@ func (s *segment) punchBlocks(e wire.Extent, table entries, keepRoom bool) error
 
 // zeroEntries makes the entries of e what they will be once it is zeroed, and returns the parts of blocks
 // that must be overwritten for that. A damaged block keeps its old checksum, and so stays damaged.
-func (s *segment) zeroEntries(e wire.Extent, table entries) (edges []wire.Extent, err error) {
+func (s *segment) zeroEntries(e wire.Extent, table entries, epoch uint32) (edges []wire.Extent, err error) {
+	s.mu.epoch = max(s.mu.epoch, epoch)
 	i := -1
 	for piece := range e.Pieces() {
 		if i++; piece.Length == wire.BlockSize {
@@ -209,7 +210,7 @@ func (s *segment) zeroEntries(e wire.Extent, table entries) (edges []wire.Extent
 		if start+piece.Length >= fill && (start > 0 || err == nil) {
 			fill = start
 		}
-		table.set(i, sum, fill, table.origin(i))
+		table.set(i, sum, fill, origin{epoch, table.origin(i).stamp})
 	}
 	return edges, nil
 }

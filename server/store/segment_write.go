@@ -35,6 +35,7 @@ func (s *segment) write(e wire.Extent, sums, data []byte, from origin) error {
 		return err
 	}
 	s.touch()
+	s.mu.epoch = max(s.mu.epoch, from.epoch)
 	if _, err = s.mu.file.WriteAt(data, tableSize+e.Offset); err == nil {
 		_, err = s.mu.file.WriteAt(table, entryOffset(e.Offset))
 	}

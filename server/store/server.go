@@ -128,6 +128,7 @@ func (s *Server) Run(ctx context.Context, joined func()) error {
 		workers.Go(func() { s.every(ctx, time.Minute, s.recoverAll) })
 		workers.Go(func() { s.every(ctx, fenceInterval, s.dropOldFences) })
 		workers.Go(func() { s.every(ctx, heartbeatInterval, s.scrubber.step) })
+		workers.Go(func() { s.every(ctx, heartbeatInterval, (&pruner{Server: s}).step) })
 		workers.Go(func() { s.every(ctx, recheckInterval, s.recheckDamage) })
 		joined()
 	})

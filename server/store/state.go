@@ -11,6 +11,7 @@ import (
 
 	"github.com/plaitfs/plait/internal/wire"
 	"github.com/plaitfs/plait/internal/wire/pb"
+	"github.com/plaitfs/plait/server/epoch"
 	"github.com/plaitfs/plait/server/grant"
 	"github.com/plaitfs/plait/server/record"
 )
@@ -27,12 +28,16 @@ type state struct {
 	boot     atomic.Uint64
 	floor    atomic.Int64 // grants issued before this time are outdated
 	joined   atomic.Pointer[pb.HeartbeatReply]
+	known    atomic.Pointer[pb.Epochs] // durably
+	learning sync.Mutex
+	process  uint64
 	// recovering is set until every segment that an unclean stop left open has been loaded.
 	recovering atomic.Bool
 
 	mu struct {
 		sync.Mutex
 		fileSystem, pageCache []byte
+		epochs                *pb.Epochs
 		lostAt                time.Time // of the latest failure that may have lost a write
 	}
 }
@@ -45,13 +50,14 @@ func loadState(c catalog, pageCache []byte, log *slog.Logger) (*state, error) {
 	if err != nil {
 		return nil, err
 	}
-	s := &state{catalog: c, log: log}
+	s := &state{catalog: c, log: log, process: rand.Uint64()}
+	s.known.Store(stored.Epochs)
 	s.start.Store(stored.Start)
 	if stored.Started || !found { // else an old copy would pass by being started often enough
 		s.nextStart()
 	}
 	s.id.Store(stored.Id)
-	s.mu.fileSystem, s.mu.pageCache = stored.FileSystem, pageCache
+	s.mu.fileSystem, s.mu.pageCache, s.mu.epochs = stored.FileSystem, pageCache, stored.Epochs
 	s.floor.Store(stored.GrantFloor)
 	s.recovering.Store(!stored.Clean)
 	s.boot.Store(newBootID())
@@ -82,13 +88,38 @@ func (s *state) fileSystem() []byte {
 	return s.mu.fileSystem
 }
 
+func (s *state) epochs() *pb.Epochs { return s.known.Load() }
+
+// learnEpochs is durable before anything is freed by it, so that a snapshot which has lost blocks is refused for ever.
+func (s *state) learnEpochs(news *pb.Epochs) error {
+	if epoch.Covers(s.epochs(), news) {
+		return nil
+	}
+	s.learning.Lock()
+	defer s.learning.Unlock()
+	merged := epoch.Merge(s.epochs(), news)
+	s.mu.Lock()
+	s.mu.epochs = merged
+	s.mu.Unlock()
+	if err := s.save(false); err != nil {
+		return err
+	}
+	s.known.Store(merged)
+	return nil
+}
+
+// clock returns the machine's.
+func (s *state) clock() *pb.ServerClock {
+	return &pb.ServerClock{Server: s.id.Load(), Time: time.Now().UnixNano(), Run: s.process ^ s.bootID()}
+}
+
 // save makes the state durable. When stopping, the caller has flushed every cached segment.
 func (s *state) save(stopping bool) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	return s.catalog.putDurably(storeKey, &record.Store{
 		FileSystem: s.mu.fileSystem, GrantFloor: s.floor.Load(), BootId: s.bootID(), PageCache: s.mu.pageCache,
-		Id: s.id.Load(), Start: s.start.Load(), Started: s.started.Load(),
+		Id: s.id.Load(), Start: s.start.Load(), Started: s.started.Load(), Epochs: s.mu.epochs,
 		Clean: stopping && !s.recovering.Load() && s.mu.lostAt.IsZero(),
 	})
 }

@@ -27,6 +27,8 @@ func (s *Server) survey(ctx context.Context, survey *pb.Survey, clock int64, rep
 		}
 	}
 	switch {
+	case survey.AsOf != 0:
+		reply.Found, err = s.seek(survey.Inode, part, max(survey.GetDataFrom(), survey.GetHoleFrom()), s.seekerAsOf(survey.AsOf, survey.DataFrom != nil))
 	case survey.DataFrom != nil:
 		reply.Found, err = s.seek(survey.Inode, part, *survey.DataFrom, s.seekData)
 	case survey.HoleFrom != nil:

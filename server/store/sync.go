@@ -8,6 +8,7 @@ import (
 
 	"github.com/plaitfs/plait/internal/wire"
 	"github.com/plaitfs/plait/internal/wire/pb"
+	"github.com/plaitfs/plait/server/epoch"
 )
 
 // sync has all copies make a file durable, side by side. It changes nothing, so an old grant or truncate generation will do,
@@ -63,8 +64,19 @@ func (s *Server) flushFiles(numbers []uint64, mode flushMode) error {
 	return s.flush(segments, mode, unrecorded...)
 }
 
+// flushAll makes every write so far durable, and deals with all that a crash has torn.
+func (s *Server) flushAll(ctx context.Context) error {
+	if err := s.recoverAll(ctx); err != nil {
+		return err
+	}
+	segments := s.cache.acquireOldest(0)
+	defer s.cache.release(segments...)
+	return cmp.Or(s.flush(segments, forGood), s.catalog.sync())
+}
+
 // sumUp flushes files, and returns the digests of their datafiles. One file's failure holds up no other.
-func (s *Server) sumUp(ctx context.Context, numbers []uint64) (digests []*pb.Digest, err error) {
+// Each copy frees its pasts in its own time, so they are compared as those epochs leave them.
+func (s *Server) sumUp(ctx context.Context, numbers []uint64, epochs *pb.Epochs) (digests []*pb.Digest, err error) {
 	together := s.flushFiles(numbers, forGood)
 	for _, number := range numbers {
 		var sums map[uint32]uint64
@@ -72,7 +84,13 @@ func (s *Server) sumUp(ctx context.Context, numbers []uint64) (digests []*pb.Dig
 			err = s.flushFiles([]uint64{number}, forGood)
 		}
 		if err == nil {
+			err = s.prune(number, epochs)
+		}
+		if err == nil {
 			sums, err = s.sumsOf(ctx, number)
+		}
+		if epoch.Deaths(s.state.epochs()) != epoch.Deaths(epochs) {
+			digests = append(digests, &pb.Digest{Inode: number, Unsure: true})
 		}
 		if s.report(err) != nil {
 			digests = append(digests, &pb.Digest{Inode: number, Failed: true})
@@ -91,11 +109,13 @@ func (s *Server) sumsOf(ctx context.Context, number uint64) (sums map[uint32]uin
 		var damaged []segmentID
 		sums = map[uint32]uint64{}
 		err := s.withHoldings(number, func(n *inode) error {
-			n.holdings.each(func(id segmentID, u usage) {
-				if sums[id.datafile] += placed(u.digest, id.index); u.damaged {
+			add := func(id segmentID, u usage) {
+				if sums[id.datafile] += placed(u.digest, id.index+scramble(id.past)); u.damaged {
 					damaged = append(damaged, id)
 				}
-			})
+			}
+			n.holdings.each(add)
+			n.holdings.eachPast(add)
 			return nil
 		})
 		if err != nil || tried || len(damaged) == 0 {

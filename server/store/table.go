@@ -54,6 +54,10 @@ type usage struct {
 	end             int64  // the offset that follows the last written byte
 	damaged         bool   // the segment cannot be loaded, and the rest is a guess
 	digest          uint64 // a sum over the entries, so that a write can update it
+
+	// Of a past alone:
+	births map[uint32]uint32 // counts its blocks by the epoch in which they were written. It never changes
+	reach  ranges            // that have some
 }
 
 // scramble is the last step of MurmurHash3. It maps 0 to 0, and so holes add nothing to a digest.

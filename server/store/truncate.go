@@ -25,6 +25,9 @@ func (s *Server) truncate(t *pb.Truncation, clock int64) (*pb.Tally, error) {
 		}
 		return s.cutAndFence(n, t, part, clock)
 	})
+	if err == nil {
+		err = s.prune(t.Inode, s.state.epochs())
+	}
 	if err != nil {
 		return nil, err
 	}
@@ -38,7 +41,14 @@ func (s *Server) cutAndFence(n *inode, t *pb.Truncation, part share, clock int64
 	n.holdings.set(nil)
 	kept := func(id segmentID) int64 { return int64(part.within(id, &pb.Range{Length: t.Size}).Length) }
 	doomed := func(id segmentID) bool {
-		return kept(id) == 0 || !t.KeepRoom && part.within(id, t.Hole).Length == wire.SegmentSize
+		return !id.isPast() && (kept(id) == 0 || !t.KeepRoom && part.within(id, t.Hole).Length == wire.SegmentSize)
+	}
+	at := wire.MomentOf(t.Epoch)
+	err := s.preserveCut(n, t.Layout, at, doomed, func(id segmentID) []wire.Extent {
+		return []wire.Extent{between(kept(id), wire.SegmentSize), part.within(id, t.Hole)}
+	})
+	if err != nil {
+		return err
 	}
 	s.cache.discard(n, doomed)
 	ids, err := s.segmentsOf(n.number)
@@ -46,7 +56,7 @@ func (s *Server) cutAndFence(n *inode, t *pb.Truncation, part share, clock int64
 		return err
 	}
 	var dropped, holed []segmentID
-	for _, id := range ids {
+	for _, id := range slices.DeleteFunc(ids, segmentID.isPast) {
 		if doomed(id) {
 			dropped = append(dropped, id)
 			continue
@@ -55,12 +65,12 @@ func (s *Server) cutAndFence(n *inode, t *pb.Truncation, part share, clock int64
 			holed = append(holed, id)
 		}
 		if kept(id) < wire.SegmentSize {
-			if err := s.cutSegment(n, id, kept(id)); err != nil {
+			if err := s.cutSegment(n, id, kept(id), at.Epoch); err != nil {
 				return err
 			}
 		}
 	}
-	punch := func(seg *segment) error { return seg.punch(part.within(seg.id, t.Hole), t.KeepRoom) }
+	punch := func(seg *segment) error { return seg.punch(part.within(seg.id, t.Hole), t.KeepRoom, at.Epoch) }
 	if err := s.changeDurably(n, holed, punch); err != nil {
 		return err
 	}
@@ -88,7 +98,7 @@ func (s *Server) segmentsOf(inode uint64) ([]segmentID, error) {
 	return slices.Compact(ids), errors.Join(filesErr, recordsErr)
 }
 
-func (s *Server) cutSegment(n *inode, id segmentID, length int64) error {
+func (s *Server) cutSegment(n *inode, id segmentID, length int64, epoch uint32) error {
 	var formerLength int64
 	seg, err := s.cache.acquire(n, id)
 	if errors.Is(err, wire.Damaged) {
@@ -104,7 +114,7 @@ func (s *Server) cutSegment(n *inode, id segmentID, length int64) error {
 		return err
 	}
 	defer s.cache.release(seg)
-	if err := seg.cut(length, formerLength); err != nil {
+	if err := seg.cut(length, formerLength, epoch); err != nil {
 		return err
 	}
 	return s.flush([]*segment{seg}, forClient)

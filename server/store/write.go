@@ -103,14 +103,16 @@ func (s *Server) carryOut(ctx context.Context, w incoming) error {
 func (s *Server) apply(w incoming) error {
 	return s.within(w.Request, w.terms, func(n *inode) error {
 		defer s.times.stamp(n.number)
-		sums, data := w.sums, w.data
+		sums, data, at := w.sums, w.data, wire.MomentOf(w.Epoch)
 		for _, e := range w.Extents {
 			id, local := locate(w.Request, e)
 			seg, err := s.cache.acquire(n, id)
 			if err != nil {
 				return err
 			}
-			err = seg.write(local, sums, data[:e.Length], origin{uint32(w.Epoch), uint32(w.Sequence)})
+			if err = s.preserve(seg, local, at); err == nil {
+				err = seg.write(local, sums, data[:e.Length], origin{at.Epoch, uint32(w.Sequence)})
+			}
 			s.releaseWritten(seg)
 			if err != nil {
 				return err

@@ -54,7 +54,7 @@ func serveMount(ctx context.Context, options mountOptions, dir string, ready fun
 	defer cancel()
 
 	log := newLog().With("mount", dir)
-	options.client.Log = log
+	options.client.Log, options.client.Name = log, dir
 	joinWriteback()
 	before, err := succeed(starting, dir, options.client)
 	if err != nil {
@@ -67,6 +67,8 @@ func serveMount(ctx context.Context, options mountOptions, dir string, ready fun
 	if before.orphan != nil {
 		before.orphan.Configure(&options.client)
 		mount, verb = before.orphan.Resume, "Took over"
+	} else if err := options.enterSnapshot(starting); err != nil {
+		return err
 	}
 	c, err := client.Connect(starting, options.client)
 	if err != nil && before.orphan != nil {
@@ -88,6 +90,9 @@ func serveMount(ctx context.Context, options mountOptions, dir string, ready fun
 	if control.FrontEnd, err = mount(starting, c, control.Mount); err != nil {
 		return err
 	}
+	if before.orphan != nil {
+		keepSnapshot(starting, c, dir, log)
+	}
 	switch listener, err := control.Listen(); {
 	case err == nil:
 		defer func() { _ = listener.Close() }()
@@ -95,6 +100,9 @@ func serveMount(ctx context.Context, options mountOptions, dir string, ready fun
 		return errors.Join(err, control.FrontEnd.Unmount(), control.FrontEnd.Wait())
 	default:
 		log.Error("serving, but out of reach of plait stats and plait down", "error", err)
+	}
+	if name := snapshotIn(config.Root); name != "" {
+		verb += fmt.Sprintf(" the snapshot %q, read-only, at", name)
 	}
 	ready(fmt.Sprintf("%s %s through %s%s: mc=%d, policy=%s.", verb, dir, through, reason, config.Strands, config.Policy))
 	return awaitUnmount(control.FrontEnd, signals, log)

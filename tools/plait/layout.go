@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
-	"os"
 	"path/filepath"
 	"strconv"
 	"strings"
@@ -86,7 +85,7 @@ func showLayout(cmd *cobra.Command, path string, set *client.Layout, recursive b
 		if err == nil && recursive {
 			err = setBelow(mounted, path, *set)
 		}
-	case recursive || (!cmd.Flag("config").Changed && os.Getenv(settings.PathEnv) == ""):
+	case recursive || !configNamed(cmd):
 		return fmt.Errorf("%w: name a file or a directory on a mount", err)
 	default:
 		err = withClient(cmd, func(ctx context.Context, c *client.Client) (err error) {

@@ -48,7 +48,7 @@ func newRoot(parent *parent) *cobra.Command {
 	})
 	root.AddCommand(upCommand(), downCommand(), initCommand(), serveCommand(parent), mountCommand(parent),
 		statusCommand(), layoutCommand(), statsCommand(), metaCommand(), nodeCommand(), shardCommand(), scrubCommand(), fsckCommand(),
-		settingsCommand())
+		snapshotCommand(), settingsCommand())
 	return root
 }
 
@@ -100,6 +100,11 @@ func configPath(cmd *cobra.Command) string {
 		}
 	}
 	return path
+}
+
+// configNamed reports whether the user has said which cluster is meant.
+func configNamed(cmd *cobra.Command) bool {
+	return cmd.Flag("config").Changed || os.Getenv(settings.PathEnv) != ""
 }
 
 func newLog() *slog.Logger { return slog.New(slog.NewTextHandler(os.Stderr, nil)) }

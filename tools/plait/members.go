@@ -43,23 +43,33 @@ func describeMember(m *pb.MetaMember) metaMember {
 
 // dialMembers returns a link to whichever metadata server leads. It fails unless one does now.
 // It has the server key if this machine does.
-func dialMembers(ctx context.Context, settingsPath string) (*rpc.Link, error) {
-	file, err := settings.Load(settingsPath)
+func dialMembers(ctx context.Context, settingsPath string, instead ...string) (*rpc.Link, error) {
+	addresses, key, err := loadMembers(settingsPath)
 	if err != nil {
 		return nil, err
 	}
-	key, err := keys.Load(file.ServerKey)
-	if err != nil {
-		if key, _ = keys.Load(file.ClientKey); key == nil {
-			return nil, err
-		}
+	if len(instead) > 0 {
+		addresses = instead
 	}
-	link := rpc.LinkToLeader(file.Meta, key)
+	link := rpc.LinkToLeader(addresses, key)
 	if _, err := link.Conn(ctx); err != nil {
 		link.Close()
 		return nil, fmt.Errorf("cannot reach the metadata servers: %w", err)
 	}
 	return link, nil
+}
+
+func loadMembers(settingsPath string) (addresses []string, key *keys.Key, err error) {
+	file, err := settings.Load(settingsPath)
+	if err != nil {
+		return nil, nil, err
+	}
+	if key, err = keys.Load(file.ServerKey); err != nil {
+		if key, _ = keys.Load(file.ClientKey); key == nil {
+			return nil, nil, err
+		}
+	}
+	return file.Meta, key, nil
 }
 
 // callLeader repeats a request through a failover, within the time that a report may take.

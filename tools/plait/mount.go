@@ -68,7 +68,8 @@ func mountCommand(parent *parent) *cobra.Command {
 	flags := cmd.Flags()
 	flags.StringVar(&strands, "mc", "", "strands to each I/O server, 1 to 64; also spelt -mc (default one for each CPU, 2 to 16)")
 	flags.StringArrayVarP(&request.options, "options", "o", nil,
-		"mc=N, policy=auto|ttos|ttom, reads=split|first, client=auto|kernel|fuse, timeout=TIME, config=FILE, log=FILE, ro, sync, suid, dev, noexec")
+		"mc=N, policy=auto|ttos|ttom, reads=split|first, client=auto|kernel|fuse, timeout=TIME, snapshot=NAME, at=TIME, "+
+			"config=FILE, log=FILE, ro, sync, suid, dev, noexec")
 	flags.BoolVar(&request.replace, "replace", false, "put this daemon under a live mount of the kernel module, in place of its own")
 	flags.BoolVar(&foreground, "foreground", false, "serve the mount from this process, and log to stderr")
 	flags.BoolVarP(&fake, "fake", "f", false, "check the arguments, and mount nothing")

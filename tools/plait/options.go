@@ -1,6 +1,7 @@
 package main
 
 import (
+	"errors"
 	"fmt"
 	"slices"
 	"strconv"
@@ -11,6 +12,7 @@ import (
 
 	"github.com/plaitfs/plait/client"
 	"github.com/plaitfs/plait/internal/settings"
+	"github.com/plaitfs/plait/internal/wire"
 )
 
 // The front ends.
@@ -27,7 +29,9 @@ type mountOptions struct {
 	flags    uintptr
 	log      string
 	timeout  time.Duration
-	replace  bool // the daemon of a mount that is there
+	snapshot string
+	at       time.Time // picks the snapshot instead
+	replace  bool      // the daemon of a mount that is there
 }
 
 var (
@@ -48,6 +52,9 @@ func parseOptions(lists []string) (mountOptions, error) {
 			return o, err
 		}
 	}
+	if o.snapshot != "" && !o.at.IsZero() {
+		return o, errors.New("snapshot= and at= both pick a snapshot: give one")
+	}
 	return o, nil
 }
 
@@ -62,6 +69,10 @@ func (o *mountOptions) set(option string) (err error) {
 		o.client.FirstCopies = value == "first"
 	case name == "timeout":
 		o.timeout, err = parseDuration("timeout", value, time.Second, day)
+	case name == "snapshot":
+		o.snapshot, err = value, wire.CheckSnapshotName([]byte(value))
+	case name == "at":
+		o.at, err = parseTime(value, time.Now())
 	case name == "client":
 		o.frontEnd, err = value, checkFrontEnd(value)
 	case name == "config" && value != "":
@@ -74,7 +85,7 @@ func (o *mountOptions) set(option string) (err error) {
 		o.flags &^= flagsCleared[option]
 	case !slices.Contains(withoutEffect, option) && !strings.HasPrefix(option, "x-"):
 		err = fmt.Errorf("unknown mount option %q: use mc=N, policy=auto|ttos|ttom, reads=split|first, client=auto|kernel|fuse, timeout=TIME, "+
-			"config=FILE, log=FILE, ro, sync, suid, dev or noexec", option)
+			"snapshot=NAME, at=TIME, config=FILE, log=FILE, ro, sync, suid, dev or noexec", option)
 	}
 	return err
 }

@@ -56,7 +56,7 @@ func TestLayoutMatchesTheHeader(t *testing.T) {
 		"SET_MTIME": SetMtime, "IOC_HELLO": ioctlHello, "IOC_STRAND": ioctlStrand, "IOC_OP_STATS": ioctlOpStats,
 		"IOC_STRAND_STATS": ioctlStrandStats, "IOC_RECALL": ioctlRecall, "IOC_RENEW": ioctlRenew, "IOC_ADOPT": ioctlAdopt,
 		"IOC_CLAIMS": ioctlClaims, "COMMIT_GAPS": CommitGaps, "LIST_TRUSTED": ListTrusted, "XATTR_REMOVE": XattrRemove,
-		"XATTR_DROP_SGID": XattrDropSGID, "ATTR_SETTLED": AttrSettled, "ATTR_BARE": AttrBare,
+		"XATTR_DROP_SGID": XattrDropSGID, "ATTR_SETTLED": AttrSettled, "ATTR_BARE": AttrBare, "ATTR_THROUGH": AttrThrough,
 		"CLAIM_LEASE": ClaimLease, "CLAIM_HANDLE": ClaimHandle, "CLAIM_LOCK": ClaimLock, "CLAIM_CALL": ClaimCall,
 		"SHARED": uintptr(lease.Shared), "READ": uintptr(lease.Read), "ALONE": uintptr(lease.Alone),
 		"NEED_ANY": uintptr(lease.NeedAny), "NEED_READ": uintptr(lease.NeedRead),

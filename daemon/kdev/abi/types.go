@@ -97,6 +97,7 @@ const (
 const (
 	AttrSettled = 1 << iota
 	AttrBare
+	AttrThrough
 )
 
 // The types of a Claim.

@@ -1199,6 +1199,7 @@ type HeartbeatRequest struct {
 	Damaged       []uint64               `protobuf:"varint,14,rep,packed,name=damaged,proto3" json:"damaged,omitempty"` // some inodes of which it could not mend a block
 	Empty         bool                   `protobuf:"varint,15,opt,name=empty,proto3" json:"empty,omitempty"`            // told only while it is draining
 	Collectives   *Collectives           `protobuf:"bytes,16,opt,name=collectives,proto3" json:"collectives,omitempty"`
+	Epochs        *Epochs                `protobuf:"bytes,17,opt,name=epochs,proto3" json:"epochs,omitempty"` // which know more than the cluster's after a restore
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1345,6 +1346,13 @@ func (x *HeartbeatRequest) GetCollectives() *Collectives {
 	return nil
 }
 
+func (x *HeartbeatRequest) GetEpochs() *Epochs {
+	if x != nil {
+		return x.Epochs
+	}
+	return nil
+}
+
 // Start tells a node's directory from an older copy of it. A running server that stores more counts a new one now and then.
 type Start struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
@@ -1465,7 +1473,7 @@ type HeartbeatReply struct {
 	FileSystem    []byte                 `protobuf:"bytes,2,opt,name=file_system,json=fileSystem,proto3" json:"file_system,omitempty"`
 	GrantKey      []byte                 `protobuf:"bytes,3,opt,name=grant_key,json=grantKey,proto3" json:"grant_key,omitempty"`
 	Clock         int64                  `protobuf:"varint,4,opt,name=clock,proto3" json:"clock,omitempty"`
-	Epoch         uint64                 `protobuf:"varint,5,opt,name=epoch,proto3" json:"epoch,omitempty"`
+	Epochs        *Epochs                `protobuf:"bytes,5,opt,name=epochs,proto3" json:"epochs,omitempty"`
 	Evictions     []*Eviction            `protobuf:"bytes,6,rep,name=evictions,proto3" json:"evictions,omitempty"`           // the next after those that it has fenced
 	Evicted       uint64                 `protobuf:"varint,7,opt,name=evicted,proto3" json:"evicted,omitempty"`              // the number of the last eviction
 	BootId        uint64                 `protobuf:"fixed64,8,opt,name=boot_id,json=bootId,proto3" json:"boot_id,omitempty"` // of the request: no layout relies on what was lost before it
@@ -1536,11 +1544,11 @@ func (x *HeartbeatReply) GetClock() int64 {
 	return 0
 }
 
-func (x *HeartbeatReply) GetEpoch() uint64 {
+func (x *HeartbeatReply) GetEpochs() *Epochs {
 	if x != nil {
-		return x.Epoch
+		return x.Epochs
 	}
-	return 0
+	return nil
 }
 
 func (x *HeartbeatReply) GetEvictions() []*Eviction {
@@ -1718,6 +1726,10 @@ type Order struct {
 	Space      bool                   `protobuf:"varint,10,opt,name=space,proto3" json:"space,omitempty"`            // measure the disk
 	Inspect    []uint64               `protobuf:"varint,13,rep,packed,name=inspect,proto3" json:"inspect,omitempty"` // inodes of which to tell what is held
 	Inventory  *Inventory             `protobuf:"bytes,14,opt,name=inventory,proto3" json:"inventory,omitempty"`
+	Epochs     *Epochs                `protobuf:"bytes,15,opt,name=epochs,proto3" json:"epochs,omitempty"` // to learn first
+	TellTime   bool                   `protobuf:"varint,16,opt,name=tell_time,json=tellTime,proto3" json:"tell_time,omitempty"`
+	FlushAll   bool                   `protobuf:"varint,17,opt,name=flush_all,json=flushAll,proto3" json:"flush_all,omitempty"` // make every write so far durable, and tell the time
+	Weigh      bool                   `protobuf:"varint,18,opt,name=weigh,proto3" json:"weigh,omitempty"`                       // the snapshots
 	// These two make it a collective.
 	Depth         uint32   `protobuf:"varint,11,opt,name=depth,proto3" json:"depth,omitempty"` // the messages that it has taken to get here
 	Below         []*Relay `protobuf:"bytes,12,rep,name=below,proto3" json:"below,omitempty"`  // the servers to pass it on to
@@ -1839,6 +1851,34 @@ func (x *Order) GetInventory() *Inventory {
 	return nil
 }
 
+func (x *Order) GetEpochs() *Epochs {
+	if x != nil {
+		return x.Epochs
+	}
+	return nil
+}
+
+func (x *Order) GetTellTime() bool {
+	if x != nil {
+		return x.TellTime
+	}
+	return false
+}
+
+func (x *Order) GetFlushAll() bool {
+	if x != nil {
+		return x.FlushAll
+	}
+	return false
+}
+
+func (x *Order) GetWeigh() bool {
+	if x != nil {
+		return x.Weigh
+	}
+	return false
+}
+
 func (x *Order) GetDepth() uint32 {
 	if x != nil {
 		return x.Depth
@@ -1911,7 +1951,7 @@ type Holding struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Inode         uint64                 `protobuf:"varint,1,opt,name=inode,proto3" json:"inode,omitempty"`
 	Datafile      uint32                 `protobuf:"varint,2,opt,name=datafile,proto3" json:"datafile,omitempty"`
-	Bytes         uint64                 `protobuf:"varint,3,opt,name=bytes,proto3" json:"bytes,omitempty"`     // written, in the segments that are on record
+	Bytes         uint64                 `protobuf:"varint,3,opt,name=bytes,proto3" json:"bytes,omitempty"`     // written, in the live segments that are on record
 	Missing       uint32                 `protobuf:"varint,4,opt,name=missing,proto3" json:"missing,omitempty"` // segments that are on record and have no file
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -2165,6 +2205,8 @@ type Digest struct {
 	Segment       uint64                 `protobuf:"varint,3,opt,name=segment,proto3" json:"segment,omitempty"`
 	Sum           uint64                 `protobuf:"fixed64,4,opt,name=sum,proto3" json:"sum,omitempty"`
 	Failed        bool                   `protobuf:"varint,5,opt,name=failed,proto3" json:"failed,omitempty"` // the server's disk keeps it from telling of this inode
+	Past          uint64                 `protobuf:"varint,6,opt,name=past,proto3" json:"past,omitempty"`     // of the segment; 0 for the live one
+	Unsure        bool                   `protobuf:"varint,7,opt,name=unsure,proto3" json:"unsure,omitempty"` // it has freed what the order's epochs still keep, so this inode's sums cannot be compared
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -2234,6 +2276,20 @@ func (x *Digest) GetFailed() bool {
 	return false
 }
 
+func (x *Digest) GetPast() uint64 {
+	if x != nil {
+		return x.Past
+	}
+	return 0
+}
+
+func (x *Digest) GetUnsure() bool {
+	if x != nil {
+		return x.Unsure
+	}
+	return false
+}
+
 type Range struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Offset        int64                  `protobuf:"varint,1,opt,name=offset,proto3" json:"offset,omitempty"` // in the file
@@ -2297,6 +2353,7 @@ type Survey struct {
 	Reservation        uint32                 `protobuf:"varint,6,opt,name=reservation,proto3" json:"reservation,omitempty"`                                         // marks the room that is made
 	Release            bool                   `protobuf:"varint,7,opt,name=release,proto3" json:"release,omitempty"`                                                 // give that room back instead
 	TruncateGeneration uint32                 `protobuf:"varint,8,opt,name=truncate_generation,json=truncateGeneration,proto3" json:"truncate_generation,omitempty"` // no room is made once a later one is known
+	AsOf               uint32                 `protobuf:"varint,9,opt,name=as_of,json=asOf,proto3" json:"as_of,omitempty"`                                           // the epoch of the snapshot to seek in
 	unknownFields      protoimpl.UnknownFields
 	sizeCache          protoimpl.SizeCache
 }
@@ -2387,6 +2444,13 @@ func (x *Survey) GetTruncateGeneration() uint32 {
 	return 0
 }
 
+func (x *Survey) GetAsOf() uint32 {
+	if x != nil {
+		return x.AsOf
+	}
+	return 0
+}
+
 type OrderReply struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Tally         *Tally                 `protobuf:"bytes,1,opt,name=tally,proto3" json:"tally,omitempty"`     // after a truncation or a survey
@@ -2395,7 +2459,9 @@ type OrderReply struct {
 	Recollection  *Recollection          `protobuf:"bytes,4,opt,name=recollection,proto3" json:"recollection,omitempty"`
 	Space         *Space                 `protobuf:"bytes,5,opt,name=space,proto3" json:"space,omitempty"`
 	Holdings      []*Holding             `protobuf:"bytes,7,rep,name=holdings,proto3" json:"holdings,omitempty"`
-	Next          *Inventory             `protobuf:"bytes,8,opt,name=next,proto3" json:"next,omitempty"`         // unless that was all
+	Next          *Inventory             `protobuf:"bytes,8,opt,name=next,proto3" json:"next,omitempty"` // unless that was all
+	Clocks        []*ServerClock         `protobuf:"bytes,9,rep,name=clocks,proto3" json:"clocks,omitempty"`
+	Weights       *Weights               `protobuf:"bytes,10,opt,name=weights,proto3" json:"weights,omitempty"`
 	Failures      []*Failure             `protobuf:"bytes,6,rep,name=failures,proto3" json:"failures,omitempty"` // the members of a collective that have no part in this reply
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -2476,6 +2542,20 @@ func (x *OrderReply) GetHoldings() []*Holding {
 func (x *OrderReply) GetNext() *Inventory {
 	if x != nil {
 		return x.Next
+	}
+	return nil
+}
+
+func (x *OrderReply) GetClocks() []*ServerClock {
+	if x != nil {
+		return x.Clocks
+	}
+	return nil
+}
+
+func (x *OrderReply) GetWeights() *Weights {
+	if x != nil {
+		return x.Weights
 	}
 	return nil
 }
@@ -2616,6 +2696,7 @@ type Truncation struct {
 	Hole          *Range                 `protobuf:"bytes,5,opt,name=hole,proto3" json:"hole,omitempty"`                          // is zeroed too
 	KeepRoom      bool                   `protobuf:"varint,6,opt,name=keep_room,json=keepRoom,proto3" json:"keep_room,omitempty"` // the hole's blocks stay reserved
 	Blocks        int64                  `protobuf:"varint,7,opt,name=blocks,proto3" json:"blocks,omitempty"`                     // in the record that it is done: what is left
+	Epoch         uint64                 `protobuf:"varint,8,opt,name=epoch,proto3" json:"epoch,omitempty"`                       // as for a write
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -2695,6 +2776,13 @@ func (x *Truncation) GetKeepRoom() bool {
 func (x *Truncation) GetBlocks() int64 {
 	if x != nil {
 		return x.Blocks
+	}
+	return 0
+}
+
+func (x *Truncation) GetEpoch() uint64 {
+	if x != nil {
+		return x.Epoch
 	}
 	return 0
 }
@@ -2943,7 +3031,7 @@ var File_internal_wire_pb_control_proto protoreflect.FileDescriptor
 
 const file_internal_wire_pb_control_proto_rawDesc = "" +
 	"\n" +
-	"\x1einternal/wire/pb/control.proto\x12\bplait.v1\x1a\x1dinternal/wire/pb/change.proto\x1a\x1cinternal/wire/pb/inode.proto\x1a\x1einternal/wire/pb/members.proto\"\a\n" +
+	"\x1einternal/wire/pb/control.proto\x12\bplait.v1\x1a\x1dinternal/wire/pb/change.proto\x1a\x1cinternal/wire/pb/inode.proto\x1a\x1einternal/wire/pb/members.proto\x1a\x1finternal/wire/pb/snapshot.proto\"\a\n" +
 	"\x05Empty\"w\n" +
 	"\x05Hello\x12\x1f\n" +
 	"\vmin_version\x18\x01 \x01(\rR\n" +
@@ -3037,7 +3125,7 @@ const file_internal_wire_pb_control_proto_rawDesc = "" +
 	"\x05force\x18\x04 \x01(\bR\x05force\x12\x1c\n" +
 	"\trebalance\x18\x05 \x01(\bR\trebalance\x12\x14\n" +
 	"\x05scrub\x18\x06 \x01(\bR\x05scrub\x12\x16\n" +
-	"\x06shards\x18\a \x01(\rR\x06shards\"\xfc\x03\n" +
+	"\x06shards\x18\a \x01(\rR\x06shards\"\xa6\x04\n" +
 	"\x10HeartbeatRequest\x12\x12\n" +
 	"\x04uuid\x18\x01 \x01(\fR\x04uuid\x12\x1f\n" +
 	"\vfile_system\x18\x02 \x01(\fR\n" +
@@ -3056,21 +3144,22 @@ const file_internal_wire_pb_control_proto_rawDesc = "" +
 	"\arepairs\x18\r \x01(\v2\x11.plait.v1.RepairsR\arepairs\x12\x18\n" +
 	"\adamaged\x18\x0e \x03(\x04R\adamaged\x12\x14\n" +
 	"\x05empty\x18\x0f \x01(\bR\x05empty\x127\n" +
-	"\vcollectives\x18\x10 \x01(\v2\x15.plait.v1.CollectivesR\vcollectives\"3\n" +
+	"\vcollectives\x18\x10 \x01(\v2\x15.plait.v1.CollectivesR\vcollectives\x12(\n" +
+	"\x06epochs\x18\x11 \x01(\v2\x10.plait.v1.EpochsR\x06epochs\"3\n" +
 	"\x05Start\x12\x14\n" +
 	"\x05count\x18\x01 \x01(\x04R\x05count\x12\x14\n" +
 	"\x05nonce\x18\x02 \x01(\x06R\x05nonce\"R\n" +
 	"\bEviction\x12\x16\n" +
 	"\x06number\x18\x01 \x01(\x04R\x06number\x12\x18\n" +
 	"\asession\x18\x02 \x01(\x06R\asession\x12\x14\n" +
-	"\x05clock\x18\x03 \x01(\x03R\x05clock\"\x90\x03\n" +
+	"\x05clock\x18\x03 \x01(\x03R\x05clock\"\xa4\x03\n" +
 	"\x0eHeartbeatReply\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\rR\x02id\x12\x1f\n" +
 	"\vfile_system\x18\x02 \x01(\fR\n" +
 	"fileSystem\x12\x1b\n" +
 	"\tgrant_key\x18\x03 \x01(\fR\bgrantKey\x12\x14\n" +
-	"\x05clock\x18\x04 \x01(\x03R\x05clock\x12\x14\n" +
-	"\x05epoch\x18\x05 \x01(\x04R\x05epoch\x120\n" +
+	"\x05clock\x18\x04 \x01(\x03R\x05clock\x12(\n" +
+	"\x06epochs\x18\x05 \x01(\v2\x10.plait.v1.EpochsR\x06epochs\x120\n" +
 	"\tevictions\x18\x06 \x03(\v2\x12.plait.v1.EvictionR\tevictions\x12\x18\n" +
 	"\aevicted\x18\a \x01(\x04R\aevicted\x12\x17\n" +
 	"\aboot_id\x18\b \x01(\x06R\x06bootId\x12\x12\n" +
@@ -3086,7 +3175,7 @@ const file_internal_wire_pb_control_proto_rawDesc = "" +
 	"\x06client\x18\x02 \x01(\x06R\x06client\x12\x12\n" +
 	"\x04slot\x18\x03 \x01(\rR\x04slot\"%\n" +
 	"\vTicketReply\x12\x16\n" +
-	"\x06ticket\x18\x01 \x01(\fR\x06ticket\"\xe3\x03\n" +
+	"\x06ticket\x18\x01 \x01(\fR\x06ticket\"\xdd\x04\n" +
 	"\x05Order\x12\x16\n" +
 	"\x06server\x18\x01 \x01(\rR\x06server\x12\x14\n" +
 	"\x05clock\x18\x02 \x01(\x03R\x05clock\x124\n" +
@@ -3102,7 +3191,11 @@ const file_internal_wire_pb_control_proto_rawDesc = "" +
 	"\x05space\x18\n" +
 	" \x01(\bR\x05space\x12\x18\n" +
 	"\ainspect\x18\r \x03(\x04R\ainspect\x121\n" +
-	"\tinventory\x18\x0e \x01(\v2\x13.plait.v1.InventoryR\tinventory\x12\x14\n" +
+	"\tinventory\x18\x0e \x01(\v2\x13.plait.v1.InventoryR\tinventory\x12(\n" +
+	"\x06epochs\x18\x0f \x01(\v2\x10.plait.v1.EpochsR\x06epochs\x12\x1b\n" +
+	"\ttell_time\x18\x10 \x01(\bR\btellTime\x12\x1b\n" +
+	"\tflush_all\x18\x11 \x01(\bR\bflushAll\x12\x14\n" +
+	"\x05weigh\x18\x12 \x01(\bR\x05weigh\x12\x14\n" +
 	"\x05depth\x18\v \x01(\rR\x05depth\x12%\n" +
 	"\x05below\x18\f \x03(\v2\x0f.plait.v1.RelayR\x05below\"7\n" +
 	"\tInventory\x12\x16\n" +
@@ -3124,16 +3217,18 @@ const file_internal_wire_pb_control_proto_rawDesc = "" +
 	"\bdatafile\x18\x02 \x01(\rR\bdatafile\x12\x16\n" +
 	"\x06source\x18\x03 \x01(\rR\x06source\x12\x19\n" +
 	"\bmeek_for\x18\x04 \x01(\x03R\ameekFor\x12\x14\n" +
-	"\x05hurry\x18\x05 \x01(\bR\x05hurry\"~\n" +
+	"\x05hurry\x18\x05 \x01(\bR\x05hurry\"\xaa\x01\n" +
 	"\x06Digest\x12\x14\n" +
 	"\x05inode\x18\x01 \x01(\x04R\x05inode\x12\x1a\n" +
 	"\bdatafile\x18\x02 \x01(\rR\bdatafile\x12\x18\n" +
 	"\asegment\x18\x03 \x01(\x04R\asegment\x12\x10\n" +
 	"\x03sum\x18\x04 \x01(\x06R\x03sum\x12\x16\n" +
-	"\x06failed\x18\x05 \x01(\bR\x06failed\"7\n" +
+	"\x06failed\x18\x05 \x01(\bR\x06failed\x12\x12\n" +
+	"\x04past\x18\x06 \x01(\x04R\x04past\x12\x16\n" +
+	"\x06unsure\x18\a \x01(\bR\x06unsure\"7\n" +
 	"\x05Range\x12\x16\n" +
 	"\x06offset\x18\x01 \x01(\x03R\x06offset\x12\x16\n" +
-	"\x06length\x18\x02 \x01(\x03R\x06length\"\xc0\x02\n" +
+	"\x06length\x18\x02 \x01(\x03R\x06length\"\xd5\x02\n" +
 	"\x06Survey\x12\x14\n" +
 	"\x05inode\x18\x01 \x01(\x04R\x05inode\x12(\n" +
 	"\x06layout\x18\x02 \x01(\v2\x10.plait.v1.LayoutR\x06layout\x12)\n" +
@@ -3142,11 +3237,12 @@ const file_internal_wire_pb_control_proto_rawDesc = "" +
 	"\thole_from\x18\x05 \x01(\x03H\x01R\bholeFrom\x88\x01\x01\x12 \n" +
 	"\vreservation\x18\x06 \x01(\rR\vreservation\x12\x18\n" +
 	"\arelease\x18\a \x01(\bR\arelease\x12/\n" +
-	"\x13truncate_generation\x18\b \x01(\rR\x12truncateGenerationB\f\n" +
+	"\x13truncate_generation\x18\b \x01(\rR\x12truncateGeneration\x12\x13\n" +
+	"\x05as_of\x18\t \x01(\rR\x04asOfB\f\n" +
 	"\n" +
 	"_data_fromB\f\n" +
 	"\n" +
-	"_hole_from\"\xdf\x02\n" +
+	"_hole_from\"\xbb\x03\n" +
 	"\n" +
 	"OrderReply\x12%\n" +
 	"\x05tally\x18\x01 \x01(\v2\x0f.plait.v1.TallyR\x05tally\x12\x14\n" +
@@ -3156,6 +3252,9 @@ const file_internal_wire_pb_control_proto_rawDesc = "" +
 	"\x05space\x18\x05 \x01(\v2\x0f.plait.v1.SpaceR\x05space\x12-\n" +
 	"\bholdings\x18\a \x03(\v2\x11.plait.v1.HoldingR\bholdings\x12'\n" +
 	"\x04next\x18\b \x01(\v2\x13.plait.v1.InventoryR\x04next\x12-\n" +
+	"\x06clocks\x18\t \x03(\v2\x15.plait.v1.ServerClockR\x06clocks\x12+\n" +
+	"\aweights\x18\n" +
+	" \x01(\v2\x11.plait.v1.WeightsR\aweights\x12-\n" +
 	"\bfailures\x18\x06 \x03(\v2\x11.plait.v1.FailureR\bfailures\"Q\n" +
 	"\aFailure\x12\x16\n" +
 	"\x06server\x18\x01 \x01(\rR\x06server\x12\x16\n" +
@@ -3164,7 +3263,7 @@ const file_internal_wire_pb_control_proto_rawDesc = "" +
 	"\fRecollection\x12(\n" +
 	"\x06layout\x18\x01 \x01(\v2\x10.plait.v1.LayoutR\x06layout\x12/\n" +
 	"\x13truncate_generation\x18\x02 \x01(\rR\x12truncateGeneration\x12\x18\n" +
-	"\aremoved\x18\x03 \x01(\bR\aremoved\"\xda\x01\n" +
+	"\aremoved\x18\x03 \x01(\bR\aremoved\"\xf0\x01\n" +
 	"\n" +
 	"Truncation\x12\x14\n" +
 	"\x05inode\x18\x01 \x01(\x04R\x05inode\x12\x1e\n" +
@@ -3175,7 +3274,8 @@ const file_internal_wire_pb_control_proto_rawDesc = "" +
 	"\x06layout\x18\x04 \x01(\v2\x10.plait.v1.LayoutR\x06layout\x12#\n" +
 	"\x04hole\x18\x05 \x01(\v2\x0f.plait.v1.RangeR\x04hole\x12\x1b\n" +
 	"\tkeep_room\x18\x06 \x01(\bR\bkeepRoom\x12\x16\n" +
-	"\x06blocks\x18\a \x01(\x03R\x06blocks\"%\n" +
+	"\x06blocks\x18\a \x01(\x03R\x06blocks\x12\x14\n" +
+	"\x05epoch\x18\b \x01(\x04R\x05epoch\"%\n" +
 	"\vFsckRequest\x12\x16\n" +
 	"\x06repair\x18\x01 \x01(\bR\x06repair\"\xc3\x01\n" +
 	"\tFsckReply\x12\x16\n" +
@@ -3256,8 +3356,11 @@ var file_internal_wire_pb_control_proto_goTypes = []any{
 	(*Problem)(nil),          // 38: plait.v1.Problem
 	(Striping_Mode)(0),       // 39: plait.v1.Striping.Mode
 	(*MetaMember)(nil),       // 40: plait.v1.MetaMember
-	(*Layout)(nil),           // 41: plait.v1.Layout
-	(*Tally)(nil),            // 42: plait.v1.Tally
+	(*Epochs)(nil),           // 41: plait.v1.Epochs
+	(*Layout)(nil),           // 42: plait.v1.Layout
+	(*Tally)(nil),            // 43: plait.v1.Tally
+	(*ServerClock)(nil),      // 44: plait.v1.ServerClock
+	(*Weights)(nil),          // 45: plait.v1.Weights
 }
 var file_internal_wire_pb_control_proto_depIdxs = []int32{
 	3,  // 0: plait.v1.Server.space:type_name -> plait.v1.Space
@@ -3281,37 +3384,42 @@ var file_internal_wire_pb_control_proto_depIdxs = []int32{
 	7,  // 18: plait.v1.HeartbeatRequest.scrub:type_name -> plait.v1.Scrub
 	8,  // 19: plait.v1.HeartbeatRequest.repairs:type_name -> plait.v1.Repairs
 	5,  // 20: plait.v1.HeartbeatRequest.collectives:type_name -> plait.v1.Collectives
-	18, // 21: plait.v1.HeartbeatReply.evictions:type_name -> plait.v1.Eviction
-	10, // 22: plait.v1.HeartbeatReply.settings:type_name -> plait.v1.Settings
-	0,  // 23: plait.v1.HeartbeatReply.duty:type_name -> plait.v1.Duty
-	34, // 24: plait.v1.Order.truncation:type_name -> plait.v1.Truncation
-	30, // 25: plait.v1.Order.survey:type_name -> plait.v1.Survey
-	26, // 26: plait.v1.Order.layouts:type_name -> plait.v1.Placed
-	27, // 27: plait.v1.Order.catch_up:type_name -> plait.v1.CatchUp
-	23, // 28: plait.v1.Order.inventory:type_name -> plait.v1.Inventory
-	25, // 29: plait.v1.Order.below:type_name -> plait.v1.Relay
-	41, // 30: plait.v1.Placed.layout:type_name -> plait.v1.Layout
-	26, // 31: plait.v1.CatchUp.file:type_name -> plait.v1.Placed
-	41, // 32: plait.v1.Survey.layout:type_name -> plait.v1.Layout
-	29, // 33: plait.v1.Survey.reserve:type_name -> plait.v1.Range
-	42, // 34: plait.v1.OrderReply.tally:type_name -> plait.v1.Tally
-	28, // 35: plait.v1.OrderReply.digests:type_name -> plait.v1.Digest
-	33, // 36: plait.v1.OrderReply.recollection:type_name -> plait.v1.Recollection
-	3,  // 37: plait.v1.OrderReply.space:type_name -> plait.v1.Space
-	24, // 38: plait.v1.OrderReply.holdings:type_name -> plait.v1.Holding
-	23, // 39: plait.v1.OrderReply.next:type_name -> plait.v1.Inventory
-	32, // 40: plait.v1.OrderReply.failures:type_name -> plait.v1.Failure
-	41, // 41: plait.v1.Recollection.layout:type_name -> plait.v1.Layout
-	41, // 42: plait.v1.Truncation.layout:type_name -> plait.v1.Layout
-	29, // 43: plait.v1.Truncation.hole:type_name -> plait.v1.Range
-	37, // 44: plait.v1.FsckReply.found:type_name -> plait.v1.Problems
-	37, // 45: plait.v1.FsckReply.left:type_name -> plait.v1.Problems
-	38, // 46: plait.v1.Problems.first:type_name -> plait.v1.Problem
-	47, // [47:47] is the sub-list for method output_type
-	47, // [47:47] is the sub-list for method input_type
-	47, // [47:47] is the sub-list for extension type_name
-	47, // [47:47] is the sub-list for extension extendee
-	0,  // [0:47] is the sub-list for field type_name
+	41, // 21: plait.v1.HeartbeatRequest.epochs:type_name -> plait.v1.Epochs
+	41, // 22: plait.v1.HeartbeatReply.epochs:type_name -> plait.v1.Epochs
+	18, // 23: plait.v1.HeartbeatReply.evictions:type_name -> plait.v1.Eviction
+	10, // 24: plait.v1.HeartbeatReply.settings:type_name -> plait.v1.Settings
+	0,  // 25: plait.v1.HeartbeatReply.duty:type_name -> plait.v1.Duty
+	34, // 26: plait.v1.Order.truncation:type_name -> plait.v1.Truncation
+	30, // 27: plait.v1.Order.survey:type_name -> plait.v1.Survey
+	26, // 28: plait.v1.Order.layouts:type_name -> plait.v1.Placed
+	27, // 29: plait.v1.Order.catch_up:type_name -> plait.v1.CatchUp
+	23, // 30: plait.v1.Order.inventory:type_name -> plait.v1.Inventory
+	41, // 31: plait.v1.Order.epochs:type_name -> plait.v1.Epochs
+	25, // 32: plait.v1.Order.below:type_name -> plait.v1.Relay
+	42, // 33: plait.v1.Placed.layout:type_name -> plait.v1.Layout
+	26, // 34: plait.v1.CatchUp.file:type_name -> plait.v1.Placed
+	42, // 35: plait.v1.Survey.layout:type_name -> plait.v1.Layout
+	29, // 36: plait.v1.Survey.reserve:type_name -> plait.v1.Range
+	43, // 37: plait.v1.OrderReply.tally:type_name -> plait.v1.Tally
+	28, // 38: plait.v1.OrderReply.digests:type_name -> plait.v1.Digest
+	33, // 39: plait.v1.OrderReply.recollection:type_name -> plait.v1.Recollection
+	3,  // 40: plait.v1.OrderReply.space:type_name -> plait.v1.Space
+	24, // 41: plait.v1.OrderReply.holdings:type_name -> plait.v1.Holding
+	23, // 42: plait.v1.OrderReply.next:type_name -> plait.v1.Inventory
+	44, // 43: plait.v1.OrderReply.clocks:type_name -> plait.v1.ServerClock
+	45, // 44: plait.v1.OrderReply.weights:type_name -> plait.v1.Weights
+	32, // 45: plait.v1.OrderReply.failures:type_name -> plait.v1.Failure
+	42, // 46: plait.v1.Recollection.layout:type_name -> plait.v1.Layout
+	42, // 47: plait.v1.Truncation.layout:type_name -> plait.v1.Layout
+	29, // 48: plait.v1.Truncation.hole:type_name -> plait.v1.Range
+	37, // 49: plait.v1.FsckReply.found:type_name -> plait.v1.Problems
+	37, // 50: plait.v1.FsckReply.left:type_name -> plait.v1.Problems
+	38, // 51: plait.v1.Problems.first:type_name -> plait.v1.Problem
+	52, // [52:52] is the sub-list for method output_type
+	52, // [52:52] is the sub-list for method input_type
+	52, // [52:52] is the sub-list for extension type_name
+	52, // [52:52] is the sub-list for extension extendee
+	0,  // [0:52] is the sub-list for field type_name
 }
 
 func init() { file_internal_wire_pb_control_proto_init() }
@@ -3322,6 +3430,7 @@ func file_internal_wire_pb_control_proto_init() {
 	file_internal_wire_pb_change_proto_init()
 	file_internal_wire_pb_inode_proto_init()
 	file_internal_wire_pb_members_proto_init()
+	file_internal_wire_pb_snapshot_proto_init()
 	file_internal_wire_pb_control_proto_msgTypes[29].OneofWrappers = []any{}
 	type x struct{}
 	out := protoimpl.TypeBuilder{

@@ -207,6 +207,8 @@ type PeekRequest struct {
 	CatchingUp    bool                   `protobuf:"varint,6,opt,name=catching_up,json=catchingUp,proto3" json:"catching_up,omitempty"`    // the answer waits for the writes that are under way, and damage is mended first
 	Meek          bool                   `protobuf:"varint,7,opt,name=meek,proto3" json:"meek,omitempty"`                                  // it is "busy" while clients are being served
 	FromSegment   uint64                 `protobuf:"varint,8,opt,name=from_segment,json=fromSegment,proto3" json:"from_segment,omitempty"` // for digests
+	Past          uint64                 `protobuf:"varint,9,opt,name=past,proto3" json:"past,omitempty"`                                  // of that segment, in either case
+	Pasts         bool                   `protobuf:"varint,10,opt,name=pasts,proto3" json:"pasts,omitempty"`                               // the digests are those of pasts, and not of live segments
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -297,12 +299,27 @@ func (x *PeekRequest) GetFromSegment() uint64 {
 	return 0
 }
 
+func (x *PeekRequest) GetPast() uint64 {
+	if x != nil {
+		return x.Past
+	}
+	return 0
+}
+
+func (x *PeekRequest) GetPasts() bool {
+	if x != nil {
+		return x.Pasts
+	}
+	return false
+}
+
 type PeekReply struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Digests       []*Digest              `protobuf:"bytes,1,rep,name=digests,proto3" json:"digests,omitempty"` // in order, as many as fit
 	Table         []byte                 `protobuf:"bytes,2,opt,name=table,proto3" json:"table,omitempty"`
 	Blocks        []*Block               `protobuf:"bytes,3,rep,name=blocks,proto3" json:"blocks,omitempty"`
 	Busy          bool                   `protobuf:"varint,4,opt,name=busy,proto3" json:"busy,omitempty"`
+	Epochs        *Epochs                `protobuf:"bytes,5,opt,name=epochs,proto3" json:"epochs,omitempty"` // by which it may have freed something
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -363,6 +380,13 @@ func (x *PeekReply) GetBusy() bool {
 		return x.Busy
 	}
 	return false
+}
+
+func (x *PeekReply) GetEpochs() *Epochs {
+	if x != nil {
+		return x.Epochs
+	}
+	return nil
 }
 
 type Block struct {
@@ -429,7 +453,7 @@ var File_internal_wire_pb_copies_proto protoreflect.FileDescriptor
 
 const file_internal_wire_pb_copies_proto_rawDesc = "" +
 	"\n" +
-	"\x1dinternal/wire/pb/copies.proto\x12\bplait.v1\x1a\x1einternal/wire/pb/control.proto\"g\n" +
+	"\x1dinternal/wire/pb/copies.proto\x12\bplait.v1\x1a\x1einternal/wire/pb/control.proto\x1a\x1finternal/wire/pb/snapshot.proto\"g\n" +
 	"\x0eLayoutsRequest\x12\x16\n" +
 	"\x06server\x18\x01 \x01(\rR\x06server\x12\x16\n" +
 	"\x06inodes\x18\x02 \x03(\x04R\x06inodes\x12%\n" +
@@ -442,7 +466,7 @@ const file_internal_wire_pb_copies_proto_rawDesc = "" +
 	"\x06server\x18\x03 \x01(\rR\x06server\"R\n" +
 	"\fLayoutsReply\x12*\n" +
 	"\alayouts\x18\x01 \x03(\v2\x10.plait.v1.PlacedR\alayouts\x12\x16\n" +
-	"\x06doomed\x18\x02 \x03(\x04R\x06doomed\"\x82\x02\n" +
+	"\x06doomed\x18\x02 \x03(\x04R\x06doomed\"\xac\x02\n" +
 	"\vPeekRequest\x12\x16\n" +
 	"\x06server\x18\x01 \x01(\rR\x06server\x12$\n" +
 	"\x04file\x18\x02 \x01(\v2\x10.plait.v1.PlacedR\x04file\x12\x1a\n" +
@@ -452,14 +476,18 @@ const file_internal_wire_pb_copies_proto_rawDesc = "" +
 	"\vcatching_up\x18\x06 \x01(\bR\n" +
 	"catchingUp\x12\x12\n" +
 	"\x04meek\x18\a \x01(\bR\x04meek\x12!\n" +
-	"\ffrom_segment\x18\b \x01(\x04R\vfromSegmentB\n" +
+	"\ffrom_segment\x18\b \x01(\x04R\vfromSegment\x12\x12\n" +
+	"\x04past\x18\t \x01(\x04R\x04past\x12\x14\n" +
+	"\x05pasts\x18\n" +
+	" \x01(\bR\x05pastsB\n" +
 	"\n" +
-	"\b_segment\"\x8a\x01\n" +
+	"\b_segment\"\xb4\x01\n" +
 	"\tPeekReply\x12*\n" +
 	"\adigests\x18\x01 \x03(\v2\x10.plait.v1.DigestR\adigests\x12\x14\n" +
 	"\x05table\x18\x02 \x01(\fR\x05table\x12'\n" +
 	"\x06blocks\x18\x03 \x03(\v2\x0f.plait.v1.BlockR\x06blocks\x12\x12\n" +
-	"\x04busy\x18\x04 \x01(\bR\x04busy\"K\n" +
+	"\x04busy\x18\x04 \x01(\bR\x04busy\x12(\n" +
+	"\x06epochs\x18\x05 \x01(\v2\x10.plait.v1.EpochsR\x06epochs\"K\n" +
 	"\x05Block\x12\x14\n" +
 	"\x05entry\x18\x01 \x01(\fR\x05entry\x12\x12\n" +
 	"\x04data\x18\x02 \x01(\fR\x04data\x12\x18\n" +
@@ -487,6 +515,7 @@ var file_internal_wire_pb_copies_proto_goTypes = []any{
 	(*Block)(nil),          // 5: plait.v1.Block
 	(*Placed)(nil),         // 6: plait.v1.Placed
 	(*Digest)(nil),         // 7: plait.v1.Digest
+	(*Epochs)(nil),         // 8: plait.v1.Epochs
 }
 var file_internal_wire_pb_copies_proto_depIdxs = []int32{
 	1, // 0: plait.v1.LayoutsRequest.fault:type_name -> plait.v1.Fault
@@ -494,11 +523,12 @@ var file_internal_wire_pb_copies_proto_depIdxs = []int32{
 	6, // 2: plait.v1.PeekRequest.file:type_name -> plait.v1.Placed
 	7, // 3: plait.v1.PeekReply.digests:type_name -> plait.v1.Digest
 	5, // 4: plait.v1.PeekReply.blocks:type_name -> plait.v1.Block
-	5, // [5:5] is the sub-list for method output_type
-	5, // [5:5] is the sub-list for method input_type
-	5, // [5:5] is the sub-list for extension type_name
-	5, // [5:5] is the sub-list for extension extendee
-	0, // [0:5] is the sub-list for field type_name
+	8, // 5: plait.v1.PeekReply.epochs:type_name -> plait.v1.Epochs
+	6, // [6:6] is the sub-list for method output_type
+	6, // [6:6] is the sub-list for method input_type
+	6, // [6:6] is the sub-list for extension type_name
+	6, // [6:6] is the sub-list for extension extendee
+	0, // [0:6] is the sub-list for field type_name
 }
 
 func init() { file_internal_wire_pb_copies_proto_init() }
@@ -507,6 +537,7 @@ func file_internal_wire_pb_copies_proto_init() {
 		return
 	}
 	file_internal_wire_pb_control_proto_init()
+	file_internal_wire_pb_snapshot_proto_init()
 	file_internal_wire_pb_copies_proto_msgTypes[3].OneofWrappers = []any{}
 	type x struct{}
 	out := protoimpl.TypeBuilder{

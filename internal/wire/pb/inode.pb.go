@@ -581,7 +581,7 @@ func (x *Xattr) GetValue() []byte {
 type Inode struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Attr          *Attr                  `protobuf:"bytes,1,opt,name=attr,proto3" json:"attr,omitempty"`
-	Epoch         uint64                 `protobuf:"varint,2,opt,name=epoch,proto3" json:"epoch,omitempty"`                                   // in which this version of the record was written
+	Epoch         uint32                 `protobuf:"varint,2,opt,name=epoch,proto3" json:"epoch,omitempty"`                                   // in which this version of the record was written
 	Layout        *Layout                `protobuf:"bytes,3,opt,name=layout,proto3" json:"layout,omitempty"`                                  // of a regular file
 	Striping      *Striping              `protobuf:"bytes,4,opt,name=striping,proto3" json:"striping,omitempty"`                              // of a directory
 	NextPosition  uint64                 `protobuf:"varint,5,opt,name=next_position,json=nextPosition,proto3" json:"next_position,omitempty"` // of a directory: for its next entry
@@ -589,6 +589,8 @@ type Inode struct {
 	Xattrs        []*Xattr               `protobuf:"bytes,7,rep,name=xattrs,proto3" json:"xattrs,omitempty"`                                  // sorted by name
 	MtimeSetAt    int64                  `protobuf:"varint,8,opt,name=mtime_set_at,json=mtimeSetAt,proto3" json:"mtime_set_at,omitempty"`     // the shard's clock when mtime was last set by anything but a survey
 	Linkable      bool                   `protobuf:"varint,9,opt,name=linkable,proto3" json:"linkable,omitempty"`                             // made without a name, and never given one
+	Born          uint32                 `protobuf:"varint,10,opt,name=born,proto3" json:"born,omitempty"`                                    // the epoch in which it was made
+	Ghost         bool                   `protobuf:"varint,11,opt,name=ghost,proto3" json:"ghost,omitempty"`                                  // it was freed, and stays to give its layout to the snapshots that have it
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -630,7 +632,7 @@ func (x *Inode) GetAttr() *Attr {
 	return nil
 }
 
-func (x *Inode) GetEpoch() uint64 {
+func (x *Inode) GetEpoch() uint32 {
 	if x != nil {
 		return x.Epoch
 	}
@@ -682,6 +684,20 @@ func (x *Inode) GetMtimeSetAt() int64 {
 func (x *Inode) GetLinkable() bool {
 	if x != nil {
 		return x.Linkable
+	}
+	return false
+}
+
+func (x *Inode) GetBorn() uint32 {
+	if x != nil {
+		return x.Born
+	}
+	return 0
+}
+
+func (x *Inode) GetGhost() bool {
+	if x != nil {
+		return x.Ghost
 	}
 	return false
 }
@@ -741,10 +757,10 @@ const file_internal_wire_pb_inode_proto_rawDesc = "" +
 	"\bdoubtful\x18\b \x01(\bR\bdoubtful\"1\n" +
 	"\x05Xattr\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\fR\x04name\x12\x14\n" +
-	"\x05value\x18\x02 \x01(\fR\x05value\"\xc1\x02\n" +
+	"\x05value\x18\x02 \x01(\fR\x05value\"\xeb\x02\n" +
 	"\x05Inode\x12\"\n" +
 	"\x04attr\x18\x01 \x01(\v2\x0e.plait.v1.AttrR\x04attr\x12\x14\n" +
-	"\x05epoch\x18\x02 \x01(\x04R\x05epoch\x12(\n" +
+	"\x05epoch\x18\x02 \x01(\rR\x05epoch\x12(\n" +
 	"\x06layout\x18\x03 \x01(\v2\x10.plait.v1.LayoutR\x06layout\x12.\n" +
 	"\bstriping\x18\x04 \x01(\v2\x12.plait.v1.StripingR\bstriping\x12#\n" +
 	"\rnext_position\x18\x05 \x01(\x04R\fnextPosition\x12\x18\n" +
@@ -752,7 +768,10 @@ const file_internal_wire_pb_inode_proto_rawDesc = "" +
 	"\x06xattrs\x18\a \x03(\v2\x0f.plait.v1.XattrR\x06xattrs\x12 \n" +
 	"\fmtime_set_at\x18\b \x01(\x03R\n" +
 	"mtimeSetAt\x12\x1a\n" +
-	"\blinkable\x18\t \x01(\bR\blinkableB+Z)github.com/plaitfs/plait/internal/wire/pbb\x06proto3"
+	"\blinkable\x18\t \x01(\bR\blinkable\x12\x12\n" +
+	"\x04born\x18\n" +
+	" \x01(\rR\x04born\x12\x14\n" +
+	"\x05ghost\x18\v \x01(\bR\x05ghostB+Z)github.com/plaitfs/plait/internal/wire/pbb\x06proto3"
 
 var (
 	file_internal_wire_pb_inode_proto_rawDescOnce sync.Once

@@ -209,6 +209,7 @@ type AttachRequest struct {
 	Standings     []*Standing            `protobuf:"bytes,3,rep,name=standings,proto3" json:"standings,omitempty"`
 	Locks         []*Lock                `protobuf:"bytes,4,rep,name=locks,proto3" json:"locks,omitempty"`
 	Barrier       uint64                 `protobuf:"varint,5,opt,name=barrier,proto3" json:"barrier,omitempty"` // of a client that inherits the session: no batch below this sequence is applied any more
+	Client        string                 `protobuf:"bytes,6,opt,name=client,proto3" json:"client,omitempty"`    // for people
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -278,6 +279,13 @@ func (x *AttachRequest) GetBarrier() uint64 {
 	return 0
 }
 
+func (x *AttachRequest) GetClient() string {
+	if x != nil {
+		return x.Client
+	}
+	return ""
+}
+
 type AttachReply struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Term          int64                  `protobuf:"varint,1,opt,name=term,proto3" json:"term,omitempty"`          // the nanoseconds for which leases hold, from when the request was sent
@@ -341,7 +349,9 @@ func (x *AttachReply) GetShards() uint32 {
 type RenewRequest struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Caller        *Caller                `protobuf:"bytes,1,opt,name=caller,proto3" json:"caller,omitempty"`
-	Standings     []*Standing            `protobuf:"bytes,2,rep,name=standings,proto3" json:"standings,omitempty"` // that have changed, in order
+	Standings     []*Standing            `protobuf:"bytes,2,rep,name=standings,proto3" json:"standings,omitempty"`     // that have changed, in order
+	Poll          uint64                 `protobuf:"varint,3,opt,name=poll,proto3" json:"poll,omitempty"`              // that it answers:
+	Writing       []uint64               `protobuf:"varint,4,rep,packed,name=writing,proto3" json:"writing,omitempty"` // some of the shard's files that it has open for writing
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -386,6 +396,20 @@ func (x *RenewRequest) GetCaller() *Caller {
 func (x *RenewRequest) GetStandings() []*Standing {
 	if x != nil {
 		return x.Standings
+	}
+	return nil
+}
+
+func (x *RenewRequest) GetPoll() uint64 {
+	if x != nil {
+		return x.Poll
+	}
+	return 0
+}
+
+func (x *RenewRequest) GetWriting() []uint64 {
+	if x != nil {
+		return x.Writing
 	}
 	return nil
 }
@@ -482,6 +506,7 @@ func (x *RecallsRequest) GetCaller() *Caller {
 type RecallsReply struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Recalls       []*Standing            `protobuf:"bytes,1,rep,name=recalls,proto3" json:"recalls,omitempty"`
+	Poll          uint64                 `protobuf:"varint,2,opt,name=poll,proto3" json:"poll,omitempty"` // asks which files are open for writing
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -521,6 +546,13 @@ func (x *RecallsReply) GetRecalls() []*Standing {
 		return x.Recalls
 	}
 	return nil
+}
+
+func (x *RecallsReply) GetPoll() uint64 {
+	if x != nil {
+		return x.Poll
+	}
+	return 0
 }
 
 type DetachRequest struct {
@@ -641,7 +673,8 @@ type Leased struct {
 	Inode         *Inode                 `protobuf:"bytes,1,opt,name=inode,proto3" json:"inode,omitempty"`
 	Lease         uint32                 `protobuf:"varint,2,opt,name=lease,proto3" json:"lease,omitempty"`
 	Epoch         uint64                 `protobuf:"varint,3,opt,name=epoch,proto3" json:"epoch,omitempty"`
-	Grant         []byte                 `protobuf:"bytes,4,opt,name=grant,proto3" json:"grant,omitempty"` // with a lease on a regular file
+	Grant         []byte                 `protobuf:"bytes,4,opt,name=grant,proto3" json:"grant,omitempty"`      // with a lease on a regular file
+	Through       bool                   `protobuf:"varint,5,opt,name=through,proto3" json:"through,omitempty"` // a snapshot is about to be taken, so writes should not be buffered
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -702,6 +735,13 @@ func (x *Leased) GetGrant() []byte {
 		return x.Grant
 	}
 	return nil
+}
+
+func (x *Leased) GetThrough() bool {
+	if x != nil {
+		return x.Through
+	}
+	return false
 }
 
 type LookupRequest struct {
@@ -1520,39 +1560,44 @@ const file_internal_wire_pb_lease_proto_rawDesc = "" +
 	"\x05inode\x18\x01 \x01(\x04R\x05inode\x12\x16\n" +
 	"\x06serial\x18\x02 \x01(\x04R\x06serial\x12\x14\n" +
 	"\x05lease\x18\x03 \x01(\rR\x05lease\x12\x12\n" +
-	"\x04open\x18\x04 \x01(\bR\x04open\"\xc1\x01\n" +
+	"\x04open\x18\x04 \x01(\bR\x04open\"\xd9\x01\n" +
 	"\rAttachRequest\x12(\n" +
 	"\x06caller\x18\x01 \x01(\v2\x10.plait.v1.CallerR\x06caller\x12\x14\n" +
 	"\x05begin\x18\x02 \x01(\bR\x05begin\x120\n" +
 	"\tstandings\x18\x03 \x03(\v2\x12.plait.v1.StandingR\tstandings\x12$\n" +
 	"\x05locks\x18\x04 \x03(\v2\x0e.plait.v1.LockR\x05locks\x12\x18\n" +
-	"\abarrier\x18\x05 \x01(\x04R\abarrier\"k\n" +
+	"\abarrier\x18\x05 \x01(\x04R\abarrier\x12\x16\n" +
+	"\x06client\x18\x06 \x01(\tR\x06client\"k\n" +
 	"\vAttachReply\x12\x12\n" +
 	"\x04term\x18\x01 \x01(\x03R\x04term\x120\n" +
 	"\tinherited\x18\x02 \x03(\v2\x12.plait.v1.OutcomesR\tinherited\x12\x16\n" +
-	"\x06shards\x18\x03 \x01(\rR\x06shards\"j\n" +
+	"\x06shards\x18\x03 \x01(\rR\x06shards\"\x98\x01\n" +
 	"\fRenewRequest\x12(\n" +
 	"\x06caller\x18\x01 \x01(\v2\x10.plait.v1.CallerR\x06caller\x120\n" +
-	"\tstandings\x18\x02 \x03(\v2\x12.plait.v1.StandingR\tstandings\" \n" +
+	"\tstandings\x18\x02 \x03(\v2\x12.plait.v1.StandingR\tstandings\x12\x12\n" +
+	"\x04poll\x18\x03 \x01(\x04R\x04poll\x12\x18\n" +
+	"\awriting\x18\x04 \x03(\x04R\awriting\" \n" +
 	"\n" +
 	"RenewReply\x12\x12\n" +
 	"\x04term\x18\x01 \x01(\x03R\x04term\":\n" +
 	"\x0eRecallsRequest\x12(\n" +
-	"\x06caller\x18\x01 \x01(\v2\x10.plait.v1.CallerR\x06caller\"<\n" +
+	"\x06caller\x18\x01 \x01(\v2\x10.plait.v1.CallerR\x06caller\"P\n" +
 	"\fRecallsReply\x12,\n" +
-	"\arecalls\x18\x01 \x03(\v2\x12.plait.v1.StandingR\arecalls\"?\n" +
+	"\arecalls\x18\x01 \x03(\v2\x12.plait.v1.StandingR\arecalls\x12\x12\n" +
+	"\x04poll\x18\x02 \x01(\x04R\x04poll\"?\n" +
 	"\rDetachRequest\x12\x18\n" +
 	"\asession\x18\x01 \x01(\x06R\asession\x12\x14\n" +
 	"\x05clean\x18\x02 \x01(\bR\x05clean\"b\n" +
 	"\fLeaseRequest\x12(\n" +
 	"\x06caller\x18\x01 \x01(\v2\x10.plait.v1.CallerR\x06caller\x12\x14\n" +
 	"\x05inode\x18\x02 \x01(\x04R\x05inode\x12\x12\n" +
-	"\x04need\x18\x03 \x01(\rR\x04need\"q\n" +
+	"\x04need\x18\x03 \x01(\rR\x04need\"\x8b\x01\n" +
 	"\x06Leased\x12%\n" +
 	"\x05inode\x18\x01 \x01(\v2\x0f.plait.v1.InodeR\x05inode\x12\x14\n" +
 	"\x05lease\x18\x02 \x01(\rR\x05lease\x12\x14\n" +
 	"\x05epoch\x18\x03 \x01(\x04R\x05epoch\x12\x14\n" +
-	"\x05grant\x18\x04 \x01(\fR\x05grant\"]\n" +
+	"\x05grant\x18\x04 \x01(\fR\x05grant\x12\x18\n" +
+	"\athrough\x18\x05 \x01(\bR\athrough\"]\n" +
 	"\rLookupRequest\x12(\n" +
 	"\x06caller\x18\x01 \x01(\v2\x10.plait.v1.CallerR\x06caller\x12\"\n" +
 	"\x04name\x18\x02 \x01(\v2\x0e.plait.v1.NameR\x04name\"o\n" +

@@ -11,9 +11,9 @@ import (
 	"google.golang.org/protobuf/proto"
 
 	"github.com/plaitfs/plait/internal/kv"
-	"github.com/plaitfs/plait/internal/layout"
 	"github.com/plaitfs/plait/internal/wire"
 	"github.com/plaitfs/plait/internal/wire/pb"
+	"github.com/plaitfs/plait/server/epoch"
 	"github.com/plaitfs/plait/server/record"
 )
 
@@ -27,6 +27,7 @@ type Result struct {
 	Repeated  bool           // the batch had been applied before
 	Crossed   bool           // its crossing is on record
 	Made      uint64         // the number that a hold has picked, or the directory that a mend has found or made
+	Snapshot  *pb.Snapshot   // that was begun or completed
 	Err       error          // why the command was refused as a whole
 }
 
@@ -43,7 +44,7 @@ type txn struct {
 
 func (s Shard) begin(batch *pebble.Batch, now int64) *txn {
 	t := &txn{View: s.View(batch), batch: batch, loaded: map[uint64]*pb.Inode{}}
-	t.counters = cmp.Or(t.Counters(), &record.Shard{Epoch: 1, NextInode: s.base() + wire.RootInode + 1})
+	t.counters = cmp.Or(t.Counters(), &record.Shard{Epoch: epoch.First, NextInode: s.base() + wire.RootInode + 1})
 	t.counters.Clock = max(t.counters.Clock+1, now)
 	t.now = pb.NewTime(time.Unix(0, t.counters.Clock))
 	return t
@@ -116,7 +117,9 @@ func (s Shard) Apply(batch *pebble.Batch, encoded []byte) (result Result, err er
 	case *record.Command_Released:
 		t.delete(t.key(keyReservation, kind.Released))
 	default:
-		return result, errors.New("a command of a kind that this version does not know: upgrade plait")
+		if !t.applySnapshots(&command, &result) {
+			return result, errors.New("a command of a kind that this version does not know: upgrade plait")
+		}
 	}
 	return result, t.end()
 }
@@ -129,7 +132,7 @@ func (t *txn) load(number uint64) (*pb.Inode, error) {
 	if inode, ok := t.loaded[number]; ok {
 		return inode, nil
 	}
-	read := t.Inode
+	read := t.Extant
 	if !t.owns(number) {
 		read = t.foreignInode
 	}
@@ -149,9 +152,19 @@ func (t *txn) save(inode *pb.Inode) {
 // store is save for a change that leaves ctime alone, or has set it.
 func (t *txn) store(inode *pb.Inode) {
 	inode.Attr.Version++
-	if inode.Epoch = t.counters.Epoch; t.owns(inode.Attr.Inode) {
-		t.put(t.key(keyInode, inode.Attr.Inode), inode)
+	t.rewrite(inode)
+}
+
+// rewrite is store under the same version.
+func (t *txn) rewrite(inode *pb.Inode) {
+	number, born := inode.Attr.Inode, inode.Epoch
+	if inode.Epoch, inode.Born = t.counters.Epoch, cmp.Or(inode.Born, t.counters.Epoch); !t.owns(number) {
+		return
 	}
+	if born != 0 && born <= t.counters.LastKept {
+		t.preserveInode(number)
+	}
+	t.put(t.key(keyInode, number), inode)
 }
 
 // setMtime also notes when, so that a survey does not bring back the time of an earlier write.
@@ -170,33 +183,4 @@ func (t *txn) format(fileSystem *record.FileSystem) {
 		Inode: wire.RootInode, Mode: syscall.S_IFDIR | 0o755, Links: 2,
 		Uid: fileSystem.GetRootUid(), Gid: fileSystem.GetRootGid(), Atime: t.now, Mtime: t.now,
 	}})
-}
-
-// freeOrphans is the committed record that lets I/O servers drop data.
-func (t *txn) freeOrphans(orphans []uint64) {
-	for _, number := range orphans {
-		inode, err := t.Inode(number)
-		if err != nil || inode.Attr.Links > 0 {
-			continue
-		}
-		for _, server := range layout.Servers(inode.Layout) {
-			t.mark(t.key(keyRemoval, uint64(server), number))
-		}
-		t.setLayout(inode, nil)
-		if isDir(inode) {
-			t.delete(t.pageKey(number, pageOf(inode.NextPosition)))
-		}
-		t.delete(t.key(keyTruncation, number))
-		t.delete(t.key(keyOrphan, number))
-		t.delete(t.key(keyInode, number))
-		t.counters.Inodes--
-	}
-}
-
-func (t *txn) removed(done *record.Removed) {
-	for _, member := range done.GetServers() {
-		for _, inode := range member.Removals {
-			t.delete(t.key(keyRemoval, uint64(member.Server), inode))
-		}
-	}
 }

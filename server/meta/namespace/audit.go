@@ -13,6 +13,7 @@ import (
 	"github.com/plaitfs/plait/internal/kv"
 	"github.com/plaitfs/plait/internal/wire"
 	"github.com/plaitfs/plait/internal/wire/pb"
+	"github.com/plaitfs/plait/server/epoch"
 	"github.com/plaitfs/plait/server/record"
 )
 
@@ -77,13 +78,14 @@ func (w Whole) Audit(ctx context.Context, totals *pb.FsckReply, found func(Findi
 				a.busy[inode.Attr.GetInode()] = true
 			}
 		}
-		totals.Pending += uint64(len(v.Holds()) + len(v.Truncating(-1)) + len(v.Reserving(-1)) + len(v.Owing()))
+		totals.Pending += uint64(len(v.Holds()) + len(v.Truncating(-1)) + len(v.Reserving(-1)) + len(v.Owing()) + len(v.Purging()))
 	}
 	for _, v := range w.views {
 		a.checkNames(v)
 	}
 	for _, v := range w.views {
 		a.checkInodes(v)
+		a.checkPast(v)
 	}
 	a.findLoops()
 	return errors.Join(w.Err(), ctx.Err())
@@ -120,6 +122,9 @@ func (a *audit) checkNames(v *View) {
 func (a *audit) checkInodes(v *View) {
 	count := int64(0)
 	v.note(kv.Scan(v.from, v.key(keyInode), nil, func(_ kv.Key, inode *pb.Inode) bool {
+		if inode.Ghost {
+			return a.ctx.Err() == nil
+		}
 		if count++; !a.busy[inode.Attr.Inode] {
 			a.checkInode(v, inode)
 		}
@@ -190,6 +195,26 @@ func (v *View) contentsOf(dir *pb.Inode) (c contents) {
 	})
 	c.listed = alike && listed == c.size
 	return c
+}
+
+// checkPast holds each old name against the snapshots at both ends of its life, and each old file against its layout.
+func (a *audit) checkPast(v *View) {
+	epochs := a.views[0].Epochs()
+	v.note(kv.Scan(v.from, v.key(keyPast).Byte(keyName), nil, func(rest kv.Key, past *record.Past) bool {
+		entry, holders := decode[record.Entry](v, past), epoch.Between(epochs, past.Born, deathIn(rest))
+		if len(holders) == 0 || holders[len(holders)-1] >= epochs.Floor {
+			return a.ctx.Err() == nil
+		}
+		for _, asOf := range []uint32{holders[0], holders[len(holders)-1]} {
+			owner := a.Of(entry.Inode)
+			if _, err := owner.InSnapshot(entry.Inode, asOf); err != nil {
+				a.found(Finding{Inode: rest.FirstUint(), Text: fmt.Sprintf("in the snapshot %q, the name %q stands for inode %d, which it lacks: delete the snapshot",
+					a.views[0].Snapshot(asOf).GetName(), entry.Name, entry.Inode)})
+				break
+			}
+		}
+		return a.ctx.Err() == nil
+	}))
 }
 
 // findLoops walks up from each directory, as far as no earlier walk has been.

@@ -94,7 +94,7 @@ func (t *txn) truncate(inode *pb.Inode, size int64) {
 	attr.Size = size
 	attr.TruncateGeneration++
 	task := cmp.Or(t.Truncation(attr.Inode), &pb.Truncation{Inode: attr.Inode, Size: size})
-	task.Size, task.Generation = min(task.Size, size), attr.TruncateGeneration
+	task.Size, task.Generation, task.Epoch = min(task.Size, size), attr.TruncateGeneration, MomentOf(t.counters, inode).Pack()
 	t.put(t.key(keyTruncation, attr.Inode), task)
 }
 
@@ -104,7 +104,7 @@ func (t *txn) truncated(done *pb.Truncation) {
 		return
 	}
 	t.delete(t.key(keyTruncation, task.Inode))
-	if inode, err := t.load(task.Inode); err == nil {
+	if inode, err := t.Inode(task.Inode); err == nil {
 		inode.Attr.Blocks = done.Blocks
 		t.store(inode)
 	}
@@ -156,7 +156,7 @@ func (t *txn) allocate(change *pb.Allocate) (*pb.Inode, error) {
 	if change.Mode&(unix.FALLOC_FL_PUNCH_HOLE|unix.FALLOC_FL_ZERO_RANGE) != 0 {
 		attr.TruncateGeneration++
 		t.put(t.key(keyTruncation, change.Inode), &pb.Truncation{
-			Inode: change.Inode, Generation: attr.TruncateGeneration, Size: math.MaxInt64,
+			Inode: change.Inode, Generation: attr.TruncateGeneration, Size: math.MaxInt64, Epoch: MomentOf(t.counters, inode).Pack(),
 			Hole: &pb.Range{Offset: change.Offset, Length: change.Length}, KeepRoom: change.Mode&unix.FALLOC_FL_ZERO_RANGE != 0,
 		})
 	}

@@ -79,7 +79,7 @@ func (t *txn) forget(finished *record.Attempts) {
 
 // Fact returns what other shards must know of an inode, or nil.
 func (v *View) Fact(number uint64) *pb.Inode {
-	inode, err := v.Inode(number)
+	inode, err := v.Extant(number)
 	if err != nil {
 		return nil
 	}

@@ -94,6 +94,8 @@ func (t *txn) relayout(change *record.Relayout) (replaced bool) {
 	t.setLayout(inode, change.Layout)
 	if found := change.Recovered; found != nil {
 		attr.TruncateGeneration, attr.Size, attr.Blocks = found.TruncateGeneration, found.Size, found.Blocks
+		t.rewrite(inode)
+		return true
 	}
 	t.put(t.key(keyInode, change.Inode), inode) // under the same version, since clients learn of it from I/O servers
 	return true
@@ -137,6 +139,8 @@ func (t *txn) setStriping(change *pb.SetStriping) (*pb.Inode, error) {
 	case inode.Attr.Size > 0:
 		return nil, wire.Errorf(syscall.EINVAL,
 			"the file holds data: set the stripe size and the width on its directory or on an empty file, and copy the data there")
+	case t.PastHolds(change.Inode, func(attr *pb.Attr) bool { return attr.Size > 0 }):
+		return nil, wire.Errorf(syscall.EINVAL, "a snapshot holds data of the file: remove the file, and set the layout on a new one")
 	default:
 		placed, err := t.place(change.Inode, wanted)
 		if err != nil {

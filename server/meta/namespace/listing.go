@@ -83,6 +83,10 @@ func (v *View) ReadDir(request *pb.ReadDirRequest) (*pb.ReadDirReply, error) {
 
 // scanEntries visits a directory's entries from the position newest down, until visit returns false.
 func (v *View) scanEntries(dir, newest uint64, visit func(*record.Entry) bool) {
+	if v.asOf != 0 { // pages have no past
+		scanVersions(v, v.key(keyPosition, dir), kv.Key{}.Uint(^pageOf(newest)).Uint(^newest), func(_ kv.Key, entry *record.Entry) bool { return visit(entry) })
+		return
+	}
 	more := true
 	v.note(kv.Scan(v.from, v.key(keyPage, dir), kv.Key{}.Uint(^pageOf(newest)), func(page kv.Key, _ *record.Page) bool {
 		prefix := v.key(keyPosition, dir).Bytes(page)

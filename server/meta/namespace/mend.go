@@ -97,8 +97,7 @@ func (t *txn) dropName(dir *pb.Inode, named *pb.Named) {
 	if entry == nil || entry.Inode != named.Inode {
 		return
 	}
-	t.delete(t.key(keyName, name.Dir).Bytes(name.Name))
-	if t.delete(t.positionKey(name.Dir, entry.Position)); isDir(dir) {
+	if t.dropEntry(name.Dir, name.Name, entry); isDir(dir) {
 		t.vacate(place{dir: dir, entry: entry})
 		content := t.contentsOf(dir)
 		dir.Attr.Size, dir.Attr.Links = content.size, min(dir.Attr.Links, 2+content.directories)
@@ -109,7 +108,7 @@ func (t *txn) dropName(dir *pb.Inode, named *pb.Named) {
 func (t *txn) recount(inode *pb.Inode, names []*pb.Name) {
 	number := inode.Attr.Inode
 	for _, name := range t.names(number, -1) {
-		t.delete(t.key(keyParent, number, name.Dir).Bytes(name.Name))
+		t.dropParent(number, name.Dir, name.Name)
 	}
 	for _, name := range names {
 		t.mark(t.key(keyParent, number, name.Dir).Bytes(name.Name))
@@ -139,7 +138,8 @@ func (t *txn) relist(dir *pb.Inode) {
 	}
 	dir.NextPosition = firstPosition + (pageOf(max(dir.NextPosition, firstPosition))+1)*pageSize
 	t.note(kv.Scan(t.from, t.key(keyName, number), nil, func(name kv.Key, entry *record.Entry) bool {
-		entry.Name, entry.Position = name, t.takePosition(dir)
+		t.dropEntry(number, name, entry)
+		entry.Name, entry.Position, entry.Epoch = name, t.takePosition(dir), t.counters.Epoch
 		t.put(t.key(keyName, number).Bytes(name), entry)
 		t.put(t.positionKey(number, entry.Position), entry)
 		return true

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"syscall"
 
+	"github.com/plaitfs/plait/internal/kv"
 	"github.com/plaitfs/plait/internal/wire"
 	"github.com/plaitfs/plait/internal/wire/pb"
 	"github.com/plaitfs/plait/server/record"
@@ -50,6 +51,9 @@ func (t *txn) locate(name *pb.Name) (p place, err error) {
 	p.name = name.GetName()
 	if err := checkName(p.name); err != nil {
 		return p, err
+	}
+	if name.GetDir() == wire.RootInode && string(p.name) == wire.SnapshotsName {
+		return p, wire.ErrReadOnly
 	}
 	if p.dir, err = liveDir(t.load(name.GetDir())); err == nil {
 		p.entry = t.entryAt(name)
@@ -99,11 +103,10 @@ func (t *txn) enter(p place, inode *pb.Inode) {
 func (t *txn) leave(p place) {
 	dir := p.dir.Attr.Inode
 	if t.owns(dir) {
-		t.delete(t.key(keyName, dir).Bytes(p.name))
-		t.delete(t.positionKey(dir, p.entry.Position))
+		t.dropEntry(dir, p.name, p.entry)
 	}
 	if t.owns(p.entry.Inode) {
-		t.delete(t.key(keyParent, p.entry.Inode, dir).Bytes(p.name))
+		t.dropParent(p.entry.Inode, dir, p.name)
 	}
 	if isDir(p.inode) {
 		p.dir.Attr.Links--
@@ -111,6 +114,21 @@ func (t *txn) leave(p place) {
 	p.dir.Attr.Size--
 	t.setMtime(p.dir, t.now)
 	t.save(p.dir)
+}
+
+func (t *txn) dropEntry(dir uint64, name []byte, entry *record.Entry) {
+	for _, key := range []kv.Key{t.key(keyName, dir).Bytes(name), t.positionKey(dir, entry.Position)} {
+		t.preserve(key, entry)
+		t.delete(key)
+	}
+}
+
+func (t *txn) dropParent(inode, dir uint64, name []byte) {
+	key := t.key(keyParent, inode, dir).Bytes(name)
+	if t.counters.LastKept != 0 {
+		t.preserve(key, get[record.Mark](t.View, key))
+	}
+	t.delete(key)
 }
 
 // dropLink counts a name less. An inode that has none left stays as an orphan, since a client may hold it open.

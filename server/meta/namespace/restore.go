@@ -9,10 +9,14 @@ import (
 	"google.golang.org/protobuf/proto"
 
 	"github.com/plaitfs/plait/internal/wire/pb"
+	"github.com/plaitfs/plait/server/epoch"
 	"github.com/plaitfs/plait/server/record"
 )
 
-const serverLeap = 1000
+const (
+	serverLeap = 1000
+	epochLeap  = 1000
+)
 
 var leapEpoch = time.Date(2026, 1, 1, 0, 0, 0, 0, time.UTC)
 
@@ -50,6 +54,10 @@ func Restore(batch *pebble.Batch, now time.Time, grantKey []byte) (uint32, error
 	m.FirstInode = leap(m.FirstInode, taken, now)
 	t.saveMap(m)
 
+	// I/O servers tell of the epochs since, but for the last few, which they may have seen in writes alone.
+	horizon := epoch.Horizon(t.Epochs()) + epochLeap
+	epochs := &pb.Epochs{Floor: horizon, Horizon: horizon, Kept: t.Epochs().GetKept()}
+
 	for _, each := range shards {
 		for _, session := range each.Sessions() {
 			each.evicted(&pb.Eviction{Session: session, Number: t.fence(session)})
@@ -60,6 +68,7 @@ func Restore(batch *pebble.Batch, now time.Time, grantKey []byte) (uint32, error
 		each.counters.Evicted = t.counters.Evicted
 		each.counters.NextInode = each.shard.base() + leap(each.counters.NextInode-each.shard.base(), taken, now)
 		each.copyMap(m.Map)
+		each.learnEpochs(epochs)
 		each.forgetOrders()
 		each.doubtLayouts()
 		err = errors.Join(err, each.end())
@@ -92,6 +101,7 @@ func (t *txn) forgetOrders() {
 	t.deleteAll(keyTruncation)
 	t.deleteAll(keyReservation)
 	t.freeOrphans(t.Orphans(0, -1))
+	t.deleteAll(keyTruncation) // those of the new ghosts
 	t.deleteAll(keyRemoval)
 	t.deleteAll(keyNews)
 }

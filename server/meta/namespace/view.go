@@ -37,6 +37,13 @@ const (
 	keyDirty       = 'w' // inode
 	keyCondition   = 'h' // condition, inode
 	keyNews        = 'q' // server, inode
+	keyEpochs      = 'K'
+	keyPast        = 'y' // the kind and the rest of another key, a zero byte, the epoch of its death
+	keyDeath       = 'z' // that epoch, the kind and the rest
+	keyPurge       = 'Z' // the epoch of a deleted snapshot
+	keySnapshot    = 'N' // epoch
+	keySnapshots   = 'D'
+	keySchedule    = 'W' // name
 )
 
 // Prefix starts the key of every record of every shard.
@@ -59,6 +66,7 @@ type View struct {
 	from   pebble.Reader
 	shard  Shard
 	prefix kv.Key
+	asOf   uint32 // the epoch of the snapshot whose inodes and names it reads, or 0
 	err    error
 }
 
@@ -104,12 +112,21 @@ func (v *View) FileSystem() *record.FileSystem {
 // Counters returns the shard's clock, epoch and count of inodes.
 func (v *View) Counters() *record.Shard { return get[record.Shard](v, v.key(keyShard)) }
 
-// Inode returns an inode, or ESTALE.
+// Inode returns an inode, or ESTALE. In a snapshot it has no layout to go by.
 func (v *View) Inode(number uint64) (*pb.Inode, error) {
-	if inode := get[pb.Inode](v, v.key(keyInode, number)); inode != nil {
+	if inode := version[pb.Inode](v, v.key(keyInode, number)); inode != nil && (v.asOf == 0 || inode.Attr.Links > 0) {
 		return inode, nil
 	}
 	return nil, syscall.ESTALE
+}
+
+// Extant is Inode for a client, to whom a ghost is gone.
+func (v *View) Extant(number uint64) (*pb.Inode, error) {
+	inode, err := v.Inode(number)
+	if inode.GetGhost() {
+		return nil, syscall.ESTALE
+	}
+	return inode, err
 }
 
 // Named is Entry without its checks.
@@ -137,7 +154,7 @@ func (v *View) Entry(name *pb.Name) (inode uint64, err error) {
 }
 
 func (v *View) entry(name *pb.Name) *record.Entry {
-	return get[record.Entry](v, v.key(keyName, name.GetDir()).Bytes(name.GetName()))
+	return version[record.Entry](v, v.key(keyName, name.GetDir()).Bytes(name.GetName()))
 }
 
 // parent returns the directory that holds dir. The root is its own parent.
@@ -206,7 +223,7 @@ func isRegular(inode *pb.Inode) bool  { return fileType(inode) == syscall.S_IFRE
 // Path returns one of the paths of an inode, or nil if it has none. It reads every shard that the store has.
 func (v *View) Path(number uint64) (path []byte) {
 	for seen := map[uint64]bool{}; number != wire.RootInode; {
-		owner := ShardOf(number).View(v.from)
+		owner := ShardOf(number).View(v.from).At(v.asOf)
 		names := owner.names(number, 1)
 		if v.note(owner.err); len(names) == 0 || seen[number] {
 			return nil
@@ -218,9 +235,9 @@ func (v *View) Path(number uint64) (path []byte) {
 
 // names returns up to limit that an inode knows of itself.
 func (v *View) names(inode uint64, limit int) (names []*pb.Name) {
-	v.note(kv.Scan(v.from, v.key(keyParent, inode), nil, func(rest kv.Key, _ *record.Mark) bool {
+	scanVersions(v, v.key(keyParent, inode), nil, func(rest kv.Key, _ *record.Mark) bool {
 		names = append(names, &pb.Name{Dir: rest.FirstUint(), Name: slices.Clone(rest[8:])})
 		return len(names) != limit
-	}))
+	})
 	return names
 }

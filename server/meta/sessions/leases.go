@@ -22,6 +22,7 @@ type standing struct {
 	openAsOf   uint64     // the serial of the request that told
 	keep       lease.Mode // while it is recalled
 	recalledAt time.Time
+	through    uint32 // the epoch for whose end it was told to write through
 }
 
 type holders struct {
@@ -47,7 +48,7 @@ func (t *Table) lowered(of *session, inode uint64) {
 	if held.mode.Within(held.keep) == held.mode {
 		delete(of.recalled, inode)
 	}
-	if held.mode == lease.None && !held.open {
+	if t.index(of, inode, held); held.mode == lease.None && !held.open {
 		delete(of.standings, inode)
 		if delete(all.by, of); len(all.by) == 0 {
 			delete(t.inodes, inode)
@@ -111,8 +112,8 @@ func recall(from *session, inode uint64, limit lease.Mode, now time.Time) bool {
 	return true
 }
 
-// Recalls returns those that a session has not heard of, or else a channel.
-func (t *Table) Recalls(caller *pb.Caller) ([]*pb.Standing, <-chan struct{}, error) {
+// Recalls returns those that a session has not heard of and any new poll, or else a channel.
+func (t *Table) Recalls(caller *pb.Caller) (*pb.RecallsReply, <-chan struct{}, error) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	found, err := t.find(caller)
@@ -125,10 +126,13 @@ func (t *Table) Recalls(caller *pb.Caller) ([]*pb.Standing, <-chan struct{}, err
 			recalls = append(recalls, &pb.Standing{Inode: found.unsent[0], Serial: held.serial, Lease: uint32(held.keep)})
 		}
 	}
-	if len(recalls) == 0 {
+	reply := &pb.RecallsReply{Recalls: recalls}
+	if found.polled != t.cut.poll {
+		reply.Poll, found.polled = t.cut.poll, t.cut.poll
+	} else if len(recalls) == 0 {
 		return nil, found.news.wait(), nil
 	}
-	return recalls, nil, nil
+	return reply, nil, nil
 }
 
 // Request is a call's wish for a lease.
@@ -154,6 +158,10 @@ func (t *Table) Grant(r Request, now time.Time) (lease.Mode, <-chan struct{}, er
 	}
 	own := t.standing(found, r.Inode)
 	granted, limits := t.weigh(found, r)
+	if granted.Writes() && t.cut.barred {
+		t.lowered(found, r.Inode)
+		return lease.None, t.cut.lifted.wait(), nil
+	}
 	if len(limits) > 0 {
 		for holder, limit := range limits {
 			if !r.Meek {
@@ -167,7 +175,11 @@ func (t *Table) Grant(r Request, now time.Time) (lease.Mode, <-chan struct{}, er
 		t.lowered(found, r.Inode)
 		return lease.None, nil, nil
 	}
+	if !own.mode.Writes() { // or else it may have buffered
+		own.through = t.cut.epoch
+	}
 	own.mode, own.serial = granted, r.Caller.Serial
+	t.index(found, r.Inode, own)
 	delete(found.recalled, r.Inode)
 	return granted, nil, nil
 }
@@ -233,16 +245,8 @@ func (t *Table) Held(caller *pb.Caller, inode uint64) (lease.Mode, error) {
 
 // Open reports whether a session has said that it has the file open. One that holds a lease need not have said so.
 func (t *Table) Open(inode uint64) bool {
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	if all := t.inodes[inode]; all != nil {
-		for _, held := range all.by {
-			if held.open {
-				return true
-			}
-		}
-	}
-	return false
+	_, open := t.Opener(inode)
+	return open
 }
 
 // Written reports whether a session may be writing the file, or an evicted one has left it unsettled.

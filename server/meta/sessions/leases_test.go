@@ -28,7 +28,8 @@ func (c *client) waits(need lease.Need) <-chan struct{} {
 // hears returns the one recall that is due. Sending it back answers it.
 func (c *client) hears(keep lease.Mode) *pb.Standing {
 	c.Helper()
-	recalls, _, err := c.Recalls(c.next())
+	reply, _, err := c.Recalls(c.next())
+	recalls := reply.GetRecalls()
 	if len(recalls) != 1 || recalls[0].Inode != file || lease.Mode(recalls[0].Lease) != keep {
 		c.Fatalf("session %d heard %v, %v; want to keep %d", c.id, recalls, err, keep)
 	}

@@ -2,6 +2,7 @@ package sessions
 
 import (
 	"slices"
+	"strings"
 	"sync"
 	"time"
 
@@ -25,6 +26,14 @@ type session struct {
 	news      signal               // of recalls
 	locked    map[uint64]bool      // inodes
 	locks     int
+	client    string // for people
+
+	// Two kinds of standing are indexed, so that a snapshot need not go through all.
+	writing map[uint64]*standing
+	past    map[uint64]*standing
+
+	polled, answered uint64   // the last poll that it has heard of, and answered
+	writers          []uint64 // its answer
 }
 
 // signal wakes all who wait for it. Its zero value is ready.
@@ -57,6 +66,7 @@ type Table struct {
 	blind     uint64            // the last eviction of a session whose files are not known
 	files     map[uint64]*lockedFile
 	waiters   map[*Waiter]bool
+	cut       cut
 }
 
 // New returns a table that awaits the recorded sessions. unfenced is the last eviction that an I/O server may not know of.
@@ -97,6 +107,7 @@ func (t *Table) Begin(id uint64, now time.Time) {
 	if t.byID[id] == nil {
 		t.byID[id] = &session{
 			id: id, heard: now, standings: map[uint64]*standing{}, recalled: map[uint64]*standing{}, locked: map[uint64]bool{},
+			writing: map[uint64]*standing{}, past: map[uint64]*standing{},
 		}
 	}
 }
@@ -142,7 +153,7 @@ func (t *Table) Attach(request *pb.AttachRequest, now time.Time) (time.Duration,
 			locks[sent.Inode] = append(locks[sent.Inode], l)
 		}
 	}
-	found.attached = request.Caller.Serial
+	found.attached, found.polled, found.client = request.Caller.Serial, found.answered, strings.ToValidUTF8(request.Client[:min(len(request.Client), maxClientName)], "")
 	t.replaceStandings(found, request.Standings)
 	t.dropLocks(found)
 	for inode, claimed := range locks {
@@ -162,6 +173,10 @@ func (t *Table) Renew(request *pb.RenewRequest, now time.Time) (time.Duration, e
 	}
 	for _, returned := range request.Standings {
 		t.giveBack(found, returned, request.Caller.Serial)
+	}
+	if request.Poll != 0 && request.Poll == t.cut.poll {
+		found.answered, found.writers = request.Poll, request.Writing[:min(len(request.Writing), maxListed)]
+		t.cut.progress.raise()
 	}
 	return t.extend(found, now), nil
 }
@@ -260,6 +275,7 @@ func (t *Table) End(id, eviction uint64) {
 	t.dropLocks(found)
 	delete(t.byID, id)
 	t.accountFor(id)
+	t.cut.progress.raise()
 }
 
 // Unsettled returns the eviction that a file's I/O servers must know of before it is used, and whether the evicted
@@ -276,6 +292,7 @@ func (t *Table) Settled(inode, eviction uint64) {
 	defer t.mu.Unlock()
 	if t.unsettled[inode] <= eviction {
 		delete(t.unsettled, inode)
+		t.cut.progress.raise()
 	}
 }
 

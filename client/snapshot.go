@@ -1,0 +1,32 @@
+package client
+
+import (
+	"context"
+	"syscall"
+
+	"github.com/plaitfs/plait/internal/lease"
+	"github.com/plaitfs/plait/internal/wire"
+)
+
+var errDeleted = wire.Errorf(syscall.ESTALE, "the file's snapshot was deleted")
+
+// outlived reports whether a descriptor's snapshot has gone, and a later one has the same numbers.
+func (e *entry) outlived(next *grant) bool {
+	return wire.Slot(e.number) != 0 && e.opens > 0 && e.grant != nil && e.grant.Epoch != next.Epoch
+}
+
+// KeepSnapshot keeps an inode's snapshot, if it is in one, from being deleted until the client closes.
+func (n *Inodes) KeepSnapshot(ctx context.Context, inode uint64) error {
+	if wire.Slot(inode) == 0 || inode == wire.SnapshotsInode {
+		return nil
+	}
+	use, err := n.Use(ctx, inode-wire.Live(inode)+wire.RootInode, lease.NeedAny)
+	if err != nil {
+		return err
+	}
+	defer use.End()
+	use.session.mu.Lock()
+	defer use.session.mu.Unlock()
+	n.client.newFile(use.entry, OpenOptions{})
+	return nil
+}

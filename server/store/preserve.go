@@ -1,0 +1,209 @@
+package store
+
+import (
+	"bytes"
+	"cmp"
+	"errors"
+	"slices"
+	"syscall"
+	"time"
+
+	"github.com/plaitfs/plait/internal/wire"
+	"github.com/plaitfs/plait/internal/wire/pb"
+	"github.com/plaitfs/plait/server/epoch"
+	"github.com/plaitfs/plait/server/record"
+)
+
+// unknownBirths stands in for those of a damaged past, which every earlier snapshot must take to be its own.
+var unknownBirths = map[uint32]uint32{0: 1}
+
+// picker picks blocks by their entries.
+type picker func(table entries, i int) bool
+
+// dying picks the blocks that a snapshot still needs if they are replaced at that moment.
+func (s *Server) dying(at wire.Moment) picker {
+	epochs := s.state.epochs()
+	return func(table entries, i int) bool {
+		born := table.origin(i).epoch
+		return table.fill(i) > 0 && born <= at.Kept && epoch.Needed(epochs, born, at.Epoch)
+	}
+}
+
+// preserve comes before any change to e. The past is durable when it returns, since the change may reach the disk at any time.
+func (s *Server) preserve(live *segment, e wire.Extent, at wire.Moment) error {
+	if at.Kept == 0 || e.Length == 0 {
+		return nil
+	}
+	e, dying := between(blockStart(e.Offset), blockEnd(e.End())), s.dying(at)
+	if some, err := live.has(e, dying); err != nil || !some {
+		return err
+	}
+	id := live.id.diedIn(at.Epoch)
+	past, err := s.cache.acquire(live.inode, id)
+	if err != nil {
+		return locatedAt(id, e, err)
+	}
+	defer s.cache.release(past)
+	recorded, err := past.takeOver(live, e, dying)
+	if err != nil {
+		return err
+	}
+	if recorded {
+		return past.syncMended()
+	}
+	return s.flush([]*segment{past}, forClient)
+}
+
+func (s *segment) has(e wire.Extent, chosen picker) (bool, error) {
+	s.mu.RLock()
+	defer s.mu.RUnlock()
+	if e = s.held(e); e.Length == 0 {
+		return false, nil
+	}
+	table, buf, err := s.readEntries(e)
+	if err != nil {
+		return false, err
+	}
+	defer buf.Free()
+	for i := range table.count() {
+		if chosen(table, i) {
+			return true, nil
+		}
+	}
+	return false, nil
+}
+
+// takeOver gives a past some whole blocks of its live segment. One that is damaged stays so, and can be mended.
+func (s *segment) takeOver(live *segment, e wire.Extent, chosen picker) (recorded bool, err error) {
+	live.mu.RLock()
+	defer live.mu.RUnlock()
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	e = live.held(e)
+	theirs, theirBuf, err := live.readEntries(e)
+	if err != nil {
+		return false, err
+	}
+	defer theirBuf.Free()
+	table, buf, err := s.readEntries(e)
+	if err != nil {
+		return false, err
+	}
+	defer buf.Free()
+	var lacking []wire.Extent
+	blocks := 0
+	for first, count := range runs(table.count(), func(i int) bool { return chosen(theirs, i) && !bytes.Equal(theirs.at(i), table.at(i)) }) {
+		lacking, blocks = append(lacking, blockExtent(uint32(e.Offset/wire.BlockSize)+uint32(first), count)), blocks+count
+		copy(table[first*entrySize:], theirs[first*entrySize:][:count*entrySize])
+	}
+	if blocks == 0 {
+		return s.mu.recorded, nil
+	}
+	if err := s.makeRoom(blocks); err != nil {
+		return false, err
+	}
+	if err := s.reopen(e); err != nil {
+		return false, err
+	}
+	s.touch()
+	s.mu.reopenedAt = time.Now() // so that the flush leaves it open for the next
+	for _, run := range lacking {
+		if err := s.copyRun(live, run); err != nil {
+			return false, s.tear(e, err)
+		}
+		s.mu.length = max(s.mu.length, run.End())
+	}
+	return s.mu.recorded, s.storeEntries(e, table)
+}
+
+// copyRun shares the blocks where the file system can, and else copies them.
+func (s *segment) copyRun(live *segment, run wire.Extent) error {
+	if run.End() <= live.mu.length && s.mu.file.Clone(live.mu.file, tableSize+run.Offset, int64(run.Length)) == nil {
+		return nil
+	}
+	buf := wire.NewBuffer(min(run.Length, rangeSize))
+	defer buf.Free()
+	for at := run.Offset; at < run.End(); at += rangeSize {
+		data := buf.Bytes[:min(run.End()-at, rangeSize)]
+		if err := readPadded(live.mu.file, data, tableSize+at); err != nil {
+			return err
+		}
+		if _, err := s.mu.file.WriteAt(data, tableSize+at); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// preserveCut comes before a truncation, which drops some segments whole and zeroes parts of others. The caller holds the gate alone.
+func (s *Server) preserveCut(n *inode, l *pb.Layout, at wire.Moment, whole func(segmentID) bool, parts func(segmentID) []wire.Extent) error {
+	if at.Kept == 0 {
+		return nil
+	}
+	ids, err := s.segmentsOf(n.number)
+	if err != nil {
+		return err
+	}
+	for _, id := range slices.DeleteFunc(ids, segmentID.isPast) {
+		zeroed := slices.DeleteFunc(parts(id), func(e wire.Extent) bool { return e.Length == 0 })
+		if len(zeroed) == 0 {
+			continue
+		}
+		live, err := s.cache.acquire(n, id)
+		if err == nil {
+			if whole(id) {
+				err = s.moveToPast(live, at)
+			} else {
+				for _, e := range zeroed {
+					err = cmp.Or(err, s.preserve(live, e, at))
+				}
+			}
+			s.cache.release(live)
+		}
+		if errors.Is(err, wire.Damaged) {
+			err = s.forsake(l, id.droppedIn(at.Epoch), err)
+		}
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// moveToPast renames the file, which takes neither time nor room. In between it has no record, and so is adopted under either name.
+func (s *Server) moveToPast(live *segment, at wire.Moment) error {
+	if some, err := live.has(between(0, wire.SegmentSize), s.dying(at)); err != nil || !some {
+		return err
+	}
+	if err := s.flush([]*segment{live}, forGood); err != nil {
+		return err
+	}
+	table, _, err := live.snapshot()
+	if err != nil {
+		return err
+	}
+	past := &segment{id: live.id.droppedIn(at.Epoch)}
+	births := past.usageIn(table)
+	past.mu.usage = live.mu.usage // whose digest shows if the table has rotted
+	past.mu.usage.births, past.mu.usage.reach = births.births, births.reach
+	s.cache.discard(live.inode, func(id segmentID) bool { return id == live.id || id == past.id })
+	if err := cmp.Or(s.deleteRecords([]segmentID{live.id, past.id}), s.catalog.sync()); err != nil {
+		return err
+	}
+	if err := s.disk.Rename(live.path(), s.dir.segment(past.id)); err != nil {
+		return err
+	}
+	if err := s.disk.SyncDir(s.dir.inode(live.id.inode)); err != nil {
+		return err
+	}
+	return s.catalog.put(segmentKey(past.id), past.record(allRanges, live.mu.length))
+}
+
+// forsake deals with blocks that cannot be preserved. This copy is left behind if there is another; or else a past that has a
+// record and no file keeps them from passing for holes.
+func (s *Server) forsake(l *pb.Layout, id segmentID, cause error) error {
+	if datafiles := l.GetDatafiles(); int(id.datafile) < len(datafiles) && len(datafiles[id.datafile].Servers) > 1 {
+		return wire.Errorf(syscall.EIO, "%v", cause)
+	}
+	return s.catalog.putDurably(segmentKey(id), &record.Segment{Sealed: uint64(allRanges), Blocks: 1, Written: 1, Births: unknownBirths, Reach: uint64(allRanges)})
+}

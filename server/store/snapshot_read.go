@@ -1,0 +1,168 @@
+package store
+
+import (
+	"errors"
+	"math"
+	"slices"
+	"syscall"
+
+	"github.com/plaitfs/plait/internal/wire"
+	"github.com/plaitfs/plait/server/epoch"
+	"github.com/plaitfs/plait/server/grant"
+)
+
+var errDeleted = wire.Errorf(syscall.ESTALE, "the snapshot was deleted")
+
+// finding is a search for the blocks that a part of a segment had in a snapshot. One that is found nowhere was a hole.
+type finding struct {
+	wire.Extent // of whole blocks
+	asOf        uint32
+	found       []bool
+	left        int
+	data        []byte // takes their bytes, unless it is nil
+}
+
+// find looks at the live segment first: a block leaves that only once it is in a past.
+func (s *Server) find(n *inode, live segmentID, f *finding) error {
+	f.found, f.left = make([]bool, f.PieceCount()), f.PieceCount()
+	search := func(id segmentID) error {
+		seg, err := s.cache.acquire(n, id)
+		if err != nil {
+			return locatedAt(id, f.Extent, err)
+		}
+		defer s.cache.release(seg)
+		if err := seg.checkTable(); err != nil {
+			return locatedAt(id, between(0, wire.SegmentSize), err)
+		}
+		return locatedAt(id, f.Extent, seg.search(f))
+	}
+	err := search(live)
+	if err == nil && f.left > 0 {
+		for _, id := range n.holdings.pastsFor(live, f.asOf, rangesOf(f.Extent)) {
+			if err = search(id); err != nil || f.left == 0 {
+				break
+			}
+		}
+	}
+	if epoch.Gone(s.state.epochs(), f.asOf) { // last, since that is known before a block is freed
+		return errDeleted
+	}
+	return err
+}
+
+// checkTable is done once. No checksum of a block covers the epoch in its entry, or shows that the entry has gone.
+func (s *segment) checkTable() error {
+	if s.tableChecked.Load() {
+		return nil
+	}
+	table, u, err := s.snapshot()
+	if err == nil && table.usage(0).digest != u.digest {
+		return s.damaged("the table does not match its record")
+	}
+	s.tableChecked.Store(err == nil)
+	return err
+}
+
+func (s *segment) search(f *finding) error {
+	s.mu.RLock()
+	defer s.mu.RUnlock()
+	e := s.held(f.Extent)
+	if e.Length == 0 {
+		return nil
+	}
+	table, buf, err := s.readEntries(e)
+	if err != nil {
+		return err
+	}
+	defer buf.Free()
+	for first, count := range runs(table.count(), func(i int) bool { return !f.found[i] && table.fill(i) > 0 && table.origin(i).epoch <= f.asOf }) {
+		if f.data != nil {
+			if err := readPadded(s.mu.file, f.data[first*wire.BlockSize:][:count*wire.BlockSize], tableSize+e.Offset+int64(first)*wire.BlockSize); err != nil {
+				return err
+			}
+		}
+		for i := first; i < first+count; i++ {
+			if f.data != nil && wire.Sum(f.data[i*wire.BlockSize:][:wire.BlockSize]) != table.sum(i) {
+				return s.damaged("the block at %d does not match its checksum", e.Offset+int64(i)*wire.BlockSize)
+			}
+			f.found[i], f.left = true, f.left-1
+		}
+	}
+	return nil
+}
+
+func (s *Server) readSnapshot(request *wire.Request, terms grant.Terms, asOf uint32, r *reading) error {
+	return s.withHoldings(request.Inode, func(n *inode) error {
+		if err := s.admitRequest(n, request, terms); err != nil {
+			return err
+		}
+		for _, e := range request.Extents {
+			id, local := locate(request, e)
+			if err := s.gatherAsOf(n, id, local, asOf, r); err != nil {
+				return err
+			}
+		}
+		return nil
+	})
+}
+
+func (s *Server) gatherAsOf(n *inode, id segmentID, e wire.Extent, asOf uint32, r *reading) error {
+	f := &finding{Extent: between(blockStart(e.Offset), blockEnd(e.End())), asOf: asOf}
+	buf := wire.NewBuffer(f.Length)
+	defer buf.Free()
+	f.data = buf.Bytes
+	if err := s.find(n, id, f); err != nil {
+		return err
+	}
+	end := e.Offset
+	for i, found := range f.found {
+		if found {
+			end = min(f.Offset+int64(i+1)*wire.BlockSize, e.End())
+		} else {
+			clear(f.data[i*wire.BlockSize:][:wire.BlockSize])
+		}
+	}
+	start := len(r.data)
+	r.data = append(r.data, f.data[e.Offset-f.Offset:end-f.Offset]...)
+	p := part{bytes: r.data[start:], length: len(r.data) - start}
+	if r.counts = append(r.counts, p.length); p.length > 0 {
+		r.sums, r.parts = wire.AppendSums(r.sums, e.Offset, p.bytes), append(r.parts, p)
+	}
+	return nil
+}
+
+// seekerAsOf finds blocks that were written, or else those that were not. As in a live file, a damaged segment counts as written.
+func (s *Server) seekerAsOf(asOf uint32, written bool) seeker {
+	return func(n *inode, datafile uint32, from int64) (int64, error) {
+		var indexes []uint64
+		note := func(id segmentID, _ usage) {
+			if id.datafile == datafile && id.start()+wire.SegmentSize-1 >= from {
+				indexes = append(indexes, id.index)
+			}
+		}
+		n.holdings.each(note)
+		n.holdings.eachPast(note)
+		slices.Sort(indexes)
+		for _, index := range slices.Compact(indexes) {
+			id := segmentID{inode: n.number, datafile: datafile, index: index}
+			if !written && from < id.start() {
+				break
+			}
+			from = max(from, id.start())
+			f := &finding{Extent: between(blockStart(from-id.start()), wire.SegmentSize), asOf: asOf}
+			if err := s.find(n, id, f); errors.Is(err, wire.Damaged) {
+				f.found = slices.Repeat([]bool{true}, len(f.found))
+			} else if err != nil {
+				return 0, err
+			}
+			if i := slices.Index(f.found, written); i >= 0 {
+				return max(from, id.start()+f.Offset+int64(i)*wire.BlockSize), nil
+			}
+			from = id.start() + min(wire.SegmentSize, math.MaxInt64-id.start())
+		}
+		if written {
+			return math.MaxInt64, nil
+		}
+		return from, nil
+	}
+}
