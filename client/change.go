@@ -123,11 +123,8 @@ func (s *session) change(ctx context.Context, change *pb.Change, need *lease.Nee
 		return result{inherited, newAttr(inherited.Attr)}, wire.Status(inherited.Status).Err(inherited.Reason)
 	}
 	subject := subjectOf(change)
-	switch {
-	case wire.Slot(subject|change.GetRename().GetTo().GetDir()) != 0:
-		return result{}, wire.ErrReadOnly
-	case wire.Slot(change.GetLink().GetInode()) != 0:
-		return result{}, syscall.EXDEV
+	if err := s.refusePast(ctx, change); err != nil {
+		return result{}, err
 	}
 	if _, err := s.reach(ctx, subject); err != nil {
 		return result{}, err
