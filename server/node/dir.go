@@ -23,7 +23,7 @@ const (
 	pidFile    = "pid"
 	formatFile = "format"
 
-	formatVersion = 4
+	formatVersion = 5
 	formatText    = "plait node\nversion %d\nid %s\n"
 )
 

@@ -126,7 +126,7 @@ func (x *Time) GetNanos() uint32 {
 
 type Attr struct {
 	state              protoimpl.MessageState `protogen:"open.v1"`
-	Inode              uint64                 `protobuf:"varint,1,opt,name=inode,proto3" json:"inode,omitempty"` // its top 16 bits name its shard
+	Inode              uint64                 `protobuf:"varint,1,opt,name=inode,proto3" json:"inode,omitempty"` // bits 48 to 53 name its shard, and those above its snapshot
 	Mode               uint32                 `protobuf:"varint,2,opt,name=mode,proto3" json:"mode,omitempty"`
 	Links              uint32                 `protobuf:"varint,3,opt,name=links,proto3" json:"links,omitempty"`
 	Uid                uint32                 `protobuf:"varint,4,opt,name=uid,proto3" json:"uid,omitempty"`
