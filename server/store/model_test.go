@@ -134,7 +134,7 @@ func (m *modelled) seal() {
 // zero sends an order that durably zeroes the places from start to end.
 func (m *modelled) zero(start, end int, order *pb.Order) {
 	p := m.promise.with(func(version []byte) { clear(version[start:end]) })
-	p.generation++
+	p.generation, order.Truncation.Epoch = p.generation+1, m.current().Epoch
 	p.pending, p.start, p.end = order, start, end
 	m.set(p)
 	must(m.t, m.send(proto.CloneOf(order)))
@@ -203,22 +203,29 @@ func (r *room) punch(place, length int, keepRoom bool) {
 	})
 }
 
-func (m *modelled) checkRoom(from int) {
-	var end, blocks int64
-	data, hole := int64(math.MaxInt64), offsetOf(from)
-	for b, fill := range m.room.fill {
+func (r *room) seek(from int) (data, hole int64) {
+	data, hole = math.MaxInt64, offsetOf(from)
+	for b, fill := range r.fill {
 		start := offsetOf(b * wire.BlockSize)
-		if m.room.held[b] {
-			blocks++
-		}
-		if fill > 0 {
-			end = start + int64(fill)
-		}
 		if fill > 0 && b >= from/wire.BlockSize {
 			data = min(data, max(start, offsetOf(from)))
 		}
 		if fill > 0 && blockStart(hole) == start {
 			hole = start + wire.BlockSize
+		}
+	}
+	return data, hole
+}
+
+func (m *modelled) checkRoom(from int) {
+	var end, blocks int64
+	data, hole := m.room.seek(from)
+	for b, fill := range m.room.fill {
+		if m.room.held[b] {
+			blocks++
+		}
+		if fill > 0 {
+			end = offsetOf(b*wire.BlockSize) + int64(fill)
 		}
 	}
 	m.expectTally(1, end, blocks)
@@ -244,65 +251,72 @@ func findRoom(r *rig, present []byte) (found room) {
 	return found
 }
 
-func TestAFileMatchesItsModelThroughRestartsAndLossesOfPower(t *testing.T) {
-	t.Parallel()
-	meta := newMockMeta(t)
-	places := rapid.Custom(func(t *rapid.T) int {
+var (
+	places = rapid.Custom(func(t *rapid.T) int {
 		block := rapid.IntRange(0, windowBlocks-1).Draw(t, "block")
 		return block*wire.BlockSize + rapid.SampledFrom([]int{0, 0, 1, 777, wire.BlockSize - 1}).Draw(t, "within")
 	})
-	lengths := rapid.SampledFrom([]int{1, 100, wire.BlockSize, wire.BlockSize + 1, 3 * wire.BlockSize, windowSize})
+	lengths = rapid.SampledFrom([]int{1, 100, wire.BlockSize, wire.BlockSize + 1, 3 * wire.BlockSize, windowSize})
+)
+
+func (m *modelled) actions() map[string]func(*rapid.T) {
+	write := func(t *rapid.T) {
+		m.write(places.Draw(t, "place"), lengths.Draw(t, "length"), rapid.Byte().Draw(t, "value"))
+	}
+	return map[string]func(*rapid.T){
+		"write": write, "write more": write, "write still more": write,
+		"read": func(t *rapid.T) {
+			place := places.Draw(t, "place")
+			length := min(lengths.Draw(t, "length"), windowSize-place%windowSize)
+			m.expect(m.current(), offsetOf(place), m.promise.present()[place:][:length])
+		},
+		"sync":     func(*rapid.T) { m.sync() },
+		"seal":     func(*rapid.T) { m.seal() },
+		"evict":    func(t *rapid.T) { must(t, m.cache.evict(0)) },
+		"truncate": func(t *rapid.T) { m.shorten(places.Draw(t, "place")) },
+		"punch": func(t *rapid.T) {
+			m.punch(places.Draw(t, "place"), lengths.Draw(t, "length"), rapid.Bool().Draw(t, "keep room"))
+		},
+		"reserve": func(t *rapid.T) { m.reserve(places.Draw(t, "place"), lengths.Draw(t, "length")) },
+		"survey":  func(t *rapid.T) { m.checkRoom(places.Draw(t, "place")) },
+		"restart": func(t *rapid.T) {
+			switch rapid.SampledFrom([]string{"stop", "kill", "power"}).Draw(t, "how") {
+			case "stop":
+				m.stop()
+				m.start()
+				m.settle()
+			case "kill":
+				m.kill()
+				m.start()
+			case "power":
+				m.powerCycle(keepAtRandom(rapid.Uint64().Draw(t, "seed")))
+				m.set(m.promise.check(m.rig))
+				m.room = findRoom(m.rig, m.promise.present())
+			}
+		},
+	}
+}
+
+func TestAFileMatchesItsModelThroughRestartsAndLossesOfPower(t *testing.T) {
+	t.Parallel()
+	meta := newMockMeta(t)
 	rapid.Check(t, func(t *rapid.T) {
 		m := &modelled{rig: startRig(t, meta, newFragileDisk(tempDir(t))), promise: newPromise(1)}
-		write := func(t *rapid.T) {
-			m.write(places.Draw(t, "place"), lengths.Draw(t, "length"), rapid.Byte().Draw(t, "value"))
-		}
-		t.Repeat(map[string]func(*rapid.T){
-			"write": write, "write more": write, "write still more": write,
-			"read": func(t *rapid.T) {
-				place := places.Draw(t, "place")
-				length := min(lengths.Draw(t, "length"), windowSize-place%windowSize)
-				m.expect(m.current(), offsetOf(place), m.promise.present()[place:][:length])
-			},
-			"sync":     func(*rapid.T) { m.sync() },
-			"seal":     func(*rapid.T) { m.seal() },
-			"evict":    func(t *rapid.T) { must(t, m.cache.evict(0)) },
-			"truncate": func(t *rapid.T) { m.shorten(places.Draw(t, "place")) },
-			"punch": func(t *rapid.T) {
-				m.punch(places.Draw(t, "place"), lengths.Draw(t, "length"), rapid.Bool().Draw(t, "keep room"))
-			},
-			"reserve": func(t *rapid.T) { m.reserve(places.Draw(t, "place"), lengths.Draw(t, "length")) },
-			"survey":  func(t *rapid.T) { m.checkRoom(places.Draw(t, "place")) },
-			"restart": func(t *rapid.T) {
-				switch rapid.SampledFrom([]string{"stop", "kill", "power"}).Draw(t, "how") {
-				case "stop":
-					m.stop()
-					m.start()
-					m.settle()
-				case "kill":
-					m.kill()
-					m.start()
-				case "power":
-					m.powerCycle(keepAtRandom(rapid.Uint64().Draw(t, "seed")))
-					m.set(m.promise.check(m.rig))
-					m.room = findRoom(m.rig, m.promise.present())
-				}
-			},
-		})
+		t.Repeat(m.actions())
 		m.settle()
 		m.promise.check(m.rig)
 		m.checkRoom(0)
 	})
 }
 
-func TestPowerMayFailAtEveryStep(t *testing.T) {
-	t.Parallel()
-	m := &modelled{rig: newRig(t), promise: newPromise(1)}
-	type outage struct {
-		name    string
-		left    image
-		promise promise
-	}
+type outage struct {
+	name    string
+	left    image
+	promise promise
+}
+
+// recordOutages notes what a loss of power may leave before each call to the disk from now on.
+func (m *modelled) recordOutages() *[]outage {
 	var outages []outage
 	m.disk.intercept(func(call string) error {
 		m.mu.Lock()
@@ -314,6 +328,13 @@ func TestPowerMayFailAtEveryStep(t *testing.T) {
 		}
 		return nil
 	})
+	return &outages
+}
+
+func TestPowerMayFailAtEveryStep(t *testing.T) {
+	t.Parallel()
+	m := &modelled{rig: newRig(t), promise: newPromise(1)}
+	outages := m.recordOutages()
 	m.write(100, 3*wire.BlockSize, 'a')
 	m.write(2*windowSize, windowSize, 'b') // across two segments
 	m.sync()
@@ -330,7 +351,7 @@ func TestPowerMayFailAtEveryStep(t *testing.T) {
 	m.sync()
 	m.kill()
 
-	for _, o := range outages {
+	for _, o := range *outages {
 		t.Run(o.name, func(t *testing.T) {
 			r := startRig(t, m.meta, o.left.restore(t))
 			found := o.promise.check(r)

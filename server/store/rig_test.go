@@ -100,6 +100,7 @@ type mockMeta struct {
 	evictions            atomic.Pointer[[]*pb.Eviction] // those that are not pruned
 	evicted              atomic.Uint64
 	epochs               atomic.Pointer[pb.Epochs]
+	moment               atomic.Uint64 // of changes, once an epoch has ended
 	heard                atomic.Pointer[pb.HeartbeatRequest]
 	layouts, addresses   sync.Map // by inode, and by server
 }
@@ -252,7 +253,7 @@ func (r *rig) powerCycle(keep chooser) {
 }
 
 func (r *rig) access(inode uint64, truncateGeneration uint32) wire.Access {
-	access := wire.Access{Session: 1, Inode: inode, Epoch: 1, Generation: r.meta.layoutOf(inode).Generation, TruncateGeneration: truncateGeneration}
+	access := wire.Access{Session: 1, Inode: inode, Epoch: max(r.meta.moment.Load(), 1), Generation: r.meta.layoutOf(inode).Generation, TruncateGeneration: truncateGeneration}
 	grant.Sign(grantKey, &access, grant.Terms{Write: true, Issued: r.meta.clock.Load()})
 	return access
 }
