@@ -66,12 +66,17 @@ type stage struct {
 	files    int
 }
 
-func newStage(t *testing.T, servers int) *stage {
-	s, usual := &stage{steps: t.TempDir()}, plaitBinary
+func (s *stage) build(t *testing.T, options ...string) {
+	usual := plaitBinary
 	t.Setenv("PLAIT_STEPS", s.steps)
 	plaitBinary = filepath.Join(checkout, "build/steps/plait")
 	t.Cleanup(func() { plaitBinary = usual })
-	s.cluster = newCluster(t, "--meta", "3", "--shards", "3", "--io", "1")
+	s.cluster = newCluster(t, options...)
+}
+
+func newStage(t *testing.T, servers int) *stage {
+	s := &stage{steps: t.TempDir()}
+	s.build(t, "--meta", "3", "--shards", "3", "--io", "1")
 	for i := 2; i <= servers; i++ { // a statfs asks one server for each disk
 		dir := filepath.Join(s.state, fmt.Sprint("io", i))
 		mountSmallDisk(t, dir, filepath.Join(s.root, fmt.Sprint("io", i, ".img")))
@@ -108,10 +113,7 @@ func (s *stage) cast(t *testing.T) map[string]string {
 // play has that many of the operations which begin starts stand after the step, kills the victim, and starts it again.
 func (s *stage) play(t *testing.T, d death, operations int, begin func()) {
 	nodes := s.cast(t)
-	stop := filepath.Join(s.steps, fmt.Sprint(d.step, ".", s.pid(t, nodes[d.of])))
-	must(t, os.Mkdir(stop, 0o700))
-	begin()
-	eventually(t, "the operations have come to the step", func() bool { return len(listing(t, stop)) >= operations })
+	stop := s.stopAt(t, d.step, nodes[d.of], operations, begin)
 	if d.victim == caller {
 		for _, m := range s.mounts {
 			killDaemon(t, m.daemon)
@@ -119,8 +121,7 @@ func (s *stage) play(t *testing.T, d death, operations int, begin func()) {
 	} else {
 		s.kill(t, nodes[d.victim])
 	}
-	must(t, os.Rename(stop, stop+".over"))
-	must(t, os.RemoveAll(stop+".over"))
+	s.goOn(t, stop)
 	if d.victim != caller {
 		s.up(t)
 		return
@@ -128,6 +129,19 @@ func (s *stage) play(t *testing.T, d death, operations int, begin func()) {
 	for _, m := range s.mounts {
 		m.mountAgain(t)
 	}
+}
+
+func (s *stage) stopAt(t *testing.T, step, node string, operations int, begin func()) (stop string) {
+	stop = filepath.Join(s.steps, fmt.Sprint(step, ".", s.pid(t, node)))
+	must(t, os.Mkdir(stop, 0o700))
+	begin()
+	eventually(t, "the operations have come to the step", func() bool { return len(listing(t, stop)) >= operations })
+	return stop
+}
+
+func (s *stage) goOn(t *testing.T, stop string) {
+	must(t, os.Rename(stop, stop+".over"))
+	must(t, os.RemoveAll(stop+".over"))
 }
 
 func listing(t *testing.T, dir string) []os.DirEntry {

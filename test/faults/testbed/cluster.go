@@ -30,6 +30,8 @@ type Config struct {
 	Patience time.Duration
 	// InMemory makes each disk a tmpfs, which cannot lose power.
 	InMemory bool
+	// XFS takes the place of ext4.
+	XFS bool
 	// CallerLink puts the caller's own host behind a link like the others', which can be shaped.
 	CallerLink bool
 }
@@ -99,7 +101,7 @@ func (c *Cluster) addNodes(nodes *[]*Node, role string, count int) error {
 		if err != nil {
 			return err
 		}
-		n := &Node{Host: h, Disk: Disk{filepath.Join(c.root, h.Name)}, Role: role, cluster: c}
+		n := &Node{Host: h, Disk: Disk{filepath.Join(c.root, h.Name), c.XFS}, Role: role, cluster: c}
 		makeDisk := n.Disk.make
 		if c.InMemory {
 			makeDisk = n.Disk.makeInMemory

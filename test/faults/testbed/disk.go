@@ -11,8 +11,11 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// Disk is an ext4 on a loop device, which the kernel releases with its mount.
-type Disk struct{ dir string }
+// Disk is an ext4 or an XFS on a loop device, which the kernel releases with its mount.
+type Disk struct {
+	dir string
+	xfs bool
+}
 
 func (d Disk) image() string  { return d.dir + ".img" }
 func (d Disk) filler() string { return filepath.Join(d.dir, "filler") }
@@ -21,7 +24,11 @@ func (d Disk) make(size int64) error {
 	if err := errors.Join(os.Mkdir(d.dir, 0o755), os.WriteFile(d.image(), nil, 0o600), os.Truncate(d.image(), size)); err != nil {
 		return err
 	}
-	if _, err := output(exec.Command("mkfs.ext4", "-q", "-b4096", "-m0", "-Elazy_journal_init=1", d.image())); err != nil {
+	mkfs := exec.Command("mkfs.ext4", "-q", "-b4096", "-m0", "-Elazy_journal_init=1", d.image())
+	if d.xfs {
+		mkfs = exec.Command("mkfs.xfs", "-q", "-mreflink=1", d.image())
+	}
+	if _, err := output(mkfs); err != nil {
 		return err
 	}
 	return d.mount()
@@ -36,7 +43,11 @@ func (d Disk) makeInMemory(size int64) error {
 
 // mount keeps the journal from committing by itself, so that a loss of power takes all that it may.
 func (d Disk) mount() error {
-	_, err := output(exec.Command("mount", "-n", "-t", "ext4", "-o", "loop,commit=600,noauto_da_alloc,noinit_itable", d.image(), d.dir))
+	kind, options := "ext4", "loop,commit=600,noauto_da_alloc,noinit_itable"
+	if d.xfs {
+		kind, options = "xfs", "loop"
+	}
+	_, err := output(exec.Command("mount", "-n", "-t", kind, "-o", options, d.image(), d.dir))
 	return err
 }
 
@@ -51,7 +62,7 @@ func (d Disk) unmount() error {
 
 // LosePower drops all that has not reached the device, and mounts what is left. Nothing may be using the disk.
 func (d Disk) LosePower() error {
-	const shutdown, noLogFlush = 0x8004587d, 2 // EXT4_IOC_SHUTDOWN, EXT4_GOING_FLAGS_NOLOGFLUSH
+	const shutdown, noLogFlush = 0x8004587d, 2 // EXT4_IOC_SHUTDOWN, EXT4_GOING_FLAGS_NOLOGFLUSH; the same for XFS
 	var own, parent unix.Stat_t
 	root, err := os.Open(d.dir)
 	if err != nil {
@@ -61,7 +72,7 @@ func (d Disk) LosePower() error {
 		err = errors.New(d.dir + " is not mounted") // the ioctl would shut the machine's own disk down
 	}
 	if err == nil {
-		err = os.NewSyscallError("shut ext4 down", unix.IoctlSetPointerInt(int(root.Fd()), shutdown, noLogFlush))
+		err = os.NewSyscallError("shut the disk down", unix.IoctlSetPointerInt(int(root.Fd()), shutdown, noLogFlush))
 	}
 	if err := errors.Join(err, root.Close()); err != nil {
 		return err
