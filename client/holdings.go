@@ -23,6 +23,7 @@ type entry struct {
 	wonAt    time.Time // when the lease became what it is
 	inode    *pb.Inode // nil without a lease, and before a lease that was inherited is first used. It never changes
 	grant    *grant    // outlasts the lease, to sync with
+	asOf     uint64    // the epoch of its snapshot, if it is a file in one
 	lookedAt time.Time // for a newer layout
 	dir      directory
 	file     *openFile

@@ -13,9 +13,12 @@ import (
 
 var errDeleted = wire.Errorf(syscall.ESTALE, "the file's snapshot was deleted")
 
-// outlived reports whether a descriptor's snapshot has gone, and a later one has the same numbers.
+// outlived reports whether a descriptor's snapshot has gone, and a later one has the same numbers. Otherwise it notes the grant's.
 func (e *entry) outlived(next *grant) bool {
-	return wire.Slot(e.number) != 0 && e.opens > 0 && e.grant != nil && e.grant.Epoch != next.Epoch
+	if wire.Slot(e.number) != 0 && (e.opens == 0 || e.asOf == 0) {
+		e.asOf = next.Epoch
+	}
+	return e.asOf != 0 && e.asOf != next.Epoch
 }
 
 // refusePast says why a change that reaches into a snapshot cannot be made.

@@ -155,6 +155,7 @@ func holdPrefixes(t *testing.T, xfs, skewed bool, count int) {
 	g.restartAll(t) // at once, since the last was durable when its command returned
 	wantPrefixes(t, g.fresh(t), g.cuts)
 
+	a = g.mount(t) // the first would report the loss of power, since it never synced
 	for path, content := range readChainState(t, a) {
 		f := openFile(t, filepath.Join(a, path), os.O_WRONLY)
 		writeAt(t, f, someNoise(1, len(content)/2+1), int64(len(content)/3))

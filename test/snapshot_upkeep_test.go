@@ -26,7 +26,7 @@ func TestServersRefuseBadSnapshotCommands(t *testing.T) {
 		"neither . nor ..": {"create", ".."}, "--quiet is": {"create", "x", "--quiet", "soon"}, `no snapshot "x"`: {"delete", "taken", "x"},
 		`no snapshot "y"`: {"diff", "taken", "y"}, "has no /gone": {"restore", "taken", c.dir + "/gone"}, `no snapshot "z"`: {"restore", "z", c.dir},
 		"among the snapshots": {"restore", "taken", c.dir + "/.snapshots/taken"}, "--keep is": {"schedule", "set", "s", "--every", "1h", "--keep", "0"},
-		"--every is": {"schedule", "set", "s", "--keep", "1"}, "no schedule": {"schedule", "remove", "s"},
+		`"every" not set`: {"schedule", "set", "s", "--keep", "1"}, "no schedule": {"schedule", "remove", "s"},
 	} {
 		c.run(t, append([]string{"snapshot"}, args...)...).refuses(t, words)
 	}
@@ -122,20 +122,53 @@ func TestServersDropTheSnapshotsOfABackupThatWereDeletedSince(t *testing.T) {
 		writeNoise(t, c.dir+"/file", uint64(seed), 2*mib)
 		c.snapshot(t, name)
 	}
+	writeText(t, c.dir+"/removed", "text")
+	writeText(t, c.dir+"/edited", "AAAA")
+	c.snapshot(t, "last")
 	c.run(t, "meta", "backup", backup).succeeds(t)
+	edited := openFile(t, c.dir+"/edited", os.O_WRONLY)
+	writeAt(t, edited, []byte("BBBB"), 0)
+	removed := fmt.Sprintf("%s/io*/data/*/%016x/*@*", c.state, lstat(t, c.dir+"/removed").Ino)
+	must(t, errors.Join(edited.Close(), os.Remove(c.dir+"/removed")))
+	eventually(t, "the removed file is a ghost", func() bool { pasts, _ := filepath.Glob(removed); return len(pasts) > 0 })
 	c.run(t, "snapshot", "delete", "deleted").succeeds(t)
 	writeNoise(t, c.dir+"/file", 2, mib)
 	c.snapshot(t, "later")
-	c.down(t)
-	must(t, os.RemoveAll(dir))
-	plait(t, "meta", "restore", backup, "--dir", dir).succeeds(t)
-	c.up(t)
-	wantEqual(t, "the snapshots", names(t, c.dir+"/.snapshots"), "kept")
-	c.snapshot(t, "new")
-	writeNoise(t, c.dir+"/file", 3, mib)
-	wantNoise(t, c.dir+"/.snapshots/kept/file", 0, 2*mib)
-	wantNoise(t, c.dir+"/.snapshots/new/file", 2, mib)
+	for seed := uint64(2); seed < 4; seed++ { // the second time, the I/O servers know of epochs beyond the leap
+		c.down(t)
+		must(t, os.RemoveAll(dir))
+		plait(t, "meta", "restore", backup, "--dir", dir).succeeds(t)
+		c.up(t)
+		wantEqual(t, "the snapshots", names(t, c.dir+"/.snapshots"), "kept last")
+		c.snapshot(t, "new")
+		writeNoise(t, c.dir+"/file", seed+1, mib)
+		wantNoise(t, c.dir+"/.snapshots/kept/file", 0, 2*mib)
+		wantNoise(t, c.dir+"/.snapshots/new/file", seed, mib)
+	}
+	_, err := os.ReadFile(c.dir + "/removed")
+	wantError(t, "a file that was removed since the backup", err, unix.EIO)
+	wantEqual(t, "the damaged files", fmt.Sprint(c.status(t).Damaged), "[/removed]")
+	for name, want := range map[string]string{"/removed": "text", "/edited": "AAAA"} {
+		c.run(t, "snapshot", "restore", "last", c.dir+name).succeeds(t)
+		wantEqual(t, name, readText(t, c.dir+name), want)
+	}
 	c.deleteAll(t)
+}
+
+func TestServersNameASilentClientInASnapshotsWayAndOutlastIt(t *testing.T) {
+	c := newCluster(t, "--client-timeout", "4s")
+	for what, use := range map[string]func(dir string){
+		"has yet to forget": func(dir string) { names(t, dir+"/.snapshots") },
+		"have yet to reach": func(dir string) { writeText(t, dir+"/file", "text") },
+	} {
+		dir := c.mount(t)
+		use(dir)
+		resume := suspend(t, statsOf(t, dir).PID)
+		c.run(t, "snapshot", "create", "never", "--timeout", "0.5s").refuses(t, what, dir)
+		c.snapshot(t, what)
+		resume()
+	}
+	wantEqual(t, "what the evicted client had closed", readText(t, c.dir+"/.snapshots/have yet to reach/file"), "text")
 }
 
 // placeOnDisk returns where the first byte of a segment's data is.

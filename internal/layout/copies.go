@@ -30,7 +30,7 @@ func ConditionOf(l *pb.Layout) (worst Condition) {
 	for _, d := range l.GetDatafiles() {
 		all := len(d.Servers) + len(d.Joining) + len(d.Stale)
 		switch wanted := int(l.Copies); {
-		case d.Servers[0] == Nobody:
+		case d.Servers[0] == Nobody || l.Bereft:
 			return Lost
 		case l.Doubtful || all < wanted || (len(d.Servers) < wanted && l.BehindSince == 0):
 			worst = Degraded

@@ -149,9 +149,12 @@ func outwait(ctx context.Context, look func() sessions.Wait) []*pb.Obstacle {
 	}
 }
 
-// unrest returns what keeps the shard from being as quiet, or as closed, as was asked.
+// unrest returns what keeps the shard from being as quiet, or as closed, as was asked; or from knowing its files.
 func (s *Server) unrest(ctx context.Context, p *record.Phase) []*pb.Obstacle {
 	obstacles := s.noise(time.Duration(p.Quiet))
+	if doubtful := s.view().Counters().GetDoubtful(); doubtful > 0 { // whose sizes may not be those of their bytes
+		obstacles = append(obstacles, obstacle("the I/O servers have yet to be asked about %d files of a restored backup", doubtful)...)
+	}
 	if !p.Closed {
 		return obstacles
 	}

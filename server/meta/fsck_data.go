@@ -126,7 +126,10 @@ func shortfall(view *namespace.View, inode *pb.Inode, held map[uint32][]*pb.Hold
 	if l == nil || l.Doubtful || view.Truncation(number) != nil {
 		return ""
 	}
-	expected := !l.Dirty && inode.Attr.Blocks > 0
+	if l.Bereft && inode.Attr.Links > 0 {
+		return "it was removed after the backup that was restored: put it back from a snapshot, or remove it"
+	}
+	expected := !l.Dirty && !l.Bereft && inode.Attr.Blocks > 0
 	for index, d := range l.Datafiles {
 		var sizes []uint64
 		for _, server := range d.Servers {

@@ -7,6 +7,7 @@ import (
 	"syscall"
 	"time"
 
+	"github.com/plaitfs/plait/internal/layout"
 	"github.com/plaitfs/plait/internal/lease"
 	"github.com/plaitfs/plait/internal/wire"
 	"github.com/plaitfs/plait/internal/wire/pb"
@@ -99,6 +100,9 @@ func (s *Server) describe(caller *pb.Caller, number uint64, mode lease.Mode) (*p
 		}
 		leased := &pb.Leased{Inode: inode, Lease: uint32(mode), Through: mode.Writes() && s.sessions.Through()}
 		if inode.Layout != nil {
+			for i := 0; inode.Bereft && i < len(inode.Layout.Datafiles); i++ {
+				inode.Layout.Datafiles[i] = &pb.Datafile{Servers: []uint32{layout.Nobody}}
+			}
 			access := wire.Access{
 				Session: caller.GetSession(), Inode: number, Epoch: cmp.Or(uint64(asOf), namespace.MomentOf(view.Counters(), inode).Pack()),
 				Generation: inode.Layout.Generation, TruncateGeneration: inode.Attr.TruncateGeneration,

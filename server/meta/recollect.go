@@ -54,7 +54,8 @@ func (s *Server) recollect(ctx context.Context, inode *pb.Inode) error {
 	}
 	planner.Repair(inode.Attr.Inode, next, bytesOf(inode))
 	found.Size, found.Blocks = inode.Attr.Size, inode.Attr.Blocks
-	if removed || (!known && inode.Attr.Blocks > 0) {
+	found.Changed = newest != inode.Layout || inode.Layout.Dirty || found.TruncateGeneration != inode.Attr.TruncateGeneration
+	if next.Ghost, next.Bereft = inode.Ghost, (newest.Ghost || newest.Bereft) && !inode.Ghost; removed || (!known && inode.Attr.Blocks > 0) {
 		for _, d := range next.Datafiles {
 			d.Servers, d.Joining, d.Stale = []uint32{layout.Nobody}, nil, slices.DeleteFunc(layout.Holders(d), func(id uint32) bool { return id == layout.Nobody })
 		}

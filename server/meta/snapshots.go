@@ -99,13 +99,15 @@ func (s *Server) learnEpochs(news *pb.Epochs) error {
 	return err
 }
 
-// recoverEpochs takes an I/O server's word after a restore. It has freed the blocks of snapshots that were deleted since the backup.
+// recoverEpochs takes an I/O server's word after a restore. It has freed the blocks of snapshots that were deleted since the backup,
+// and keeps those of later ones, which nothing can reach.
 func (s *Server) recoverEpochs(theirs *pb.Epochs) error {
-	if epoch.Covers(s.view().Epochs(), &pb.Epochs{Horizon: theirs.GetHorizon(), Kept: theirs.GetKept()}) {
+	known := s.view().Epochs()
+	if epoch.Covers(known, &pb.Epochs{Horizon: theirs.GetHorizon(), Kept: theirs.GetKept()}) {
 		return nil
 	}
 	s.log.Warn("an I/O server knows of later snapshots than the metadata; those that it has freed are dropped")
-	err := s.learnEpochs(theirs)
+	err := s.learnEpochs(&pb.Epochs{Floor: epoch.Horizon(theirs), Horizon: theirs.Horizon, Kept: epoch.Between(theirs, 0, epoch.Horizon(known))})
 	s.chores.Go(func() { // no heartbeat may wait for a recall
 		var inside passes
 		defer inside.leave()

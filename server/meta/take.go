@@ -129,6 +129,9 @@ func (t *taker) try(ctx context.Context) error {
 	if err == nil {
 		err = t.everyShard(ctx, &record.Phase{Step: record.Phase_LOOK, Silent: t.silent(runs)}, t.patience(firstDrainPatience, 0))
 	}
+	if err == nil {
+		err = t.aloneInDirectory(ctx, func() error { return nil }) // so that no changes are held in vain
+	}
 	if err != nil {
 		return err
 	}
@@ -302,13 +305,25 @@ func (t *taker) makeDurable(ctx context.Context, ended uint32, runs map[uint32]u
 }
 
 func (t *taker) complete(ctx context.Context, snapshot *pb.Snapshot) error {
+	return t.aloneInDirectory(ctx, func() error {
+		result, err := t.propose(t.lifetime, &record.Command{Kind: &record.Command_CompleteSnapshot{CompleteSnapshot: snapshot}})
+		t.reply.Snapshot = result.Snapshot
+		return err
+	})
+}
+
+// aloneInDirectory runs work while no client caches which snapshots there are.
+func (t *taker) aloneInDirectory(ctx context.Context, work func() error) error {
+	ctx, cancel := context.WithTimeout(ctx, t.patience(firstDrainPatience, 0))
+	defer cancel()
 	var inside passes
 	defer inside.leave()
-	if err := t.enterInodes(ctx, []*record.Claim{{Inode: wire.SnapshotsInode, Alone: true}}, 0, &inside); err != nil {
-		return err
+	err := t.enterInodes(ctx, []*record.Claim{{Inode: wire.SnapshotsInode, Alone: true}}, 0, &inside)
+	if err == nil {
+		return work()
+	} else if ctx.Err() != nil {
+		return blocked{{Client: t.sessions.Holder(wire.SnapshotsInode), Reason: "it has yet to forget what it has seen of " + wire.SnapshotsName}}
 	}
-	result, err := t.propose(t.lifetime, &record.Command{Kind: &record.Command_CompleteSnapshot{CompleteSnapshot: snapshot}})
-	t.reply.Snapshot = result.Snapshot
 	return err
 }
 

@@ -679,6 +679,7 @@ type Recovered struct {
 	TruncateGeneration uint32                 `protobuf:"varint,1,opt,name=truncate_generation,json=truncateGeneration,proto3" json:"truncate_generation,omitempty"`
 	Size               int64                  `protobuf:"varint,2,opt,name=size,proto3" json:"size,omitempty"`
 	Blocks             int64                  `protobuf:"varint,3,opt,name=blocks,proto3" json:"blocks,omitempty"`
+	Changed            bool                   `protobuf:"varint,4,opt,name=changed,proto3" json:"changed,omitempty"` // it may have been written since
 	unknownFields      protoimpl.UnknownFields
 	sizeCache          protoimpl.SizeCache
 }
@@ -732,6 +733,13 @@ func (x *Recovered) GetBlocks() int64 {
 		return x.Blocks
 	}
 	return 0
+}
+
+func (x *Recovered) GetChanged() bool {
+	if x != nil {
+		return x.Changed
+	}
+	return false
 }
 
 type Relayouts struct {
@@ -1052,6 +1060,7 @@ type Shard struct {
 	Clock         int64                  `protobuf:"varint,1,opt,name=clock,proto3" json:"clock,omitempty"` // the latest time of any command: it never goes back
 	Epoch         uint32                 `protobuf:"varint,2,opt,name=epoch,proto3" json:"epoch,omitempty"`
 	LastKept      uint32                 `protobuf:"varint,8,opt,name=last_kept,json=lastKept,proto3" json:"last_kept,omitempty"` // the latest earlier epoch that ended in a snapshot which is still wanted
+	Doubtful      uint64                 `protobuf:"varint,9,opt,name=doubtful,proto3" json:"doubtful,omitempty"`                 // counts such layouts
 	NextInode     uint64                 `protobuf:"varint,3,opt,name=next_inode,json=nextInode,proto3" json:"next_inode,omitempty"`
 	Inodes        uint64                 `protobuf:"varint,4,opt,name=inodes,proto3" json:"inodes,omitempty"`
 	Evicted       uint64                 `protobuf:"varint,5,opt,name=evicted,proto3" json:"evicted,omitempty"` // the number of the last eviction
@@ -1108,6 +1117,13 @@ func (x *Shard) GetEpoch() uint32 {
 func (x *Shard) GetLastKept() uint32 {
 	if x != nil {
 		return x.LastKept
+	}
+	return 0
+}
+
+func (x *Shard) GetDoubtful() uint64 {
+	if x != nil {
+		return x.Doubtful
 	}
 	return 0
 }
@@ -2188,11 +2204,12 @@ const file_server_record_record_proto_rawDesc = "" +
 	"\x06layout\x18\x03 \x01(\v2\x10.plait.v1.LayoutR\x06layout\x124\n" +
 	"\x13truncate_generation\x18\x04 \x01(\rH\x00R\x12truncateGeneration\x88\x01\x01\x128\n" +
 	"\trecovered\x18\x05 \x01(\v2\x1a.plait.record.v1.RecoveredR\trecoveredB\x16\n" +
-	"\x14_truncate_generation\"h\n" +
+	"\x14_truncate_generation\"\x82\x01\n" +
 	"\tRecovered\x12/\n" +
 	"\x13truncate_generation\x18\x01 \x01(\rR\x12truncateGeneration\x12\x12\n" +
 	"\x04size\x18\x02 \x01(\x03R\x04size\x12\x16\n" +
-	"\x06blocks\x18\x03 \x01(\x03R\x06blocks\"<\n" +
+	"\x06blocks\x18\x03 \x01(\x03R\x06blocks\x12\x18\n" +
+	"\achanged\x18\x04 \x01(\bR\achanged\"<\n" +
 	"\tRelayouts\x12/\n" +
 	"\x05files\x18\x01 \x03(\v2\x19.plait.record.v1.RelayoutR\x05files\"\xa8\x01\n" +
 	"\x04Told\x12\x16\n" +
@@ -2214,11 +2231,12 @@ const file_server_record_record_proto_rawDesc = "" +
 	"\tgrant_key\x18\x02 \x01(\fR\bgrantKey\x12\x19\n" +
 	"\broot_uid\x18\x03 \x01(\rR\arootUid\x12\x19\n" +
 	"\broot_gid\x18\x04 \x01(\rR\arootGid\x12\x16\n" +
-	"\x06copies\x18\x05 \x01(\rR\x06copies\"\xd9\x01\n" +
+	"\x06copies\x18\x05 \x01(\rR\x06copies\"\xf5\x01\n" +
 	"\x05Shard\x12\x14\n" +
 	"\x05clock\x18\x01 \x01(\x03R\x05clock\x12\x14\n" +
 	"\x05epoch\x18\x02 \x01(\rR\x05epoch\x12\x1b\n" +
-	"\tlast_kept\x18\b \x01(\rR\blastKept\x12\x1d\n" +
+	"\tlast_kept\x18\b \x01(\rR\blastKept\x12\x1a\n" +
+	"\bdoubtful\x18\t \x01(\x04R\bdoubtful\x12\x1d\n" +
 	"\n" +
 	"next_inode\x18\x03 \x01(\x04R\tnextInode\x12\x16\n" +
 	"\x06inodes\x18\x04 \x01(\x04R\x06inodes\x12\x18\n" +

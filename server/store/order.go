@@ -37,9 +37,10 @@ func (s *Server) obey(ctx context.Context, order *pb.Order) (*pb.OrderReply, err
 	case order.Space:
 		reply.Space, err = s.space.measure()
 	case order.TellTime:
+		err = s.recoverAll(ctx) // while what a crash has torn can still be dated in the epoch that is to end
 		reply.Clocks = append(reply.Clocks, s.state.clock())
 	case order.FlushAll:
-		err = s.flushAll(ctx)
+		err = s.flushAll()
 		reply.Clocks = append(reply.Clocks, s.state.clock())
 	case order.Weigh:
 		reply.Weights, err = s.weigh(ctx)

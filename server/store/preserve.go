@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"cmp"
 	"errors"
+	"io/fs"
 	"slices"
 	"syscall"
 	"time"
@@ -31,8 +32,11 @@ func (s *Server) dying(at wire.Moment) picker {
 
 // preserve comes before any change to e. The past is durable when it returns, since the change may reach the disk at any time.
 func (s *Server) preserve(live *segment, e wire.Extent, at wire.Moment) error {
-	if at.Kept == 0 || e.Length == 0 {
+	if e.Length == 0 || !s.mayPreserve(at) {
 		return nil
+	}
+	if err := live.checkTable(tableTrust); err != nil {
+		return err
 	}
 	e, dying := between(blockStart(e.Offset), blockEnd(e.End())), s.dying(at)
 	if some, err := live.has(e, dying); err != nil || !some {
@@ -44,14 +48,24 @@ func (s *Server) preserve(live *segment, e wire.Extent, at wire.Moment) error {
 		return locatedAt(id, e, err)
 	}
 	defer s.cache.release(past)
-	recorded, err := past.takeOver(live, e, dying)
-	if err != nil {
+	if err := past.checkTable(tableTrust); err != nil {
 		return err
 	}
-	if recorded {
-		return past.syncMended()
+	boot := s.state.bootID()
+	recorded, err := past.takeOver(live, e, dying)
+	if err == nil && recorded {
+		err = past.syncMended()
+	} else if err == nil {
+		err = s.flush([]*segment{past}, forClient)
 	}
-	return s.flush([]*segment{past}, forClient)
+	if err == nil && s.state.bootID() != boot { // another write's sync has failed, and may have taken these blocks with it
+		return wire.Again
+	}
+	return err
+}
+
+func (s *Server) mayPreserve(at wire.Moment) bool {
+	return at.Kept != 0 && epoch.Needed(s.state.epochs(), epoch.First, at.Epoch)
 }
 
 func (s *segment) has(e wire.Extent, chosen picker) (bool, error) {
@@ -135,10 +149,41 @@ func (s *segment) copyRun(live *segment, run wire.Extent) error {
 	return nil
 }
 
+// reconcilePast drops the blocks of e that never became durable, which the live segment therefore still has. Any other mismatch is
+// rot, and stays damage. data is what the file has of e.
+func (s *segment) reconcilePast(e wire.Extent, table entries, data []byte) error {
+	live := make(entries, len(table))
+	if f, err := s.volume.disk.Open(s.volume.dir.segment(s.id.live()), 0); err == nil {
+		if err := errors.Join(readPadded(f, live, entryOffset(e.Offset)), f.Close()); err != nil {
+			return err
+		}
+	} else if !errors.Is(err, fs.ErrNotExist) {
+		return err
+	}
+	changed := false
+	for i := range table.count() {
+		start := i * wire.BlockSize
+		if table.held(i) && (start >= len(data) || (wire.Sum(data[start:][:wire.BlockSize]) != table.sum(i) && bytes.Equal(table.at(i), live.at(i)))) {
+			changed = true
+			table.free(i)
+		}
+	}
+	if !changed {
+		return nil
+	}
+	_, err := s.mu.file.WriteAt(table, entryOffset(e.Offset))
+	return err
+}
+
 // preserveCut comes before a truncation, which drops some segments whole and zeroes parts of others. The caller holds the gate alone.
 func (s *Server) preserveCut(n *inode, l *pb.Layout, at wire.Moment, whole func(segmentID) bool, parts func(segmentID) []wire.Extent) error {
-	if at.Kept == 0 {
+	if !s.mayPreserve(at) {
 		return nil
+	}
+	if s.state.recovering.Load() { // a torn past is known by its live segment
+		if err := s.cache.loadOpen(n); err != nil {
+			return err
+		}
 	}
 	ids, err := s.segmentsOf(n.number)
 	if err != nil {
@@ -151,12 +196,11 @@ func (s *Server) preserveCut(n *inode, l *pb.Layout, at wire.Moment, whole func(
 		}
 		live, err := s.cache.acquire(n, id)
 		if err == nil {
-			if whole(id) {
+			if err = live.checkTable(0); err == nil && whole(id) {
 				err = s.moveToPast(live, at)
-			} else {
-				for _, e := range zeroed {
-					err = cmp.Or(err, s.preserve(live, e, at))
-				}
+			}
+			for i := 0; i < len(zeroed) && err == nil && !whole(id); i++ {
+				err = s.preserve(live, zeroed[i], at)
 			}
 			s.cache.release(live)
 		}
@@ -183,9 +227,7 @@ func (s *Server) moveToPast(live *segment, at wire.Moment) error {
 		return err
 	}
 	past := &segment{id: live.id.droppedIn(at.Epoch)}
-	births := past.usageIn(table)
-	past.mu.usage = live.mu.usage // whose digest shows if the table has rotted
-	past.mu.usage.births, past.mu.usage.reach = births.births, births.reach
+	past.mu.usage = past.usageIn(table)
 	s.cache.discard(live.inode, func(id segmentID) bool { return id == live.id || id == past.id })
 	if err := cmp.Or(s.deleteRecords([]segmentID{live.id, past.id}), s.catalog.sync()); err != nil {
 		return err
@@ -204,6 +246,9 @@ func (s *Server) moveToPast(live *segment, at wire.Moment) error {
 func (s *Server) forsake(l *pb.Layout, id segmentID, cause error) error {
 	if datafiles := l.GetDatafiles(); int(id.datafile) < len(datafiles) && len(datafiles[id.datafile].Servers) > 1 {
 		return wire.Errorf(syscall.EIO, "%v", cause)
+	}
+	if found, err := s.catalog.get(segmentKey(id), new(record.Segment)); found || err != nil { // all older blocks went there
+		return err
 	}
 	return s.catalog.putDurably(segmentKey(id), &record.Segment{Sealed: uint64(allRanges), Blocks: 1, Written: 1, Births: unknownBirths, Reach: uint64(allRanges)})
 }

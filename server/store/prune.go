@@ -3,6 +3,7 @@ package store
 import (
 	"cmp"
 	"context"
+	"errors"
 	"time"
 
 	"github.com/plaitfs/plait/internal/wire"
@@ -57,8 +58,10 @@ func (s *Server) prune(number uint64, epochs *pb.Epochs) error {
 
 // thin leaves a past alone whose table is not to be trusted, until that is mended.
 func (s *segment) thin(epochs *pb.Epochs) error {
-	if err := s.checkTable(); err != nil {
+	if err := s.checkTable(0); errors.Is(err, wire.Damaged) {
 		return nil
+	} else if err != nil {
+		return err
 	}
 	s.mu.Lock()
 	defer s.mu.Unlock()

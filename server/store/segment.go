@@ -37,8 +37,8 @@ type segment struct {
 	users int
 	place *list.Element // nil once the segment has left the cache
 
-	loaded       atomic.Bool
-	tableChecked atomic.Bool
+	loaded         atomic.Bool
+	tableCheckedAt atomic.Pointer[time.Time]
 	// syncing is held from an fsync until its failure has changed the boot id: the kernel reports a
 	// failure once, and a second fsync must not be confirmed meanwhile.
 	syncing sync.Mutex
@@ -287,6 +287,9 @@ func (s *segment) reconcileRange(e wire.Extent, scratch []byte) error {
 	if err := readPadded(s.mu.file, scratch[:present*wire.BlockSize], tableSize+e.Offset); err != nil {
 		return err
 	}
+	if s.id.isPast() {
+		return s.reconcilePast(e, table, scratch[:present*wire.BlockSize])
+	}
 	changed := false
 	for i := range e.PieceCount() {
 		if i >= present {
@@ -299,10 +302,7 @@ func (s *segment) reconcileRange(e wire.Extent, scratch []byte) error {
 		if sum == table.sum(i) && fill == table.fill(i) {
 			continue
 		}
-		if changed = true; s.id.isPast() { // it was never durable, so the live block is still the old one
-			table.free(i)
-			continue
-		}
+		changed = true
 		from := table.origin(i)
 		from.epoch = max(from.epoch, s.mu.epoch, s.volume.state.epochs().GetFloor()) // these bytes are in no snapshot
 		table.set(i, sum, max(fill, len(bytes.TrimRight(block, "\x00"))), from)

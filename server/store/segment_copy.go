@@ -187,7 +187,10 @@ func (s *segment) conform(e wire.Extent, was entries, blocks []*pb.Block) (all b
 			copy(table.at(i), block.Entry)
 		}
 	}
-	if err := s.put(e, table, data.Bytes, needed); err != nil {
+	if err = s.put(e, table, data.Bytes, needed); err == nil && s.id.isPast() { // where a torn block would stay damaged, under the right entry
+		err = s.volume.state.lostIf(s.mu.file.SyncData())
+	}
+	if err != nil {
 		return false, s.tear(e, err)
 	}
 	s.mu.unstarted.add(e)

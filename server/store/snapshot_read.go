@@ -5,11 +5,15 @@ import (
 	"math"
 	"slices"
 	"syscall"
+	"time"
 
 	"github.com/plaitfs/plait/internal/wire"
 	"github.com/plaitfs/plait/server/epoch"
 	"github.com/plaitfs/plait/server/grant"
 )
+
+// tableTrust is for how long a table that matched its digest is taken to be still the same in memory.
+const tableTrust = time.Second
 
 var errDeleted = wire.Errorf(syscall.ESTALE, "the snapshot was deleted")
 
@@ -25,23 +29,31 @@ type finding struct {
 // find looks at the live segment first: a block leaves that only once it is in a past.
 func (s *Server) find(n *inode, live segmentID, f *finding) error {
 	f.found, f.left = make([]bool, f.PieceCount()), f.PieceCount()
-	search := func(id segmentID) error {
-		seg, err := s.cache.acquire(n, id)
-		if err != nil {
-			return locatedAt(id, f.Extent, err)
+	var err error
+	visit := func(id segmentID, work func(*segment, *finding) error) {
+		if err != nil || f.left == 0 {
+			return
 		}
-		defer s.cache.release(seg)
-		if err := seg.checkTable(); err != nil {
-			return locatedAt(id, between(0, wire.SegmentSize), err)
-		}
-		return locatedAt(id, f.Extent, seg.search(f))
-	}
-	err := search(live)
-	if err == nil && f.left > 0 {
-		for _, id := range n.holdings.pastsFor(live, f.asOf, rangesOf(f.Extent)) {
-			if err = search(id); err != nil || f.left == 0 {
-				break
+		var seg *segment
+		if seg, err = s.cache.acquire(n, id); err == nil {
+			defer s.cache.release(seg)
+			if err = seg.checkTable(tableTrust); err != nil {
+				return
 			}
+			err = work(seg, f)
+		}
+		if _, located := errors.AsType[damageAt](err); !located {
+			err = locatedAt(id, f.Extent, err)
+		}
+	}
+	visit(live, (*segment).search)
+	if f.left > 0 {
+		pasts := n.holdings.pastsFor(live, f.asOf, rangesOf(f.Extent))
+		for _, id := range pasts {
+			visit(id, (*segment).search)
+		}
+		for _, id := range append(pasts, live) {
+			visit(id, (*segment).confirmHoles)
 		}
 	}
 	if epoch.Gone(s.state.epochs(), f.asOf) { // last, since that is known before a block is freed
@@ -50,16 +62,34 @@ func (s *Server) find(n *inode, live segmentID, f *finding) error {
 	return err
 }
 
-// checkTable is done once. No checksum of a block covers the epoch in its entry, or shows that the entry has gone.
-func (s *segment) checkTable() error {
-	if s.tableChecked.Load() {
+// checkTable holds the table against its digest, unless that was done so recently. No checksum of a block covers the epoch in its
+// entry, or shows that the entry has gone.
+func (s *segment) checkTable(trust time.Duration) error {
+	if last := s.tableCheckedAt.Load(); last != nil && time.Since(*last) < trust {
 		return nil
 	}
 	table, u, err := s.snapshot()
 	if err == nil && table.usage(0).digest != u.digest {
-		return s.damaged("the table does not match its record")
+		s.tableCheckedAt.Store(nil)
+		return locatedAt(s.id, between(0, wire.SegmentSize), s.damaged("the table does not match its record"))
 	}
-	s.tableChecked.Store(err == nil)
+	if err == nil {
+		s.tableCheckedAt.Store(new(time.Now()))
+	}
+	return err
+}
+
+// confirmHoles comes before a block that was not found is read as zeros. In a past, bytes without an entry may be a torn copy.
+func (s *segment) confirmHoles(f *finding) error {
+	if err := s.checkTable(0); err != nil || f.data == nil || s.id.isPast() {
+		return err
+	}
+	bad, err := s.rotten(f.Extent)
+	for block, entry := range bad {
+		if entry.fill(0) == 0 && !f.found[int64(block)-f.Offset/wire.BlockSize] {
+			return s.damaged("the block at %d has bytes and no entry", int64(block)*wire.BlockSize)
+		}
+	}
 	return err
 }
 

@@ -7,8 +7,10 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
+	"sync/atomic"
 	"syscall"
 	"testing"
+	"time"
 
 	"google.golang.org/protobuf/proto"
 	"pgregory.net/rapid"
@@ -28,6 +30,9 @@ func (m *mockMeta) setEpochs(epochs *pb.Epochs) {
 // takeSnapshot ends the epoch on some servers of one cluster.
 func takeSnapshot(rigs ...*rig) uint32 {
 	epochs, ended := epoch.Keep(rigs[0].meta.epochs.Load())
+	for _, r := range rigs {
+		must(r.t, r.send(&pb.Order{TellTime: true}))
+	}
 	rigs[0].meta.setEpochs(epoch.Raise(epochs, ended))
 	for _, r := range rigs {
 		must(r.t, r.send(&pb.Order{FlushAll: true, Epochs: r.meta.epochs.Load()}))
@@ -198,15 +203,16 @@ func TestACopyThatCatchesUpGetsThePast(t *testing.T) {
 	behind.expect(behind.asOf(second), 0, append(fill('b', mib/2), fill('a', mib/2)...))
 }
 
-func TestADamagedPastIsMendedOrElseAnError(t *testing.T) {
-	overwrite := func(path string, offset int64, data []byte) error {
-		f, err := os.OpenFile(path, os.O_WRONLY, 0)
-		if err == nil {
-			_, err = f.WriteAt(data, offset)
-			err = errors.Join(err, f.Close())
-		}
-		return err
+func overwrite(path string, offset int64, data []byte) error {
+	f, err := os.OpenFile(path, os.O_WRONLY, 0)
+	if err == nil {
+		_, err = f.WriteAt(data, offset)
+		err = errors.Join(err, f.Close())
 	}
+	return err
+}
+
+func TestADamagedPastIsMendedOrElseAnError(t *testing.T) {
 	for name, damage := range map[string]func(path string) error{
 		"a block rots":     func(path string) error { return overwrite(path, tableSize+5, []byte("rot")) },
 		"an entry is lost": func(path string) error { return overwrite(path, 0, make([]byte, entrySize)) },
@@ -232,13 +238,59 @@ func TestADamagedPastIsMendedOrElseAnError(t *testing.T) {
 	}
 }
 
-func TestASegmentThatIsLostAndThenCutAwayIsNoHoleInASnapshot(t *testing.T) {
+func TestDamageNeverTurnsIntoAHoleOfASnapshot(t *testing.T) {
+	cutTo := func(size int64) func(*rig) error {
+		return func(r *rig) error {
+			return r.send(&pb.Order{Truncation: &pb.Truncation{Inode: 1, Generation: 1, Size: size, Layout: oneDatafile(), Epoch: r.meta.moment.Load()}})
+		}
+	}
+	for damage, spoil := range map[string]func(*rig){
+		"a block rots":     func(r *rig) { r.rot(1, wire.BlockSize) },
+		"an entry is lost": func(r *rig) { must(r.t, overwrite(r.segmentPath(1, 0), entrySize, make([]byte, entrySize))) },
+		"the file is lost": func(r *rig) { r.stop(); must(r.t, os.Remove(r.segmentPath(1, 0))); r.start() },
+	} {
+		for change, apply := range map[string]func(*rig) error{
+			"nothing": func(*rig) error { return nil }, "a cut": cutTo(10), "a removal": cutTo(0),
+			"an overwrite and a crash": func(r *rig) error {
+				r.stop() // so that no table is trusted
+				r.start()
+				if err := r.writeAt(r.file(), wire.BlockSize, fill('b', wire.BlockSize)); !errors.Is(err, wire.Damaged) {
+					must(r.t, err)
+				}
+				r.kill()
+				r.start()
+				return nil
+			},
+		} {
+			t.Run(damage+", then "+change, func(t *testing.T) {
+				r := newRig(t)
+				must(t, r.writeAt(r.file(), 0, fill('a', 3*wire.BlockSize)))
+				ended := takeSnapshot(r)
+				r.expect(r.asOf(ended), 0, fill('a', 3*wire.BlockSize))
+				spoil(r)
+				must(t, apply(r))
+				wantError(t, r.readError(r.asOf(ended), wire.BlockSize, 10), wire.Damaged)
+			})
+		}
+	}
+}
+
+func TestABlockThatACrashToreIsInTheNextSnapshot(t *testing.T) {
 	r := newRig(t)
-	must(t, r.writeAt(r.file(), 0, fill('a', 100)))
-	ended := takeSnapshot(r)
-	r.stop()
-	must(t, os.Remove(r.segmentPath(1, 0)))
+	must(t, r.writeAt(r.file(), 0, fill('a', 10)))
+	r.kill()
+	must(t, overwrite(r.segmentPath(1, 0), tableSize+10, fill('b', 5))) // and not yet its entry
+	var stalled atomic.Bool
+	resume := make(chan struct{})
+	r.disk.intercept(func(call string) error {
+		if r.meta.heard.Load() != nil && call == "open" && !stalled.Swap(true) { // the walk that follows the start
+			<-resume
+		}
+		return nil
+	})
+	r.meta.heard.Store(nil)
 	r.start()
-	must(t, r.send(&pb.Order{Truncation: &pb.Truncation{Inode: 1, Generation: 1, Layout: oneDatafile(), Epoch: r.meta.moment.Load()}}))
-	wantError(t, r.readError(r.asOf(ended), 0, 10), wire.Damaged)
+	eventually(t, "the walk has come to the segment", stalled.Load)
+	defer time.AfterFunc(100*time.Millisecond, func() { close(resume) }).Stop() // a snapshot that does not wait is over by then
+	r.expect(r.asOf(takeSnapshot(r)), 0, append(fill('a', 10), fill('b', 5)...))
 }

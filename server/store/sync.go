@@ -64,11 +64,8 @@ func (s *Server) flushFiles(numbers []uint64, mode flushMode) error {
 	return s.flush(segments, mode, unrecorded...)
 }
 
-// flushAll makes every write so far durable, and deals with all that a crash has torn.
-func (s *Server) flushAll(ctx context.Context) error {
-	if err := s.recoverAll(ctx); err != nil {
-		return err
-	}
+// flushAll makes every write so far durable, once the server has recovered.
+func (s *Server) flushAll() error {
 	segments := s.cache.acquireOldest(0)
 	defer s.cache.release(segments...)
 	return cmp.Or(s.flush(segments, forGood), s.catalog.sync())

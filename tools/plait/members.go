@@ -65,8 +65,9 @@ func loadMembers(settingsPath string) (addresses []string, key *keys.Key, err er
 		return nil, nil, err
 	}
 	if key, err = keys.Load(file.ServerKey); err != nil {
-		if key, _ = keys.Load(file.ClientKey); key == nil {
-			return nil, nil, err
+		var second error
+		if key, second = keys.Load(file.ClientKey); second != nil {
+			return nil, nil, fmt.Errorf("%w; and the client key, which is enough for reports, cannot be read either", err)
 		}
 	}
 	return file.Meta, key, nil

@@ -47,7 +47,7 @@ func copyBackCommand() *cobra.Command {
 			return from.withRoot(ctx, cmd, func(root string) error { return copyBack(ctx, cmd, root, args[0], from.inside, target.inside) })
 		},
 	}
-	cmd.Flags().StringVar(&to, "to", "", "put it at this path, and leave PATH as it is")
+	cmd.Flags().StringVar(&to, "to", "", "put it at this very path, in a directory that exists, and leave PATH as it is")
 	return reporting(cmd)
 }
 

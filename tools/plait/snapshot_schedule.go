@@ -48,6 +48,7 @@ func scheduleCommand() *cobra.Command {
 	}
 	set.Flags().StringVar(&every, "every", "", "the time between two snapshots, such as 1h or 1d")
 	set.Flags().StringVar(&keep, "keep", "", "how many of its snapshots to keep; older ones are deleted")
+	_, _ = set.MarkFlagRequired("every"), set.MarkFlagRequired("keep") // which fails only for a flag that does not exist
 	cmd.AddCommand(set, reporting(&cobra.Command{
 		Use: "list", Short: "Show the schedules; exit 1 if one cannot be kept", Args: arguments(0, 0), RunE: withLeader(listSchedules),
 	}), &cobra.Command{

@@ -137,8 +137,8 @@ func reportObstacles(cmd *cobra.Command, reply *pb.TakeReply, timeout time.Durat
 		obstacles, texts = append(obstacles, obstacleReport{string(o.Path), o.Inode, o.Client, o.Reason}), append(texts, o.Text())
 	}
 	err := report(cmd, map[string]any{"obstacles": obstacles, "retries": reply.Retries}, func(p *page) {
-		for _, text := range texts[min(len(texts), obstaclesInError):] {
-			p.line("Also in the way: %s", text)
+		for i := 0; i < len(texts) && len(texts) > obstaclesInError; i++ {
+			p.line("In the way: %s", texts[i])
 		}
 	})
 	return cmp.Or(err, fmt.Errorf("no snapshot within %s. In the way: %s", formatDuration(timeout), strings.Join(texts[:min(len(texts), obstaclesInError)], "; ")))

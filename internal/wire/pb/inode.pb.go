@@ -429,6 +429,8 @@ type Layout struct {
 	BehindSince   int64                  `protobuf:"varint,7,opt,name=behind_since,json=behindSince,proto3" json:"behind_since,omitempty"` // when a lazy write first left copies behind
 	Shedding      bool                   `protobuf:"varint,9,opt,name=shedding,proto3" json:"shedding,omitempty"`                          // it is lazy, and the next write to a datafile leaves its other copies behind
 	Doubtful      bool                   `protobuf:"varint,8,opt,name=doubtful,proto3" json:"doubtful,omitempty"`                          // it comes from a backup, and the I/O servers may know better
+	Ghost         bool                   `protobuf:"varint,10,opt,name=ghost,proto3" json:"ghost,omitempty"`                               // as its inode is, for I/O servers to tell after a restore
+	Bereft        bool                   `protobuf:"varint,11,opt,name=bereft,proto3" json:"bereft,omitempty"`                             // as its inode is
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -526,6 +528,20 @@ func (x *Layout) GetDoubtful() bool {
 	return false
 }
 
+func (x *Layout) GetGhost() bool {
+	if x != nil {
+		return x.Ghost
+	}
+	return false
+}
+
+func (x *Layout) GetBereft() bool {
+	if x != nil {
+		return x.Bereft
+	}
+	return false
+}
+
 type Xattr struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Name          []byte                 `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"`
@@ -591,6 +607,7 @@ type Inode struct {
 	Linkable      bool                   `protobuf:"varint,9,opt,name=linkable,proto3" json:"linkable,omitempty"`                             // made without a name, and never given one
 	Born          uint32                 `protobuf:"varint,10,opt,name=born,proto3" json:"born,omitempty"`                                    // the epoch in which it was made
 	Ghost         bool                   `protobuf:"varint,11,opt,name=ghost,proto3" json:"ghost,omitempty"`                                  // it was freed, and stays to give its layout to the snapshots that have it
+	Bereft        bool                   `protobuf:"varint,12,opt,name=bereft,proto3" json:"bereft,omitempty"`                                // a backup has brought back the name of a ghost, whose bytes only earlier snapshots have
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -702,6 +719,13 @@ func (x *Inode) GetGhost() bool {
 	return false
 }
 
+func (x *Inode) GetBereft() bool {
+	if x != nil {
+		return x.Bereft
+	}
+	return false
+}
+
 var File_internal_wire_pb_inode_proto protoreflect.FileDescriptor
 
 const file_internal_wire_pb_inode_proto_rawDesc = "" +
@@ -741,7 +765,7 @@ const file_internal_wire_pb_inode_proto_rawDesc = "" +
 	"\ajoining\x18\x02 \x03(\rR\ajoining\x12\x14\n" +
 	"\x05stale\x18\x03 \x03(\rR\x05stale\x12\x18\n" +
 	"\aleaving\x18\x04 \x01(\rR\aleaving\x12\x17\n" +
-	"\alost_at\x18\x05 \x01(\rR\x06lostAt\"\x98\x02\n" +
+	"\alost_at\x18\x05 \x01(\rR\x06lostAt\"\xc6\x02\n" +
 	"\x06Layout\x12\x1f\n" +
 	"\vstripe_size\x18\x01 \x01(\rR\n" +
 	"stripeSize\x120\n" +
@@ -754,10 +778,13 @@ const file_internal_wire_pb_inode_proto_rawDesc = "" +
 	"\x05dirty\x18\x06 \x01(\bR\x05dirty\x12!\n" +
 	"\fbehind_since\x18\a \x01(\x03R\vbehindSince\x12\x1a\n" +
 	"\bshedding\x18\t \x01(\bR\bshedding\x12\x1a\n" +
-	"\bdoubtful\x18\b \x01(\bR\bdoubtful\"1\n" +
+	"\bdoubtful\x18\b \x01(\bR\bdoubtful\x12\x14\n" +
+	"\x05ghost\x18\n" +
+	" \x01(\bR\x05ghost\x12\x16\n" +
+	"\x06bereft\x18\v \x01(\bR\x06bereft\"1\n" +
 	"\x05Xattr\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\fR\x04name\x12\x14\n" +
-	"\x05value\x18\x02 \x01(\fR\x05value\"\xeb\x02\n" +
+	"\x05value\x18\x02 \x01(\fR\x05value\"\x83\x03\n" +
 	"\x05Inode\x12\"\n" +
 	"\x04attr\x18\x01 \x01(\v2\x0e.plait.v1.AttrR\x04attr\x12\x14\n" +
 	"\x05epoch\x18\x02 \x01(\rR\x05epoch\x12(\n" +
@@ -771,7 +798,8 @@ const file_internal_wire_pb_inode_proto_rawDesc = "" +
 	"\blinkable\x18\t \x01(\bR\blinkable\x12\x12\n" +
 	"\x04born\x18\n" +
 	" \x01(\rR\x04born\x12\x14\n" +
-	"\x05ghost\x18\v \x01(\bR\x05ghostB+Z)github.com/plaitfs/plait/internal/wire/pbb\x06proto3"
+	"\x05ghost\x18\v \x01(\bR\x05ghost\x12\x16\n" +
+	"\x06bereft\x18\f \x01(\bR\x06bereftB+Z)github.com/plaitfs/plait/internal/wire/pbb\x06proto3"
 
 var (
 	file_internal_wire_pb_inode_proto_rawDescOnce sync.Once

@@ -152,11 +152,6 @@ func (t *txn) save(inode *pb.Inode) {
 // store is save for a change that leaves ctime alone, or has set it.
 func (t *txn) store(inode *pb.Inode) {
 	inode.Attr.Version++
-	t.rewrite(inode)
-}
-
-// rewrite is store under the same version.
-func (t *txn) rewrite(inode *pb.Inode) {
 	number, born := inode.Attr.Inode, inode.Epoch
 	if inode.Epoch, inode.Born = t.counters.Epoch, cmp.Or(inode.Born, t.counters.Epoch); !t.owns(number) {
 		return

@@ -38,6 +38,11 @@ func (t *txn) setLayout(inode *pb.Inode, next *pb.Layout) {
 	} else if last.GetDirty() && !next.GetDirty() {
 		t.delete(t.key(keyDirty, number))
 	}
+	if next.GetDoubtful() && !last.GetDoubtful() {
+		t.counters.Doubtful++
+	} else if last.GetDoubtful() && !next.GetDoubtful() {
+		t.counters.Doubtful--
+	}
 	if was, is := layout.ConditionOf(last), layout.ConditionOf(next); was != is {
 		counts := make([]uint64, layout.Conditions)
 		copy(counts, t.counters.Conditions)
@@ -94,8 +99,10 @@ func (t *txn) relayout(change *record.Relayout) (replaced bool) {
 	t.setLayout(inode, change.Layout)
 	if found := change.Recovered; found != nil {
 		attr.TruncateGeneration, attr.Size, attr.Blocks = found.TruncateGeneration, found.Size, found.Blocks
-		t.rewrite(inode)
-		return true
+		if inode.Bereft = inode.Bereft || change.Layout.Bereft; found.Changed {
+			t.save(inode)
+			return true
+		}
 	}
 	t.put(t.key(keyInode, change.Inode), inode) // under the same version, since clients learn of it from I/O servers
 	return true

@@ -1,6 +1,8 @@
 package namespace
 
 import (
+	"google.golang.org/protobuf/proto"
+
 	"github.com/plaitfs/plait/internal/layout"
 	"github.com/plaitfs/plait/internal/wire/pb"
 	"github.com/plaitfs/plait/server/record"
@@ -30,6 +32,9 @@ func (t *txn) haunt(inode *pb.Inode) {
 	if inode.Attr.Size > 0 || inode.Attr.Blocks > 0 || inode.Layout.Dirty {
 		t.truncate(inode, 0)
 	}
+	next := proto.CloneOf(inode.Layout)
+	next.Ghost, next.Bereft = true, false
+	t.setLayout(inode, next)
 	inode.Ghost, inode.Linkable, inode.Xattrs = true, false, nil
 	t.store(inode)
 }

@@ -138,11 +138,21 @@ func (t *Table) Client(id uint64) string {
 
 // Opener returns a client that has said that it has an inode open.
 func (t *Table) Opener(inode uint64) (client string, open bool) {
+	return t.anyOf(inode, func(held *standing) bool { return held.open })
+}
+
+// Holder returns a client that has a lease on an inode, or "".
+func (t *Table) Holder(inode uint64) string {
+	client, _ := t.anyOf(inode, func(held *standing) bool { return held.mode != lease.None })
+	return client
+}
+
+func (t *Table) anyOf(inode uint64, matches func(*standing) bool) (client string, found bool) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	if all := t.inodes[inode]; all != nil {
 		for holder, held := range all.by {
-			if held.open {
+			if matches(held) {
 				return holder.client, true
 			}
 		}

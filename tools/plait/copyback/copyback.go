@@ -106,7 +106,7 @@ func (c *copier) note(path string, err error) {
 	}
 }
 
-var errInTheWay = errors.New("only one of the old and the new is a directory: move the new one aside")
+var errInTheWay = errors.New("only one of the old and the new is a directory: move the new one aside, or name a path that is free with --to")
 
 // copy brings back all that is at a place, or only what lies along a way below it.
 func (c *copier) copy(source, target place, way []string) error {
