@@ -19,7 +19,7 @@ GUESTS := $(KERNELS:%=test-guest-%)
 # Adds to a -test.skip pattern the tests that only a soak runs.
 LONG = $(if $(PLAIT_SOAK),,|Soak)
 # Emulation is slow, so outside a soak each guest leaves some tests out. 6.1 leaves these to 6.12.
-LEFT_OUT_6.1 = |TestShards|ALayoutIsSet|OutlastTheLeader|DeathOf|WritesGoOn|DamagedData|CopiesAreSplit|ThePolicy|OpensNoSocket
+LEFT_OUT_6.1 = |TestShards|TestSnapshots|ALayoutIsSet|OutlastTheLeader|DeathOf|WritesGoOn|DamagedData|CopiesAreSplit|ThePolicy|OpensNoSocket
 LEFT_OUT_6.1 := $(LEFT_OUT_6.1)|TestCoherence|WaitOutAnOutage|ACallThatWaits|ASilentClient|ANewDaemon|BrokenStrands
 LEFT_OUT_6.1 := $(LEFT_OUT_6.1)|WaysToMount|WhoIsNotRoot|NamesAndAttributes|BadInput|Addresses|ATreeAnd
 LEFT_OUT_6.12 = |TestCoherence/kernel-fuse|WaitOutAnOutage|BadInput|Addresses|ATreeAnd|DeathOfADaemon
@@ -28,7 +28,7 @@ MAKEFLAGS += --no-print-directory
 
 .PHONY: build generate up down install
 .PHONY: test lint lint-go lint-generated lint-scripts lint-module test-unit test-fuse test-guest $(GUESTS) test-guest-debug build/e2e.test build/skewed/plait build/steps/plait
-.PHONY: soak fuzz bench-copies bench-collectives bench-scale bench-units
+.PHONY: soak fuzz bench-copies bench-collectives bench-scale bench-units bench-snapshots
 
 build:
 	go build -o bin/plait ./tools/plait
@@ -130,6 +130,9 @@ bench-collectives: build build/e2e.test
 
 bench-scale: build build/e2e.test
 	build/e2e.test -test.run '^$$' -test.bench Scale -test.benchtime 1x $(TESTFLAGS)
+
+bench-snapshots: build build/e2e.test
+	build/e2e.test -test.run '^$$' -test.bench Snapshot -test.benchtime 1x $(TESTFLAGS)
 
 bench-units: build build/e2e.test
 	build/e2e.test -test.run '^$$' -test.bench Unit -test.benchtime 1x $(TESTFLAGS)

@@ -1,6 +1,7 @@
 package test
 
 import (
+	"bytes"
 	"context"
 	"fmt"
 	"os"
@@ -36,13 +37,21 @@ func newPlant(b bench, options ...string) *plant {
 }
 
 func (p *plant) plait(args ...string) error {
+	_, err := p.output(append(args, "--state", filepath.Join(p.root, "state"))...)
+	return err
+}
+
+func (p *plant) output(args ...string) ([]byte, error) {
 	ctx, cancel := context.WithTimeout(context.Background(), patience)
 	defer cancel()
-	out, err := exec.CommandContext(ctx, plaitBinary, append(args, "--state", filepath.Join(p.root, "state"))...).CombinedOutput()
+	var stderr bytes.Buffer
+	cmd := exec.CommandContext(ctx, plaitBinary, args...)
+	cmd.Stderr = &stderr
+	out, err := cmd.Output()
 	if err != nil {
-		return fmt.Errorf("plait %s: %w\n%s", args[0], err, out)
+		return nil, fmt.Errorf("plait %s: %w\n%s%s", args[0], err, out, &stderr)
 	}
-	return nil
+	return out, nil
 }
 
 func (p *plant) up() error {
