@@ -84,6 +84,26 @@ func TestModuleWritesThroughUnderASharedLease(t *testing.T) {
 	}
 }
 
+func TestModuleWritesThroughAndKeepsItsCacheWhileASnapshotIsDue(t *testing.T) {
+	r := newRig(t, "auto")
+	data := rigBytes(3 * block)
+	r.fill(data)
+	r.locked(func() { r.attr.Flags |= abi.AttrThrough })
+	file := r.open(os.O_RDWR)
+	wantBytes(t, "the file", readAt(t, file, make([]byte, len(data)), 0), data)
+	r.write(file, []byte("text"), 0)
+	wantEqual(t, "writes that have been sent", len(r.seen(wire.OpWrite)), 1)
+	reads := len(r.seen(wire.OpRead))
+	wantBytes(t, "another block", readAt(t, file, make([]byte, block), 2*block), data[2*block:])
+	wantEqual(t, "reads of it", len(r.seen(wire.OpRead))-reads, 0)
+	wantBytes(t, "the written bytes", readAt(t, file, make([]byte, 4), 0), []byte("text"))
+
+	r.locked(func() { r.attr.Flags &^= abi.AttrThrough })
+	r.recall(lease.Read)
+	r.write(file, []byte("kept"), 0)
+	wantEqual(t, "writes that have been sent, after the snapshot", len(r.seen(wire.OpWrite)), 1)
+}
+
 func TestModuleServesNothingFromALapsedLease(t *testing.T) {
 	r := newRig(t, "auto")
 	r.fill([]byte("text"))

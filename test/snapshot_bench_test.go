@@ -183,8 +183,8 @@ func (s *studio) stream(snapshots bool) float64 {
 		rate, err = writeWhile(path, mib, inOrder(mib, math.MaxInt, func() bool { return time.Since(start) < periods*period }))
 		return err
 	})
-	for i := time.Duration(0); snapshots && i < periods; i++ {
-		time.Sleep(time.Until(start.Add(i*period + period/2)))
+	for due := period / 2; snapshots && due < periods*period; due += period {
+		time.Sleep(time.Until(start.Add(due)))
 		s.snapshot()
 	}
 	s.must(group.Wait())

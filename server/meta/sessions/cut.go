@@ -97,7 +97,8 @@ func (t *Table) RecallPast(alive func(slot uint32) bool, now time.Time) (w Wait)
 	return w
 }
 
-// Poll, whose id is not 0 and is never used again, asks every session which files it has open for writing. One that only holds them open has no lease to show it.
+// Poll asks every session which files it has open for writing: one that only holds them open has no lease to show it.
+// The id is not 0, and is never used again.
 func (t *Table) Poll(id uint64) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
