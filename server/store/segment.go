@@ -39,6 +39,7 @@ type segment struct {
 
 	loaded         atomic.Bool
 	tableCheckedAt atomic.Pointer[time.Time]
+	excerpt        atomic.Pointer[excerpt]
 	// syncing is held from an fsync until its failure has changed the boot id: the kernel reports a
 	// failure once, and a second fsync must not be confirmed meanwhile.
 	syncing sync.Mutex

@@ -5,15 +5,11 @@ import (
 	"math"
 	"slices"
 	"syscall"
-	"time"
 
 	"github.com/plaitfs/plait/internal/wire"
 	"github.com/plaitfs/plait/server/epoch"
 	"github.com/plaitfs/plait/server/grant"
 )
-
-// tableTrust is for how long a table that matched its digest is taken to be still the same in memory.
-const tableTrust = time.Second
 
 var errDeleted = wire.Errorf(syscall.ESTALE, "the snapshot was deleted")
 
@@ -23,12 +19,13 @@ type finding struct {
 	asOf        uint32
 	found       []bool
 	left        int
-	data        []byte // takes their bytes, unless it is nil
+	sums        []uint32 // of those found
+	data        []byte   // takes their bytes, unless it is nil
 }
 
 // find looks at the live segment first: a block leaves that only once it is in a past.
 func (s *Server) find(n *inode, live segmentID, f *finding) error {
-	f.found, f.left = make([]bool, f.PieceCount()), f.PieceCount()
+	f.found, f.sums, f.left = make([]bool, f.PieceCount()), make([]uint32, f.PieceCount()), f.PieceCount()
 	var err error
 	visit := func(id segmentID, work func(*segment, *finding) error) {
 		if err != nil || f.left == 0 {
@@ -37,7 +34,7 @@ func (s *Server) find(n *inode, live segmentID, f *finding) error {
 		var seg *segment
 		if seg, err = s.cache.acquire(n, id); err == nil {
 			defer s.cache.release(seg)
-			if err = seg.checkTable(tableTrust); err != nil {
+			if err = seg.checkForSearch(tableTrust); err != nil {
 				return
 			}
 			err = work(seg, f)
@@ -62,26 +59,9 @@ func (s *Server) find(n *inode, live segmentID, f *finding) error {
 	return err
 }
 
-// checkTable holds the table against its digest, unless that was done so recently. No checksum of a block covers the epoch in its
-// entry, or shows that the entry has gone.
-func (s *segment) checkTable(trust time.Duration) error {
-	if last := s.tableCheckedAt.Load(); last != nil && time.Since(*last) < trust {
-		return nil
-	}
-	table, u, err := s.snapshot()
-	if err == nil && table.usage(0).digest != u.digest {
-		s.tableCheckedAt.Store(nil)
-		return locatedAt(s.id, between(0, wire.SegmentSize), s.damaged("the table does not match its record"))
-	}
-	if err == nil {
-		s.tableCheckedAt.Store(new(time.Now()))
-	}
-	return err
-}
-
 // confirmHoles comes before a block that was not found is read as zeros. In a past, bytes without an entry may be a torn copy.
 func (s *segment) confirmHoles(f *finding) error {
-	if err := s.checkTable(0); err != nil || f.data == nil || s.id.isPast() {
+	if err := s.checkForSearch(0); err != nil || f.data == nil || s.id.isPast() {
 		return err
 	}
 	bad, err := s.rotten(f.Extent)
@@ -100,7 +80,7 @@ func (s *segment) search(f *finding) error {
 	if e.Length == 0 {
 		return nil
 	}
-	table, buf, err := s.readEntries(e)
+	table, buf, err := s.searchEntries(e)
 	if err != nil {
 		return err
 	}
@@ -115,7 +95,7 @@ func (s *segment) search(f *finding) error {
 			if f.data != nil && wire.Sum(f.data[i*wire.BlockSize:][:wire.BlockSize]) != table.sum(i) {
 				return s.damaged("the block at %d does not match its checksum", e.Offset+int64(i)*wire.BlockSize)
 			}
-			f.found[i], f.left = true, f.left-1
+			f.found[i], f.sums[i], f.left = true, table.sum(i), f.left-1
 		}
 	}
 	return nil
@@ -138,9 +118,12 @@ func (s *Server) readSnapshot(request *wire.Request, terms grant.Terms, asOf uin
 
 func (s *Server) gatherAsOf(n *inode, id segmentID, e wire.Extent, asOf uint32, r *reading) error {
 	f := &finding{Extent: between(blockStart(e.Offset), blockEnd(e.End())), asOf: asOf}
-	buf := wire.NewBuffer(f.Length)
-	defer buf.Free()
-	f.data = buf.Bytes
+	room := r.data[len(r.data):][:e.Length]
+	if f.data = room; f.Extent != e {
+		buf := wire.NewBuffer(f.Length)
+		defer buf.Free()
+		f.data = buf.Bytes
+	}
 	if err := s.find(n, id, f); err != nil {
 		return err
 	}
@@ -149,15 +132,25 @@ func (s *Server) gatherAsOf(n *inode, id segmentID, e wire.Extent, asOf uint32, 
 		if found {
 			end = min(f.Offset+int64(i+1)*wire.BlockSize, e.End())
 		} else {
+			f.sums[i] = zeroSum
 			clear(f.data[i*wire.BlockSize:][:wire.BlockSize])
 		}
 	}
-	start := len(r.data)
-	r.data = append(r.data, f.data[e.Offset-f.Offset:end-f.Offset]...)
-	p := part{bytes: r.data[start:], length: len(r.data) - start}
-	if r.counts = append(r.counts, p.length); p.length > 0 {
-		r.sums, r.parts = wire.AppendSums(r.sums, e.Offset, p.bytes), append(r.parts, p)
+	held := between(e.Offset, end)
+	if r.counts = append(r.counts, held.Length); held.Length == 0 {
+		return nil
 	}
+	if f.Extent != e {
+		copy(room, f.data[e.Offset-f.Offset:])
+	}
+	for piece := range held.Pieces() {
+		sum := f.sums[(piece.Offset-f.Offset)/wire.BlockSize]
+		if piece.Length < wire.BlockSize {
+			sum = wire.Sum(room[piece.Offset-e.Offset:][:piece.Length])
+		}
+		r.sums = le.AppendUint32(r.sums, sum)
+	}
+	r.data, r.parts = r.data[:len(r.data)+held.Length], append(r.parts, part{bytes: room[:held.Length], length: held.Length})
 	return nil
 }
 

@@ -238,6 +238,19 @@ func TestADamagedPastIsMendedOrElseAnError(t *testing.T) {
 	}
 }
 
+func TestASmallPastIsSearchedWithoutItsTable(t *testing.T) {
+	r := newRig(t)
+	must(t, r.writeAt(r.file(), 0, fill('a', 3*wire.BlockSize)))
+	ended := takeSnapshot(r)
+	then := append(fill('a', 3*wire.BlockSize), fill(0, wire.BlockSize)...) // a hole has every table checked
+	for _, block := range []int64{2, 0} {
+		must(t, r.writeAt(r.file(), block*wire.BlockSize, fill('b', wire.BlockSize)))
+		r.expect(r.asOf(ended), 0, then)
+	}
+	must(t, overwrite(r.pasts()[0], 0, make([]byte, 3*entrySize)))
+	r.expect(r.asOf(ended), 0, then)
+}
+
 func TestDamageNeverTurnsIntoAHoleOfASnapshot(t *testing.T) {
 	cutTo := func(size int64) func(*rig) error {
 		return func(r *rig) error {
