@@ -2,10 +2,13 @@ package test
 
 import (
 	"fmt"
+	"math"
 	"slices"
 	"strings"
 	"testing"
 	"time"
+
+	"golang.org/x/sys/unix"
 )
 
 // bench is what the benchmarks that print tables have in common.
@@ -35,6 +38,13 @@ func (b bench) eventually(what string, holds func() bool) {
 	}
 }
 
+// warmMemory touches and frees that much. A virtual machine hands free pages back to its host, and their next use is slow.
+func (b bench) warmMemory(size int) {
+	pages, err := unix.Mmap(-1, 0, size, unix.PROT_READ|unix.PROT_WRITE, unix.MAP_PRIVATE|unix.MAP_ANONYMOUS|unix.MAP_POPULATE)
+	b.must(err)
+	b.must(unix.Munmap(pages))
+}
+
 func millisecondsOf(work func()) float64 {
 	start := time.Now()
 	work()
@@ -61,6 +71,17 @@ func (s samples) over(base samples) (ratios samples) {
 // percent gives the median, and the quartiles.
 func (s samples) percent() string {
 	return fmt.Sprintf("%.0f%% (%.0f–%.0f)", 100*s.median(), 100*s.quantile(0.25), 100*s.quantile(0.75))
+}
+
+// interval gives the geometric mean of ratios, and two standard errors to either side of it.
+func (s samples) interval() string {
+	var sum, squares float64
+	for _, ratio := range s {
+		sum, squares = sum+math.Log(ratio), squares+math.Log(ratio)*math.Log(ratio)
+	}
+	count := float64(len(s))
+	mean, margin := sum/count, 2*math.Sqrt((squares-sum*sum/count)/(count-1)/count)
+	return fmt.Sprintf("%.1f%% (%.1f–%.1f)", 100*math.Exp(mean), 100*math.Exp(mean-margin), 100*math.Exp(mean+margin))
 }
 
 // printTable begins a table in Markdown. A benchmark's log would be cut short.

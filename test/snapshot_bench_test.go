@@ -163,6 +163,10 @@ func BenchmarkSnapshotsUnderLoad(plain *testing.B) {
 	}
 }
 
+func printComparisons(turns int) {
+	printTable(fmt.Sprintf("MiB/s. Medians of %d turns, and the quartiles of the share.", turns), "work", "without", "with", "share", "mean share, 95% interval")
+}
+
 // compare has work run without snapshots and with them in turn, and prints both rates.
 func (s *studio) compare(what string, turns int, work func(snapshots bool) float64) {
 	rates := map[bool]samples{}
@@ -171,25 +175,36 @@ func (s *studio) compare(what string, turns int, work func(snapshots bool) float
 			rates[with] = append(rates[with], work(with))
 		}
 	}
-	printRow(what, rates[false].median(), rates[true].median(), rates[true].over(rates[false]).percent())
+	shares := rates[true].over(rates[false])
+	printRow(what, rates[false].median(), rates[true].median(), shares.percent(), shares.interval())
 }
 
-func (s *studio) stream(snapshots bool) float64 {
-	const period, periods = 5 * time.Second, 2
-	path, start := s.mounts[0]+"/stream", time.Now()
-	var group errgroup.Group
-	var rate float64
-	group.Go(func() (err error) {
-		rate, err = writeWhile(path, mib, inOrder(mib, math.MaxInt, func() bool { return time.Since(start) < periods*period }))
-		return err
-	})
-	for due := period / 2; snapshots && due < periods*period; due += period {
-		time.Sleep(time.Until(start.Add(due)))
-		s.snapshot()
+// stream writes a new file for that long, with or without a snapshot at some moment of it.
+func (s *studio) stream(period time.Duration) func(bool) float64 {
+	return func(snapshot bool) (rate float64) {
+		s.warmMemory(int(period.Seconds()*float64(sizes{16, 1024, 16, 1024}.pick())) * mib)
+		path, start := s.mounts[0]+"/stream", time.Now()
+		var group errgroup.Group
+		group.Go(func() (err error) {
+			rate, err = writeWhile(path, mib, inOrder(mib, math.MaxInt, func() bool { return time.Since(start) < period }))
+			return err
+		})
+		if snapshot {
+			time.Sleep(period/4 + mathrand.N(period/4))
+			s.snapshot()
+		}
+		s.must(group.Wait())
+		s.clear(path)
+		return rate
 	}
-	s.must(group.Wait())
-	s.clear(path)
-	return rate
+}
+
+// The same snapshot in a shorter stream costs a larger share, which stands out from the noise.
+func BenchmarkSnapshotStreams(plain *testing.B) {
+	s, turns := newStudio(newBench(plain)), number("PLAIT_TURNS", 30)
+	printComparisons(turns)
+	s.compare("a stream of 5 s, with one snapshot", turns, s.stream(5*time.Second))
+	s.compare("a stream of 1 s, with one snapshot", turns, s.stream(time.Second))
 }
 
 func (s *studio) write(path string, piece int, next func(int) int64) float64 {
@@ -232,14 +247,16 @@ func (s *studio) read(path string) float64 {
 	return float64(total) / mib / time.Since(start).Seconds()
 }
 
-func BenchmarkSnapshotCosts(plain *testing.B) {
-	s, turns := newStudio(newBench(plain)), number("PLAIT_TURNS", 9)
-	size := sizes{16, 256, 16, 256}.pick() * mib
-	printTable(fmt.Sprintf("MiB/s. Medians of %d turns, and the quartiles of the share.", turns), "work", "without", "with", "share")
-	s.compare("a stream, with a snapshot every 5 s", turns, s.stream)
+func BenchmarkSnapshotOverwrites(plain *testing.B) {
+	s, turns, size := newStudio(newBench(plain)), number("PLAIT_TURNS", 9), sizes{16, 256, 16, 256}.pick()*mib
+	printComparisons(turns)
 	s.compare("the first overwrite after one, in order", turns, s.overwrite(size, mib, inOrder(mib, size, always)))
 	s.compare("the same, 4 KiB at random", turns, s.overwrite(size, 4*kib, scattered(size, size/(64*kib))))
+}
 
+func BenchmarkSnapshotReads(plain *testing.B) {
+	s, turns, size := newStudio(newBench(plain)), number("PLAIT_TURNS", 15), sizes{16, 256, 16, 256}.pick()*mib
+	printComparisons(turns)
 	s.write(s.mounts[0]+"/worn", mib, inOrder(mib, size, always))
 	for range 100 {
 		s.snapshot()
