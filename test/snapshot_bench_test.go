@@ -163,12 +163,12 @@ func BenchmarkSnapshotsUnderLoad(plain *testing.B) {
 	}
 }
 
-func printComparisons(turns int) {
-	printTable(fmt.Sprintf("MiB/s. Medians of %d turns, and the quartiles of the share.", turns), "work", "without", "with", "share", "mean share, 95% interval")
+func printComparisons(unit string, turns int) {
+	printTable(fmt.Sprintf("%s. Medians of %d turns, and the quartiles of the share.", unit, turns), "work", "without", "with", "share", "mean share, 95% interval")
 }
 
-// compare has work run without snapshots and with them in turn, and prints both rates.
-func (s *studio) compare(what string, turns int, work func(snapshots bool) float64) {
+// compareSnapshots has work run without snapshots and with them in turn, and prints both rates.
+func compareSnapshots(what string, turns int, work func(snapshots bool) float64) {
 	rates := map[bool]samples{}
 	for turn := range turns {
 		for _, with := range []bool{turn%2 == 0, turn%2 != 0} {
@@ -199,12 +199,11 @@ func (s *studio) stream(period time.Duration) func(bool) float64 {
 	}
 }
 
-// The same snapshot in a shorter stream costs a larger share, which stands out from the noise.
+// Where the disk is the limit, it hides what a snapshot costs. TMPDIR on a tmpfs shows that.
 func BenchmarkSnapshotStreams(plain *testing.B) {
 	s, turns := newStudio(newBench(plain)), number("PLAIT_TURNS", 30)
-	printComparisons(turns)
-	s.compare("a stream of 5 s, with one snapshot", turns, s.stream(5*time.Second))
-	s.compare("a stream of 1 s, with one snapshot", turns, s.stream(time.Second))
+	printComparisons("MiB/s", turns)
+	compareSnapshots("a stream of 5 s, with one snapshot", turns, s.stream(5*time.Second))
 }
 
 func (s *studio) write(path string, piece int, next func(int) int64) float64 {
@@ -249,14 +248,14 @@ func (s *studio) read(path string) float64 {
 
 func BenchmarkSnapshotOverwrites(plain *testing.B) {
 	s, turns, size := newStudio(newBench(plain)), number("PLAIT_TURNS", 9), sizes{16, 256, 16, 256}.pick()*mib
-	printComparisons(turns)
-	s.compare("the first overwrite after one, in order", turns, s.overwrite(size, mib, inOrder(mib, size, always)))
-	s.compare("the same, 4 KiB at random", turns, s.overwrite(size, 4*kib, scattered(size, size/(64*kib))))
+	printComparisons("MiB/s", turns)
+	compareSnapshots("the first overwrite after one, in order", turns, s.overwrite(size, mib, inOrder(mib, size, always)))
+	compareSnapshots("the same, 4 KiB at random", turns, s.overwrite(size, 4*kib, scattered(size, size/(64*kib))))
 }
 
 func BenchmarkSnapshotReads(plain *testing.B) {
 	s, turns, size := newStudio(newBench(plain)), number("PLAIT_TURNS", 15), sizes{16, 256, 16, 256}.pick()*mib
-	printComparisons(turns)
+	printComparisons("MiB/s", turns)
 	s.write(s.mounts[0]+"/worn", mib, inOrder(mib, size, always))
 	for range 100 {
 		s.snapshot()
@@ -269,8 +268,36 @@ func BenchmarkSnapshotReads(plain *testing.B) {
 			return s.read(s.mounts[1] + map[bool]string{false: without, true: with}[snapshots])
 		}
 	}
-	s.compare("reading a file that 100 snapshots have seen change", turns, pick("/new", "/worn"))
+	compareSnapshots("reading a file that 100 snapshots have seen change", turns, pick("/new", "/worn"))
 	in := func(i int) string { return "/.snapshots/" + s.taken[i] + "/worn" }
-	s.compare("reading it in the latest snapshot", turns, pick("/new", in(100)))
-	s.compare("reading it in the oldest", turns, pick("/new", in(0)))
+	compareSnapshots("reading it in the latest snapshot", turns, pick("/new", in(100)))
+	compareSnapshots("reading it in the oldest", turns, pick("/new", in(0)))
+}
+
+// Two clusters take short turns, and one of them has 100 snapshots.
+func BenchmarkSnapshotSmallFiles(plain *testing.B) {
+	const files = 100
+	b, turns := newBench(plain), number("PLAIT_TURNS", 100)
+	studios := map[bool]*studio{false: newStudio(b), true: newStudio(b)}
+	for range 100 {
+		for with, s := range studios {
+			if s.write(s.mounts[0]+"/old", kib, inOrder(kib, kib, always)); with {
+				s.snapshot()
+			}
+		}
+	}
+	printComparisons("Files a second", turns)
+	compareSnapshots("writing 4 KiB, a stat from another client, and removing", turns, func(with bool) float64 {
+		s := studios[with]
+		each := func(side int, work func(path string) error) {
+			for i := range files {
+				b.must(work(fmt.Sprint(s.mounts[side], "/", i)))
+			}
+		}
+		return 1000 * files / millisecondsOf(func() {
+			each(0, func(path string) error { return os.WriteFile(path, make([]byte, 4*kib), 0o644) })
+			each(1, func(path string) error { return unix.Stat(path, new(unix.Stat_t)) })
+			each(0, os.Remove)
+		})
+	})
 }
