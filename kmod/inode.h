@@ -44,7 +44,7 @@ struct plait_inode {
 	bool lost;			/* an eviction took the lease, and not yet the folios */
 	unsigned int evictions;		/* that cost writes or locks: older handles are of no use */
 
-	bool through;			/* writes pass the cache by, even if it is held alone */
+	bool through;			/* writes wait for their writeback: a snapshot is due */
 	struct plait_access access;
 	struct plait_routes *routes;
 	u64 accesses;			/* counts them */

@@ -128,14 +128,14 @@ static ssize_t write_round(struct kiocb *iocb, struct iov_iter *from)
 	return done ?: copied;
 }
 
-/* Stops short, and says so, if other clients write the file too or a snapshot is due. */
+/* Stops short, and says so, if other clients write the file too. */
 static ssize_t write_cached(struct kiocb *iocb, struct iov_iter *from, enum plait_need need,
-			    bool *through)
+			    bool *shared)
 {
 	struct inode *inode = file_inode(iocb->ki_filp);
 	ssize_t result = 0, done = 0;
 
-	while (result >= 0 && !*through && iov_iter_count(from)) {
+	while (result >= 0 && !*shared && iov_iter_count(from)) {
 		size_t window = min_t(size_t, iov_iter_count(from), ROUND_SIZE);
 		int lease = -EFAULT;
 
@@ -144,9 +144,11 @@ static ssize_t write_cached(struct kiocb *iocb, struct iov_iter *from, enum plai
 			lease = plait_use_file(iocb->ki_filp, need);
 		if (lease < 0)
 			return done ?: lease;
-		*through = lease != PLAIT_ALONE ||
-			   (READ_ONCE(plait_inode(inode)->through) && !iov_iter_is_kvec(from));
-		result = *through ? 0 : write_round(iocb, from);
+		*shared = lease != PLAIT_ALONE;
+		result = *shared ? 0 : write_round(iocb, from);
+		/* Not past the cache: a store through a mapping would bring the old bytes back. */
+		if (result > 0 && READ_ONCE(plait_inode(inode)->through))
+			plait_write_back(inode, iocb->ki_pos - result, iocb->ki_pos - 1);
 		plait_use_end(inode);
 		done += max_t(ssize_t, result, 0);
 	}
