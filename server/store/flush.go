@@ -116,12 +116,17 @@ func (s *segment) sync(call func() error) error {
 	if err != nil {
 		s.mu.Lock()
 		defer s.mu.Unlock()
-		s.mu.file.DropCache()
-		s.touch()
-		s.mu.torn |= ^s.mu.sealed
-		_ = s.reconcile() // the next flush tries again
+		s.dropUnsynced()
 	}
 	return err
+}
+
+// dropUnsynced follows a failed sync. The caller has locked the segment.
+func (s *segment) dropUnsynced() {
+	s.mu.file.DropCache()
+	s.touch()
+	s.mu.torn |= ^s.mu.sealed
+	_ = s.reconcile() // the next flush tries again
 }
 
 // unsettled reports whether a flush has anything to do. The caller has locked the segment.

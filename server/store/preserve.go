@@ -5,6 +5,7 @@ import (
 	"cmp"
 	"errors"
 	"io/fs"
+	"maps"
 	"slices"
 	"syscall"
 	"time"
@@ -51,7 +52,9 @@ func (s *Server) preserve(live *segment, e wire.Extent, at wire.Moment) error {
 	if err := past.checkTable(tableTrust); err != nil {
 		return err
 	}
+	past.syncing.Lock() // a failed sync changes the boot id first, and drops its blocks afterwards
 	boot := s.state.bootID()
+	past.syncing.Unlock()
 	recorded, err := past.takeOver(live, e, dying)
 	if err == nil && recorded {
 		err = past.syncMended()
@@ -218,6 +221,12 @@ func (s *Server) preserveCut(n *inode, l *pb.Layout, at wire.Moment, whole func(
 func (s *Server) moveToPast(live *segment, at wire.Moment) error {
 	if some, err := live.has(between(0, wire.SegmentSize), s.dying(at)); err != nil || !some {
 		return err
+	}
+	var earlier record.Segment
+	if _, err := s.catalog.get(segmentKey(live.id.droppedIn(at.Epoch)), &earlier); err != nil {
+		return err
+	} else if maps.Equal(earlier.Births, unknownBirths) { // it stands for forsaken blocks, and must stay
+		return s.preserve(live, between(0, wire.SegmentSize), at)
 	}
 	if err := s.flush([]*segment{live}, forGood); err != nil {
 		return err

@@ -148,6 +148,10 @@ func (s *segment) syncMended() error {
 // conform makes the blocks of e the same as those of another copy, if they still have the entries in was.
 // It returns false if one has not.
 func (s *segment) conform(e wire.Extent, was entries, blocks []*pb.Block) (all bool, err error) {
+	if s.id.isPast() {
+		s.syncing.Lock()
+		defer s.syncing.Unlock()
+	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	table, buf, err := s.readEntries(e)
@@ -188,7 +192,9 @@ func (s *segment) conform(e wire.Extent, was entries, blocks []*pb.Block) (all b
 		}
 	}
 	if err = s.put(e, table, data.Bytes, needed); err == nil && s.id.isPast() { // where a torn block would stay damaged, under the right entry
-		err = s.volume.state.lostIf(s.mu.file.SyncData())
+		if err = s.volume.state.lostIf(s.mu.file.SyncData()); err != nil {
+			s.dropUnsynced()
+		}
 	}
 	if err != nil {
 		return false, s.tear(e, err)

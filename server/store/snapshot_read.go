@@ -1,6 +1,7 @@
 package store
 
 import (
+	"cmp"
 	"errors"
 	"math"
 	"slices"
@@ -37,7 +38,9 @@ func (s *Server) find(n *inode, live segmentID, f *finding) error {
 			if err = seg.checkForSearch(tableTrust); err != nil {
 				return
 			}
-			err = work(seg, f)
+			if err = work(seg, f); errors.Is(err, wire.Damaged) { // mending goes by the table, not by its excerpt
+				err = cmp.Or(seg.checkTable(0), err)
+			}
 		}
 		if _, located := errors.AsType[damageAt](err); !located {
 			err = locatedAt(id, f.Extent, err)

@@ -251,10 +251,25 @@ func TestASmallPastIsSearchedWithoutItsTable(t *testing.T) {
 	r.expect(r.asOf(ended), 0, then)
 }
 
+func TestAPastThatHasAnExcerptIsStillMended(t *testing.T) {
+	chain := newChain(t, 2)
+	r := chain[0]
+	must(t, r.writeAt(r.file(), 0, fill('a', 2*wire.BlockSize)))
+	ended := takeSnapshot(chain...)
+	must(t, r.writeAt(r.file(), 0, fill('b', 2*wire.BlockSize)))
+	r.expect(r.asOf(ended), 0, append(fill('a', 2*wire.BlockSize), 0))
+	must(t, errors.Join(overwrite(r.pasts()[0], 0, zeros[:entrySize]), overwrite(r.pasts()[0], tableSize, zeros[:])))
+	r.expect(r.asOf(ended), 0, fill('a', 2*wire.BlockSize))
+}
+
 func TestDamageNeverTurnsIntoAHoleOfASnapshot(t *testing.T) {
-	cutTo := func(size int64) func(*rig) error {
-		return func(r *rig) error {
-			return r.send(&pb.Order{Truncation: &pb.Truncation{Inode: 1, Generation: 1, Size: size, Layout: oneDatafile(), Epoch: r.meta.moment.Load()}})
+	cutTo := func(sizes ...int64) func(*rig) error {
+		return func(r *rig) (err error) {
+			for i, size := range sizes {
+				cut := &pb.Truncation{Inode: 1, Generation: uint32(i + 1), Size: size, Layout: oneDatafile(), Epoch: r.meta.moment.Load()}
+				err = errors.Join(err, r.send(&pb.Order{Truncation: cut}))
+			}
+			return err
 		}
 	}
 	for damage, spoil := range map[string]func(*rig){
@@ -263,7 +278,7 @@ func TestDamageNeverTurnsIntoAHoleOfASnapshot(t *testing.T) {
 		"the file is lost": func(r *rig) { r.stop(); must(r.t, os.Remove(r.segmentPath(1, 0))); r.start() },
 	} {
 		for change, apply := range map[string]func(*rig) error{
-			"nothing": func(*rig) error { return nil }, "a cut": cutTo(10), "a removal": cutTo(0),
+			"nothing": func(*rig) error { return nil }, "a cut": cutTo(10), "a removal": cutTo(0), "a cut and a removal": cutTo(wire.BlockSize, 0),
 			"an overwrite and a crash": func(r *rig) error {
 				r.stop() // so that no table is trusted
 				r.start()
