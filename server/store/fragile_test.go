@@ -44,6 +44,7 @@ func (c contents) clone() contents {
 type node struct {
 	isDir       bool
 	now, synced contents
+	lost        map[int64][]byte // pages that a failed sync left in the cache alone
 }
 
 // fragileDisk keeps real files, and beside them a model of which changes have been synced.
@@ -169,6 +170,7 @@ type fragileFile struct {
 // note copies the pages of a range into the model.
 func (f *fragileFile) note(start, end int64) error {
 	for offset := start / pageSize * pageSize; offset < end; offset += pageSize {
+		delete(f.node.lost, offset)
 		f.node.now.pages[offset] = make([]byte, pageSize)
 		if err := readPadded(f.file, f.node.now.pages[offset], offset); err != nil {
 			return err
@@ -221,18 +223,44 @@ func (f *fragileFile) SetIdentity(value []byte) error {
 	})
 }
 
-func (f *fragileFile) Sync() error {
-	return f.disk.step("sync", func() error {
-		f.node.synced = f.node.now.clone()
+// sync fails as Linux does: the dirty pages count as clean from then on, so no later sync writes them.
+func (f *fragileFile) sync(rest func()) error {
+	n := f.node
+	err := f.disk.step("sync", func() error {
+		pages := maps.Clone(n.now.pages)
+		for offset := range n.lost {
+			pages[offset] = n.synced.pages[offset]
+		}
+		n.synced.pages, n.synced.size = pages, n.now.size
+		rest()
 		return nil
 	})
+	if err != nil {
+		f.disk.mu.Lock()
+		defer f.disk.mu.Unlock()
+		n.lost = maps.Clone(n.now.pages)
+	}
+	return err
 }
 
-func (f *fragileFile) SyncData() error {
-	return f.disk.step("sync", func() error {
-		f.node.synced.pages, f.node.synced.size = maps.Clone(f.node.now.pages), f.node.now.size
-		return nil
-	})
+func (f *fragileFile) Sync() error {
+	return f.sync(func() { f.node.synced.identity = f.node.now.identity })
+}
+
+func (f *fragileFile) SyncData() error { return f.sync(func() {}) }
+
+func (f *fragileFile) DropCache() {
+	f.disk.mu.Lock()
+	defer f.disk.mu.Unlock()
+	n := f.node
+	for offset := range n.lost {
+		n.now.pages[offset] = make([]byte, pageSize)
+		copy(n.now.pages[offset], n.synced.pages[offset])
+		if _, err := f.file.WriteAt(n.now.pages[offset][:max(0, min(pageSize, n.now.size-offset))], offset); err != nil {
+			panic(err)
+		}
+	}
+	n.lost = nil
 }
 
 func (f *fragileFile) Close() error {

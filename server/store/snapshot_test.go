@@ -322,3 +322,73 @@ func TestABlockThatACrashToreIsInTheNextSnapshot(t *testing.T) {
 	defer time.AfterFunc(100*time.Millisecond, func() { close(resume) }).Stop() // a snapshot that does not wait is over by then
 	r.expect(r.asOf(takeSnapshot(r)), 0, append(fill('a', 10), fill('b', 5)...))
 }
+
+func TestAFailedSyncOfAPastLosesNothingOfTheSnapshot(t *testing.T) {
+	const block = wire.BlockSize
+	for name, failingSync := range map[string]func(live, past *segment) error{
+		"a write's": func(_, past *segment) error { return past.syncMended() },
+		"one that has yet to drop its blocks": func(_, past *segment) error {
+			past.syncing.Lock() // the steps of segment.sync, with a pause
+			err := past.volume.state.lostIf(past.mu.file.SyncData())
+			time.AfterFunc(100*time.Millisecond, func() {
+				defer past.syncing.Unlock()
+				past.mu.Lock()
+				defer past.mu.Unlock()
+				past.dropUnsynced()
+			})
+			return err
+		},
+		"that of a copy which catches up": func(live, past *segment) error {
+			table, _, err := live.snapshot()
+			if err == nil {
+				_, err = past.conform(blockExtent(2, 1), nil, []*pb.Block{{Entry: table.get(2), Data: fill('a', block)}})
+			}
+			return err
+		},
+	} {
+		t.Run(name, func(t *testing.T) {
+			r := newRig(t)
+			must(t, r.writeAt(r.file(), 0, fill('a', 3*block)))
+			ended := takeSnapshot(r)
+			must(t, r.writeAt(r.file(), 0, fill('b', block)))
+			at, second := wire.MomentOf(r.meta.moment.Load()), blockExtent(1, 1)
+			must(t, r.cache.shared(1, func(n *inode) error {
+				live, err := r.cache.acquire(n, segmentID{inode: 1})
+				must(t, err)
+				defer r.cache.release(live)
+				past, err := r.cache.acquire(n, live.id.diedIn(at.Epoch))
+				must(t, err)
+				defer r.cache.release(past)
+				_, err = past.takeOver(live, second, r.dying(at)) // by a write that the failure turns back
+				must(t, err)
+				r.disk.failNext("sync", syscall.EIO)
+				wantError(t, failingSync(live, past), syscall.EIO)
+				return r.preserve(live, second, at)
+			}))
+			r.powerCycle(keepNothing)
+			if got := r.weights().Total; got != 2*block {
+				t.Fatalf("the past has %d bytes, want two blocks", got)
+			}
+			r.expect(r.asOf(ended), 0, fill('a', 3*block))
+		})
+	}
+}
+
+func TestAPastIsMendedAgainIfItsSyncFails(t *testing.T) {
+	chain := newChain(t, 2)
+	r := chain[0]
+	must(t, r.writeAt(r.file(), 0, fill('a', wire.BlockSize)))
+	ended := takeSnapshot(chain...)
+	must(t, r.writeAt(r.file(), 0, fill('b', wire.BlockSize)))
+	r.stop()
+	past, err := r.disk.Open(r.pasts()[0], 0)
+	must(t, err)
+	_, err = past.WriteAt([]byte("rot"), tableSize)
+	must(t, errors.Join(err, past.SyncData(), past.Close()))
+	r.start()
+	r.disk.failNext("sync", syscall.EIO)
+	eventually(t, "the snapshot can be read", func() bool { return r.readError(r.asOf(ended), 0, 10) == nil })
+	chain[1].kill() // so that no later mending hides a loss
+	r.powerCycle(keepNothing)
+	r.expect(r.asOf(ended), 0, fill('a', wire.BlockSize))
+}
