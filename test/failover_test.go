@@ -155,6 +155,16 @@ func TestServersKeepTheirClientsWhenEveryMemberIsReplaced(t *testing.T) {
 	p.kill(t)
 }
 
+func TestServersLeaveOutAMemberThatHasYetToHearOfItsRemoval(t *testing.T) {
+	c := newCluster(t, "--meta", "3", "--io", "1")
+	name := c.memberAs(t, "follower").Name
+	suspend(t, c.pid(t, name))
+	c.run(t, "meta", "remove", name).succeeds(t)
+	said := plait(t, "up", c.dir, "--state", c.state).succeeds(t)
+	wantEqual(t, "that it is left out", strings.Contains(said, "Left out "+name), true)
+	wantEqual(t, "the members", len(c.metaMembers(t)), 2)
+}
+
 // A session that a report left behind would hold up the next leader for an hour.
 func TestServersDoNotWaitForReportsThatAFailoverCaught(t *testing.T) {
 	c := newCluster(t, "--meta", "3", "--io", "1", "--client-timeout", "1h")

@@ -88,10 +88,16 @@ func (u *upRun) startMembers(ctx context.Context, addresses []string) error {
 			return fmt.Errorf("%s is missing or empty, and is a member's: put it back, or run `plait meta remove %s --config %s` and then this again",
 				s.path(name), name, s.config())
 		}
-		if !slices.Contains(u.removed, name) && (index < 0 || members[index].Role == "learner") {
+		if index < 0 && !slices.Contains(u.removed, name) {
+			// One that was removed may not know it yet. It finds out as it starts.
+			if err := s.stopNode(name); err != nil {
+				return err
+			}
 			if err := start(i); err != nil {
 				return err
 			}
+		}
+		if !slices.Contains(u.removed, name) && (index < 0 || members[index].Role == "learner") {
 			if _, err := addMember(ctx, leader, addresses[i], func(metaMember) {}); err != nil {
 				return err
 			}
