@@ -1,6 +1,7 @@
 package test
 
 import (
+	"bytes"
 	"cmp"
 	"crypto/rand"
 	"encoding/json"
@@ -10,6 +11,7 @@ import (
 	"math"
 	mathrand "math/rand/v2"
 	"os"
+	"os/exec"
 	"path/filepath"
 	"sync"
 	"sync/atomic"
@@ -137,29 +139,64 @@ func (s *studio) load() (stop func() (streamed float64)) {
 	}
 }
 
+// snapshotter takes one every 2 s, and keeps the last so that overwrites have blocks to preserve. It must start before the load:
+// a child inherits the open files, and by closing them would flush what the snapshot is to find in the caches.
+func (s *studio) snapshotter(count int) (wait func() []takeReport) {
+	const script = `for i in $(seq "$1"); do
+		sleep 2 && "$0" snapshot create "$i" --json || exit
+		[ "$i" = 1 ] || "$0" snapshot delete $((i - 1)) >/dev/null || exit
+	done`
+	var out bytes.Buffer
+	cmd := exec.CommandContext(s.Context(), "sh", "-c", script, plaitBinary, fmt.Sprint(count))
+	cmd.Env, cmd.Stdout, cmd.Stderr = append(os.Environ(), "PLAIT_CONFIG="+s.config().File), &out, os.Stderr
+	s.must(cmd.Start())
+	return func() []takeReport {
+		s.must(cmd.Wait())
+		reports, decoder := make([]takeReport, count), json.NewDecoder(&out)
+		for i := range reports {
+			s.must(decoder.Decode(&reports[i]))
+		}
+		return reports
+	}
+}
+
+// probeDisk times small synced appends beside the metadata server's own, in ms.
+func (s *studio) probeDisk() (stop func() samples) {
+	var stopped atomic.Bool
+	var group errgroup.Group
+	var took samples
+	group.Go(func() error {
+		f, err := os.OpenFile(s.root+"/probe", os.O_WRONLY|os.O_CREATE|unix.O_DSYNC, 0o644)
+		for ; err == nil && !stopped.Load(); time.Sleep(100 * time.Millisecond) {
+			start := time.Now()
+			_, err = f.Write(make([]byte, 4*kib))
+			took = append(took, 1000*time.Since(start).Seconds())
+		}
+		return errors.Join(err, f.Close())
+	})
+	return func() samples {
+		stopped.Store(true)
+		s.must(group.Wait())
+		return took
+	}
+}
+
 func BenchmarkSnapshotsUnderLoad(plain *testing.B) {
 	b, count := newBench(plain), number("PLAIT_SNAPSHOTS", 20)
-	var rows [][]any
+	printTable(fmt.Sprintf("%d snapshots under load. Times are in ms.", count),
+		"files", "streams, MiB/s", "median time", "worst", "median hold", "worst", "retries", "the disk's median sync", "worst")
 	for _, files := range []int{1000, number("PLAIT_FILES", sizes{10_000, 1_000_000, 10_000, 1_000_000}.pick())} {
 		s := newStudio(b)
 		populate(s.plant, files/filesPerDir, filesPerDir)
 		var took, held samples
-		stop, retries := s.load(), 0
-		for range count {
-			time.Sleep(2 * time.Second)
-			report := s.snapshot()
+		wait := s.snapshotter(count)
+		stopLoad, stopProbe, retries := s.load(), s.probeDisk(), 0
+		for _, report := range wait() {
 			took, held, retries = append(took, 1000*report.Seconds), append(held, 1000*report.Held), retries+report.Retries
-			if len(s.taken) > 1 { // one stays, so that overwrites have blocks to preserve
-				s.does("snapshot", "delete", s.taken[0])
-				s.taken = s.taken[1:]
-			}
 		}
-		rows = append(rows, []any{files, stop(), took.median(), took.quantile(1), held.median(), held.quantile(1), retries})
+		synced := stopProbe()
+		printRow(files, stopLoad(), took.median(), took.quantile(1), held.median(), held.quantile(1), retries, synced.median(), synced.quantile(1))
 		s.down()
-	}
-	printTable(fmt.Sprintf("%d snapshots under load. Times are in ms.", count), "files", "streams, MiB/s", "median time", "worst", "median hold", "worst", "retries")
-	for _, row := range rows {
-		printRow(row...)
 	}
 }
 
