@@ -185,7 +185,7 @@ func (m *mender) preserveBefore(seg *segment, number uint32, block *pb.Block) er
 	if m.id.isPast() || !m.file.Layout.Dirty || theirs == 0 {
 		return nil
 	}
-	return m.preserve(seg, blockExtent(number, 1), wire.Moment{Epoch: theirs, Kept: theirs - 1})
+	return m.preserve(seg.inode, wire.Moment{Epoch: theirs, Kept: theirs - 1}, spot{seg.id, blockExtent(number, 1)})
 }
 
 // rebuild gives a segment whose file is missing, short or foreign the table of a current copy. The blocks that it lacks are

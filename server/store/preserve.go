@@ -10,11 +10,16 @@ import (
 	"syscall"
 	"time"
 
+	"golang.org/x/sync/errgroup"
+
 	"github.com/plaitfs/plait/internal/wire"
 	"github.com/plaitfs/plait/internal/wire/pb"
 	"github.com/plaitfs/plait/server/epoch"
 	"github.com/plaitfs/plait/server/record"
 )
+
+// preservedAtOnce bounds the pasts that one write holds open.
+const preservedAtOnce = 16
 
 // unknownBirths stands in for those of a damaged past, which every earlier snapshot must take to be its own.
 var unknownBirths = map[uint32]uint32{0: 1}
@@ -31,40 +36,98 @@ func (s *Server) dying(at wire.Moment) picker {
 	}
 }
 
-// preserve comes before any change to e. The past is durable when it returns, since the change may reach the disk at any time.
-func (s *Server) preserve(live *segment, e wire.Extent, at wire.Moment) error {
-	if e.Length == 0 || !s.mayPreserve(at) {
+// preserve comes before any change to the spots. Their pasts are durable when it returns, since the change may reach the disk at any time.
+func (s *Server) preserve(n *inode, at wire.Moment, spots ...spot) error {
+	if !s.mayPreserve(at) {
 		return nil
 	}
+	slices.SortFunc(spots, func(a, b spot) int { return a.id.compare(b.id) })
+	for len(spots) > 0 {
+		p := preservation{Server: s, inode: n, at: at, boot: s.state.bootID()}
+		var err error
+		for ; err == nil && len(spots) > 0 && len(p.recorded)+len(p.unrecorded) < preservedAtOnce; spots = spots[1:] {
+			err = p.add(spots[0])
+		}
+		if err == nil {
+			err = p.sync()
+		}
+		if s.cache.release(append(p.recorded, p.unrecorded...)...); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// preservation is the pasts that a change waits for. However many of their blocks it replaces, each is synced once.
+type preservation struct {
+	*Server
+	inode                *inode
+	at                   wire.Moment
+	boot                 uint64
+	recorded, unrecorded []*segment
+}
+
+func (p *preservation) add(changed spot) error {
+	if changed.Length == 0 {
+		return nil
+	}
+	live, err := p.cache.acquire(p.inode, changed.id)
+	if err != nil {
+		return err
+	}
+	defer p.cache.release(live)
 	if err := live.checkTable(tableTrust); err != nil {
 		return err
 	}
-	e, dying := between(blockStart(e.Offset), blockEnd(e.End())), s.dying(at)
+	e, dying := between(blockStart(changed.Offset), blockEnd(changed.End())), p.dying(p.at)
 	if some, err := live.has(e, dying); err != nil || !some {
 		return err
 	}
-	id := live.id.diedIn(at.Epoch)
-	past, err := s.cache.acquire(live.inode, id)
+	past, err := p.pastOf(live, e)
 	if err != nil {
-		return locatedAt(id, e, err)
-	}
-	defer s.cache.release(past)
-	if err := past.checkTable(tableTrust); err != nil {
 		return err
 	}
-	past.syncing.Lock() // a failed sync changes the boot id first, and drops its blocks afterwards
-	boot := s.state.bootID()
-	past.syncing.Unlock()
-	recorded, err := past.takeOver(live, e, dying)
-	if err == nil && recorded {
-		err = past.syncMended()
-	} else if err == nil {
-		err = s.flush([]*segment{past}, forClient)
+	return past.takeOver(live, e, dying)
+}
+
+func (p *preservation) pastOf(live *segment, e wire.Extent) (*segment, error) {
+	id := live.id.diedIn(p.at.Epoch)
+	for _, pasts := range [][]*segment{p.recorded, p.unrecorded} {
+		if len(pasts) > 0 && pasts[len(pasts)-1].id == id {
+			return pasts[len(pasts)-1], nil
+		}
 	}
-	if err == nil && s.state.bootID() != boot { // another write's sync has failed, and may have taken these blocks with it
+	past, err := p.cache.acquire(p.inode, id)
+	if err != nil {
+		return nil, locatedAt(id, e, err)
+	}
+	past.syncing.Lock() // a sync that failed before p.boot was read may have yet to drop its blocks
+	past.mu.RLock()
+	if past.mu.recorded {
+		p.recorded = append(p.recorded, past)
+	} else {
+		p.unrecorded = append(p.unrecorded, past)
+	}
+	past.mu.RUnlock()
+	past.syncing.Unlock()
+	return past, past.checkTable(tableTrust)
+}
+
+func (p *preservation) sync() error {
+	if len(p.recorded)+len(p.unrecorded) == 0 {
+		return nil
+	}
+	var group errgroup.Group
+	for _, past := range p.recorded {
+		group.Go(past.syncMended)
+	}
+	if err := cmp.Or(p.flush(p.unrecorded, forClient), group.Wait()); err != nil {
+		return err
+	}
+	if p.state.bootID() != p.boot { // another write's sync has failed, and may have taken these blocks with it
 		return wire.Again
 	}
-	return err
+	return nil
 }
 
 func (s *Server) mayPreserve(at wire.Moment) bool {
@@ -91,7 +154,7 @@ func (s *segment) has(e wire.Extent, chosen picker) (bool, error) {
 }
 
 // takeOver gives a past some whole blocks of its live segment. One that is damaged stays so, and can be mended.
-func (s *segment) takeOver(live *segment, e wire.Extent, chosen picker) (recorded bool, err error) {
+func (s *segment) takeOver(live *segment, e wire.Extent, chosen picker) error {
 	live.mu.RLock()
 	defer live.mu.RUnlock()
 	s.mu.Lock()
@@ -99,12 +162,12 @@ func (s *segment) takeOver(live *segment, e wire.Extent, chosen picker) (recorde
 	e = live.held(e)
 	theirs, theirBuf, err := live.readEntries(e)
 	if err != nil {
-		return false, err
+		return err
 	}
 	defer theirBuf.Free()
 	table, buf, err := s.readEntries(e)
 	if err != nil {
-		return false, err
+		return err
 	}
 	defer buf.Free()
 	var lacking []wire.Extent
@@ -114,23 +177,23 @@ func (s *segment) takeOver(live *segment, e wire.Extent, chosen picker) (recorde
 		copy(table[first*entrySize:], theirs[first*entrySize:][:count*entrySize])
 	}
 	if blocks == 0 {
-		return s.mu.recorded, nil
+		return nil
 	}
 	if err := s.makeRoom(blocks); err != nil {
-		return false, err
+		return err
 	}
 	if err := s.reopen(e); err != nil {
-		return false, err
+		return err
 	}
 	s.touch()
 	s.mu.reopenedAt = time.Now() // so that the flush leaves it open for the next
 	for _, run := range lacking {
 		if err := s.copyRun(live, run); err != nil {
-			return false, s.tear(e, err)
+			return s.tear(e, err)
 		}
 		s.mu.length = max(s.mu.length, run.End())
 	}
-	return s.mu.recorded, s.storeEntries(e, table)
+	return s.storeEntries(e, table)
 }
 
 // copyRun shares the blocks where the file system can, and else copies them.
@@ -203,7 +266,7 @@ func (s *Server) preserveCut(n *inode, l *pb.Layout, at wire.Moment, whole func(
 				err = s.moveToPast(live, at)
 			}
 			for i := 0; i < len(zeroed) && err == nil && !whole(id); i++ {
-				err = s.preserve(live, zeroed[i], at)
+				err = s.preserve(n, at, spot{id, zeroed[i]})
 			}
 			s.cache.release(live)
 		}
@@ -226,7 +289,7 @@ func (s *Server) moveToPast(live *segment, at wire.Moment) error {
 	if _, err := s.catalog.get(segmentKey(live.id.droppedIn(at.Epoch)), &earlier); err != nil {
 		return err
 	} else if maps.Equal(earlier.Births, unknownBirths) { // it stands for forsaken blocks, and must stay
-		return s.preserve(live, between(0, wire.SegmentSize), at)
+		return s.preserve(live.inode, at, spot{live.id, between(0, wire.SegmentSize)})
 	}
 	if err := s.flush([]*segment{live}, forGood); err != nil {
 		return err

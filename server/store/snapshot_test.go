@@ -359,11 +359,10 @@ func TestAFailedSyncOfAPastLosesNothingOfTheSnapshot(t *testing.T) {
 				past, err := r.cache.acquire(n, live.id.diedIn(at.Epoch))
 				must(t, err)
 				defer r.cache.release(past)
-				_, err = past.takeOver(live, second, r.dying(at)) // by a write that the failure turns back
-				must(t, err)
+				must(t, past.takeOver(live, second, r.dying(at))) // by a write that the failure turns back
 				r.disk.failNext("sync", syscall.EIO)
 				wantError(t, failingSync(live, past), syscall.EIO)
-				return r.preserve(live, second, at)
+				return r.preserve(n, at, spot{live.id, second})
 			}))
 			r.powerCycle(keepNothing)
 			if got := r.weights().Total; got != 2*block {
@@ -391,4 +390,37 @@ func TestAPastIsMendedAgainIfItsSyncFails(t *testing.T) {
 	chain[1].kill() // so that no later mending hides a loss
 	r.powerCycle(keepNothing)
 	r.expect(r.asOf(ended), 0, fill('a', wire.BlockSize))
+}
+
+func TestAScatteredWriteSyncsEachPastOnce(t *testing.T) {
+	const segments, blocks = preservedAtOnce + 2, 8
+	r := newRig(t)
+	for index := range int64(segments) {
+		must(t, r.writeAt(r.file(), index*wire.SegmentSize, fill('a', blocks*wire.BlockSize)))
+	}
+	ended := takeSnapshot(r)
+	var syncs atomic.Int32
+	r.disk.intercept(func(call string) error {
+		if call == "sync" {
+			syncs.Add(1)
+		}
+		return nil
+	})
+	for parity := range int64(2) { // the pasts are new, and then they are not
+		var extents []wire.Extent
+		for block := parity; block < blocks; block += 2 {
+			for index := range int64(segments) {
+				extents = append(extents, wire.Extent{Offset: index*wire.SegmentSize + block*wire.BlockSize, Length: wire.BlockSize})
+			}
+		}
+		write := r.newWrite(r.file(), extents...)
+		_, err := r.exchange(write, encodeWrite(write, fill('b', len(extents)*wire.BlockSize)))
+		if must(t, err); syncs.Swap(0) > segments+1 { // one may straddle two rounds
+			t.Fatalf("%d extents in %d segments took more syncs than that", len(extents), segments)
+		}
+	}
+	r.powerCycle(func(offset int64) bool { return offset < 0 })
+	for index := range int64(segments) {
+		r.expect(r.asOf(ended), index*wire.SegmentSize, fill('a', blocks*wire.BlockSize))
+	}
 }

@@ -104,15 +104,22 @@ func (s *Server) apply(w incoming) error {
 	return s.within(w.Request, w.terms, func(n *inode) error {
 		defer s.times.stamp(n.number)
 		sums, data, at := w.sums, w.data, wire.MomentOf(w.Epoch)
+		if s.mayPreserve(at) {
+			spots := make([]spot, len(w.Extents))
+			for i, e := range w.Extents {
+				spots[i].id, spots[i].Extent = locate(w.Request, e)
+			}
+			if err := s.preserve(n, at, spots...); err != nil {
+				return err
+			}
+		}
 		for _, e := range w.Extents {
 			id, local := locate(w.Request, e)
 			seg, err := s.cache.acquire(n, id)
 			if err != nil {
 				return err
 			}
-			if err = s.preserve(seg, local, at); err == nil {
-				err = seg.write(local, sums, data[:e.Length], origin{at.Epoch, uint32(w.Sequence)})
-			}
+			err = seg.write(local, sums, data[:e.Length], origin{at.Epoch, uint32(w.Sequence)})
 			s.releaseWritten(seg)
 			if err != nil {
 				return err
