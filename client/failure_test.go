@@ -288,3 +288,33 @@ func TestANewLayoutIsNotTakenForARestart(t *testing.T) {
 		check(t, errors.Join(file.Sync(), file.Close()))
 	}
 }
+
+func TestOverwritesGatherWhileAServerIsSlow(t *testing.T) {
+	cluster, want := newCluster(t), random(64<<10, 1)
+	c := cluster.client()
+	file := create(t, c, "f", want)
+	check(t, file.Flush())
+	var writes atomic.Int64
+	resume := make(chan struct{})
+	cluster.meddle(func(reply *wire.Reply, _ []byte) bool {
+		if reply.Op == wire.OpWrite && writes.Add(1) == 1 {
+			<-resume
+		}
+		return true
+	})
+	_, err := file.WriteAt(want, 0)
+	check(t, err)
+	eventually(t, "the first write is on its way", func() bool { return writes.Load() == 1 })
+	for i := range 10 {
+		_, err := file.WriteAt(random(5000, byte(i)), int64(i*3000))
+		check(t, err)
+		copy(want[i*3000:], random(5000, byte(i)))
+		time.Sleep(25 * time.Millisecond) // after which a write would leave by itself
+	}
+	close(resume)
+	check(t, file.Close())
+	if got := writes.Load(); got > 3 { // the commit of each second may end one
+		t.Errorf("11 writes took %d requests", got)
+	}
+	expectFile(t, cluster.client(), "f", want)
+}

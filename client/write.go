@@ -27,6 +27,7 @@ type chunk struct {
 	cost       int64 // its share of Client.buffered
 	start, end int64 // bound its bytes in the file
 	batch      *batch
+	due        bool // it fills only until the chunks in its way have landed
 	landed     chan struct{}
 }
 
@@ -89,9 +90,7 @@ func (f *openFile) buffer(under *Use, thread uint32, offset int64, p []byte, cos
 	if f.mu.filling == nil {
 		f.mu.filling, f.mu.flying = map[int]*chunk{}, map[*chunk]bool{}
 	}
-	if len(f.mu.filling) == 0 {
-		f.armTimer()
-	}
+	f.armTimer()
 	b, stripes, extra := f.openBatch(under.grant), under.grant.stripes, cost-int64(len(p))
 	for span := range stripes.Split(offset, len(p)) {
 		c := f.mu.filling[span.Datafile]
@@ -117,8 +116,13 @@ func (f *openFile) buffer(under *Use, thread uint32, offset int64, p []byte, cos
 	return end, nil
 }
 
-// armTimer needs f.mu.
+// armTimer needs f.mu. It leaves the timer alone if a chunk waits for it already.
 func (f *openFile) armTimer() {
+	for _, c := range f.mu.filling {
+		if !c.due {
+			return
+		}
+	}
 	if f.mu.timer == nil {
 		f.mu.timer = time.AfterFunc(launchDelay, func() { f.launchFrom(0) })
 	} else {
@@ -131,21 +135,32 @@ func (f *openFile) launchFrom(size int) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	for _, c := range f.mu.filling {
-		if len(c.buffer.Bytes) >= size {
+		if len(c.buffer.Bytes) >= size && !f.postpone(c) {
 			f.launch(c)
 		}
 	}
 }
 
-// launch needs f.mu. Strands overtake each other and requests are retried, so a chunk leaves only when
+// postpone needs f.mu. A chunk that could not leave yet goes on filling, so that a slow server gets few requests, not a long queue.
+func (f *openFile) postpone(c *chunk) bool {
+	c.due = c.due || len(f.inTheWay(c)) > 0
+	return c.due
+}
+
+// inTheWay needs f.mu. Strands overtake each other and requests are retried, so a chunk leaves only when
 // the earlier ones that it may overwrite have landed.
-func (f *openFile) launch(c *chunk) {
-	var earlier []<-chan struct{}
+func (f *openFile) inTheWay(c *chunk) (earlier []<-chan struct{}) {
 	for other := range f.mu.flying {
 		if other.datafile == c.datafile && other.overlaps(c.start, c.end) {
 			earlier = append(earlier, other.landed)
 		}
 	}
+	return earlier
+}
+
+// launch needs f.mu.
+func (f *openFile) launch(c *chunk) {
+	earlier := f.inTheWay(c)
 	delete(f.mu.filling, c.datafile)
 	f.mu.flying[c] = true
 	c.data = c.buffer.Bytes
@@ -176,6 +191,9 @@ func (f *openFile) land(c *chunk, confirmed *grant, err error) {
 	delete(f.mu.flying, c)
 	c.batch.land()
 	close(c.landed)
+	if next := f.mu.filling[c.datafile]; next != nil && next.due && len(f.inTheWay(next)) == 0 {
+		f.launch(next)
+	}
 }
 
 // drain waits until the buffered writes to a part of the file have landed.
