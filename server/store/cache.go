@@ -31,6 +31,7 @@ type inode struct {
 
 	unrecorded atomic.Bool // the placement may not be durable yet
 	passing    passing
+	preserving passing // at the last copy
 	mending    sync.Mutex
 
 	holdings holdings

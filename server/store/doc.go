@@ -13,7 +13,7 @@
 // session's sequence numbers, a newer layout outdates it, a truncation or a removal leaves a fence on the inode, and
 // heartbeats bring the sessions that have been evicted.
 //
-// Locks are taken in this order: inode.passing, inode.mending, inode.gate, cache.shrinking, segment.syncing, segment.mu (a live
-// segment before its past), cache.mu.
+// Locks are taken in this order: inode.passing or preserving, inode.mending, inode.gate, cache.shrinking, segment.securing,
+// segment.syncing, segment.mu (a live segment before its past), cache.mu.
 // Nothing is locked under the mutexes of holdings, evictions and writeTimes.
 package store

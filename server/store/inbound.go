@@ -25,6 +25,9 @@ const (
 	minimumCharge = strandBudget / 32
 )
 
+// maxPreserving bounds the writes of a strand that wait for pasts.
+const maxPreserving = 256
+
 // inbound serves one strand. Its goroutine takes writes in, in order, and starts one for each other request.
 type inbound struct {
 	server *Server
@@ -37,6 +40,8 @@ type inbound struct {
 	budget  *semaphore.Weighted
 	running sync.WaitGroup
 	done    chan struct{} // closed when no request is left
+
+	preserving chan struct{} // holds a token for each write that is in an inode's line of that name
 
 	// The latest access that was verified: a stream repeats it.
 	verified bool
@@ -52,7 +57,7 @@ func newInbound(server *Server, socket *net.TCPConn) (*inbound, error) {
 	}
 	t := &inbound{
 		server: server, in: rpc.NewPatientReader(socket), out: out,
-		budget: semaphore.NewWeighted(strandBudget), done: make(chan struct{}),
+		budget: semaphore.NewWeighted(strandBudget), done: make(chan struct{}), preserving: make(chan struct{}, maxPreserving),
 	}
 	t.ended, t.cancel = context.WithCancel(context.Background())
 	return t, nil

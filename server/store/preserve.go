@@ -43,91 +43,100 @@ func (s *Server) preserve(n *inode, at wire.Moment, spots ...spot) error {
 	}
 	slices.SortFunc(spots, func(a, b spot) int { return a.id.compare(b.id) })
 	for len(spots) > 0 {
-		p := preservation{Server: s, inode: n, at: at, boot: s.state.bootID()}
+		p := preservation{Server: s, at: at, boot: s.state.bootID()}
 		var err error
-		for ; err == nil && len(spots) > 0 && len(p.recorded)+len(p.unrecorded) < preservedAtOnce; spots = spots[1:] {
-			err = p.add(spots[0])
+		for ; err == nil && len(spots) > 0 && len(p.pasts) < preservedAtOnce; spots = spots[1:] {
+			err = s.ifDying(n, at, spots[0], p.add)
 		}
 		if err == nil {
-			err = p.sync()
+			err = p.secure()
 		}
-		if s.cache.release(append(p.recorded, p.unrecorded...)...); err != nil {
+		if s.cache.release(p.pasts...); err != nil {
 			return err
 		}
 	}
 	return nil
 }
 
-// preservation is the pasts that a change waits for. However many of their blocks it replaces, each is synced once.
-type preservation struct {
-	*Server
-	inode                *inode
-	at                   wire.Moment
-	boot                 uint64
-	recorded, unrecorded []*segment
-}
-
-func (p *preservation) add(changed spot) error {
+// ifDying runs work on the whole blocks of a spot, if a snapshot needs any of them.
+func (s *Server) ifDying(n *inode, at wire.Moment, changed spot, work func(live *segment, e wire.Extent) error) error {
 	if changed.Length == 0 {
 		return nil
 	}
-	live, err := p.cache.acquire(p.inode, changed.id)
+	live, err := s.cache.acquire(n, changed.id)
 	if err != nil {
 		return err
 	}
-	defer p.cache.release(live)
+	defer s.cache.release(live)
 	if err := live.checkTable(tableTrust); err != nil {
 		return err
 	}
-	e, dying := between(blockStart(changed.Offset), blockEnd(changed.End())), p.dying(p.at)
-	if some, err := live.has(e, dying); err != nil || !some {
+	e := between(blockStart(changed.Offset), blockEnd(changed.End()))
+	if some, err := live.has(e, s.dying(at)); err != nil || !some {
 		return err
 	}
-	past, err := p.pastOf(live, e)
-	if err != nil {
-		return err
-	}
-	return past.takeOver(live, e, dying)
+	return work(live, e)
 }
 
-func (p *preservation) pastOf(live *segment, e wire.Extent) (*segment, error) {
-	id := live.id.diedIn(p.at.Epoch)
-	for _, pasts := range [][]*segment{p.recorded, p.unrecorded} {
-		if len(pasts) > 0 && pasts[len(pasts)-1].id == id {
-			return pasts[len(pasts)-1], nil
+// preservation is the pasts that a change waits for. However many of their blocks it replaces, each is synced once.
+type preservation struct {
+	*Server
+	at    wire.Moment
+	boot  uint64
+	pasts []*segment
+}
+
+func (p *preservation) add(live *segment, e wire.Extent) error {
+	if id := live.id.diedIn(p.at.Epoch); len(p.pasts) == 0 || p.pasts[len(p.pasts)-1].id != id {
+		past, err := p.cache.acquire(live.inode, id)
+		if err != nil {
+			return locatedAt(id, e, err)
+		}
+		p.pasts = append(p.pasts, past)
+		past.syncing.Lock() // a sync that failed before p.boot was read may have yet to drop its blocks
+		err = past.checkTable(tableTrust)
+		if past.syncing.Unlock(); err != nil {
+			return err
 		}
 	}
-	past, err := p.cache.acquire(p.inode, id)
-	if err != nil {
-		return nil, locatedAt(id, e, err)
-	}
-	past.syncing.Lock() // a sync that failed before p.boot was read may have yet to drop its blocks
-	past.mu.RLock()
-	if past.mu.recorded {
-		p.recorded = append(p.recorded, past)
-	} else {
-		p.unrecorded = append(p.unrecorded, past)
-	}
-	past.mu.RUnlock()
-	past.syncing.Unlock()
-	return past, past.checkTable(tableTrust)
+	return p.pasts[len(p.pasts)-1].takeOver(live, e, p.dying(p.at))
 }
 
-func (p *preservation) sync() error {
-	if len(p.recorded)+len(p.unrecorded) == 0 {
-		return nil
-	}
+func (p *preservation) secure() error {
 	var group errgroup.Group
-	for _, past := range p.recorded {
-		group.Go(past.syncMended)
+	for _, past := range p.pasts {
+		group.Go(past.secure)
 	}
-	if err := cmp.Or(p.flush(p.unrecorded, forClient), group.Wait()); err != nil {
-		return err
-	}
-	if p.state.bootID() != p.boot { // another write's sync has failed, and may have taken these blocks with it
+	err := group.Wait()
+	if err == nil && len(p.pasts) > 0 && p.state.bootID() != p.boot { // another write's sync has failed, and may have taken these blocks with it
 		return wire.Again
 	}
-	return nil
+	return err
+}
+
+// secure makes a past durable as it is now. Callers that wait together share a sync.
+func (s *segment) secure() (err error) {
+	state := func() (changes uint64, recorded bool) {
+		s.mu.RLock()
+		defer s.mu.RUnlock()
+		return s.mu.changes, s.mu.recorded
+	}
+	wanted, _ := state()
+	s.securing.Lock()
+	defer s.securing.Unlock()
+	if wanted < s.securing.before {
+		return nil
+	}
+	changes, recorded := state()
+	if recorded {
+		err = s.syncMended()
+	} else {
+		err = s.volume.flush([]*segment{s}, forClient)
+	}
+	if err == nil {
+		s.securing.before = changes + 1
+	}
+	return err
 }
 
 func (s *Server) mayPreserve(at wire.Moment) bool {

@@ -43,6 +43,11 @@ type segment struct {
 	// syncing is held from an fsync until its failure has changed the boot id: the kernel reports a
 	// failure once, and a second fsync must not be confirmed meanwhile.
 	syncing sync.Mutex
+	// securing comes before syncing.
+	securing struct {
+		sync.Mutex
+		before uint64 // the changes of a past up to here, and not this one, are durable
+	}
 
 	mu struct {
 		sync.RWMutex

@@ -7,6 +7,7 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
+	"sync"
 	"sync/atomic"
 	"syscall"
 	"testing"
@@ -423,4 +424,65 @@ func TestAScatteredWriteSyncsEachPastOnce(t *testing.T) {
 	for index := range int64(segments) {
 		r.expect(r.asOf(ended), index*wire.SegmentSize, fill('a', blocks*wire.BlockSize))
 	}
+}
+
+func TestOverwritesOnOneStrandShareASyncAndHoldUpNoOtherWrite(t *testing.T) {
+	const blocks = 64
+	r := newRig(t)
+	must(t, r.writeAt(r.file(), 0, fill('a', blocks*wire.BlockSize)))
+	ended := takeSnapshot(r)
+	var syncs atomic.Int32
+	stalled := make(chan struct{})
+	resume := sync.OnceFunc(func() { close(stalled) })
+	defer resume()
+	r.disk.intercept(func(call string) error {
+		if call == "sync" {
+			syncs.Add(1)
+			<-stalled
+			time.Sleep(20 * time.Millisecond)
+		}
+		return nil
+	})
+	for block := range uint32(blocks) {
+		write := r.newWrite(r.file(), blockExtent(block, 1))
+		_, err := r.socket.Write(encodeWrite(write, fill('b', wire.BlockSize)))
+		must(t, err)
+	}
+	must(t, r.writeAt(r.access(2, 0), 0, fill('c', 10)))
+	resume()
+	for range blocks {
+		reply, err := wire.ReadReply(r.socket)
+		if must(t, err); reply.Status != 0 {
+			t.Fatalf("a write got %v", reply.Status)
+		}
+	}
+	if syncs.Load() > blocks/2 {
+		t.Fatalf("%d writes took %d syncs", blocks, syncs.Load())
+	}
+	r.powerCycle(func(offset int64) bool { return offset < 0 })
+	if got := r.weights().Total; got != blocks*wire.BlockSize {
+		t.Fatalf("the past has %d bytes", got)
+	}
+	r.expect(r.asOf(ended), 0, fill('a', blocks*wire.BlockSize))
+}
+
+func TestAWriteDoesNotPassAnOverlappingOneThatWaitsForAPast(t *testing.T) {
+	r := newRig(t)
+	must(t, r.writeAt(r.file(), 0, fill('a', wire.BlockSize)))
+	takeSnapshot(r)
+	r.disk.intercept(func(call string) error {
+		if call == "sync" {
+			time.Sleep(50 * time.Millisecond)
+		}
+		return nil
+	})
+	for i, e := range []wire.Extent{blockExtent(0, 2), blockExtent(1, 1)} { // the second replaces nothing of the snapshot
+		_, err := r.socket.Write(encodeWrite(r.newWrite(r.file(), e), fill('b'+byte(i), e.Length)))
+		must(t, err)
+	}
+	for range 2 {
+		_, err := wire.ReadReply(r.socket)
+		must(t, err)
+	}
+	r.expect(r.file(), 0, append(fill('b', wire.BlockSize), fill('c', wire.BlockSize)...))
 }

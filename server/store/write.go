@@ -17,6 +17,14 @@ type incoming struct {
 	sums, data []byte
 }
 
+func (w incoming) spots() []spot {
+	spots := make([]spot, len(w.Extents))
+	for i, e := range w.Extents {
+		spots[i].id, spots[i].Extent = locate(w.Request, e)
+	}
+	return spots
+}
+
 // write takes in a write. The last copy applies it at once. Any other passes it on first, beside the strand's next requests.
 // So a copy has no write that a later one lacks, and what was read from the first outlives it.
 func (t *inbound) write(request *wire.Request) error {
@@ -48,9 +56,11 @@ func (t *inbound) write(request *wire.Request) error {
 	if err == nil {
 		_, err = io.ReadFull(t.in, w.data)
 	}
-	leave := func() {}
-	if err == nil && refusal == nil && len(w.at.onward) > 0 {
+	leave, aside := func() {}, len(w.at.onward) > 0
+	if err == nil && refusal == nil && aside {
 		leave, err = n.passing.enter(t.ended, request.Datafile, request.Extents)
+	} else if err == nil && refusal == nil {
+		leave, aside, err = t.lineUp(n, w)
 	}
 	if err != nil {
 		finish(err)
@@ -65,11 +75,38 @@ func (t *inbound) write(request *wire.Request) error {
 		finish(result)
 		return t.answer(request, result)
 	}
-	if len(w.at.onward) == 0 {
+	if !aside {
 		return carryOut()
 	}
 	t.beside(func() { _ = carryOut() }) // a failure closes the socket
 	return nil
+}
+
+// lineUp is for the last copy. A write that will wait for a past's sync goes aside, so that the strand's next writes can share
+// that sync, or pass it. Those that overlap it keep their order.
+func (t *inbound) lineUp(n *inode, w incoming) (leave func(), aside bool, err error) {
+	if aside = t.server.awaitsAPast(w); !aside && len(t.preserving) == 0 {
+		return func() {}, false, nil
+	}
+	t.preserving <- struct{}{} // those that fill it end with the strand
+	out, err := n.preserving.enter(t.ended, w.Datafile, w.Extents)
+	if err != nil {
+		<-t.preserving
+		return nil, false, err
+	}
+	return func() { out(); <-t.preserving }, aside, nil
+}
+
+func (s *Server) awaitsAPast(w incoming) (will bool) {
+	if at := wire.MomentOf(w.Epoch); s.mayPreserve(at) {
+		_ = s.within(w.Request, w.terms, func(n *inode) (err error) { // the write itself will meet any error
+			for spots := w.spots(); len(spots) > 0 && err == nil && !will; spots = spots[1:] {
+				err = s.ifDying(n, at, spots[0], func(*segment, wire.Extent) error { will = true; return nil })
+			}
+			return err
+		})
+	}
+	return will
 }
 
 func (s *Server) carryOut(ctx context.Context, w incoming) error {
@@ -105,11 +142,7 @@ func (s *Server) apply(w incoming) error {
 		defer s.times.stamp(n.number)
 		sums, data, at := w.sums, w.data, wire.MomentOf(w.Epoch)
 		if s.mayPreserve(at) {
-			spots := make([]spot, len(w.Extents))
-			for i, e := range w.Extents {
-				spots[i].id, spots[i].Extent = locate(w.Request, e)
-			}
-			if err := s.preserve(n, at, spots...); err != nil {
+			if err := s.preserve(n, at, w.spots()...); err != nil {
 				return err
 			}
 		}
