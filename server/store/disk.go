@@ -44,8 +44,9 @@ type file interface {
 	Sync() error
 	SyncData() error
 	StartWriteback(offset, length int64)
-	// AwaitWriteback starts nothing, and reports any writeback of the file that has failed.
-	AwaitWriteback() error
+	// AwaitWriteback starts nothing, and reports any writeback of the file that has failed. A length of 0 reaches to the end.
+	AwaitWriteback(offset, length int64) error
+	Prefetch(offset, length int64)
 	// DropCache has the next reads come from the disk, but for pages that are dirty.
 	DropCache()
 	// Identity returns nil if the file has none.
@@ -136,8 +137,13 @@ func (f localFile) StartWriteback(offset, length int64) {
 	_ = unix.SyncFileRange(int(f.Fd()), offset, length, unix.SYNC_FILE_RANGE_WRITE)
 }
 
-func (f localFile) AwaitWriteback() error {
-	return os.NewSyscallError("sync_file_range", unix.SyncFileRange(int(f.Fd()), 0, 0, unix.SYNC_FILE_RANGE_WAIT_BEFORE))
+func (f localFile) AwaitWriteback(offset, length int64) error {
+	return os.NewSyscallError("sync_file_range", unix.SyncFileRange(int(f.Fd()), offset, length, unix.SYNC_FILE_RANGE_WAIT_BEFORE))
+}
+
+// Prefetch is a hint.
+func (f localFile) Prefetch(offset, length int64) {
+	_ = unix.Fadvise(int(f.Fd()), offset, length, unix.FADV_WILLNEED)
 }
 
 // DropCache is a hint.

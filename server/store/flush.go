@@ -13,8 +13,9 @@ const (
 	// reopen it; one that has not changed for this long is sealed by the sweeper.
 	quietPeriod = 5 * time.Second
 	// For this many segments at once, one sync of the file system is cheaper than three for each.
-	manySegments  = 128
-	parallelSyncs = 8
+	manySegments = 32
+	// A busy disk takes as long for one sync as for many together.
+	parallelSyncs = 32
 )
 
 // flushMode says who wants a flush.
@@ -65,20 +66,18 @@ func (v *volume) flush(segments []*segment, mode flushMode, unrecorded ...*inode
 }
 
 func (v *volume) syncMarked(marks []mark, mode flushMode) error {
+	var group errgroup.Group
+	group.SetLimit(parallelSyncs)
 	if mode == forGood && len(marks) >= manySegments {
 		if err := v.disk.SyncAll(string(v.dir)); err != nil {
 			return v.state.lostIf(err)
 		}
 		for _, m := range marks {
 			// A writeback that failed before the syncfs began is known to its file alone.
-			if err := m.segment.sync(m.file.AwaitWriteback); err != nil {
-				return err
-			}
+			group.Go(func() error { return m.segment.sync(func() error { return m.file.AwaitWriteback(0, 0) }) })
 		}
-		return nil
+		return group.Wait()
 	}
-	var group errgroup.Group
-	group.SetLimit(parallelSyncs)
 	dirs := map[string]bool{}
 	for _, m := range marks {
 		switch inode := m.segment.id.inode; {
@@ -92,11 +91,10 @@ func (v *volume) syncMarked(marks []mark, mode flushMode) error {
 			group.Go(func() error { return m.segment.sync(m.file.SyncData) })
 		}
 	}
-	err := group.Wait()
 	for dir := range dirs {
-		err = errors.Join(err, v.state.lostIf(v.syncDirIfThere(dir)))
+		group.Go(func() error { return v.state.lostIf(v.syncDirIfThere(dir)) })
 	}
-	return err
+	return group.Wait()
 }
 
 // syncDirIfThere allows for a directory that was never made, or that a removal has taken.

@@ -249,6 +249,10 @@ func (f *fragileFile) Sync() error {
 
 func (f *fragileFile) SyncData() error { return f.sync(func() {}) }
 
+func (f *fragileFile) AwaitWriteback(int64, int64) error {
+	return f.disk.step("await writeback", func() error { return nil })
+}
+
 func (f *fragileFile) DropCache() {
 	f.disk.mu.Lock()
 	defer f.disk.mu.Unlock()

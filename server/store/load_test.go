@@ -137,3 +137,49 @@ func TestATruncationInTheMiddleOfAReplyKeepsTheStrandInStep(t *testing.T) {
 	}
 	s.expect(r.access(1, 1), 0, []byte("a\x00"))
 }
+
+func TestAScatteredWriteReopensASegmentOnce(t *testing.T) {
+	r := newRig(t)
+	must(t, r.writeAt(r.file(), wire.SegmentSize-1, fill('a', 1)))
+	must(t, r.flushAll())
+	write := r.newWrite(r.file(), blockExtent(0, 1), blockExtent(4000, 1), blockExtent(9000, 1), blockExtent(16000, 1))
+	_, err := r.exchange(write, encodeWrite(write, fill('b', 4*wire.BlockSize)))
+	must(t, err)
+	segments := r.cache.acquireOldest(0)
+	defer r.cache.release(segments...)
+	segments[0].mu.RLock()
+	defer segments[0].mu.RUnlock()
+	if got := segments[0].mu.reopenings; got != 1 {
+		t.Fatalf("it was reopened %d times", got)
+	}
+}
+
+func TestAStreamWaitsForTheDiskAndLearnsOfItsFailure(t *testing.T) {
+	r := newRig(t)
+	boot, stalled := r.state.bootID(), make(chan struct{})
+	resume := sync.OnceFunc(func() { close(stalled) })
+	defer resume()
+	r.disk.intercept(func(call string) error {
+		if call != "await writeback" {
+			return nil
+		}
+		<-stalled
+		return syscall.EIO
+	})
+	const taken = (maxWritebacks+1)*writebackBatch - mib
+	for offset := int64(0); offset < taken; offset += mib {
+		must(t, r.writeAt(r.file(), offset, fill('a', mib)))
+	}
+	done := make(chan error, 1)
+	go func() { done <- r.writeAt(r.file(), taken, fill('a', mib)) }()
+	select {
+	case <-done:
+		t.Fatalf("the stream ran ahead of the disk")
+	case <-time.After(200 * time.Millisecond):
+	}
+	resume()
+	<-done
+	if r.state.bootID() == boot {
+		t.Fatalf("the boot id hides the failure")
+	}
+}

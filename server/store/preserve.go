@@ -205,9 +205,18 @@ func (s *segment) takeOver(live *segment, e wire.Extent, chosen picker) error {
 	return s.storeEntries(e, table)
 }
 
+func (s *segment) prefetch(e wire.Extent) {
+	s.mu.RLock()
+	defer s.mu.RUnlock()
+	if e = s.held(e); e.Length > 0 {
+		s.mu.file.Prefetch(tableSize+e.Offset, int64(e.Length))
+	}
+}
+
 // copyRun shares the blocks where the file system can, and else copies them.
 func (s *segment) copyRun(live *segment, run wire.Extent) error {
 	if run.End() <= live.mu.length && s.mu.file.Clone(live.mu.file, tableSize+run.Offset, int64(run.Length)) == nil {
+		s.volume.clones.Store(true)
 		return nil
 	}
 	buf := wire.NewBuffer(min(run.Length, rangeSize))

@@ -238,6 +238,7 @@ func (r *rig) kill() {
 		return
 	}
 	r.halt()
+	r.endWritebacks()
 	for _, s := range r.cache.acquireOldest(0) {
 		s.close()
 	}

@@ -79,6 +79,7 @@ type volume struct {
 	space   *space
 	// rooted says of each bucket that it is known to exist, durably.
 	rooted [buckets]atomic.Bool
+	clones atomic.Bool // the disk has been seen to share blocks
 }
 
 func (s *segment) path() string { return s.volume.dir.segment(s.id) }

@@ -87,17 +87,32 @@ func (s *segment) merge(piece wire.Extent, data []byte) (uint32, error) {
 	return wire.Sum(buf.Bytes), nil
 }
 
-// reopen durably opens the ranges of e. That costs a sync of the catalog, so each time it opens twice as
-// much around e as the last, and all that lies past the data's end when e does.
-func (s *segment) reopen(e wire.Extent) error {
-	opened := rangesOf(e)
-	if s.mu.sealed&opened == 0 {
+// reopenFor spares writes to those extents a reopening each.
+func (s *segment) reopenFor(extents []wire.Extent) error {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.mu.file == nil {
 		return nil
 	}
+	return s.reopen(extents...)
+}
+
+// reopen durably opens the ranges of the extents. That costs a sync of the catalog, so each time it opens twice as
+// much around each as the last, and all that lies past the data's end when one does.
+func (s *segment) reopen(extents ...wire.Extent) error {
+	var opened ranges
 	span := min(int64(rangeSize)<<s.mu.reopenings, wire.SegmentSize)
-	opened |= rangesOf(wire.Extent{Offset: e.Offset / span * span, Length: int(span)})
-	if e.End() > s.mu.length {
-		opened |= rangesFrom(s.mu.length)
+	for _, e := range extents {
+		if s.mu.sealed&rangesOf(e) == 0 {
+			continue
+		}
+		opened |= rangesOf(e) | rangesOf(wire.Extent{Offset: e.Offset / span * span, Length: int(span)})
+		if e.End() > s.mu.length {
+			opened |= rangesFrom(s.mu.length)
+		}
+	}
+	if opened == 0 {
+		return nil
 	}
 	s.mu.reopenings++
 	s.mu.reopenedAt = time.Now()

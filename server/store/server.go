@@ -53,8 +53,8 @@ type Server struct {
 	times      *writeTimes
 	history    history
 	buffers    [maxHops]*semaphore.Weighted
-	writebacks chan writeback
-	reportedAt atomic.Int64 // the second in which a request's failure was last logged
+	writebacks chan struct{} // a token for each that is under way
+	reportedAt atomic.Int64  // the second in which a request's failure was last logged
 
 	leaders   *rpc.Leaders
 	meta      *rpc.Link // to shard 0
@@ -90,7 +90,7 @@ func open(config Config, disk disk, catalogFS vfs.FS) (*Server, error) {
 	}
 	s := &Server{
 		config: config, volume: v, cache: newCache(v), slots: newSlots(), evictions: newEvictions(), times: new(writeTimes),
-		writebacks: make(chan writeback, 16), copyPace: rate.NewLimiter(rate.Inf, blocksAtOnce*wire.BlockSize),
+		writebacks: make(chan struct{}, maxWritebacks), copyPace: rate.NewLimiter(rate.Inf, blocksAtOnce*wire.BlockSize),
 	}
 	for hops := range s.buffers {
 		s.buffers[hops] = semaphore.NewWeighted(bufferBudget)
@@ -123,7 +123,6 @@ func (s *Server) Run(ctx context.Context, joined func()) error {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	return s.heartbeats(ctx, func() {
-		workers.Go(func() { s.startWritebacks(ctx) })
 		workers.Go(func() { s.every(ctx, quietPeriod, s.sweep) })
 		workers.Go(func() { s.every(ctx, time.Minute, s.recoverAll) })
 		workers.Go(func() { s.every(ctx, fenceInterval, s.dropOldFences) })
@@ -136,9 +135,7 @@ func (s *Server) Run(ctx context.Context, joined func()) error {
 
 // Close makes all that was written durable. Run, and Serve of the node's port, must have returned.
 func (s *Server) Close() error {
-	for len(s.writebacks) > 0 {
-		s.cache.release((<-s.writebacks).segment)
-	}
+	s.endWritebacks()
 	err := s.cache.evict(0)
 	if err == nil {
 		err = s.state.save(true)

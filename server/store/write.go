@@ -57,10 +57,12 @@ func (t *inbound) write(request *wire.Request) error {
 		_, err = io.ReadFull(t.in, w.data)
 	}
 	leave, aside := func() {}, len(w.at.onward) > 0
-	if err == nil && refusal == nil && aside {
-		leave, err = n.passing.enter(t.ended, request.Datafile, request.Extents)
-	} else if err == nil && refusal == nil {
-		leave, aside, err = t.lineUp(n, w)
+	if err == nil && refusal == nil {
+		if preserves := s.foresee(w); aside {
+			leave, err = n.passing.enter(t.ended, request.Datafile, request.Extents)
+		} else if aside = preserves; aside || len(t.preserving) > 0 {
+			leave, err = t.lineUp(n, request)
+		}
 	}
 	if err != nil {
 		finish(err)
@@ -82,31 +84,36 @@ func (t *inbound) write(request *wire.Request) error {
 	return nil
 }
 
-// lineUp is for the last copy. A write that will wait for a past's sync goes aside, so that the strand's next writes can share
-// that sync, or pass it. Those that overlap it keep their order.
-func (t *inbound) lineUp(n *inode, w incoming) (leave func(), aside bool, err error) {
-	if aside = t.server.awaitsAPast(w); !aside && len(t.preserving) == 0 {
-		return func() {}, false, nil
-	}
+// lineUp is for the last copy. There a write that waits for a past goes aside too, so that the strand's next writes can share
+// its sync, or pass it. Those that overlap it keep their order.
+func (t *inbound) lineUp(n *inode, request *wire.Request) (leave func(), err error) {
 	t.preserving <- struct{}{} // those that fill it end with the strand
-	out, err := n.preserving.enter(t.ended, w.Datafile, w.Extents)
+	out, err := n.preserving.enter(t.ended, request.Datafile, request.Extents)
 	if err != nil {
 		<-t.preserving
-		return nil, false, err
+		return nil, err
 	}
-	return func() { out(); <-t.preserving }, aside, nil
+	return func() { out(); <-t.preserving }, nil
 }
 
-func (s *Server) awaitsAPast(w incoming) (will bool) {
-	if at := wire.MomentOf(w.Epoch); s.mayPreserve(at) {
-		_ = s.within(w.Request, w.terms, func(n *inode) (err error) { // the write itself will meet any error
-			for spots := w.spots(); len(spots) > 0 && err == nil && !will; spots = spots[1:] {
-				err = s.ifDying(n, at, spots[0], func(*segment, wire.Extent) error { will = true; return nil })
-			}
-			return err
-		})
+// foresee reports whether a write replaces blocks of a snapshot. It has the disk fetch them all at once, since they are copied one by one.
+func (s *Server) foresee(w incoming) (preserves bool) {
+	at := wire.MomentOf(w.Epoch)
+	if !s.mayPreserve(at) {
+		return false
 	}
-	return will
+	_ = s.within(w.Request, w.terms, func(n *inode) (err error) { // the write itself will meet any error
+		for spots := w.spots(); len(spots) > 0 && err == nil; spots = spots[1:] {
+			err = s.ifDying(n, at, spots[0], func(live *segment, e wire.Extent) error {
+				if preserves = true; !s.clones.Load() {
+					live.prefetch(e)
+				}
+				return nil
+			})
+		}
+		return err
+	})
+	return preserves
 }
 
 func (s *Server) carryOut(ctx context.Context, w incoming) error {
@@ -146,6 +153,9 @@ func (s *Server) apply(w incoming) error {
 				return err
 			}
 		}
+		if err := s.reopenFor(n, w); err != nil {
+			return err
+		}
 		for _, e := range w.Extents {
 			id, local := locate(w.Request, e)
 			seg, err := s.cache.acquire(n, id)
@@ -161,6 +171,28 @@ func (s *Server) apply(w incoming) error {
 		}
 		return nil
 	})
+}
+
+// reopenFor reopens each segment once for a scattered write.
+func (s *Server) reopenFor(n *inode, w incoming) error {
+	if len(w.Extents) < 2 {
+		return nil
+	}
+	extents := map[segmentID][]wire.Extent{}
+	for _, changed := range w.spots() {
+		extents[changed.id] = append(extents[changed.id], changed.Extent)
+	}
+	for id, local := range extents {
+		seg, err := s.cache.acquire(n, id)
+		if err != nil {
+			return err
+		}
+		err = seg.reopenFor(local)
+		if s.cache.release(seg); err != nil {
+			return err
+		}
+	}
+	return nil
 }
 
 func intact(extents []wire.Extent, sums, data []byte) (ok bool) {

@@ -1,13 +1,13 @@
 package store
 
-import (
-	"context"
+import "github.com/plaitfs/plait/internal/wire"
 
-	"github.com/plaitfs/plait/internal/wire"
+const (
+	// writebackBatch is how much of a stream gathers in the page cache before it is sent on to the disk.
+	writebackBatch = 8 << 20
+	// maxWritebacks keeps the disk busy, and its queue short.
+	maxWritebacks = 4
 )
-
-// writebackBatch is how much of a stream gathers in the page cache before it is sent on to the disk.
-const writebackBatch = 8 << 20
 
 // backlog is the part of a segment that was written since its writeback was last started.
 type backlog struct{ start, end, bytes int64 }
@@ -22,40 +22,31 @@ func (b *backlog) add(e wire.Extent) {
 // due reports whether the backlog is large and dense. Scattered writes are left to gather for longer.
 func (b *backlog) due() bool { return b.bytes >= writebackBatch && b.end-b.start <= 2*b.bytes }
 
-// writeback is a backlog to start. It counts as a user of its segment.
-type writeback struct {
-	segment *segment
-	file    file
-	backlog
-}
-
-// releaseWritten releases a segment after a write, by way of the writeback queue if it has a backlog.
-// So the disk works while a stream arrives, and the sync at its end finds little to do.
+// releaseWritten releases a segment after a write, and sends its backlog to the disk. So the disk works while a stream arrives.
+// It waits while the disk is behind: what piled up in memory would hold up every sync, and a snapshot most of all.
 func (s *Server) releaseWritten(seg *segment) {
 	seg.mu.Lock()
-	work := writeback{seg, seg.mu.file, seg.mu.unstarted}
-	if work.due() {
+	f, b := seg.mu.file, seg.mu.unstarted
+	if b.due() {
 		seg.mu.unstarted = backlog{}
 	}
 	seg.mu.Unlock()
-	if work.due() {
-		select {
-		case s.writebacks <- work:
-			return
-		default: // the disk is busy as it is
-		}
+	if !b.due() {
+		s.cache.release(seg)
+		return
 	}
-	s.cache.release(seg)
+	s.writebacks <- struct{}{}
+	go func() {
+		f.StartWriteback(tableSize+b.start, b.end-b.start)
+		_ = seg.sync(func() error { return f.AwaitWriteback(tableSize+b.start, b.end-b.start) }) // a failure changes the boot id
+		s.cache.release(seg)
+		<-s.writebacks
+	}()
 }
 
-func (s *Server) startWritebacks(ctx context.Context) {
-	for {
-		select {
-		case work := <-s.writebacks:
-			work.file.StartWriteback(tableSize+work.start, work.end-work.start)
-			s.cache.release(work.segment)
-		case <-ctx.Done():
-			return
-		}
+// endWritebacks waits for those under way, and lets no other start.
+func (s *Server) endWritebacks() {
+	for range cap(s.writebacks) {
+		s.writebacks <- struct{}{}
 	}
 }
