@@ -222,3 +222,16 @@ func TestASyncPromisesNothingOfWhatChangedWhileItRan(t *testing.T) {
 		})
 	}
 }
+
+func TestRotThatAScatteredWriteMetIsStillKnownAfterACrash(t *testing.T) {
+	r := newRig(t)
+	must(t, r.writeAt(r.file(), 0, fill('a', 3*wire.BlockSize)))
+	must(t, r.flushAll())
+	r.rot(1, 100)
+	write := r.newWrite(r.file(), wire.Extent{Length: 10}, blockExtent(2, 1))
+	_, err := r.exchange(write, encodeWrite(write, fill('b', 10+wire.BlockSize)))
+	wantError(t, err, wire.Damaged)
+	r.kill()
+	r.start()
+	wantError(t, r.readError(r.file(), 0, wire.BlockSize), wire.Damaged)
+}

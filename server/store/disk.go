@@ -138,7 +138,11 @@ func (f localFile) StartWriteback(offset, length int64) {
 }
 
 func (f localFile) AwaitWriteback(offset, length int64) error {
-	return os.NewSyscallError("sync_file_range", unix.SyncFileRange(int(f.Fd()), offset, length, unix.SYNC_FILE_RANGE_WAIT_BEFORE))
+	err := unix.SyncFileRange(int(f.Fd()), offset, length, unix.SYNC_FILE_RANGE_WAIT_BEFORE)
+	if errors.Is(err, unix.ENOSYS) { // in a sandbox, and no sign of a loss
+		return f.SyncData()
+	}
+	return os.NewSyscallError("sync_file_range", err)
 }
 
 // Prefetch is a hint.

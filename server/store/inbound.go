@@ -7,6 +7,7 @@ import (
 	"math"
 	"net"
 	"sync"
+	"sync/atomic"
 	"syscall"
 	"time"
 
@@ -25,8 +26,11 @@ const (
 	minimumCharge = strandBudget / 32
 )
 
-// maxPreserving bounds the writes of a strand that wait for pasts.
-const maxPreserving = 256
+// Its writes that wait for pasts have a budget of their own, so that they too leave memory for other strands.
+const (
+	preservingBudget = 8 << 20
+	preservingCharge = preservingBudget / 256
+)
 
 // inbound serves one strand. Its goroutine takes writes in, in order, and starts one for each other request.
 type inbound struct {
@@ -41,7 +45,8 @@ type inbound struct {
 	running sync.WaitGroup
 	done    chan struct{} // closed when no request is left
 
-	preserving chan struct{} // holds a token for each write that is in an inode's line of that name
+	preserving *semaphore.Weighted
+	linedUp    atomic.Int32 // the writes that hold some of it
 
 	// The latest access that was verified: a stream repeats it.
 	verified bool
@@ -57,7 +62,7 @@ func newInbound(server *Server, socket *net.TCPConn) (*inbound, error) {
 	}
 	t := &inbound{
 		server: server, in: rpc.NewPatientReader(socket), out: out,
-		budget: semaphore.NewWeighted(strandBudget), done: make(chan struct{}), preserving: make(chan struct{}, maxPreserving),
+		budget: semaphore.NewWeighted(strandBudget), done: make(chan struct{}), preserving: semaphore.NewWeighted(preservingBudget),
 	}
 	t.ended, t.cancel = context.WithCancel(context.Background())
 	return t, nil

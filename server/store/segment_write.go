@@ -1,6 +1,7 @@
 package store
 
 import (
+	"slices"
 	"syscall"
 	"time"
 
@@ -87,11 +88,11 @@ func (s *segment) merge(piece wire.Extent, data []byte) (uint32, error) {
 	return wire.Sum(buf.Bytes), nil
 }
 
-// reopenFor spares writes to those extents a reopening each.
+// reopenFor spares writes to those extents a reopening each. Not if one may meet rot, which must stay sealed to stay known.
 func (s *segment) reopenFor(extents []wire.Extent) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if s.mu.file == nil {
+	if s.mu.file == nil || slices.ContainsFunc(extents, func(e wire.Extent) bool { return (e.Offset|e.End())%wire.BlockSize != 0 }) {
 		return nil
 	}
 	return s.reopen(extents...)

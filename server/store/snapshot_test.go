@@ -486,3 +486,36 @@ func TestAWriteDoesNotPassAnOverlappingOneThatWaitsForAPast(t *testing.T) {
 	}
 	r.expect(r.file(), 0, append(fill('b', wire.BlockSize), fill('c', wire.BlockSize)...))
 }
+
+func TestWritesThatWaitForAPastLeaveMemoryForOtherStrands(t *testing.T) {
+	const writes = 2 * preservingBudget / mib
+	r := newRig(t)
+	for i := range int64(writes) {
+		must(t, r.writeAt(r.file(), i*mib, fill('a', mib)))
+	}
+	takeSnapshot(r)
+	stalled := make(chan struct{})
+	defer close(stalled)
+	r.disk.intercept(func(call string) error {
+		if call == "sync" {
+			<-stalled
+		}
+		return nil
+	})
+	go func() {
+		for i := range int64(writes) {
+			_, _ = r.socket.Write(encodeWrite(r.newWrite(r.file(), between(i*mib, (i+1)*mib)), fill('b', mib)))
+		}
+	}()
+	holdsAtMost := func(bytes int64) bool {
+		free := r.buffers[0].TryAcquire(bufferBudget - bytes)
+		if free {
+			r.buffers[0].Release(bufferBudget - bytes)
+		}
+		return free
+	}
+	eventually(t, "the strand has used its budget", func() bool { return !holdsAtMost(preservingBudget) })
+	if time.Sleep(200 * time.Millisecond); !holdsAtMost(preservingBudget + mib) {
+		t.Fatalf("the strand holds more than its budget and one write")
+	}
+}

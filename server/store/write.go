@@ -60,8 +60,8 @@ func (t *inbound) write(request *wire.Request) error {
 	if err == nil && refusal == nil {
 		if preserves := s.foresee(w); aside {
 			leave, err = n.passing.enter(t.ended, request.Datafile, request.Extents)
-		} else if aside = preserves; aside || len(t.preserving) > 0 {
-			leave, err = t.lineUp(n, request)
+		} else if aside = preserves; aside || t.linedUp.Load() > 0 {
+			leave, err = t.lineUp(n, request, max(memory, preservingCharge))
 		}
 	}
 	if err != nil {
@@ -86,14 +86,21 @@ func (t *inbound) write(request *wire.Request) error {
 
 // lineUp is for the last copy. There a write that waits for a past goes aside too, so that the strand's next writes can share
 // its sync, or pass it. Those that overlap it keep their order.
-func (t *inbound) lineUp(n *inode, request *wire.Request) (leave func(), err error) {
-	t.preserving <- struct{}{} // those that fill it end with the strand
-	out, err := n.preserving.enter(t.ended, request.Datafile, request.Extents)
-	if err != nil {
-		<-t.preserving
+func (t *inbound) lineUp(n *inode, request *wire.Request, charge int64) (leave func(), err error) {
+	if err := t.preserving.Acquire(t.ended, charge); err != nil {
 		return nil, err
 	}
-	return func() { out(); <-t.preserving }, nil
+	out, err := n.preserving.enter(t.ended, request.Datafile, request.Extents)
+	if err != nil {
+		t.preserving.Release(charge)
+		return nil, err
+	}
+	t.linedUp.Add(1)
+	return func() {
+		out()
+		t.linedUp.Add(-1)
+		t.preserving.Release(charge)
+	}, nil
 }
 
 // foresee reports whether a write replaces blocks of a snapshot. It has the disk fetch them all at once, since they are copied one by one.
