@@ -173,12 +173,12 @@ func TestAStreamWaitsForTheDiskAndLearnsOfItsFailure(t *testing.T) {
 	done := make(chan error, 1)
 	go func() { done <- r.writeAt(r.file(), taken, fill('a', mib)) }()
 	select {
-	case <-done:
-		t.Fatalf("the stream ran ahead of the disk")
+	case err := <-done:
+		t.Fatalf("the stream ran ahead of the disk: %v", err)
 	case <-time.After(200 * time.Millisecond):
 	}
 	resume()
-	<-done
+	must(t, <-done) // it was applied before it waited
 	if r.state.bootID() == boot {
 		t.Fatalf("the boot id hides the failure")
 	}
