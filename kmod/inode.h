@@ -22,6 +22,7 @@ struct plait_inode {
 	wait_queue_head_t wait;		/* woken under the lock, when an I/O or a commit ends */
 	struct list_head uncommitted;	/* under the mount's lock */
 	atomic_t users;			/* of the lease */
+	atomic_long_t dirty;		/* folios with a record of their dirty bytes */
 	struct mutex refreshing;	/* makes many outdated requests share one upcall */
 
 	spinlock_t lock;		/* guards all below, and the attributes in vfs */

@@ -9,6 +9,8 @@
 /* A sequential writer's bytes leave in runs of this size, and it stays this many I/Os ahead. */
 #define RUN_SIZE	SZ_1M
 #define IOS_BEHIND	128
+/* A recall waits for a file's dirty folios, which the kernel would let fill a fifth of memory. */
+#define MAX_DIRTY	(SZ_16M / PAGE_SIZE)
 /* What is written under one use of the lease, so that no other client's append comes between. */
 #define ROUND_SIZE	SZ_4M
 
@@ -69,7 +71,7 @@ static ssize_t write_folio(struct file *file, struct folio *folio, struct iov_it
 	return copied;
 }
 
-/* Starts the writeback of a stream without waiting for the flusher. */
+/* Starts the writeback of a stream, or of many scattered writes, ahead of the flusher. */
 static int write_behind(struct file *file, loff_t pos, size_t length)
 {
 	struct plait_handle *handle = file->private_data;
@@ -80,10 +82,14 @@ static int write_behind(struct file *file, loff_t pos, size_t length)
 	handle->run_end = pos + length;
 	start = handle->run_start;
 	end = round_down(handle->run_end, PLAIT_IO_SIZE);
-	if (end - start < RUN_SIZE)
+	if (end - start >= RUN_SIZE) {
+		handle->run_start = end;
+		filemap_fdatawrite_range(file->f_mapping, start, end - 1);
+	} else if (atomic_long_read(&plait_inode(file_inode(file))->dirty) >= MAX_DIRTY) {
+		filemap_fdatawrite(file->f_mapping);
+	} else {
 		return 0;
-	handle->run_start = end;
-	filemap_fdatawrite_range(file->f_mapping, start, end - 1);
+	}
 	return plait_wait_writes(file_inode(file), IOS_BEHIND);
 }
 

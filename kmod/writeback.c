@@ -17,6 +17,15 @@ struct plait_dirty {
 	size_t to;
 };
 
+static struct plait_dirty *detach_dirty(struct folio *folio)
+{
+	struct plait_dirty *dirty = folio_detach_private(folio);
+
+	if (dirty)
+		atomic_long_dec(&plait_inode(folio->mapping->host)->dirty);
+	return dirty;
+}
+
 static void free_dirty(struct plait_dirty *dirty)
 {
 	if (dirty)
@@ -56,6 +65,7 @@ void plait_mark_dirty(struct file *file, struct folio *folio, size_t from, size_
 		dirty = kmalloc(sizeof(*dirty), GFP_NOFS | __GFP_NOFAIL);
 		*dirty = (struct plait_dirty){ NULL, whole ? 0 : from, whole ? PAGE_SIZE : to };
 		folio_attach_private(folio, dirty);
+		atomic_long_inc(&plait_inode(folio->mapping->host)->dirty);
 	}
 	if (dirty->handle != file->private_data) {
 		plait_handle_put(dirty->handle);
@@ -87,7 +97,7 @@ static void writeback_done(struct plait_io *io)
 /* Takes the record off a folio, cut to the file's size. It holds a reference to its handle. */
 static struct plait_dirty take_dirty(struct folio *folio)
 {
-	struct plait_dirty *recorded = folio_detach_private(folio);
+	struct plait_dirty *recorded = detach_dirty(folio);
 	struct inode *inode = folio->mapping->host;
 	loff_t within = clamp_t(loff_t, i_size_read(inode) - folio_pos(folio), 0, PAGE_SIZE);
 	struct plait_dirty dirty = { .to = PAGE_SIZE };
@@ -180,7 +190,7 @@ int plait_launder_folio(struct folio *folio)
 void plait_invalidate_folio(struct folio *folio, size_t offset, size_t length)
 {
 	if (length == folio_size(folio))
-		free_dirty(folio_detach_private(folio));
+		free_dirty(detach_dirty(folio));
 }
 
 bool plait_release_folio(struct folio *folio, gfp_t gfp)

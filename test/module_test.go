@@ -1,8 +1,11 @@
 package test
 
 import (
+	"fmt"
 	"os"
 	"path/filepath"
+	"slices"
+	"strconv"
 	"strings"
 	"testing"
 	"time"
@@ -73,4 +76,23 @@ func TestModuleKeepsADirectReadIntoAMappingThatIsRecalled(t *testing.T) {
 	must(t, <-read)
 	unmap()
 	wantContent(t, other+"/mapped", resized(someNoise(1, block), 2*block))
+}
+
+// A recall waits for them, and so does a snapshot.
+func TestModuleLetsNoScatteredWritesPileUp(t *testing.T) {
+	needModule(t)
+	c := newCluster(t)
+	f := openFile(t, c.dir+"/backwards", os.O_WRONLY|os.O_CREATE)
+	device, most := fstat(t, f).Dev, 0
+	for offset, data := 20*mib, make([]byte, mib/2); offset > 0; offset -= len(data) {
+		writeAt(t, f, data, int64(offset))
+		counts := strings.Fields(readText(t, fmt.Sprintf("/sys/kernel/debug/bdi/%d:%d/stats", unix.Major(device), unix.Minor(device))))
+		dirty, err := strconv.Atoi(counts[slices.Index(counts, "BdiReclaimable:")+1])
+		must(t, err)
+		most = max(most, dirty*kib)
+	}
+	must(t, f.Close())
+	if most == 0 || most > 17*mib {
+		t.Errorf("up to %d bytes were dirty", most)
+	}
 }
