@@ -10,14 +10,22 @@
 
 #include "features.h"
 
+#ifdef HAVE_BACKING_FILE
+#include <linux/backing-file.h>
+#endif
+
 #ifdef HAVE_FILELOCK_HEADER
 #include <linux/filelock.h>
 #endif
 
 #ifdef HAVE_MNT_IDMAP
 #define plait_idmap mnt_idmap
+#define plait_no_idmap (&nop_mnt_idmap)
+#define PLAIT_RENAME_IDMAPS .old_mnt_idmap = plait_no_idmap, .new_mnt_idmap = plait_no_idmap
 #else
 #define plait_idmap user_namespace
+#define plait_no_idmap (&init_user_ns)
+#define PLAIT_RENAME_IDMAPS .old_mnt_userns = plait_no_idmap, .new_mnt_userns = plait_no_idmap
 #endif
 
 #ifdef HAVE_FILLATTR_MASK
@@ -39,9 +47,11 @@
 /* The older function goes through read_iter. */
 #ifdef HAVE_FILEMAP_SPLICE_READ
 #define plait_splice_from_cache filemap_splice_read
+#define plait_splice_by_reading copy_splice_read
 #define PLAIT_SPLICE_READS false
 #else
 #define plait_splice_from_cache generic_file_splice_read
+#define plait_splice_by_reading generic_file_splice_read
 #define PLAIT_SPLICE_READS true
 #endif
 
@@ -51,11 +61,13 @@
 #define plait_acl_subject dentry
 #define plait_acl_inode(subject) d_inode(subject)
 #define PLAIT_ACL_HANDLERS NULL
+#define PLAIT_STACK_ACL_OPS .get_acl = plait_stack_get_acl, .set_acl = plait_stack_set_acl,
 #else
 #define plait_get_acl_op get_acl
 #define plait_acl_subject inode
 #define plait_acl_inode(subject) (subject)
 #define PLAIT_ACL_HANDLERS &posix_acl_access_xattr_handler, &posix_acl_default_xattr_handler
+#define PLAIT_STACK_ACL_OPS /* they pass as extended attributes */
 #endif
 
 #ifdef HAVE_FILE_LOCK_CORE
@@ -72,6 +84,16 @@
 #define plait_writeback_unit page
 #define plait_writeback_folio(unit) page_folio(unit)
 #endif
+
+/* With the helper, /proc/PID/maps shows the upper file's path. */
+static inline struct file *plait_open_lower(struct file *upper, const struct path *path, int flags)
+{
+#ifdef HAVE_BACKING_FILE
+	return backing_file_open(upper, flags, path, upper->f_cred);
+#else
+	return dentry_open(path, flags, upper->f_cred);
+#endif
+}
 
 /* A kernel without the flag infers it from sk_allocation. */
 static inline void plait_avoid_task_frag(struct sock *sk)

@@ -10,6 +10,7 @@
 #include <linux/uio.h>
 
 #include "inode.h"
+#include "pin.h"
 #include "wire.h"
 
 /* No I/O crosses a multiple of this, so that a stream gives every strand its turn. */
@@ -119,6 +120,8 @@ struct plait_request {
 	u64 accesses;			/* the inode's count when access was copied */
 	struct list_head link;
 	u64 tag;
+	u64 queued_at;			/* by ktime_get_ns() */
+	u64 sent_at;
 	u64 sequence;
 	atomic_t users;			/* the reply can come before the sender is done */
 
@@ -152,6 +155,11 @@ static inline bool plait_is_direct(const struct kiocb *iocb, const struct iov_it
 	return iocb->ki_flags & IOCB_DIRECT && !iov_iter_is_kvec(iter);
 }
 
+static inline enum plait_op plait_request_op(const struct plait_request *request)
+{
+	return request->io->op == PLAIT_WIRE_READ ? PLAIT_OP_READ : PLAIT_OP_WRITE;
+}
+
 /* Fails once an eviction has cost a descriptor its locks or writes. */
 static inline int plait_evicted(const struct file *file)
 {
@@ -159,17 +167,6 @@ static inline int plait_evicted(const struct file *file)
 
 	return handle->evictions == READ_ONCE(plait_inode(file_inode(file))->evictions) ? 0 : -EIO;
 }
-
-/* The pages of a program's buffer, held so that no use of a lease has to fault. */
-struct plait_pinned {
-	struct iov_iter *source;
-	struct iov_iter *iter;		/* over the pages, or the source if that is the kernel's */
-	struct iov_iter over_pages;
-	struct bio_vec *pages;
-	unsigned int count;
-	bool of_files;			/* a read fills a mapping, which a recall may take away */
-	struct bio_vec few[2];
-};
 
 /* lease.c */
 int plait_use_file(struct file *file, enum plait_need need);
@@ -237,8 +234,6 @@ void plait_batch_detach(struct plait_batch *batch, struct kiocb *iocb);
 int plait_batch_wait(struct plait_batch *batch);
 
 /* direct.c */
-int plait_pin(struct plait_pinned *pinned, struct iov_iter *iter);
-ssize_t plait_unpin(struct plait_pinned *pinned, ssize_t moved);
 struct plait_batch *plait_direct_start(struct kiocb *iocb, struct plait_pinned *pinned);
 ssize_t plait_direct_finish(struct plait_batch *batch, struct kiocb *iocb,
 			    struct plait_pinned *pinned);

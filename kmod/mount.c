@@ -4,6 +4,7 @@
 #include <linux/slab.h>
 
 #include "io.h"
+#include "trace.h"
 
 #define LAST_PATIENCE (30 * HZ)
 
@@ -207,6 +208,10 @@ long plait_count(struct plait_mount *mount, enum plait_op op, u64 start, long re
 	struct plait_op_stats *stats = &cpu->stats[op];
 	u64 took = ktime_get_ns() - start;
 
+	if (op >= PLAIT_OP_READ)
+		trace_plait_vfs(op, took, result);
+	else
+		trace_plait_upcall(op, took, result);
 	spin_lock(&cpu->lock);
 	stats->count++;
 	stats->errors += result < 0 && result != -EIOCBQUEUED;

@@ -10,11 +10,10 @@
 #include <linux/xarray.h>
 
 #include "compat.h"
+#include "policy.h"
 #include "uapi/plait.h"
 
 #define PLAIT_RECALL_BITS 8
-
-enum plait_policy { PLAIT_AUTO, PLAIT_TTOS, PLAIT_TTOM };
 
 /* Work waits only for work on later queues, so a queue that is full still drains. */
 enum plait_queue {

@@ -10,6 +10,10 @@
 #include <linux/filelock.h>
 #endif
 
+#if defined(PROBE_BACKING_FILE)
+#include <linux/backing-file.h>
+#endif
+
 static inline void probe(struct inode *inode, struct sock *sk, writepage_t writepage)
 {
 #ifdef PROBE_MNT_IDMAP
@@ -35,6 +39,9 @@ static inline void probe(struct inode *inode, struct sock *sk, writepage_t write
 #endif
 #ifdef PROBE_FILE_LOCK_CORE
 	((struct file_lock *)inode)->c.flc_type = 0;
+#endif
+#ifdef PROBE_BACKING_FILE
+	backing_file_open((struct file *)NULL, 0, NULL, NULL);
 #endif
 #ifdef PROBE_SK_USE_TASK_FRAG
 	sk->sk_use_task_frag = false;

@@ -6,6 +6,7 @@
 #include <linux/uio.h>
 
 #include "io.h"
+#include "trace.h"
 
 #define MAX_WRITE_GARBLES	3
 #define MAX_PAUSE_MS		256
@@ -117,6 +118,7 @@ void plait_request_start(struct plait_io *io, unsigned int datafile, u64 offset,
 		request->sequence = atomic64_inc_return(&io->handle->mount->last_sequence);
 	INIT_DELAYED_WORK(&request->retry, retry);
 	atomic_inc(&io->pending);
+	trace_plait_request(request, plait_request_op(request), length);
 	dispatch(request);
 }
 

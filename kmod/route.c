@@ -109,9 +109,8 @@ static unsigned int pick_strand(const struct plait_request *request, struct plai
 	/* A redial then fences the earlier try. */
 	if (request->strand)
 		return request->strand->index;
-	if (mount->policy == PLAIT_TTOM ||
-	    (mount->policy == PLAIT_AUTO && request->io->op == PLAIT_WIRE_READ))
-		return (unsigned int)atomic_inc_return(&server->turn) % mount->strands;
+	if (plait_takes_turns(mount->policy, request->io->op == PLAIT_WIRE_READ))
+		return plait_next_turn(&server->turn, mount->strands);
 	return request->io->handle->own;
 }
 

@@ -7,8 +7,11 @@
 #include <linux/file.h>
 #include <linux/sched/mm.h>
 #include <linux/slab.h>
+#include <linux/tcp.h>
+#include <net/ipv6.h>
 
 #include "io.h"
+#include "trace.h"
 
 #define MAX_SERVERS	4096
 #define MAX_OFFENCES	3
@@ -96,6 +99,8 @@ static int receive_one(struct plait_strand *strand)
 	if (err)
 		return err;
 
+	trace_plait_reply(request, plait_request_op(request), request->sent_at - request->queued_at,
+			  ktime_get_ns() - request->sent_at, strand->server->id, strand->index);
 	mutex_lock(&strand->lock);
 	list_del(&request->link);
 	count_request(request, -1);
@@ -211,6 +216,7 @@ static void send_first(struct plait_strand *strand)
 	struct plait_request *request = list_first_entry(&strand->queued, typeof(*request), link);
 
 	request->tag = ++strand->last_tag;
+	request->sent_at = ktime_get_ns();
 	atomic_set(&request->users, 2);
 	list_move_tail(&request->link, &strand->sent);
 	mutex_unlock(&strand->lock);
@@ -255,6 +261,7 @@ void plait_strand_queue(struct plait_request *request)
 {
 	struct plait_strand *strand = request->strand;
 
+	request->queued_at = ktime_get_ns();
 	count_request(request, 1);
 	mutex_lock(&strand->lock);
 	list_add_tail(&request->link, &strand->queued);
@@ -374,6 +381,26 @@ int plait_strand_attach(struct plait_mount *mount, const struct plait_socket *gi
 	return err;
 }
 
+static void describe_socket(struct sock *sk, struct plait_strand_stats *stats)
+{
+	struct in6_addr local, remote;
+
+	if (!sk_is_tcp(sk))
+		return;
+	ipv6_addr_set_v4mapped(sk->sk_rcv_saddr, &local);
+	ipv6_addr_set_v4mapped(sk->sk_daddr, &remote);
+#if IS_ENABLED(CONFIG_IPV6)
+	if (sk->sk_family == AF_INET6) {
+		local = sk->sk_v6_rcv_saddr;
+		remote = sk->sk_v6_daddr;
+	}
+#endif
+	memcpy(stats->local, &local, sizeof(local));
+	memcpy(stats->remote, &remote, sizeof(remote));
+	stats->round_trip_micros = READ_ONCE(tcp_sk(sk)->srtt_us) >> 3;
+	stats->retransmits = READ_ONCE(tcp_sk(sk)->total_retrans);
+}
+
 int plait_strand_stats(struct plait_mount *mount, struct plait_strand_stats *stats)
 {
 	u32 position = stats->position;
@@ -395,6 +422,8 @@ int plait_strand_stats(struct plait_mount *mount, struct plait_strand_stats *sta
 	mutex_lock(&strand->lock);
 	stats->connected = strand->socket && !strand->broken &&
 			   READ_ONCE(strand->socket->sk->sk_state) == TCP_ESTABLISHED;
+	if (stats->connected)
+		describe_socket(strand->socket->sk, stats);
 	stats->requests = strand->requests;
 	stats->bytes_read = strand->bytes_read;
 	stats->bytes_written = strand->bytes_written;

@@ -11,6 +11,7 @@
 #include <linux/statfs.h>
 
 #include "io.h"
+#include "stack/stack.h"
 
 #define PLAIT_MAGIC		0x504c4149
 #define PLAIT_READ_AHEAD	SZ_4M
@@ -24,7 +25,7 @@ struct plait_options {
 
 enum { OPTION_FD, OPTION_MC, OPTION_POLICY, OPTION_TIMEOUT };
 
-static const struct constant_table policies[] = {
+const struct constant_table plait_policies[] = {
 	[PLAIT_AUTO] = { "auto", PLAIT_AUTO },
 	[PLAIT_TTOS] = { "ttos", PLAIT_TTOS },
 	[PLAIT_TTOM] = { "ttom", PLAIT_TTOM },
@@ -34,7 +35,7 @@ static const struct constant_table policies[] = {
 static const struct fs_parameter_spec parameters[] = {
 	fsparam_u32("fd", OPTION_FD),
 	fsparam_u32("mc", OPTION_MC),
-	fsparam_enum("policy", OPTION_POLICY, policies),
+	fsparam_enum("policy", OPTION_POLICY, plait_policies),
 	fsparam_u32("timeout_ms", OPTION_TIMEOUT),
 	{}
 };
@@ -114,7 +115,7 @@ static int plait_show_options(struct seq_file *out, struct dentry *root)
 {
 	struct plait_mount *mount = root->d_sb->s_fs_info;
 
-	seq_printf(out, ",mc=%u,policy=%s", mount->strands, policies[mount->policy].name);
+	seq_printf(out, ",mc=%u,policy=%s", mount->strands, plait_policies[mount->policy].name);
 	if (mount->timeout)
 		seq_printf(out, ",timeout_ms=%u", jiffies_to_msecs(mount->timeout));
 	return 0;
@@ -291,11 +292,16 @@ static int __init plait_init(void)
 	err = register_filesystem(&plait_type);
 	if (err)
 		goto destroy_cache;
-	err = misc_register(&plait_device);
+	err = plait_stack_init();
 	if (err)
 		goto unregister_type;
+	err = misc_register(&plait_device);
+	if (err)
+		goto exit_stack;
 	return 0;
 
+exit_stack:
+	plait_stack_exit();
 unregister_type:
 	unregister_filesystem(&plait_type);
 destroy_cache:
@@ -306,6 +312,7 @@ destroy_cache:
 static void __exit plait_exit(void)
 {
 	misc_deregister(&plait_device);
+	plait_stack_exit();
 	unregister_filesystem(&plait_type);
 	rcu_barrier(); /* inodes are freed after a grace period */
 	kmem_cache_destroy(inode_cache);

@@ -241,6 +241,21 @@ struct plait_strand_stats {
 	__u64 bytes_written;
 	__u64 redials;
 	__u64 reading_nanos;	/* for which any strand of the server has had a read to serve */
+	__u8 local[16];		/* these are of a connected socket; IPv4 is mapped to IPv6 */
+	__u8 remote[16];
+	__u32 round_trip_micros;
+	__u32 retransmits;
+};
+
+/* A lower mount of a horizontal one, asked of any of its directories. */
+struct plait_lower_stats {
+	__u32 index;		/* in; ENOENT past the last */
+	__u32 policy;		/* auto, ttos or ttom */
+	__u32 alive;
+	__u32 names;		/* they go through this one */
+	__u64 homes;		/* of open files */
+	__u64 bytes_read;
+	__u64 bytes_written;
 };
 
 /* Returns once the module keeps no more than that, and has committed what it wrote. */
@@ -297,5 +312,6 @@ struct plait_claims {
 #define PLAIT_IOC_ADOPT		_IOWR(PLAIT_IOC_TYPE, 0x46, struct plait_adoption)
 #define PLAIT_IOC_CLAIMS	_IOWR(PLAIT_IOC_TYPE, 0x47, struct plait_claims)
 #define PLAIT_IOC_SEVER		_IOWR(PLAIT_IOC_TYPE, 0x48, __u32)	/* a server's sockets */
+#define PLAIT_IOC_LOWER_STATS	_IOWR(PLAIT_IOC_TYPE, 0x49, struct plait_lower_stats)
 
 #endif

@@ -28,6 +28,7 @@ const (
 	ioctlAdopt       = ioctlBase | 0x46 | unsafe.Sizeof(Adoption{})<<16
 	ioctlClaims      = ioctlBase | 0x47 | unsafe.Sizeof(claims{})<<16
 	ioctlSever       = ioctlBase | 0x48 | unsafe.Sizeof(uint32(0))<<16
+	ioctlLowerStats  = ioctlBase | 0x49 | unsafe.Sizeof(LowerStats{})<<16
 )
 
 // Device is an open /dev/plait, good for one mount. Reading it yields upcalls, and io.EOF after the

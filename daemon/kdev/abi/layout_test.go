@@ -34,7 +34,7 @@ func TestLayoutMatchesTheHeader(t *testing.T) {
 		"time": Time{}, "upcall": Head{}, "reply": Reply{}, "attr": Attr{}, "access": Access{}, "leased": Leased{},
 		"dirent": Dirent{}, "usage": Usage{}, "hello": hello{}, "socket": socket{}, "op_stats": OpStats{},
 		"strand_stats": StrandStats{}, "lock": Lock{}, "term": Term{}, "adoption": Adoption{}, "claim": Claim{},
-		"recall": recall{}, "route": Route{}, "claims": claims{},
+		"recall": recall{}, "route": Route{}, "claims": claims{}, "lower_stats": LowerStats{},
 	} {
 		goType, cType := reflect.TypeOf(value), "struct plait_"+name
 		if uintptr(binary.Size(value)) != goType.Size() {
@@ -55,7 +55,7 @@ func TestLayoutMatchesTheHeader(t *testing.T) {
 		"SET_MODE": SetMode, "SET_UID": SetUID, "SET_GID": SetGID, "SET_SIZE": SetSize, "SET_ATIME": SetAtime,
 		"SET_MTIME": SetMtime, "IOC_HELLO": ioctlHello, "IOC_STRAND": ioctlStrand, "IOC_OP_STATS": ioctlOpStats,
 		"IOC_STRAND_STATS": ioctlStrandStats, "IOC_RECALL": ioctlRecall, "IOC_RENEW": ioctlRenew, "IOC_ADOPT": ioctlAdopt,
-		"IOC_CLAIMS": ioctlClaims, "COMMIT_GAPS": CommitGaps, "LIST_TRUSTED": ListTrusted, "XATTR_REMOVE": XattrRemove,
+		"IOC_CLAIMS": ioctlClaims, "IOC_LOWER_STATS": ioctlLowerStats, "COMMIT_GAPS": CommitGaps, "LIST_TRUSTED": ListTrusted, "XATTR_REMOVE": XattrRemove,
 		"XATTR_DROP_SGID": XattrDropSGID, "ATTR_SETTLED": AttrSettled, "ATTR_BARE": AttrBare, "ATTR_THROUGH": AttrThrough,
 		"CLAIM_LEASE": ClaimLease, "CLAIM_HANDLE": ClaimHandle, "CLAIM_LOCK": ClaimLock, "CLAIM_CALL": ClaimCall,
 		"SHARED": uintptr(lease.Shared), "READ": uintptr(lease.Read), "ALONE": uintptr(lease.Alone),

@@ -227,6 +227,14 @@ type StrandStats struct {
 	Position, Server, Strand, Connected        uint32
 	Requests, BytesRead, BytesWritten, Redials uint64
 	ReadingNanos                               uint64
+	Local, Remote                              [16]byte
+	RoundTripMicros, Retransmits               uint32
+}
+
+// LowerStats is struct plait_lower_stats.
+type LowerStats struct {
+	Index, Policy, Alive, Names    uint32
+	Homes, BytesRead, BytesWritten uint64
 }
 
 type hello struct {
