@@ -8,6 +8,7 @@ import (
 	"io/fs"
 	"log/slog"
 	"net"
+	"net/netip"
 	"os"
 	"slices"
 	"strings"
@@ -36,6 +37,8 @@ type Config struct {
 	// Strands is the number of connections to each I/O server. Zero stands for DefaultStrands.
 	Strands int
 	Policy  Policy
+	// Networks keeps strands to the servers' addresses in them. By default they spread over all that share a subnet with this machine.
+	Networks []netip.Prefix
 	// FirstCopies has each datafile read from one copy, and not split over all by their speed.
 	FirstCopies bool
 	// Name is what administrators are told when the client is in a snapshot's way. It defaults to the program's.
@@ -98,7 +101,10 @@ func Connect(ctx context.Context, config Config) (*Client, error) {
 	for _, chore := range []func(){c.session.shed, relax, c.sweep, c.syncOld, c.servers.watch} {
 		c.background.Go(chore)
 	}
-	if err := c.enterRoot(ctx); err != nil {
+	if config.Inherit == nil {
+		err = c.servers.checkNetworks(ctx)
+	}
+	if err := cmp.Or(err, c.enterRoot(ctx)); err != nil {
 		return nil, errors.Join(err, c.Close(ctx))
 	}
 	return c, nil

@@ -43,8 +43,5 @@ func ParsePolicy(name string) (Policy, error) {
 	return Auto, wire.Errorf(syscall.EINVAL, "unknown policy %q: use auto, ttos or ttom", name)
 }
 
-// takesTurns reports whether requests of that kind go round the strands. A sync carries no data, so it
-// takes no turn from those that do.
-func (p Policy) takesTurns(op wire.Op) bool {
-	return op != wire.OpSync && (p == TtoM || (p == Auto && op == wire.OpRead))
-}
+// TakesTurns reports whether reads, or else writes, go round the strands.
+func (p Policy) TakesTurns(reads bool) bool { return p == TtoM || (p == Auto && reads) }

@@ -6,6 +6,7 @@ import (
 	"maps"
 	"math/rand/v2"
 	"net"
+	"net/netip"
 	"slices"
 	"sync"
 	"sync/atomic"
@@ -13,6 +14,7 @@ import (
 	"time"
 
 	"github.com/plaitfs/plait/internal/keys"
+	"github.com/plaitfs/plait/internal/rail"
 	"github.com/plaitfs/plait/internal/rpc"
 	"github.com/plaitfs/plait/internal/strand"
 	"github.com/plaitfs/plait/internal/wire"
@@ -31,6 +33,14 @@ type StrandStats struct {
 	BytesRead    uint64 `json:"bytes_read"`
 	BytesWritten uint64 `json:"bytes_written"`
 	Redials      uint64 `json:"redials"`
+	// Link, and the rest up to Retransmits, are of its present socket.
+	Link        string        `json:"link,omitempty"`
+	Local       netip.Addr    `json:"local,omitzero"`
+	Remote      netip.Addr    `json:"remote,omitzero"`
+	RoundTrip   time.Duration `json:"round_trip_ns"`
+	Retransmits uint32        `json:"retransmits"`
+	// Rate is in bytes a second. It is for whoever compares two readings to fill in.
+	Rate uint64 `json:"rate"`
 }
 
 // servers is what the client knows of the I/O servers, and its connections to them.
@@ -57,6 +67,7 @@ type server struct {
 func newServers(c *Client, key *keys.Key) *servers {
 	s := &servers{client: c}
 	s.pool, s.mu.byID = strand.NewPool(c.session.self, key, s.locate, c.config.Log), map[uint32]*server{}
+	s.pool.Restrict(c.config.Networks)
 	s.lastWrite.Store(rand.Uint64() >> 1) // apart from those of a kernel, or of an earlier client, in the same session
 	return s
 }
@@ -77,6 +88,9 @@ func (s *servers) cluster(ctx context.Context) (*pb.ClusterReply, error) {
 
 func (s *servers) ask(ctx context.Context, after uint64) (*pb.ClusterReply, error) {
 	reply, err := rpc.Call(ctx, s.client.session.link, wire.Cluster, &pb.ClusterRequest{After: after})
+	for _, described := range reply.GetServers() {
+		s.pool.Announce(described)
+	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	for _, described := range reply.GetServers() {
@@ -140,7 +154,7 @@ func (s *servers) locate(ctx context.Context, id uint32, suspect bool) (string, 
 
 // pick returns the slot that the policy gives to a request from a descriptor of that thread.
 func (s *servers) pick(id uint32, op wire.Op, thread uint32) int {
-	if !s.client.config.Policy.takesTurns(op) {
+	if op == wire.OpSync || !s.client.config.Policy.TakesTurns(op == wire.OpRead) { // a sync takes no turn from data
 		return int(thread % uint32(s.client.config.Strands))
 	}
 	s.mu.Lock()
@@ -204,8 +218,43 @@ func (c *Client) DialStrand(ctx context.Context, server uint32, index int) (*net
 
 // StrandStats returns what each of the client's own strands has carried, by server and index.
 func (c *Client) StrandStats() (all []StrandStats) {
-	for _, stats := range c.servers.pool.Stats() {
-		all = append(all, StrandStats(stats))
+	links, _ := rail.Current()
+	for _, s := range c.servers.pool.Stats() {
+		all = append(all, StrandStats{
+			Server: s.Server, Index: s.Index, Connected: s.Connected, Requests: s.Requests, BytesRead: s.BytesRead, BytesWritten: s.BytesWritten,
+			Redials: s.Redials, Link: links.Holder(s.Local).Name, Local: s.Local, Remote: s.Remote, RoundTrip: s.RoundTrip, Retransmits: s.Retransmits,
+		})
 	}
 	return all
+}
+
+// OnRailChange has a caller with strands from [Client.DialStrand] told when some may have to move. It should end those that misplaced reports.
+func (c *Client) OnRailChange(tell func(misplaced func(StrandStats) bool)) {
+	c.servers.pool.OnRailChange(func() {
+		tell(func(s StrandStats) bool {
+			return s.Connected && c.servers.pool.Misplaced(s.Server, MaxStrands+s.Index, s.Local, s.Remote)
+		})
+	})
+}
+
+// checkNetworks refuses one in which no server has an address, which is most likely a slip.
+func (s *servers) checkNetworks(ctx context.Context) error {
+	if len(s.client.config.Networks) == 0 {
+		return nil
+	}
+	reply, err := s.cluster(ctx)
+	var all []string
+	for _, described := range reply.GetServers() {
+		all = append(append(all, described.Address), described.Addresses...)
+	}
+	all = slices.Compact(slices.Sorted(slices.Values(all)))
+	for _, network := range s.client.config.Networks {
+		if err == nil && !slices.ContainsFunc(all, func(address string) bool {
+			parsed, _ := netip.ParseAddrPort(address)
+			return network.Contains(parsed.Addr())
+		}) {
+			err = wire.Errorf(syscall.EINVAL, "no I/O server has a live address in %s: name some that `plait status` shows", network)
+		}
+	}
+	return err
 }

@@ -24,13 +24,15 @@ type Usage struct {
 
 // Server describes an I/O server. Its room is as of its last heartbeat.
 type Server struct {
-	ID             uint32 `json:"id"`
-	Name           string `json:"name"`
-	Address        string `json:"address"`
-	Up             bool   `json:"up"`
-	TotalBytes     uint64 `json:"total_bytes"`
-	AvailableBytes uint64 `json:"available_bytes"`
-	Rack           string `json:"rack,omitempty"`
+	ID      uint32 `json:"id"`
+	Name    string `json:"name"`
+	Address string `json:"address"`
+	// Addresses are those on its live links, if it listens on all.
+	Addresses      []string `json:"addresses,omitempty"`
+	Up             bool     `json:"up"`
+	TotalBytes     uint64   `json:"total_bytes"`
+	AvailableBytes uint64   `json:"available_bytes"`
+	Rack           string   `json:"rack,omitempty"`
 	// Duty is "active", "draining" or "drained".
 	Duty string `json:"duty"`
 	// CopiedBytes and MendedBlocks count what it has fetched from other copies since it started.
@@ -112,7 +114,7 @@ func (c *Client) Status(ctx context.Context) (Status, error) {
 	for _, s := range reply.Servers {
 		status.Healthy = status.Healthy && (s.Up || s.Duty == pb.Duty_DRAINED)
 		status.Servers = append(status.Servers, Server{
-			ID: s.Id, Name: s.Name, Address: s.Address, Up: s.Up, Rack: s.Rack, Duty: strings.ToLower(s.Duty.String()),
+			ID: s.Id, Name: s.Name, Address: s.Address, Addresses: s.Addresses, Up: s.Up, Rack: s.Rack, Duty: strings.ToLower(s.Duty.String()),
 			TotalBytes: s.Space.GetTotal(), AvailableBytes: s.Space.GetAvailable(),
 			CopiedBytes: s.Repairs.GetCopiedBytes(), MendedBlocks: s.Repairs.GetMendedBlocks(),
 			UnknownFiles: s.Scrub.GetUnknownFiles(), UnknownBytes: s.Scrub.GetUnknownBytes(),

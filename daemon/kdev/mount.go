@@ -87,15 +87,9 @@ func (f *frontEnd) Activity() (daemon.Activity, error) {
 			}
 		}
 	}
-	strands, err := f.device.StrandStats()
-	if err != nil {
+	var err error
+	if activity.Strands, err = strandsOf(f.device); err != nil {
 		return daemon.Activity{}, fmt.Errorf("reading the module's counters: %w", err)
-	}
-	for _, s := range strands {
-		activity.Strands = append(activity.Strands, client.StrandStats{
-			Server: s.Server, Index: int(s.Strand), Connected: s.Connected != 0,
-			Requests: s.Requests, BytesRead: s.BytesRead, BytesWritten: s.BytesWritten, Redials: s.Redials,
-		})
 	}
 	return activity, nil
 }

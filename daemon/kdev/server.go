@@ -40,7 +40,7 @@ type server struct {
 }
 
 func newServer(c *client.Client, device abi.Device, log *slog.Logger) *server {
-	c.OnAway(func(server uint32) { _ = device.Sever(server) }) // which fails only once the mount has ended
+	tendStrands(c, device)
 	return &server{
 		client: c, inodes: c.Inodes(), device: device, log: log,
 		dialer:  dialer{client: c, device: device, log: log},

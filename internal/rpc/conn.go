@@ -13,6 +13,7 @@ import (
 	"google.golang.org/protobuf/proto"
 
 	"github.com/plaitfs/plait/internal/keys"
+	"github.com/plaitfs/plait/internal/rail"
 	"github.com/plaitfs/plait/internal/wire"
 	"github.com/plaitfs/plait/internal/wire/pb"
 )
@@ -38,10 +39,13 @@ func Call[Request, Reply any, RequestP Message[Request], ReplyP Message[Reply]](
 
 // Conn is the dialler's end of a control connection.
 type Conn struct {
-	socket   net.Conn
-	outbox   chan []byte // callers never write themselves, so that they can always give up
-	broken   chan struct{}
-	breaking sync.Once
+	socket    net.Conn
+	addresses []string     // that the node has announced
+	spare     bool         // it was dialled on a rail, and not at the node's usual address
+	railed    *net.TCPConn // the socket, if there is another rail to the node
+	outbox    chan []byte  // callers never write themselves, so that they can always give up
+	broken    chan struct{}
+	breaking  sync.Once
 
 	mu struct {
 		sync.Mutex
@@ -52,20 +56,24 @@ type Conn struct {
 
 // Dial connects to a node. An error that is wire.Refused will not go away by trying again.
 func Dial(ctx context.Context, address string, key *keys.Key) (*Conn, error) {
-	return dialShard(ctx, address, key, 0)
+	return dialShard(ctx, address, rail.Rail{}, key, 0)
 }
 
-func dialShard(ctx context.Context, address string, key *keys.Key, shard uint32) (*Conn, error) {
+func dialShard(ctx context.Context, address string, on rail.Rail, key *keys.Key, shard uint32) (*Conn, error) {
+	hello := &pb.Hello{Shard: shard}
 	var secure *tls.Conn
-	socket, err := dial(ctx, address, func(socket net.Conn) error {
+	socket, err := dial(ctx, address, on, func(socket net.Conn) error {
 		secure = tls.Client(socket, key.TLS())
-		return greet(secure, &pb.Hello{Shard: shard})
+		return greet(secure, hello)
 	})
 	if err != nil {
 		return nil, explainRefusal(address, err)
 	}
-	c := &Conn{socket: socket, outbox: make(chan []byte, 64), broken: make(chan struct{})}
+	c := &Conn{socket: socket, addresses: hello.Addresses, spare: on != rail.Rail{}, outbox: make(chan []byte, 64), broken: make(chan struct{})}
 	c.mu.waiting = map[uint64]chan received{}
+	if len(c.addresses) > 1 {
+		c.keepToLiveLinks(socket)
+	}
 	go c.send(secure)
 	go c.receive(secure)
 	return c, nil

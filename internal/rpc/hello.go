@@ -11,7 +11,9 @@ import (
 	"time"
 
 	"golang.org/x/sys/unix"
+	"google.golang.org/protobuf/proto"
 
+	"github.com/plaitfs/plait/internal/rail"
 	"github.com/plaitfs/plait/internal/wire"
 	"github.com/plaitfs/plait/internal/wire/pb"
 )
@@ -39,15 +41,32 @@ func tune(_, address string, raw syscall.RawConn) error {
 
 // DialStrand opens a strand to an I/O server with a ticket from it.
 func DialStrand(ctx context.Context, address string, ticket []byte) (*net.TCPConn, error) {
-	return dial(ctx, address, func(socket net.Conn) error { return greet(socket, &pb.Hello{Ticket: ticket}) })
+	return dial(ctx, address, rail.Rail{}, func(socket net.Conn) error { return greet(socket, &pb.Hello{Ticket: ticket}) })
+}
+
+// DialStrandOn is DialStrand, on one rail.
+func DialStrandOn(ctx context.Context, on rail.Rail, ticket []byte) (*net.TCPConn, error) {
+	return dial(ctx, on.Remote.String(), on, func(socket net.Conn) error { return greet(socket, &pb.Hello{Ticket: ticket}) })
+}
+
+// dialerOn binds to the link too, since with two in one subnet the address alone does not choose.
+func dialerOn(on rail.Rail) *net.Dialer {
+	dialer := &net.Dialer{KeepAliveConfig: keepAlive, Control: tune}
+	if on.Link != "" {
+		dialer.LocalAddr = &net.TCPAddr{IP: on.Local.AsSlice()}
+		dialer.Control = func(network, address string, raw syscall.RawConn) (err error) {
+			controlErr := raw.Control(func(fd uintptr) { err = unix.BindToDevice(int(fd), on.Link) })
+			return errors.Join(controlErr, err, tune(network, address, raw))
+		}
+	}
+	return dialer
 }
 
 // dial connects, and runs the first exchange within the time allowed for it.
-func dial(ctx context.Context, address string, exchange func(net.Conn) error) (*net.TCPConn, error) {
+func dial(ctx context.Context, address string, on rail.Rail, exchange func(net.Conn) error) (*net.TCPConn, error) {
 	ctx, cancel := context.WithTimeout(ctx, helloTimeout)
 	defer cancel()
-	dialer := net.Dialer{KeepAliveConfig: keepAlive, Control: tune}
-	socket, err := dialer.DialContext(ctx, "tcp", address)
+	socket, err := dialerOn(on).DialContext(ctx, "tcp", address)
 	if err != nil {
 		return nil, err
 	}
@@ -84,7 +103,7 @@ func greet(conn io.ReadWriter, hello *pb.Hello) error {
 }
 
 // welcome is the listener's half. It answers with what admit says.
-func welcome(conn io.ReadWriter, admit func(*pb.Hello) error) error {
+func welcome(conn io.ReadWriter, addresses []string, admit func(*pb.Hello) error) error {
 	request, err := receive(conn, wire.MaxHello)
 	if err != nil {
 		return err
@@ -97,7 +116,10 @@ func welcome(conn io.ReadWriter, admit func(*pb.Hello) error) error {
 	if refusal == nil {
 		refusal = admit(&hello)
 	}
-	agreed := &pb.Hello{MinVersion: wire.Version, MaxVersion: wire.Version}
+	agreed := &pb.Hello{MinVersion: wire.Version, MaxVersion: wire.Version, Addresses: addresses}
+	for proto.Size(agreed) > wire.MaxHello {
+		agreed.Addresses = agreed.Addresses[:len(agreed.Addresses)-1]
+	}
 	frame, err := encode(wire.Frame{Op: wire.OpHello, Reply: true, Tag: request.Tag}, agreed, refusal)
 	if err == nil {
 		_, err = conn.Write(frame)

@@ -24,7 +24,7 @@ const (
 // Leaders connects to the leaders of shards. From its first dial on it keeps a question open with every metadata server, so
 // it outlives those that it was given. No timer decides that a leader has gone: its successor says so.
 type Leaders struct {
-	key      *keys.Key
+	book     AddressBook
 	given    []string
 	lifetime context.Context
 	stop     context.CancelFunc
@@ -60,7 +60,7 @@ func (r *reign) endedBy(address string, state *pb.MetaState) bool {
 // NewLeaders starts from the addresses of some metadata servers.
 func NewLeaders(addresses []string, key *keys.Key) *Leaders {
 	l := &Leaders{
-		key: key, given: addresses,
+		book: AddressBook{Key: key}, given: addresses,
 		members: map[string]*member{}, reigns: map[*reign]bool{}, latest: map[uint32]*pb.MetaState{}, links: map[uint32]*Link{},
 		changed: make(chan struct{}),
 	}
@@ -105,7 +105,7 @@ func (l *Leaders) Dial(ctx context.Context, shard uint32) (*Conn, error) {
 		if err == nil && shard != 0 {
 			dialling, cancel := context.WithCancel(ctx)
 			stop := context.AfterFunc(lasts, cancel)
-			conn, err = dialShard(dialling, r.address, l.key, shard)
+			conn, err = l.book.dialShard(dialling, r.address, shard)
 			stop()
 			cancel()
 		}

@@ -69,7 +69,7 @@ func (l *Leaders) follow(ctx context.Context, m *member) {
 	for backoff := (Backoff{delay: 25 * time.Millisecond}); ctx.Err() == nil; {
 		dialling, cancel := context.WithTimeout(ctx, l.patience())
 		failed := word{triedAt: time.Now()}
-		conn, err := Dial(dialling, m.address, l.key)
+		conn, err := l.book.Dial(dialling, m.address)
 		if cancel(); err == nil {
 			l.question(ctx, m, conn)
 			conn.Close()

@@ -17,6 +17,7 @@ import (
 	"google.golang.org/protobuf/proto"
 
 	"github.com/plaitfs/plait/internal/keys"
+	"github.com/plaitfs/plait/internal/rail"
 	"github.com/plaitfs/plait/internal/wire"
 	"github.com/plaitfs/plait/internal/wire/pb"
 )
@@ -45,11 +46,12 @@ type Admitter func(ticket []byte, socket *net.TCPConn) (serve func(), err error)
 
 // Server answers on a node's port.
 type Server struct {
-	tls      *tls.Config
-	log      *slog.Logger
-	handlers map[wire.Op]handler
-	admit    Admitter
-	tenants  *[wire.MaxShards]atomic.Pointer[tenant] // nil unless some are expected
+	tls       *tls.Config
+	log       *slog.Logger
+	handlers  map[wire.Op]handler
+	admit     Admitter
+	listening string
+	tenants   *[wire.MaxShards]atomic.Pointer[tenant] // nil unless some are expected
 
 	strangers struct {
 		sync.Mutex
@@ -90,6 +92,7 @@ func Listen(ctx context.Context, address string) (net.Listener, error) {
 
 // Serve answers until ctx ends, and returns when every handler has.
 func (s *Server) Serve(ctx context.Context, listener net.Listener) {
+	s.listening = listener.Addr().String()
 	var connections sync.WaitGroup
 	defer connections.Wait()
 	defer context.AfterFunc(ctx, func() { _ = listener.Close() })()
@@ -151,7 +154,7 @@ func (s *Server) serveSocket(ctx context.Context, socket *net.TCPConn, known fun
 	}
 	secure := tls.Server(conn, s.tls)
 	var shard uint32
-	if err := welcome(secure, func(hello *pb.Hello) error {
+	if err := welcome(secure, rail.Announce(s.listening), func(hello *pb.Hello) error {
 		if shard = hello.Shard; shard >= wire.MaxShards {
 			return wire.Errorf(wire.Refused, "there is no shard %d", shard)
 		}
@@ -165,7 +168,7 @@ func (s *Server) serveSocket(ctx context.Context, socket *net.TCPConn, known fun
 
 func (s *Server) serveStrand(conn io.ReadWriter, socket *net.TCPConn, known func()) error {
 	var serve func()
-	err := welcome(conn, func(hello *pb.Hello) (err error) {
+	err := welcome(conn, nil, func(hello *pb.Hello) (err error) {
 		if s.admit == nil {
 			return wire.Errorf(wire.Refused, "this node is no I/O server")
 		}

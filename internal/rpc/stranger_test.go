@@ -129,9 +129,9 @@ func hello(tb testing.TB, low, high uint32) []byte {
 
 func TestPeersAgreeOnAVersionOrSayWhoMustUpgrade(t *testing.T) {
 	admit := func(*pb.Hello) error { return nil }
-	must(t, welcome(recorded{bytes.NewReader(hello(t, wire.Version, wire.Version+5)), io.Discard}, admit))
+	must(t, welcome(recorded{bytes.NewReader(hello(t, wire.Version, wire.Version+5)), io.Discard}, nil, admit))
 	var reply bytes.Buffer
-	wantError(t, welcome(recorded{bytes.NewReader(hello(t, wire.Version+1, wire.Version+5)), &reply}, admit), wire.Refused, "")
+	wantError(t, welcome(recorded{bytes.NewReader(hello(t, wire.Version+1, wire.Version+5)), &reply}, nil, admit), wire.Refused, "")
 	wantError(t, greet(recorded{&reply, io.Discard}, &pb.Hello{}), wire.Refused, "upgrade")
 }
 
@@ -140,7 +140,7 @@ func FuzzWelcome(f *testing.F) {
 	f.Add(hello(f, 2, 0))
 	f.Fuzz(func(t *testing.T, first []byte) {
 		var reply bytes.Buffer
-		err := welcome(recorded{bytes.NewReader(first), &reply}, func(hello *pb.Hello) error {
+		err := welcome(recorded{bytes.NewReader(first), &reply}, nil, func(hello *pb.Hello) error {
 			ticket := hello.Ticket
 			if string(ticket) != "good" {
 				return syscall.EACCES

@@ -7,11 +7,13 @@ import (
 	"log/slog"
 	"maps"
 	"net"
+	"net/netip"
 	"slices"
 	"sync"
 	"time"
 
 	"github.com/plaitfs/plait/internal/keys"
+	"github.com/plaitfs/plait/internal/rail"
 	"github.com/plaitfs/plait/internal/rpc"
 	"github.com/plaitfs/plait/internal/wire"
 	"github.com/plaitfs/plait/internal/wire/pb"
@@ -28,17 +30,21 @@ type Locator func(ctx context.Context, server uint32, suspect bool) (address str
 
 // Pool holds one process's connections to the I/O servers.
 type Pool struct {
-	lifetime context.Context
-	stop     context.CancelFunc
-	running  sync.WaitGroup
-	self     uint64
-	key      *keys.Key
-	locate   Locator
-	log      *slog.Logger
+	lifetime  context.Context
+	stop      context.CancelFunc
+	running   sync.WaitGroup
+	self      uint64
+	key       *keys.Key
+	locate    Locator
+	log       *slog.Logger
+	networks  []netip.Prefix
+	reviewDue chan struct{}
 
 	mu struct {
 		sync.Mutex
-		byID map[uint32]*server
+		byID         map[uint32]*server
+		reviewing    bool
+		onRailChange func()
 	}
 }
 
@@ -52,11 +58,12 @@ type server struct {
 	// present ends when the cluster takes the server for away, and is replaced when it is back.
 	present context.Context
 	leave   context.CancelFunc
+	ways
 }
 
 // NewPool returns a pool whose slots the servers know by self.
 func NewPool(self uint64, key *keys.Key, locate Locator, log *slog.Logger) *Pool {
-	p := &Pool{self: self, key: key, locate: locate, log: log}
+	p := &Pool{self: self, key: key, locate: locate, log: log, reviewDue: make(chan struct{}, 1)}
 	p.lifetime, p.stop = context.WithCancel(context.Background())
 	p.mu.byID = map[uint32]*server{}
 	return p
@@ -67,7 +74,7 @@ func (p *Pool) find(id uint32) *server {
 	if found := p.mu.byID[id]; found != nil {
 		return found
 	}
-	made := &server{suspect: true, strands: map[int]*Strand{}}
+	made := &server{suspect: true, strands: map[int]*Strand{}, ways: ways{failed: map[rail.Rail]bool{}, provenAt: map[rail.Rail]time.Time{}}}
 	made.present, made.leave = context.WithCancel(p.lifetime)
 	made.link = rpc.NewLink(func(ctx context.Context) (*rpc.Conn, error) {
 		p.mu.Lock()
@@ -77,7 +84,10 @@ func (p *Pool) find(id uint32) *server {
 		if err != nil {
 			return nil, err
 		}
-		conn, err := rpc.Dial(ctx, address, p.key)
+		p.mu.Lock()
+		others := made.others
+		p.mu.Unlock()
+		conn, err := rpc.DialAny(ctx, address, others, p.key)
 		p.mu.Lock()
 		defer p.mu.Unlock()
 		made.control = conn
@@ -145,15 +155,15 @@ func (p *Pool) try(ctx context.Context, id uint32, work func(context.Context, *r
 func (p *Pool) Dial(ctx context.Context, id uint32, slot int) (socket *net.TCPConn, err error) {
 	ctx, cancel := context.WithTimeout(ctx, dialTimeout)
 	defer cancel()
-	err = p.try(ctx, id, func(ctx context.Context, conn *rpc.Conn) error {
-		ticket, err := rpc.Call(ctx, conn, wire.Ticket, &pb.TicketRequest{Server: id, Client: p.self, Slot: uint32(slot)})
-		if err != nil {
-			conn.Close() // it may lead to another server by now
-			return err
-		}
-		socket, err = rpc.DialStrand(ctx, conn.RemoteAddr().String(), ticket.Ticket)
+	moved := false
+	dial := func(ctx context.Context, conn *rpc.Conn) (err error) {
+		socket, err = p.dialRail(ctx, conn, id, slot)
+		moved = conn.LeftItsRail()
 		return err
-	})
+	}
+	if err = p.try(ctx, id, dial); err != nil && moved { // which says nothing of the server
+		err = p.try(ctx, id, dial)
+	}
 	return socket, err
 }
 

@@ -10,9 +10,14 @@ import (
 	"log/slog"
 	"maps"
 	"net"
+	"net/netip"
 	"slices"
 	"sync"
+	"time"
 
+	"golang.org/x/sys/unix"
+
+	"github.com/plaitfs/plait/internal/rail"
 	"github.com/plaitfs/plait/internal/rpc"
 	"github.com/plaitfs/plait/internal/wire"
 )
@@ -32,6 +37,10 @@ type Stats struct {
 	BytesRead    uint64
 	BytesWritten uint64
 	Redials      uint64
+	// These are of its present socket.
+	Local, Remote netip.Addr
+	RoundTrip     time.Duration
+	Retransmits   uint32
 }
 
 // Request is one trip of a data request. The strand owns it from Do until that returns, and after an error may still read its Data.
@@ -79,8 +88,29 @@ func (s *Strand) stats() Stats {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	stats := s.mu.stats
-	stats.Connected = s.mu.socket != nil
+	if stats.Connected = s.mu.socket != nil; !stats.Connected {
+		return stats
+	}
+	ends := rpc.Ends(s.mu.socket)
+	stats.Local, stats.Remote = ends.Local, ends.Remote.Addr()
+	if raw, err := s.mu.socket.SyscallConn(); err == nil {
+		_ = raw.Control(func(fd uintptr) { // it may have been closed
+			if info, err := unix.GetsockoptTCPInfo(int(fd), unix.IPPROTO_TCP, unix.TCP_INFO); err == nil {
+				stats.RoundTrip, stats.Retransmits = time.Duration(info.Rtt)*time.Microsecond, info.Total_retrans
+			}
+		})
+	}
 	return stats
+}
+
+// dropIf closes the socket, which is safe at any time: what it has left unanswered goes out on the next.
+func (s *Strand) dropIf(misplaced func(server uint32, slot int, ends rail.Rail) bool) {
+	s.mu.Lock()
+	socket, stats := s.mu.socket, s.mu.stats
+	s.mu.Unlock()
+	if socket != nil && misplaced(stats.Server, stats.Index, rpc.Ends(socket)) {
+		_ = socket.Close()
+	}
 }
 
 func (s *Strand) wake() {

@@ -54,6 +54,7 @@ type Nodes struct {
 		fenced   uint64        // by all of them
 		news     chan struct{} // closed when one has come, gone or fenced more
 		tickedAt time.Time
+		moves    uint64
 	}
 }
 
@@ -92,9 +93,9 @@ func (n *Nodes) add(member *record.Member) {
 	}
 	added.link = rpc.NewLink(func(ctx context.Context) (*rpc.Conn, error) {
 		n.mu.Lock()
-		address, present := added.member.Address, added.present
+		address, others, present := added.member.Address, added.beat.GetAddresses(), added.present
 		n.mu.Unlock()
-		conn, err := rpc.Dial(ctx, address, n.key)
+		conn, err := rpc.DialAny(ctx, address, others, n.key)
 		if err != nil { // even a refusal may pass: another cluster's node can have taken the address
 			return nil, wire.Errorf(wire.Again, "%v", err)
 		}
@@ -116,7 +117,14 @@ func (n *Nodes) announce() {
 	n.mu.news = make(chan struct{})
 }
 
-// News returns a channel that closes when a server comes, goes or fences more.
+// Moves counts the changes of servers' addresses.
+func (n *Nodes) Moves() uint64 {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	return n.mu.moves
+}
+
+// News returns a channel that closes when a server comes, goes, moves or fences more.
 func (n *Nodes) News() <-chan struct{} {
 	n.mu.Lock()
 	defer n.mu.Unlock()
@@ -142,6 +150,9 @@ func (n *Nodes) Heard(connection context.Context, id uint32, beat *pb.HeartbeatR
 		return
 	}
 	news := !known.up() || beat.Fenced > known.fenced
+	if known.beat != nil && !slices.Equal(known.beat.Addresses, beat.Addresses) {
+		news, n.mu.moves = true, n.mu.moves+1
+	}
 	if known.away() {
 		known.present, known.leave = context.WithCancel(context.Background())
 	}
@@ -279,7 +290,7 @@ func (n *Nodes) Servers() (servers []*pb.Server) {
 		known := n.mu.byID[id]
 		m, beat := known.member, known.beat
 		servers = append(servers, &pb.Server{
-			Id: id, Name: m.Name, Address: m.Address, Rack: m.Rack, Duty: m.Duty, Up: known.up(), Away: known.away(),
+			Id: id, Name: m.Name, Address: m.Address, Addresses: beat.GetAddresses(), Rack: m.Rack, Duty: m.Duty, Up: known.up(), Away: known.away(),
 			Space: beat.GetSpace(), Rates: beat.GetRates(), Scrub: beat.GetScrub(), Repairs: beat.GetRepairs(), Collectives: beat.GetCollectives(),
 		})
 	}

@@ -108,7 +108,7 @@ func (s *Server) settings() *pb.Settings { return s.copies.policy.Load().Setting
 func outlookOf(servers []*pb.Server) uint64 {
 	hash := fnv.New64a()
 	for _, server := range servers {
-		_, _ = fmt.Fprintln(hash, server.Id, server.Away, server.Address)
+		_, _ = fmt.Fprintln(hash, server.Id, server.Away, server.Address, server.Addresses)
 	}
 	return hash.Sum64() | 1
 }

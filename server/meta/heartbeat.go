@@ -9,6 +9,7 @@ import (
 
 	"google.golang.org/protobuf/proto"
 
+	"github.com/plaitfs/plait/internal/rail"
 	"github.com/plaitfs/plait/internal/wire"
 	"github.com/plaitfs/plait/internal/wire/pb"
 	"github.com/plaitfs/plait/server/meta/namespace"
@@ -32,6 +33,9 @@ func (s *Server) heartbeat(ctx context.Context, beat *pb.HeartbeatRequest) (*pb.
 	if len(beat.Uuid) == 0 || len(beat.Uuid)+len(beat.Name)+len(beat.Address)+len(beat.Rack) > wire.MaxHello {
 		return nil, wire.Errorf(syscall.EINVAL, "a node needs an id, and a name, a rack and an address of less than 1 KiB")
 	}
+	if len(rail.Parse(beat.Addresses)) != len(beat.Addresses) {
+		return nil, wire.Errorf(syscall.EINVAL, "a node announces up to %d IP addresses, each with its port", rail.MaxAddresses)
+	}
 	member := s.nodes.Member(beat.Id, beat.Uuid)
 	if member == nil || !proto.Equal(member, described(member, beat)) {
 		var err error
@@ -50,7 +54,7 @@ func (s *Server) heartbeat(ctx context.Context, beat *pb.HeartbeatRequest) (*pb.
 			Clock: s.clock(view), Epochs: view.Epochs(),
 			Evictions: view.Evictions(beat.Fenced, choreBatch), Evicted: view.Counters().GetEvicted(),
 			BootId: member.BootId, Away: s.nodes.Absentees(), Settings: policy.Settings, ScrubRound: policy.ScrubRound, Duty: member.Duty,
-			Shards: s.shardCount(),
+			Shards: s.shardCount(), Moves: s.nodes.Moves(),
 		}, nil
 	})
 }

@@ -92,7 +92,7 @@ func (c Config) group(db *pebble.DB) consensus.Config {
 	return consensus.Config{
 		DB: db, FS: vfs.Default, Dir: c.Dir, State: func(shard uint32) kv.Key { return namespace.Shard(shard).Prefix() },
 		Name: c.Name, Address: c.Address, Seeds: c.Seeds, Authority: c.Key.Authority(), Join: c.Join, Founded: c.formatted(), Log: c.Log,
-		Dial: func(ctx context.Context, address string) (*rpc.Conn, error) { return rpc.Dial(ctx, address, c.Key) },
+		Dial: (&rpc.AddressBook{Key: c.Key}).Dial,
 	}
 }
 

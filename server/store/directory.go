@@ -5,6 +5,7 @@ import (
 	"context"
 	"fmt"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/plaitfs/plait/internal/rpc"
@@ -20,6 +21,8 @@ type directory struct {
 	sync.Mutex
 	addresses map[uint32]string
 	askedAt   time.Time
+	moves     uint64 // of servers' addresses, that it reflects
+	due       atomic.Uint64
 }
 
 // locate returns the address of another I/O server.
@@ -31,16 +34,38 @@ func (s *Server) locate(ctx context.Context, id uint32, suspect bool) (string, e
 	if address != "" && (!suspect || time.Since(askedAt) < directoryLifetime) {
 		return address, nil
 	}
-	askedAt, addresses := time.Now(), map[uint32]string{}
-	reply, err := rpc.Call(ctx, s.meta, wire.Cluster, &pb.ClusterRequest{})
-	for _, server := range reply.GetServers() {
-		addresses[server.Id] = server.Address
-	}
+	addresses, err := s.readDirectory(ctx)
 	if addresses[id] == "" {
 		return "", cmp.Or(err, fmt.Errorf("the cluster has no I/O server %d", id))
 	}
+	return addresses[id], nil
+}
+
+func (s *Server) readDirectory(ctx context.Context) (map[uint32]string, error) {
+	d := &s.directory
+	askedAt, moves, addresses := time.Now(), d.due.Load(), map[uint32]string{}
+	reply, err := rpc.Call(ctx, s.meta, wire.Cluster, &pb.ClusterRequest{})
+	if err != nil {
+		return nil, err
+	}
+	for _, server := range reply.Servers {
+		addresses[server.Id] = server.Address
+		s.peers.Announce(server)
+	}
 	d.Lock()
 	defer d.Unlock()
-	d.addresses, d.askedAt = addresses, askedAt
-	return addresses[id], nil
+	d.addresses, d.askedAt, d.moves = addresses, askedAt, moves
+	return addresses, nil
+}
+
+// followMoves takes the strands to other servers off a link that has gone down there.
+func (s *Server) followMoves(ctx context.Context) error {
+	d := &s.directory
+	d.Lock()
+	outdated := d.addresses != nil && d.moves != d.due.Load()
+	d.Unlock()
+	if outdated {
+		_, _ = s.readDirectory(ctx) // it stays outdated otherwise
+	}
+	return nil
 }

@@ -9,6 +9,7 @@ import (
 	"golang.org/x/time/rate"
 
 	"github.com/plaitfs/plait/internal/kv"
+	"github.com/plaitfs/plait/internal/rail"
 	"github.com/plaitfs/plait/internal/rpc"
 	"github.com/plaitfs/plait/internal/wire"
 	"github.com/plaitfs/plait/internal/wire/pb"
@@ -86,7 +87,11 @@ func (s *Server) heartbeat(ctx context.Context, fenced uint64, rates *pb.Rates) 
 	if err != nil {
 		return err
 	}
-	beat.Address, beat.Fenced, beat.Rates = advertised(s.config.Address, conn.LocalAddr()), fenced, rates
+	if s.goesBy == "" || !conn.OnSpareRail() { // clients beyond a router may reach no other
+		s.goesBy = advertised(s.config.Address, conn.LocalAddr())
+	}
+	beat.Address, beat.Addresses, beat.Fenced, beat.Rates = s.goesBy, rail.Announce(s.config.Address), fenced, rates
+	conn.ChangeRailsAfter(s.downAfter() / 3)
 	sent := time.Now()
 	reply, err := rpc.Call(ctx, conn, wire.Heartbeat, beat)
 	if err != nil {
@@ -100,6 +105,7 @@ func (s *Server) heartbeat(ctx context.Context, fenced uint64, rates *pb.Rates) 
 	}
 	s.times.learn(reply.Clock, time.Since(sent))
 	s.peers.SetAway(reply.Away)
+	s.directory.due.Store(reply.Moves)
 	if bytes := reply.Settings.GetCopyRate(); bytes > 0 {
 		s.copyPace.SetLimit(rate.Limit(bytes))
 	}

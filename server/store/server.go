@@ -60,6 +60,7 @@ type Server struct {
 	meta      *rpc.Link // to shard 0
 	peers     *strand.Pool
 	directory directory
+	goesBy    string   // the address in its heartbeats, which alone use this
 	waited    sync.Map // by awaited: for how long in vain
 	copyPace  *rate.Limiter
 
@@ -127,6 +128,7 @@ func (s *Server) Run(ctx context.Context, joined func()) error {
 		workers.Go(func() { s.every(ctx, time.Minute, s.recoverAll) })
 		workers.Go(func() { s.every(ctx, fenceInterval, s.dropOldFences) })
 		workers.Go(func() { s.every(ctx, heartbeatInterval, s.scrubber.step) })
+		workers.Go(func() { s.every(ctx, heartbeatInterval, s.followMoves) })
 		workers.Go(func() { s.every(ctx, heartbeatInterval, (&pruner{Server: s}).step) })
 		workers.Go(func() { s.every(ctx, recheckInterval, s.recheckDamage) })
 		joined()

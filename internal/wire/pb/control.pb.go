@@ -121,7 +121,8 @@ type Hello struct {
 	MinVersion    uint32                 `protobuf:"varint,1,opt,name=min_version,json=minVersion,proto3" json:"min_version,omitempty"`
 	MaxVersion    uint32                 `protobuf:"varint,2,opt,name=max_version,json=maxVersion,proto3" json:"max_version,omitempty"`
 	Ticket        []byte                 `protobuf:"bytes,3,opt,name=ticket,proto3" json:"ticket,omitempty"`
-	Shard         uint32                 `protobuf:"varint,4,opt,name=shard,proto3" json:"shard,omitempty"` // whose leader a control connection is for
+	Shard         uint32                 `protobuf:"varint,4,opt,name=shard,proto3" json:"shard,omitempty"`        // whose leader a control connection is for
+	Addresses     []string               `protobuf:"bytes,5,rep,name=addresses,proto3" json:"addresses,omitempty"` // in the reply on a control connection: all of a node that listens on all
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -182,6 +183,13 @@ func (x *Hello) GetShard() uint32 {
 		return x.Shard
 	}
 	return 0
+}
+
+func (x *Hello) GetAddresses() []string {
+	if x != nil {
+		return x.Addresses
+	}
+	return nil
 }
 
 type Space struct {
@@ -267,6 +275,7 @@ type Server struct {
 	Away          bool                   `protobuf:"varint,11,opt,name=away,proto3" json:"away,omitempty"`    // known to be down, and not just yet to be heard from
 	Repairs       *Repairs               `protobuf:"bytes,12,opt,name=repairs,proto3" json:"repairs,omitempty"`
 	Collectives   *Collectives           `protobuf:"bytes,13,opt,name=collectives,proto3" json:"collectives,omitempty"`
+	Addresses     []string               `protobuf:"bytes,14,rep,name=addresses,proto3" json:"addresses,omitempty"` // as in its last heartbeat
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -388,6 +397,13 @@ func (x *Server) GetRepairs() *Repairs {
 func (x *Server) GetCollectives() *Collectives {
 	if x != nil {
 		return x.Collectives
+	}
+	return nil
+}
+
+func (x *Server) GetAddresses() []string {
+	if x != nil {
+		return x.Addresses
 	}
 	return nil
 }
@@ -1199,7 +1215,8 @@ type HeartbeatRequest struct {
 	Damaged       []uint64               `protobuf:"varint,14,rep,packed,name=damaged,proto3" json:"damaged,omitempty"` // some inodes of which it could not mend a block
 	Empty         bool                   `protobuf:"varint,15,opt,name=empty,proto3" json:"empty,omitempty"`            // told only while it is draining
 	Collectives   *Collectives           `protobuf:"bytes,16,opt,name=collectives,proto3" json:"collectives,omitempty"`
-	Epochs        *Epochs                `protobuf:"bytes,17,opt,name=epochs,proto3" json:"epochs,omitempty"` // which know more than the cluster's after a restore
+	Epochs        *Epochs                `protobuf:"bytes,17,opt,name=epochs,proto3" json:"epochs,omitempty"`       // which know more than the cluster's after a restore
+	Addresses     []string               `protobuf:"bytes,18,rep,name=addresses,proto3" json:"addresses,omitempty"` // those on its live links, if it listens on all
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1353,6 +1370,13 @@ func (x *HeartbeatRequest) GetEpochs() *Epochs {
 	return nil
 }
 
+func (x *HeartbeatRequest) GetAddresses() []string {
+	if x != nil {
+		return x.Addresses
+	}
+	return nil
+}
+
 // Start tells a node's directory from an older copy of it. A running server that stores more counts a new one now and then.
 type Start struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
@@ -1482,6 +1506,7 @@ type HeartbeatReply struct {
 	ScrubRound    uint64                 `protobuf:"varint,11,opt,name=scrub_round,json=scrubRound,proto3" json:"scrub_round,omitempty"`
 	Duty          Duty                   `protobuf:"varint,12,opt,name=duty,proto3,enum=plait.v1.Duty" json:"duty,omitempty"`
 	Shards        uint32                 `protobuf:"varint,13,opt,name=shards,proto3" json:"shards,omitempty"`
+	Moves         uint64                 `protobuf:"varint,14,opt,name=moves,proto3" json:"moves,omitempty"` // changes when any server's addresses do
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1607,11 +1632,19 @@ func (x *HeartbeatReply) GetShards() uint32 {
 	return 0
 }
 
+func (x *HeartbeatReply) GetMoves() uint64 {
+	if x != nil {
+		return x.Moves
+	}
+	return 0
+}
+
 type TicketRequest struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Server        uint32                 `protobuf:"varint,1,opt,name=server,proto3" json:"server,omitempty"`
 	Client        uint64                 `protobuf:"fixed64,2,opt,name=client,proto3" json:"client,omitempty"`
 	Slot          uint32                 `protobuf:"varint,3,opt,name=slot,proto3" json:"slot,omitempty"`
+	Padding       []byte                 `protobuf:"bytes,4,opt,name=padding,proto3" json:"padding,omitempty"` // tests a rail with packets of full size
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1665,6 +1698,13 @@ func (x *TicketRequest) GetSlot() uint32 {
 		return x.Slot
 	}
 	return 0
+}
+
+func (x *TicketRequest) GetPadding() []byte {
+	if x != nil {
+		return x.Padding
+	}
+	return nil
 }
 
 type TicketReply struct {
@@ -3032,19 +3072,20 @@ var File_internal_wire_pb_control_proto protoreflect.FileDescriptor
 const file_internal_wire_pb_control_proto_rawDesc = "" +
 	"\n" +
 	"\x1einternal/wire/pb/control.proto\x12\bplait.v1\x1a\x1dinternal/wire/pb/change.proto\x1a\x1cinternal/wire/pb/inode.proto\x1a\x1einternal/wire/pb/members.proto\x1a\x1finternal/wire/pb/snapshot.proto\"\a\n" +
-	"\x05Empty\"w\n" +
+	"\x05Empty\"\x95\x01\n" +
 	"\x05Hello\x12\x1f\n" +
 	"\vmin_version\x18\x01 \x01(\rR\n" +
 	"minVersion\x12\x1f\n" +
 	"\vmax_version\x18\x02 \x01(\rR\n" +
 	"maxVersion\x12\x16\n" +
 	"\x06ticket\x18\x03 \x01(\fR\x06ticket\x12\x14\n" +
-	"\x05shard\x18\x04 \x01(\rR\x05shard\"c\n" +
+	"\x05shard\x18\x04 \x01(\rR\x05shard\x12\x1c\n" +
+	"\taddresses\x18\x05 \x03(\tR\taddresses\"c\n" +
 	"\x05Space\x12\x14\n" +
 	"\x05total\x18\x01 \x01(\x04R\x05total\x12\x12\n" +
 	"\x04free\x18\x02 \x01(\x04R\x04free\x12\x1c\n" +
 	"\tavailable\x18\x03 \x01(\x04R\tavailable\x12\x12\n" +
-	"\x04disk\x18\x04 \x01(\fR\x04disk\"\xa7\x03\n" +
+	"\x04disk\x18\x04 \x01(\fR\x04disk\"\xc5\x03\n" +
 	"\x06Server\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\rR\x02id\x12\x12\n" +
 	"\x04name\x18\x02 \x01(\tR\x04name\x12\x18\n" +
@@ -3059,7 +3100,8 @@ const file_internal_wire_pb_control_proto_rawDesc = "" +
 	" \x01(\v2\x10.plait.v1.CensusR\x06census\x12\x12\n" +
 	"\x04away\x18\v \x01(\bR\x04away\x12+\n" +
 	"\arepairs\x18\f \x01(\v2\x11.plait.v1.RepairsR\arepairs\x127\n" +
-	"\vcollectives\x18\r \x01(\v2\x15.plait.v1.CollectivesR\vcollectives\"\\\n" +
+	"\vcollectives\x18\r \x01(\v2\x15.plait.v1.CollectivesR\vcollectives\x12\x1c\n" +
+	"\taddresses\x18\x0e \x03(\tR\taddresses\"\\\n" +
 	"\vCollectives\x12\x1a\n" +
 	"\breceived\x18\x01 \x01(\x04R\breceived\x12\x1b\n" +
 	"\tpassed_on\x18\x02 \x01(\x04R\bpassedOn\x12\x14\n" +
@@ -3125,7 +3167,7 @@ const file_internal_wire_pb_control_proto_rawDesc = "" +
 	"\x05force\x18\x04 \x01(\bR\x05force\x12\x1c\n" +
 	"\trebalance\x18\x05 \x01(\bR\trebalance\x12\x14\n" +
 	"\x05scrub\x18\x06 \x01(\bR\x05scrub\x12\x16\n" +
-	"\x06shards\x18\a \x01(\rR\x06shards\"\xa6\x04\n" +
+	"\x06shards\x18\a \x01(\rR\x06shards\"\xc4\x04\n" +
 	"\x10HeartbeatRequest\x12\x12\n" +
 	"\x04uuid\x18\x01 \x01(\fR\x04uuid\x12\x1f\n" +
 	"\vfile_system\x18\x02 \x01(\fR\n" +
@@ -3145,14 +3187,15 @@ const file_internal_wire_pb_control_proto_rawDesc = "" +
 	"\adamaged\x18\x0e \x03(\x04R\adamaged\x12\x14\n" +
 	"\x05empty\x18\x0f \x01(\bR\x05empty\x127\n" +
 	"\vcollectives\x18\x10 \x01(\v2\x15.plait.v1.CollectivesR\vcollectives\x12(\n" +
-	"\x06epochs\x18\x11 \x01(\v2\x10.plait.v1.EpochsR\x06epochs\"3\n" +
+	"\x06epochs\x18\x11 \x01(\v2\x10.plait.v1.EpochsR\x06epochs\x12\x1c\n" +
+	"\taddresses\x18\x12 \x03(\tR\taddresses\"3\n" +
 	"\x05Start\x12\x14\n" +
 	"\x05count\x18\x01 \x01(\x04R\x05count\x12\x14\n" +
 	"\x05nonce\x18\x02 \x01(\x06R\x05nonce\"R\n" +
 	"\bEviction\x12\x16\n" +
 	"\x06number\x18\x01 \x01(\x04R\x06number\x12\x18\n" +
 	"\asession\x18\x02 \x01(\x06R\asession\x12\x14\n" +
-	"\x05clock\x18\x03 \x01(\x03R\x05clock\"\xa4\x03\n" +
+	"\x05clock\x18\x03 \x01(\x03R\x05clock\"\xba\x03\n" +
 	"\x0eHeartbeatReply\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\rR\x02id\x12\x1f\n" +
 	"\vfile_system\x18\x02 \x01(\fR\n" +
@@ -3169,11 +3212,13 @@ const file_internal_wire_pb_control_proto_rawDesc = "" +
 	"\vscrub_round\x18\v \x01(\x04R\n" +
 	"scrubRound\x12\"\n" +
 	"\x04duty\x18\f \x01(\x0e2\x0e.plait.v1.DutyR\x04duty\x12\x16\n" +
-	"\x06shards\x18\r \x01(\rR\x06shards\"S\n" +
+	"\x06shards\x18\r \x01(\rR\x06shards\x12\x14\n" +
+	"\x05moves\x18\x0e \x01(\x04R\x05moves\"m\n" +
 	"\rTicketRequest\x12\x16\n" +
 	"\x06server\x18\x01 \x01(\rR\x06server\x12\x16\n" +
 	"\x06client\x18\x02 \x01(\x06R\x06client\x12\x12\n" +
-	"\x04slot\x18\x03 \x01(\rR\x04slot\"%\n" +
+	"\x04slot\x18\x03 \x01(\rR\x04slot\x12\x18\n" +
+	"\apadding\x18\x04 \x01(\fR\apadding\"%\n" +
 	"\vTicketReply\x12\x16\n" +
 	"\x06ticket\x18\x01 \x01(\fR\x06ticket\"\xdd\x04\n" +
 	"\x05Order\x12\x16\n" +
