@@ -52,7 +52,7 @@ type controlReply struct {
 
 // Control answers commands about one mount.
 type Control struct {
-	Client   *client.Client
+	Client   *client.Client // nil for a horizontal mount
 	Mount    Mount
 	FrontEnd FrontEnd
 	Name     string // of the front end
@@ -60,7 +60,7 @@ type Control struct {
 
 // Listen opens the mount's control socket to every user, and answers on it until the result is closed.
 func (c *Control) Listen() (io.Closer, error) {
-	mounted, _, err := Find(c.Mount.Dir)
+	mounted, _, err := FindAny(c.Mount.Dir)
 	if err == nil {
 		_, err = RunDir()
 	}
@@ -125,11 +125,14 @@ func (c *Control) answer(ctx context.Context, uid uint32, request controlRequest
 	case uid != 0 && daemonUID != 0 && uid != daemonUID:
 		return reply, errors.New("the mount belongs to another user")
 	case request.Inode == 0:
-		config := c.Client.Config()
-		reply.Stats = Stats{FrontEnd: c.Name, PID: os.Getpid(), Policy: config.Policy.String(), StrandsPerServer: config.Strands}
-		reply.Stats.MetadataRequests = c.Client.MetadataRequests()
+		reply.Stats = Stats{FrontEnd: c.Name, PID: os.Getpid(), Policy: c.Mount.Policy.String(), StrandsPerServer: c.Mount.Strands}
+		if c.Client != nil {
+			reply.Stats.MetadataRequests = c.Client.MetadataRequests()
+		}
 		reply.Stats.Activity, err = c.FrontEnd.Activity()
 		return reply, err
+	case c.Client == nil:
+		return reply, errors.New("a horizontal mount has no layouts")
 	case request.Set != nil:
 		if err := c.setLayout(ctx, uid, request.Inode, *request.Set); err != nil {
 			return reply, err

@@ -37,4 +37,19 @@ type Activity struct {
 	// UpcallDataBytes is the file data that went through the daemon.
 	UpcallDataBytes uint64               `json:"upcall_data_bytes"`
 	Strands         []client.StrandStats `json:"strands"`
+	// Lowers are those of a horizontal mount.
+	Lowers []LowerStats `json:"lower_mounts,omitempty"`
+}
+
+// LowerStats describes a lower mount.
+type LowerStats struct {
+	Index int  `json:"index"`
+	Alive bool `json:"alive"`
+	Names bool `json:"has_names"`
+	Homes int  `json:"homes"` // of open files
+	// BytesRead and BytesWritten leave out mappings of the lower files, and what FUSE passes through.
+	BytesRead    uint64 `json:"bytes_read"`
+	BytesWritten uint64 `json:"bytes_written"`
+	// Rate is in bytes a second. It is for whoever compares two readings to fill in.
+	Rate uint64 `json:"rate"`
 }

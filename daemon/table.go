@@ -6,6 +6,7 @@ import (
 	"os"
 	"regexp"
 	"strconv"
+	"strings"
 
 	"github.com/moby/sys/mountinfo"
 	"golang.org/x/sys/unix"
@@ -14,6 +15,9 @@ import (
 // ErrNotPlait says that a path is on some other file system.
 var ErrNotPlait = errors.New("is not on a Plait mount")
 
+// HorizontalType is the type of a horizontal mount.
+const HorizontalType = "plait_stack"
+
 // Mounted is a Plait mount in the kernel's table.
 type Mounted struct {
 	Dir, Source string
@@ -21,6 +25,7 @@ type Mounted struct {
 	Device      string // MAJOR:MINOR
 	Owner       int    // the user whose daemon serves it
 	FUSE        bool
+	Horizontal  bool // of another file system
 }
 
 var (
@@ -30,7 +35,16 @@ var (
 
 // Find returns the mount that holds path, and the path without symbolic links. For a mount's own directory
 // it asks the file system nothing, so it works when the daemon or the servers are away.
-func Find(path string) (mount Mounted, resolved string, err error) {
+func Find(path string) (Mounted, string, error) {
+	mount, resolved, err := FindAny(path)
+	if mount.Horizontal {
+		return Mounted{}, resolved, fmt.Errorf("%s %w", path, ErrNotPlait)
+	}
+	return mount, resolved, err
+}
+
+// FindAny is like Find, and takes horizontal mounts too.
+func FindAny(path string) (mount Mounted, resolved string, err error) {
 	fd, err := unix.Open(path, unix.O_PATH|unix.O_CLOEXEC, 0)
 	if err != nil {
 		return mount, "", fmt.Errorf("%s: %w", path, err)
@@ -43,14 +57,18 @@ func Find(path string) (mount Mounted, resolved string, err error) {
 	if err := errors.Join(linkErr, infoErr, tableErr); err != nil {
 		return mount, "", fmt.Errorf("cannot read the mount table: %w", err)
 	}
-	if len(entries) == 0 || (entries[0].FSType != "plait" && entries[0].FSType != "fuse.plait") {
+	fsType, fuse := "", false
+	if len(entries) > 0 {
+		fsType, fuse = strings.CutPrefix(entries[0].FSType, "fuse.")
+	}
+	if fsType != "plait" && fsType != HorizontalType {
 		return mount, resolved, fmt.Errorf("%s %w", path, ErrNotPlait)
 	}
 	entry := entries[0]
 	return Mounted{
 		Dir: entry.Mountpoint, Source: entry.Source, Root: entry.Root,
 		Device: fmt.Sprintf("%d:%d", entry.Major, entry.Minor), Owner: number(ownerPattern, entry.VFSOptions),
-		FUSE: entry.FSType != "plait",
+		FUSE: fuse, Horizontal: fsType == HorizontalType,
 	}, resolved, nil
 }
 
@@ -104,4 +122,13 @@ func (m Mounted) Session() uint64 {
 	text, _ := os.ReadFile(m.sessionFile())
 	id, _ := strconv.ParseUint(string(text), 10, 64)
 	return id
+}
+
+// RaiseReadAhead sets how many bytes the kernel reads ahead on a mount through FUSE.
+func RaiseReadAhead(dir string, size int) error {
+	mounted, _, err := FindAny(dir)
+	if err != nil {
+		return err
+	}
+	return os.WriteFile("/sys/class/bdi/"+mounted.Device+"/read_ahead_kb", []byte(strconv.Itoa(size>>10)), 0)
 }

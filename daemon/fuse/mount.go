@@ -7,7 +7,6 @@ import (
 	"log/slog"
 	"math"
 	"os"
-	"path/filepath"
 	"strconv"
 	"strings"
 	"sync"
@@ -68,7 +67,7 @@ func Mount(ctx context.Context, c *client.Client, m daemon.Mount) (daemon.FrontE
 		defer close(fs.unmounted)
 		fs.server.Serve()
 	}()
-	if err := raiseReadAhead(m.Dir); err != nil {
+	if err := daemon.RaiseReadAhead(m.Dir, readAhead); err != nil {
 		m.Log.Info("reads will be slower: only root can raise the kernel's read-ahead", "error", err)
 	}
 	return fs, nil
@@ -114,14 +113,6 @@ func noteSession(m daemon.Mount) func(client.Term) {
 			m.Log.Warn("if this daemon dies, other clients will wait until it is evicted", "error", err)
 		}
 	}
-}
-
-func raiseReadAhead(dir string) error {
-	mounted, _, err := daemon.Find(dir)
-	if err != nil {
-		return err
-	}
-	return os.WriteFile(filepath.Join("/sys/class/bdi", mounted.Device, "read_ahead_kb"), []byte(strconv.Itoa(readAhead>>10)), 0)
 }
 
 // findDevice returns the descriptor that go-fuse keeps to itself, or -1. A process serves one mount.

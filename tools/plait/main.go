@@ -48,7 +48,7 @@ func newRoot(parent *parent) *cobra.Command {
 	})
 	root.AddCommand(upCommand(), downCommand(), initCommand(), serveCommand(parent), mountCommand(parent),
 		statusCommand(), layoutCommand(), statsCommand(), metaCommand(), nodeCommand(), shardCommand(), scrubCommand(), fsckCommand(),
-		snapshotCommand(), settingsCommand())
+		snapshotCommand(), settingsCommand(), traceCommand())
 	return root
 }
 
@@ -73,16 +73,17 @@ func arguments(least, most int) cobra.PositionalArgs {
 	}
 }
 
-// respell gives -mc the second dash that the flag parser wants.
+// respell gives -mc and -md the second dash that the flag parser wants.
 func respell(args []string) []string {
 	respelt := make([]string, 0, len(args))
 	for i, arg := range args {
 		if arg == "--" {
 			return append(respelt, args[i:]...)
 		}
-		if count, ok := strings.CutPrefix(arg, "-mc"); ok {
-			if arg = "--mc"; count != "" {
-				arg += "=" + strings.TrimPrefix(count, "=")
+		if strings.HasPrefix(arg, "-mc") || strings.HasPrefix(arg, "-md") {
+			value := arg[len("-mc"):]
+			if arg = "-" + arg[:len("-mc")]; value != "" {
+				arg += "=" + strings.TrimPrefix(value, "=")
 			}
 		}
 		respelt = append(respelt, arg)

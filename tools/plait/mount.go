@@ -10,6 +10,7 @@ import (
 	"os"
 	"os/signal"
 	"path/filepath"
+	"strings"
 	"syscall"
 
 	"github.com/spf13/cobra"
@@ -24,18 +25,22 @@ type mountRequest struct {
 	replace             bool
 }
 
+const mountHelp = `Mount the file system, through the kernel module if it is loaded and through FUSE if not.
+
+With -t, mount another type of file system -mc times, out of sight, and show the mounts as one. Options that are not
+Plait's own go to each of them.`
+
 func mountCommand(parent *parent) *cobra.Command {
 	var request mountRequest
-	var strands, fsType string
+	var strands, several, fsType string
 	var foreground, fake bool
 	cmd := &cobra.Command{
-		Use:   "mount [-mc N] [-o OPTIONS] [HOST[,HOST..]:/[PATH]] DIR",
-		Short: "Mount the file system, through the kernel module if it is loaded and through FUSE if not",
-		Args:  arguments(1, 2),
+		Use:     "mount [-mc N] [-md A,B,..] [-t TYPE] [-o OPTIONS] [SOURCE] DIR",
+		Short:   "Mount the file system, or another over many connections",
+		Long:    mountHelp,
+		Example: "  plait mount -mc 8 meta1,meta2,meta3:/ /mnt/plait\n  plait mount -mc 4 -t nfs server:/export /mnt/nfs",
+		Args:    arguments(1, 2),
 		RunE: func(cmd *cobra.Command, args []string) error {
-			if fsType != "plait" {
-				return fmt.Errorf("cannot mount the type %q: only plait", fsType)
-			}
 			request.config, request.dir = configPath(cmd), args[len(args)-1]
 			if len(args) == 2 {
 				request.source = args[0]
@@ -46,42 +51,62 @@ func mountCommand(parent *parent) *cobra.Command {
 				}
 				request.options = append(request.options, "mc="+strands)
 			}
-			options, dir, err := request.check()
-			switch {
-			case err != nil || fake:
-				return err
-			case foreground:
-				return serveMount(cmd.Context(), options, dir, func(message string) {
-					say(cmd, "%s", message)
-					parent.ready(message)
-				})
+			var sources []string
+			if cmd.Flag("md").Changed {
+				sources = strings.Split(several, ",")
 			}
-			ctx, stop := signal.NotifyContext(cmd.Context(), syscall.SIGINT, syscall.SIGTERM)
-			defer stop()
-			message, err := request.start(ctx, options, dir)
-			if err == nil {
+			ready := func(message string) {
 				say(cmd, "%s", message)
+				parent.ready(message)
 			}
-			return err
+			if fsType == "plait" {
+				return request.run(cmd.Context(), sources, foreground, fake, ready)
+			}
+			horizontal, err := request.checkHorizontal(fsType, sources)
+			if err != nil || fake {
+				return err
+			}
+			return horizontal.run(cmd.Context(), foreground, ready)
 		},
 	}
 	flags := cmd.Flags()
-	flags.StringVar(&strands, "mc", "", "strands to each I/O server, 1 to 64; also spelt -mc (default one for each CPU, 2 to 16)")
+	flags.StringVar(&strands, "mc", "", "strands to each I/O server, or mounts with -t: 1 to 64; also spelt -mc (default one for each CPU, 2 to 16)")
+	flags.StringVar(&several, "md", "", "the servers' addresses or subnets to use, or with -t the sources to deal the mounts to; also spelt -md")
+	flags.StringVarP(&fsType, "types", "t", "plait", "the type of file system, such as nfs or glusterfs")
 	flags.StringArrayVarP(&request.options, "options", "o", nil,
-		"mc=N, policy=auto|ttos|ttom, reads=split|first, client=auto|kernel|fuse, timeout=TIME, snapshot=NAME, at=TIME, "+
-			"config=FILE, log=FILE, ro, sync, suid, dev, noexec")
+		"mc=N, md=ADDRESS, policy=auto|ttos|ttom, reads=split|first, client=auto|kernel|fuse, timeout=TIME, snapshot=NAME, at=TIME, "+
+			"config=FILE, log=FILE, ro, sync, suid, dev, noexec; with -t only mc, policy, client, log and the last five are Plait's")
 	flags.BoolVar(&request.replace, "replace", false, "put this daemon under a live mount of the kernel module, in place of its own")
 	flags.BoolVar(&foreground, "foreground", false, "serve the mount from this process, and log to stderr")
 	flags.BoolVarP(&fake, "fake", "f", false, "check the arguments, and mount nothing")
 	// mount(8) passes these on.
-	flags.StringVarP(&fsType, "types", "t", "plait", "")
 	flags.BoolP("no-mtab", "n", false, "")
 	flags.BoolP("sloppy", "s", false, "")
 	flags.BoolP("verbose", "v", false, "")
-	for _, name := range []string{"types", "no-mtab", "sloppy", "verbose"} {
+	for _, name := range []string{"no-mtab", "sloppy", "verbose"} {
 		flags.Lookup(name).Hidden = true
 	}
 	return cmd
+}
+
+func (r mountRequest) run(ctx context.Context, networks []string, foreground, fake bool, ready func(message string)) error {
+	for _, network := range networks {
+		r.options = append(r.options, "md="+network)
+	}
+	options, dir, err := r.check()
+	switch {
+	case err != nil || fake:
+		return err
+	case foreground:
+		return serveMount(ctx, options, dir, ready)
+	}
+	ctx, stop := signal.NotifyContext(ctx, syscall.SIGINT, syscall.SIGTERM)
+	defer stop()
+	message, err := r.start(ctx, options, dir)
+	if err == nil {
+		ready(message)
+	}
+	return err
 }
 
 // check returns the request's meaning, with absolute paths.
@@ -129,13 +154,6 @@ func checkMountPoint(path string) (string, error) {
 
 // start leaves a daemon to serve the mount, and returns what it says once the mount works.
 func (r mountRequest) start(ctx context.Context, options mountOptions, dir string) (string, error) {
-	if options.log == "" {
-		runDir, err := daemon.RunDir()
-		if err != nil {
-			return "", err
-		}
-		options.log = filepath.Join(runDir, "mount.log")
-	}
 	args := []string{"mount", "--foreground", "--config", options.client.File}
 	if r.replace {
 		args = append(args, "--replace")
@@ -143,5 +161,16 @@ func (r mountRequest) start(ctx context.Context, options mountOptions, dir strin
 	for _, list := range r.options {
 		args = append(args, "--options="+list)
 	}
-	return spawn(ctx, options.log, append(args, "--", cmp.Or(r.source, ":/"), dir)...)
+	return spawnDaemon(ctx, options.log, append(args, "--", cmp.Or(r.source, ":/"), dir))
+}
+
+func spawnDaemon(ctx context.Context, log string, args []string) (string, error) {
+	if log == "" {
+		runDir, err := daemon.RunDir()
+		if err != nil {
+			return "", err
+		}
+		log = filepath.Join(runDir, "mount.log")
+	}
+	return spawn(ctx, log, args...)
 }

@@ -3,6 +3,7 @@ package main
 import (
 	"errors"
 	"fmt"
+	"net/netip"
 	"slices"
 	"strconv"
 	"strings"
@@ -63,6 +64,8 @@ func (o *mountOptions) set(option string) (err error) {
 	switch {
 	case name == "mc":
 		o.client.Strands, err = parseStrands(value)
+	case name == "md":
+		err = o.addNetwork(value)
 	case name == "policy":
 		o.client.Policy, err = client.ParsePolicy(value)
 	case option == "reads=split" || option == "reads=first":
@@ -83,17 +86,37 @@ func (o *mountOptions) set(option string) (err error) {
 		o.flags |= flagsSet[option]
 	case flagsCleared[option] != 0:
 		o.flags &^= flagsCleared[option]
-	case !slices.Contains(withoutEffect, option) && !strings.HasPrefix(option, "x-"):
-		err = fmt.Errorf("unknown mount option %q: use mc=N, policy=auto|ttos|ttom, reads=split|first, client=auto|kernel|fuse, timeout=TIME, "+
+	case !isWithoutEffect(option):
+		err = fmt.Errorf("unknown mount option %q: use mc=N, md=ADDRESS, policy=auto|ttos|ttom, reads=split|first, client=auto|kernel|fuse, timeout=TIME, "+
 			"snapshot=NAME, at=TIME, config=FILE, log=FILE, ro, sync, suid, dev or noexec", option)
 	}
 	return err
 }
 
+func isWithoutEffect(option string) bool {
+	return slices.Contains(withoutEffect, option) || strings.HasPrefix(option, "x-")
+}
+
+func (o *mountOptions) addNetwork(text string) error {
+	text = strings.TrimSpace(text)
+	if withPort, err := netip.ParseAddrPort(text); err == nil { // as plait status shows it
+		text = withPort.Addr().String()
+	}
+	network, err := netip.ParsePrefix(text)
+	if address, notOne := netip.ParseAddr(strings.Trim(text, "[]")); notOne == nil {
+		network, err = address.Unmap().Prefix(address.Unmap().BitLen())
+	}
+	if err != nil {
+		return fmt.Errorf("md has %q: name servers' addresses or subnets, such as 192.0.2.1 or 192.0.2.0/24", text)
+	}
+	o.client.Networks = append(o.client.Networks, network.Masked())
+	return nil
+}
+
 func parseStrands(text string) (int, error) {
 	count, err := strconv.Atoi(text)
 	if err != nil || count < 1 || count > client.MaxStrands {
-		return 0, fmt.Errorf("mc is %q: use a number of strands from 1 to %d", text, client.MaxStrands)
+		return 0, fmt.Errorf("mc is %q: use a number from 1 to %d", text, client.MaxStrands)
 	}
 	return count, nil
 }

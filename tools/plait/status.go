@@ -140,7 +140,11 @@ func writeNodes(p *page, status client.Status) {
 	p.row()
 	p.row("ID", "I/O SERVER", "ADDRESS", "RACK", "STATE", "AVAILABLE", "SIZE")
 	for _, server := range status.Servers {
-		p.row(server.ID, server.Name, server.Address, cmp.Or(server.Rack, "-"), state(server.Up, strings.TrimPrefix(server.Duty, "active")),
+		address := server.Address
+		if others := slices.DeleteFunc(server.Addresses, func(other string) bool { return other == address }); len(others) > 0 {
+			address += " (" + strings.Join(others, " ") + ")"
+		}
+		p.row(server.ID, server.Name, address, cmp.Or(server.Rack, "-"), state(server.Up, strings.TrimPrefix(server.Duty, "active")),
 			settings.FormatSize(server.AvailableBytes), settings.FormatSize(server.TotalBytes))
 	}
 }
