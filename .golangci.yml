@@ -63,7 +63,7 @@ linters:
     gocognit:
       min-complexity: 35
     misspell:
-      ignore-rules: [dialling, misspelt]
+      ignore-rules: [dialling, exportfs, misspelt]
     nolintlint:
       require-explanation: true
       require-specific: true

@@ -18,23 +18,28 @@ RACE = CGO_ENABLED=1 go test -race -vet=off -tags pebblegozstd
 GUESTS := $(KERNELS:%=test-guest-%)
 # Adds to a -test.skip pattern the tests that only a soak runs.
 LONG = $(if $(PLAIT_SOAK),,|Soak)
-# Emulation is slow, so outside a soak each guest leaves some tests out. 6.1 leaves these to 6.12.
+# Emulation is slow, so outside a soak each guest leaves some tests out. 6.1 leaves most of its own to 6.12.
+LEFT_TO_THE_HOST = |BadInput|Addresses|ATreeAnd|TwoDaemons|ThatCannotWork|AManagedVolume|WhatItLacks
 LEFT_OUT_6.1 = |TestShards|TestSnapshots|ALayoutIsSet|OutlastTheLeader|DeathOf|WritesGoOn|DamagedData|CopiesAreSplit|ThePolicy|OpensNoSocket
 LEFT_OUT_6.1 := $(LEFT_OUT_6.1)|TestCoherence|WaitOutAnOutage|ACallThatWaits|ASilentClient|ANewDaemon|BrokenStrands
-LEFT_OUT_6.1 := $(LEFT_OUT_6.1)|WaysToMount|WhoIsNotRoot|NamesAndAttributes|BadInput|Addresses|ATreeAnd
-LEFT_OUT_6.12 = |TestCoherence/kernel-fuse|WaitOutAnOutage|BadInput|Addresses|ATreeAnd|DeathOfADaemon
+LEFT_OUT_6.1 := $(LEFT_OUT_6.1)|WaysToMount|WhoIsNotRoot|NamesAndAttributes|Trace|NFS|Rails$(LEFT_TO_THE_HOST)
+LEFT_OUT_6.12 = |TestCoherence/kernel-fuse|WaitOutAnOutage|DeathOfADaemon$(LEFT_TO_THE_HOST)
+
+# This kernel has no BTF.
+LEFT_OUT_debug = |Trace
 
 MAKEFLAGS += --no-print-directory
 
 .PHONY: build generate up down install
 .PHONY: test lint lint-go lint-generated lint-scripts lint-module test-unit test-fuse test-guest $(GUESTS) test-guest-debug build/e2e.test build/skewed/plait build/steps/plait
-.PHONY: soak fuzz bench-copies bench-collectives bench-scale bench-units bench-snapshots
+.PHONY: soak fuzz bench-copies bench-collectives bench-scale bench-units bench-snapshots bench-rails bench-trace bench-locks
 
 build:
 	go build -o bin/plait ./tools/plait
 
 generate:
 	$(PROTOC) --go_out=. $(PROTOS)
+	scripts/build-probes bpf
 
 up:
 	@scripts/install-deps run
@@ -75,6 +80,10 @@ lint-generated:
 	$(PROTOC) --go_out=build/_generated $(PROTOS)
 	@for file in $(PROTOS:.proto=.pb.go); do \
 		diff -I '^//.*protoc  *v' $$file build/_generated/$$file || { echo "$$file is stale: run make generate" >&2; exit 1; }; \
+	done
+	scripts/build-probes build/_generated
+	@for file in bpf/*_bpfel.*; do \
+		cmp $$file build/_generated/$${file#bpf/} || { echo "$$file is stale: run make generate" >&2; exit 1; }; \
 	done
 
 lint-scripts:
@@ -133,6 +142,18 @@ bench-scale: build build/e2e.test
 
 bench-snapshots: build build/e2e.test
 	build/e2e.test -test.run '^$$' -test.bench Snapshot -test.benchtime 1x $(TESTFLAGS)
+
+bench-rails: build build/e2e.test
+	build/e2e.test -test.run '^$$' -test.bench Rails -test.benchtime 1x $(TESTFLAGS)
+
+bench-trace: build build/e2e.test
+	build/e2e.test -test.run '^$$' -test.bench TraceCost -test.benchtime 1x $(TESTFLAGS)
+
+# In a guest, since few hosts allow fentry or kprobes to all. Rewrites the chart.
+bench-locks: build build/e2e.test
+	PLAIT_GUEST_TIMEOUT=3600 vagrant/run build/e2e.test -test.run '^$$' -test.bench InodeLocks -test.benchtime 1x $(TESTFLAGS) >build/locks.out
+	sed '/^<svg/,/^<\/svg>/d' build/locks.out
+	sed -n '/^<svg/,/^<\/svg>/p' build/locks.out >docs/locks.svg
 
 bench-units: build build/e2e.test
 	build/e2e.test -test.run '^$$' -test.bench Unit -test.benchtime 1x $(TESTFLAGS)

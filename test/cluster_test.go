@@ -218,6 +218,6 @@ type mountStats struct {
 
 func statsOf(t *testing.T, dir string) (stats mountStats) {
 	t.Helper()
-	plait(t, "stats", "--json", dir).reports(t, &stats)
+	plait(t, "stats", "--json", "--over=0", dir).reports(t, &stats)
 	return stats
 }

@@ -204,8 +204,8 @@ func printComparisons(unit string, turns int) {
 	printTable(fmt.Sprintf("%s. Medians of %d turns, and the quartiles of the share.", unit, turns), "work", "without", "with", "share", "mean share, 95% interval")
 }
 
-// compareSnapshots has work run without snapshots and with them in turn, and prints both rates.
-func compareSnapshots(what string, turns int, work func(snapshots bool) float64) {
+// compareTurns has work run without something and with it in turn, and prints both rates.
+func compareTurns(what string, turns int, work func(with bool) float64) {
 	rates := map[bool]samples{}
 	for turn := range turns {
 		for _, with := range []bool{turn%2 == 0, turn%2 != 0} {
@@ -240,7 +240,7 @@ func (s *studio) stream(period time.Duration) func(bool) float64 {
 func BenchmarkSnapshotStreams(plain *testing.B) {
 	s, turns := newStudio(newBench(plain)), number("PLAIT_TURNS", 30)
 	printComparisons("MiB/s", turns)
-	compareSnapshots("a stream of 5 s, with one snapshot", turns, s.stream(5*time.Second))
+	compareTurns("a stream of 5 s, with one snapshot", turns, s.stream(5*time.Second))
 }
 
 func (s *studio) write(path string, piece int, next func(int) int64) float64 {
@@ -286,8 +286,8 @@ func (s *studio) read(path string) float64 {
 func BenchmarkSnapshotOverwrites(plain *testing.B) {
 	s, turns, size := newStudio(newBench(plain)), number("PLAIT_TURNS", 9), sizes{16, 256, 16, 256}.pick()*mib
 	printComparisons("MiB/s", turns)
-	compareSnapshots("the first overwrite after one, in order", turns, s.overwrite(size, mib, inOrder(mib, size, always)))
-	compareSnapshots("the same, 4 KiB at random", turns, s.overwrite(size, 4*kib, scattered(size, size/(64*kib))))
+	compareTurns("the first overwrite after one, in order", turns, s.overwrite(size, mib, inOrder(mib, size, always)))
+	compareTurns("the same, 4 KiB at random", turns, s.overwrite(size, 4*kib, scattered(size, size/(64*kib))))
 }
 
 func BenchmarkSnapshotReads(plain *testing.B) {
@@ -305,10 +305,10 @@ func BenchmarkSnapshotReads(plain *testing.B) {
 			return s.read(s.mounts[1] + map[bool]string{false: without, true: with}[snapshots])
 		}
 	}
-	compareSnapshots("reading a file that 100 snapshots have seen change", turns, pick("/new", "/worn"))
+	compareTurns("reading a file that 100 snapshots have seen change", turns, pick("/new", "/worn"))
 	in := func(i int) string { return "/.snapshots/" + s.taken[i] + "/worn" }
-	compareSnapshots("reading it in the latest snapshot", turns, pick("/new", in(100)))
-	compareSnapshots("reading it in the oldest", turns, pick("/new", in(0)))
+	compareTurns("reading it in the latest snapshot", turns, pick("/new", in(100)))
+	compareTurns("reading it in the oldest", turns, pick("/new", in(0)))
 }
 
 // Two clusters take short turns, and one of them has 100 snapshots.
@@ -324,7 +324,7 @@ func BenchmarkSnapshotSmallFiles(plain *testing.B) {
 		}
 	}
 	printComparisons("Files a second", turns)
-	compareSnapshots("writing 4 KiB, a stat from another client, and removing", turns, func(with bool) float64 {
+	compareTurns("writing 4 KiB, a stat from another client, and removing", turns, func(with bool) float64 {
 		s := studios[with]
 		each := func(side int, work func(path string) error) {
 			for i := range files {

@@ -1,0 +1,206 @@
+package test
+
+import (
+	"errors"
+	"fmt"
+	"math/rand/v2"
+	"os"
+	"runtime"
+	"strings"
+	"syscall"
+	"testing"
+	"time"
+
+	"golang.org/x/sys/unix"
+)
+
+// spreadSize gives each lower mount a turn.
+const spreadSize = railCount * mib
+
+// wantSamples reads a block in each turn, so that every mount caches some of the file.
+func wantSamples(t *testing.T, what string, f *os.File, want []byte) {
+	t.Helper()
+	wantEqual(t, "the size "+what, fstat(t, f).Size, int64(len(want)))
+	for offset := 0; offset < len(want); offset += mib {
+		wantBytes(t, what, readAt(t, f, aligned(t, block), int64(offset)), want[offset:offset+block])
+	}
+}
+
+// Readers stay open, with warm caches on every mount, while the file changes in each way that there is.
+func writtenThroughOneReadThroughAny(t *testing.T, a, _ string) {
+	seed := rand.Uint64()
+	t.Log("seed", seed)
+	random, path, model := rand.New(rand.NewPCG(seed, 0)), a+"f", make([]byte, spreadSize)
+	must(t, openFile(t, path, os.O_WRONLY|os.O_CREATE).Close())
+	must(t, os.Truncate(path, spreadSize))
+	readers := []*os.File{openFile(t, path, os.O_RDONLY), openFile(t, path, os.O_RDONLY|syscall.O_DIRECT)}
+	write := func(f *os.File, step int) {
+		for offset := 0; offset < len(model); offset += mib {
+			copy(model[offset:], someNoise(uint64(step), block))
+			writeAt(t, f, noise(aligned(t, block), uint64(step), 0), int64(offset))
+		}
+	}
+	changes := []struct {
+		name  string
+		flags int
+		apply func(f *os.File, step int)
+	}{
+		{"a write", os.O_WRONLY, write},
+		{"a direct write", os.O_RDWR | syscall.O_DIRECT, write},
+		{"a store", os.O_RDWR, func(f *os.File, step int) {
+			mapped, unmap := mapFile(t, f, len(model), unix.MAP_SHARED)
+			for offset := 0; offset < len(model); offset += mib {
+				mapped[offset], model[offset] = byte(step), byte(step)
+			}
+			unmap()
+		}},
+		{"a truncation", os.O_RDONLY, func(*os.File, int) {
+			size := (1 + random.IntN(railCount+1)) * mib
+			must(t, os.Truncate(path, block/2))
+			must(t, os.Truncate(path, int64(size)))
+			model = resized(model[:block/2], size)
+		}},
+		{"a direct write past the end", os.O_WRONLY | syscall.O_DIRECT, func(f *os.File, step int) {
+			model = resized(model, len(model)/mib*mib+mib+block)
+			write(f, step)
+		}},
+	}
+	for step := range (sizes{10, 40, 100, 400}).pick() {
+		change := changes[(step+random.IntN(2))%len(changes)]
+		f := openFile(t, path, change.flags)
+		change.apply(f, step+1)
+		if random.IntN(2) == 0 {
+			wantSamples(t, "during "+change.name, readers[random.IntN(2)], model)
+		}
+		must(t, f.Close())
+		for _, reader := range readers {
+			wantSamples(t, "after "+change.name, reader, model)
+		}
+	}
+}
+
+func attributesFollowWrites(t *testing.T, a, _ string) {
+	var files []*os.File
+	for i := range railCount { // so that some are at home away from the names
+		files = append(files, openFile(t, fmt.Sprint(a, i), os.O_RDWR|os.O_CREATE))
+	}
+	then := time.Unix(1e9, 0)
+	for _, f := range files {
+		writeAt(t, f, []byte("text"), 100)
+		wantEqual(t, "the size by name", lstat(t, f.Name()).Size, 104)
+		must(t, os.Chmod(f.Name(), 0o600))
+		must(t, os.Link(f.Name(), f.Name()+"link"))
+		stat := fstat(t, f)
+		wantEqual(t, "the mode and links", fmt.Sprintf("%o %d", stat.Mode, stat.Nlink), "100600 2")
+		writeAt(t, f, []byte("more"), 200)
+		must(t, os.Chtimes(f.Name(), then, then))
+		must(t, f.Close())
+		stat = lstat(t, f.Name()+"link")
+		wantEqual(t, "the size and time after the close", fmt.Sprint(stat.Size, stat.Mtim.Sec), fmt.Sprint(204, then.Unix()))
+	}
+}
+
+func replacedFiles(t *testing.T, a, _ string) {
+	for round := range 3 {
+		want := make([]byte, spreadSize)
+		must(t, os.Mkdir(a+"new", 0o755))
+		f := openFile(t, a+"new/f", os.O_WRONLY|os.O_CREATE)
+		for offset := 0; offset < len(want); offset += mib {
+			writeAt(t, f, noise(want[offset:offset+block], uint64(round), offset), int64(offset))
+		}
+		must(t, f.Truncate(spreadSize))
+		must(t, f.Close())
+		if round > 0 {
+			must(t, os.Rename(a+"current", fmt.Sprint(a, "old", round)))
+		}
+		must(t, os.Rename(a+"new", a+"current"))
+		f = openFile(t, a+"current/f", os.O_RDONLY)
+		wantSamples(t, "of the latest file", f, want)
+		must(t, f.Close())
+	}
+}
+
+func mappingKeepsFileAtHome(t *testing.T, a, _ string) {
+	f, want := openFile(t, a+"f", os.O_RDWR|os.O_CREATE), make([]byte, spreadSize)
+	must(t, f.Truncate(spreadSize))
+	mapped, unmap := mapFile(t, f, spreadSize, unix.MAP_SHARED)
+	must(t, f.Close())
+	reader, writer := openFile(t, a+"f", os.O_RDONLY), openFile(t, a+"f", os.O_WRONLY|syscall.O_DIRECT)
+	wantSamples(t, "at first", reader, want)
+	for offset := 0; offset < spreadSize; offset += mib {
+		mapped[offset], want[offset] = 1, 1
+	}
+	wantSamples(t, "after stores", reader, want)
+	for offset := 0; offset < spreadSize; offset += mib {
+		writeAt(t, writer, noise(aligned(t, block), 1, 0), int64(offset))
+		wantBytes(t, "the mapping after a direct write", mapped[offset:offset+block], someNoise(1, block))
+	}
+	unmap()
+}
+
+func unwritableNewFiles(t *testing.T, a, _ string) {
+	must(t, os.Chmod(a, 0o777))
+	script := command(t, "sh", "-c", `umask 222 && exec 3>"$0"3 4>"$0"4 5>"$0"5 && for fd in 3 4 5; do echo $fd >&$fd || exit; done`, a)
+	script.Dir, script.SysProcAttr = "/", &syscall.SysProcAttr{Credential: &syscall.Credential{Uid: 1234, Gid: 567}}
+	script.succeeds(t)
+	for _, name := range []string{"3", "4", "5"} {
+		stat := lstat(t, a+name)
+		wantEqual(t, "a new file", fmt.Sprintf("%o %d:%d %s", stat.Mode, stat.Uid, stat.Gid, readText(t, a+name)), "100444 1234:567 "+name+"\n")
+	}
+}
+
+func removedWhileSpread(t *testing.T, a, _ string) {
+	writeNoise(t, a+"f", 1, spreadSize)
+	f := openFile(t, a+"f", os.O_RDWR)
+	must(t, os.Remove(a+"f"))
+	want := someNoise(1, spreadSize)
+	wantSamples(t, "after the removal", f, want)
+	writeAt(t, f, noise(want[:block], 2, 0), 0)
+	wantSamples(t, "after a write", f, want)
+	must(t, f.Close())
+	eventually(t, "no hidden name is left", func() bool { return names(t, a) == "" })
+}
+
+func locksHaveOwners(t *testing.T, a, _ string) {
+	holder := startAgent(t)
+	holder.holdLocks(t, a)
+	wantLocksHeld(t, a)
+	holder.kill(t)
+	wantLocksFreed(t, a)
+}
+
+func lockWaitIsWoken(t *testing.T, a, _ string) {
+	f, waiter := openFile(t, a+"f", os.O_RDWR|os.O_CREATE), startAgent(t)
+	must(t, posixKind.try(f, unix.F_WRLCK))
+	waiter.beginLock(t, posixKind, waiter.open(t, a+"f", os.O_RDWR), unix.F_WRLCK)
+	waiter.waits(t)
+	must(t, openFile(t, a+"f", os.O_RDONLY).Close()) // any close frees a process's locks
+	wantEqual(t, "the waiter's result", waiter.end(t).Errno, 0)
+	wantError(t, "a lock beside the waiter's", posixKind.try(f, unix.F_WRLCK), unix.EAGAIN)
+}
+
+func lockGrantedAfterClose(t *testing.T, a, _ string) {
+	holder := startAgent(t)
+	held := holder.open(t, a+"f", os.O_RDWR|os.O_CREATE)
+	holder.beginLock(t, posixKind, held, unix.F_WRLCK)
+	wantEqual(t, "the holder's result", holder.end(t).Errno, 0)
+	fd, err := unix.Open(a+"f", os.O_RDWR|unix.O_CLOEXEC, 0)
+	must(t, err)
+	thread, result := make(chan int), make(chan error)
+	go func() {
+		runtime.LockOSThread()
+		thread <- unix.Gettid()
+		result <- unix.FcntlFlock(uintptr(fd), unix.F_SETLKW, &unix.Flock_t{Type: unix.F_WRLCK})
+	}()
+	call := fmt.Sprintf("/proc/self/task/%d/syscall", <-thread)
+	eventually(t, "the thread waits", func() bool { return strings.HasPrefix(readText(t, call), fmt.Sprint(unix.SYS_FCNTL, " ")) })
+	must(t, unix.Close(fd))
+	holder.kill(t)
+	if err := <-result; !errors.Is(err, unix.EINTR) {
+		wantError(t, "the wait", err, unix.EBADF)
+	}
+	f := openFile(t, a+"f", os.O_RDWR)
+	eventually(t, "the lock is free", func() bool {
+		return unix.FcntlFlock(f.Fd(), unix.F_OFD_SETLK, &unix.Flock_t{Type: unix.F_WRLCK}) == nil
+	})
+}
