@@ -149,6 +149,21 @@ func unwritableNewFiles(t *testing.T, a, _ string) {
 	}
 }
 
+func readersCannotTruncate(t *testing.T, a, _ string) {
+	writeText(t, a+"f", "text")
+	must(t, os.Chmod(a+"f", 0o644))
+	result := make(chan error)
+	go func() {
+		runtime.LockOSThread() // for good, so that the thread ends with its identity
+		_, _ = unix.Setfsgid(567), unix.Setfsuid(1234)
+		fd, err := unix.Open(a+"f", os.O_RDONLY|os.O_TRUNC|unix.O_CLOEXEC, 0)
+		_ = unix.Close(fd)
+		result <- err
+	}()
+	wantError(t, "the open", <-result, unix.EACCES)
+	wantEqual(t, "the file", readText(t, a+"f"), "text")
+}
+
 func removedWhileSpread(t *testing.T, a, _ string) {
 	writeNoise(t, a+"f", 1, spreadSize)
 	f := openFile(t, a+"f", os.O_RDWR)
@@ -203,4 +218,17 @@ func lockGrantedAfterClose(t *testing.T, a, _ string) {
 	eventually(t, "the lock is free", func() bool {
 		return unix.FcntlFlock(f.Fd(), unix.F_OFD_SETLK, &unix.Flock_t{Type: unix.F_WRLCK}) == nil
 	})
+}
+
+var betweenMachines = []behaviour{{"an open sees what another machine has closed", closeToOpen}}
+
+func closeToOpen(t *testing.T, a, b string) {
+	for round := range 3 {
+		size := spreadSize/2 + round*mib
+		writeNoise(t, b+"f", uint64(round), size)
+		f := openFile(t, a+"f", os.O_RDONLY)
+		wantSamples(t, "of the other machine's file", f, someNoise(uint64(round), size))
+		must(t, f.Close())
+		wantEqual(t, "the size after the close", lstat(t, a+"f").Size, int64(size))
+	}
 }

@@ -21,6 +21,7 @@ var asOneMount = []behaviour{
 	{"a file that was replaced is not read from a cache", replacedFiles},
 	{"a mapping keeps its file at home", mappingKeepsFileAtHome},
 	{"a new file can be written whatever its mode", unwritableNewFiles},
+	{"who may only read cannot truncate", readersCannotTruncate},
 	{"appends", appends},
 	{"truncate", truncation},
 	{"a removed file lives while it is open", removedWhileSpread},
@@ -77,6 +78,9 @@ func TestHorizontalMountsOfGlusterBehaveAsOne(t *testing.T) {
 			checkSpread(t, s, dir, policy)
 			s.verify(dir, sizes{1, 8, 8, 256}.pick()*mib)
 			checkThrough(t, dir, dir, asOneMount)
+			other := s.mount(s.glusterArgs(volumes[:1], "-mc", "1")...)
+			checkThrough(t, dir, other, betweenMachines)
+			unmount(t, other)
 			unmount(t, dir)
 			wantNoLowerMounts(t, volumes...)
 		})
@@ -255,13 +259,16 @@ func TestModuleMountsNFSHorizontally(t *testing.T) {
 	s := newSite(t, workspace(t))
 	serveNFS(t, s)
 	plait(t, "mount", "-t", "nfs4", "-o", "vers=4.0", "127.0.0.1:/", s.newDir()).refuses(t, "delegations")
-	for _, client := range []string{"kernel", "fuse"} {
+	for _, client := range []string{"kernel", "fuse"}[:sizes{guest: 1, guestSoak: 2}.pick()] {
 		t.Run(client, func(t *testing.T) {
 			s := &site{t, s.Rails, s.root}
 			dir := s.mount("-t", "nfs4", "-mc", "4", "-o", "policy=ttom,client="+client, "127.0.0.1:/")
 			s.verify(dir, sizes{guest: 1, guestSoak: 8}.pick()*mib)
 			wantEqual(t, "connections", nfsConnections(t), 4)
 			checkThrough(t, dir, dir, asOneMount)
+			other := s.mount("-t", "nfs4", "-mc", "1", "127.0.0.1:/")
+			checkThrough(t, dir, other, betweenMachines)
+			unmount(t, other)
 			held := openFile(t, dir+"/held", os.O_RDWR|os.O_CREATE)
 			if states := string(s.run("sh", "-c", "cat /proc/fs/nfsd/clients/*/states")); !strings.Contains(states, "type: open") || strings.Contains(states, "deleg") {
 				t.Errorf("want an open file and no delegation, got:\n%s", states)

@@ -88,7 +88,9 @@ static int change_lower(struct plait_idmap *idmap, struct inode *inode, struct d
 	/* The lower mount works out anew which set-id bits go. */
 	if (change.ia_valid & (ATTR_KILL_SUID | ATTR_KILL_SGID))
 		change.ia_valid &= ~ATTR_MODE;
-	if (change.ia_valid & ATTR_FILE && S_ISREG(inode->i_mode))
+	/* O_TRUNC may come with a descriptor that has proved no right to write. */
+	if (change.ia_valid & ATTR_FILE && S_ISREG(inode->i_mode) &&
+	    change.ia_file->f_mode & FMODE_WRITE)
 		change.ia_file = plait_home_file(change.ia_file);
 	else
 		change.ia_valid &= ~ATTR_FILE;
