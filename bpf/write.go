@@ -144,6 +144,9 @@ func innermost(err error) error {
 	if errno, ok := errors.AsType[unix.Errno](err); ok {
 		return errno
 	}
+	for errors.Unwrap(err) != nil {
+		err = errors.Unwrap(err)
+	}
 	return err
 }
 

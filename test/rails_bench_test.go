@@ -5,6 +5,7 @@ import (
 	"os"
 	"strings"
 	"testing"
+	"time"
 
 	"golang.org/x/sys/unix"
 )
@@ -16,35 +17,33 @@ func newBenchSite(b bench) *site {
 	return newSite(b, b.TempDir())
 }
 
-// streams writes a file through each directory at once and reads them back, with the client's caches empty. It returns MiB a second.
-func (s *site) streams(dirs []string, size int) (written, read float64) {
-	run := func(options string) fioJob {
-		options += fmt.Sprint(" --group_reporting --bs=1m --fallocate=none --size=", size)
-		for i := range railCount {
-			options += fmt.Sprintf(" --name=%d --filename=%s/file%[1]d", i, dirs[i%len(dirs)])
-		}
-		return s.fio(options)[0]
-	}
-	written = run("--rw=write --end_fsync=1 --create_on_open=1").Write.KiB / kib
-	job := fioJob{}
-	if _, in := s.carrying(1, func() { job = run("--rw=read") }); in == 0 {
-		s.Fatal("the reads came from a cache")
-	}
+// streams moves four files at once, through each directory in turn.
+func (s *site) streams(dirs []string, size int, options string) fioJob {
+	options += fmt.Sprint(" --group_reporting --bs=1m --fallocate=none --size=", size)
 	for i := range railCount {
-		s.must(os.Remove(fmt.Sprint(dirs[i%len(dirs)], "/file", i)))
+		options += fmt.Sprintf(" --name=%d --filename=%s/file%[1]d", i, dirs[i%len(dirs)])
 	}
-	unix.Sync()
-	return written, job.Read.KiB / kib
+	return s.fio(options)[0]
 }
 
-// compareRails has one connection, four as one mount, and four mounts by hand take turns.
+// compareRails has one connection, four as one mount, and four mounts by hand take turns. Each reads what another has written.
 func (s *site) compareRails(what string, ways [3][]string, size int) {
 	var written, read [3]samples
 	for range number("PLAIT_TURNS", 3) {
 		for i, dirs := range ways {
-			bench{s.TB.(*testing.B)}.warmMemory(3 * railCount * size)
-			w, r := s.streams(dirs, size)
-			written[i], read[i] = append(written[i], w), append(read[i], r)
+			s.TB.(bench).warmMemory(4 * railCount * size)
+			written[i] = append(written[i], s.streams(dirs, size, "--rw=write --end_fsync=1 --create_on_open=1").Write.KiB/kib)
+			reader := (i + 1) % len(ways)
+			if _, in := s.carrying(size*9/10, func() {
+				read[reader] = append(read[reader], s.streams(ways[reader], size, "--rw=read --readonly --allow_file_create=0").Read.KiB/kib)
+			}); in == 0 {
+				s.Fatal("the reads came from a cache")
+			}
+			for file := range railCount {
+				s.must(os.Remove(fmt.Sprint(dirs[file%len(dirs)], "/file", file)))
+			}
+			unix.Sync()
+			time.Sleep(1100 * time.Millisecond) // for which GlusterFS's other mounts trust a name
 		}
 	}
 	for i, rates := range [][3]samples{written, read} {
