@@ -15,6 +15,8 @@ SCRIPTS = $(shell grep -rlE '^\#!.*sh$$' .ci scripts vagrant --exclude-dir=.vagr
 UNITS = $(shell go list ./... | grep -v '/test$$')
 # The race detector needs cgo; the tag keeps Pebble on the Go code that the binary has.
 RACE = CGO_ENABLED=1 go test -race -vet=off -tags pebblegozstd
+# A state machine with no goroutines, which the detector slows tenfold. A soak races it too.
+SEQUENTIAL := server/meta/namespace
 GUESTS := $(KERNELS:%=test-guest-%)
 # Adds to a -test.skip pattern the tests that only a soak runs.
 LONG = $(if $(PLAIT_SOAK),,|Soak)
@@ -94,7 +96,8 @@ lint-module:
 	for kernel in $(KERNELS); do scripts/build-module --check --kernel $$kernel || exit; done
 
 test-unit:
-	$(RACE) -timeout 10m $(UNITS)
+	$(RACE) -timeout 10m $(filter-out %/$(SEQUENTIAL),$(UNITS))
+	go test -vet=off ./$(SEQUENTIAL)
 
 build/e2e.test:
 	go test -c -vet=off -o $@ ./test
