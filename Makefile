@@ -22,10 +22,11 @@ GUESTS := $(KERNELS:%=test-guest-%)
 LONG = $(if $(PLAIT_SOAK),,|Soak)
 # Emulation is slow, so outside a soak each guest leaves some tests out. 6.1 leaves most of its own to 6.12.
 LEFT_TO_THE_HOST = |BadInput|Addresses|ATreeAnd|TwoDaemons|ThatCannotWork|AManagedVolume|WhatItLacks
-LEFT_OUT_6.1 = |TestShards|TestSnapshots|ALayoutIsSet|OutlastTheLeader|DeathOf|WritesGoOn|DamagedData|CopiesAreSplit|ThePolicy|OpensNoSocket
-LEFT_OUT_6.1 := $(LEFT_OUT_6.1)|TestCoherence|WaitOutAnOutage|ACallThatWaits|ASilentClient|ANewDaemon|BrokenStrands
-LEFT_OUT_6.1 := $(LEFT_OUT_6.1)|WaysToMount|WhoIsNotRoot|NamesAndAttributes|Trace|NFS|Rails$(LEFT_TO_THE_HOST)
-LEFT_OUT_6.12 = |TestCoherence/kernel-fuse|WaitOutAnOutage|DeathOfADaemon$(LEFT_TO_THE_HOST)
+LEFT_TO_THE_HOST := $(LEFT_TO_THE_HOST)|WaitOutAnOutage|ALayoutIsSet|WritesGoOn|ThePolicy|WhoIsNotRoot
+LEFT_OUT_6.1 = |TestShards|TestSnapshots|OutlastTheLeader|DeathOf|DamagedData|CopiesAreSplit|OpensNoSocket|TestUnmounting|TestPOSIX/posixtest
+LEFT_OUT_6.1 := $(LEFT_OUT_6.1)|TestCoherence|ACallThatWaits|ASilentClient|ANewDaemon|BrokenStrands
+LEFT_OUT_6.1 := $(LEFT_OUT_6.1)|WaysToMount|NamesAndAttributes|Trace|NFS|Rails$(LEFT_TO_THE_HOST)
+LEFT_OUT_6.12 = |TestCoherence/kernel-fuse|DeathOfADaemon$(LEFT_TO_THE_HOST)
 
 # This kernel has no BTF.
 LEFT_OUT_debug = |Trace

@@ -164,7 +164,12 @@ func (w *wideCluster) collectives(t *testing.T, name string) []collectiveCall {
 		"remove",
 		func(t *testing.T) {
 			must(t, errors.Join(writers[0].Close(), writers[1].Close(), ours.Close()))
-			lstat(t, path)
+			// A close ends in the background. Until then the file gets no lease, and the kernel's next lookup would count.
+			eventually(t, "a look at the file sends nothing", func() bool {
+				before := w.stats(t).MetadataRequests
+				must(t, unix.Statx(unix.AT_FDCWD, path, unix.AT_STATX_FORCE_SYNC, unix.STATX_BASIC_STATS, new(unix.Statx_t)))
+				return w.stats(t).MetadataRequests == before
+			})
 			if stored = w.stored(t, w.alive...); stored < wideRound {
 				t.Fatalf("the servers hold only %d bytes", stored)
 			}
