@@ -75,47 +75,28 @@ var lockStrands = []int{1, 2, 4, 8}
 // lockTimes is a server's time in taking inode locks, in ms for each GiB, by policy and then by the number of strands.
 type lockTimes map[string][]float64
 
-// timeInodeLocks splits the write path in a guest. Few hosts allow that, so there it sums up the waits, without the spinning before them.
-func (s *site) timeInodeLocks(server int) (stop func() time.Duration) {
-	if inGuest {
-		trace, err := bpf.Write(bpf.Filter{server})
-		s.must(err)
-		return func() time.Duration {
-			report, err := trace.Stop()
-			if err != nil || len(report.Writers) != 1 || report.Lost > 0 {
-				s.Fatalf("the trace is of no use: %v, %+v", err, report)
-			}
-			return report.Writers[0].Locking.Total
-		}
-	}
-	trace, err := bpf.Locks(bpf.Filter{server})
-	s.must(err)
-	return func() (total time.Duration) {
-		report, err := trace.Stop()
-		s.must(err)
-		for _, file := range report.Files {
-			total += file.Total
-		}
-		return total
-	}
-}
-
 // measureLocks has 8 threads overwrite a file each, asynchronously, as in the Mulconn paper.
 func (s *site) measureLocks(what string, server int, mount func(args ...string) string) lockTimes {
 	const files = 8
-	times, size := lockTimes{}, number("PLAIT_MIB", sizes{4, 32, 4, 32}.pick())*mib
+	times, size := lockTimes{}, number("PLAIT_MIB", 2)*mib
 	for _, strands := range lockStrands {
 		var locking, rates [2]samples
 		var dirs [2]string
 		for i, policy := range []string{"ttos", "ttom"} {
 			dirs[i] = mount("-mc", fmt.Sprint(strands), "-o", "policy="+policy)
 		}
-		for range number("PLAIT_TURNS", sizes{3, 7, 3, 7}.pick()) {
+		for range number("PLAIT_TURNS", 3) {
 			for i, dir := range dirs {
-				stop := s.timeInodeLocks(server)
+				trace, err := bpf.Write(bpf.Filter{server})
+				s.must(err)
 				job := s.fio(fmt.Sprintf("--name=f --directory=%s --numjobs=%d --size=%d --fallocate=truncate --rw=write --bs=128k --direct=1 "+
 					"--ioengine=libaio --iodepth=16 --group_reporting --unlink=1", dir, files, size))[0]
-				locking[i] = append(locking[i], 1000*stop().Seconds()*float64(1024*mib)/float64(job.Write.Bytes))
+				report, err := trace.Stop()
+				s.must(err)
+				if len(report.Writers) != 1 || report.Lost > 0 {
+					s.Fatalf("the trace is of no use: %+v", report)
+				}
+				locking[i] = append(locking[i], 1000*report.Writers[0].Locking.Total.Seconds()*float64(1024*mib)/float64(job.Write.Bytes))
 				rates[i] = append(rates[i], job.Write.KiB/kib)
 			}
 		}
