@@ -100,7 +100,7 @@ func (s *site) measureLocks(what string, server int, mount func(args ...string) 
 				rates[i] = append(rates[i], job.Write.KiB/kib)
 			}
 		}
-		printRow(what, strands, locking[0].median(), locking[1].median(), fmt.Sprintf("%.1f×", locking[1].over(locking[0]).median()),
+		printRow(what, strands, locking[0].median(), locking[1].median(), fmt.Sprintf("%.1f×", locking[1].median()/locking[0].median()),
 			rates[0].median(), rates[1].median())
 		times["TtoS"], times["TtoM"] = append(times["TtoS"], locking[0].median()), append(times["TtoM"], locking[1].median())
 		for _, dir := range dirs {
