@@ -12,6 +12,11 @@
 
 #define FETCH_STEP SZ_128K
 
+static u64 clock_if(bool tracing)
+{
+	return tracing ? ktime_get_ns() : 0;
+}
+
 /* One synchronous call on a lower file that is open. */
 ssize_t plait_lower_io(struct kiocb *iocb, struct iov_iter *iter, unsigned int index)
 {
@@ -20,7 +25,7 @@ ssize_t plait_lower_io(struct kiocb *iocb, struct iov_iter *iter, unsigned int i
 	struct plait_lower *mount = &plait_stack(inode)->lowers[index];
 	struct file *lower = descriptor->lowers[index];
 	bool reads = iov_iter_rw(iter) == READ;
-	u64 start = ktime_get_ns();
+	u64 start = clock_if(trace_plait_lower_enabled());
 	struct kiocb call;
 	ssize_t moved;
 
@@ -32,7 +37,9 @@ ssize_t plait_lower_io(struct kiocb *iocb, struct iov_iter *iter, unsigned int i
 	if (!reads && iocb_is_dsync(iocb)) /* which looks at the upper mount's flags too */
 		call.ki_flags |= IOCB_DSYNC;
 	moved = reads ? lower->f_op->read_iter(&call, iter) : lower->f_op->write_iter(&call, iter);
-	trace_plait_lower(reads ? PLAIT_OP_READ : PLAIT_OP_WRITE, ktime_get_ns() - start, moved);
+	if (start)
+		trace_plait_lower(reads ? PLAIT_OP_READ : PLAIT_OP_WRITE, ktime_get_ns() - start,
+				  moved);
 	if (moved <= 0)
 		return moved;
 	iocb->ki_pos = call.ki_pos;
@@ -153,13 +160,14 @@ static ssize_t read_buffered(struct kiocb *iocb, struct iov_iter *to)
 
 static ssize_t traced(enum plait_op op, u64 start, ssize_t result)
 {
-	trace_plait_vfs(op, ktime_get_ns() - start, result);
+	if (start)
+		trace_plait_vfs(op, ktime_get_ns() - start, result);
 	return result;
 }
 
 ssize_t plait_stack_read(struct kiocb *iocb, struct iov_iter *to)
 {
-	u64 start = ktime_get_ns();
+	u64 start = clock_if(trace_plait_vfs_enabled());
 
 	if (!iov_iter_count(to))
 		return 0;
@@ -171,7 +179,7 @@ ssize_t plait_stack_read(struct kiocb *iocb, struct iov_iter *to)
 ssize_t plait_stack_write(struct kiocb *iocb, struct iov_iter *from)
 {
 	struct plait_descriptor *descriptor = iocb->ki_filp->private_data;
-	u64 start = ktime_get_ns();
+	u64 start = clock_if(trace_plait_vfs_enabled());
 
 	if (!iov_iter_count(from))
 		return 0;
