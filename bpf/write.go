@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
+	"os"
 	"slices"
 	"time"
 
@@ -65,6 +66,9 @@ func Write(filter Filter) (*WriteTrace, error) {
 }
 
 func (s *session) bracketWrites(spec *ebpf.CollectionSpec) error {
+	if enabled, _ := os.ReadFile("/proc/sys/kernel/ftrace_enabled"); string(enabled) == "0\n" { // kprobes would attach, and never run
+		return &MissingError{"ftrace", "run `sysctl kernel.ftrace_enabled=1`"}
+	}
 	names, err := readSymbols()
 	if err != nil {
 		return err

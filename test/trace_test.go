@@ -75,10 +75,31 @@ func TestModuleTraceSplitsTheWritePath(t *testing.T) {
 	dir := workspace(t)
 	must(t, os.Mkdir(dir+"/xfs", 0o755))
 	command(t, "sh", "-c", `modprobe -a loop xfs && truncate -s 300M "$0.img" && mkfs.xfs -q "$0.img" && mount -o loop "$0.img" "$0"`, dir+"/xfs").succeeds(t)
+	command(t, "sh", "-c", "mountpoint -q /sys/kernel/debug || mount -t debugfs none /sys/kernel/debug").succeeds(t)
+	t.Run("fentry", func(t *testing.T) {
+		wantEqual(t, "kprobes", checkWriteSplit(t, dir, plaitBinary), "")
+	})
+	t.Run("kprobes", func(t *testing.T) { // ext4 and XFS are modules here, whose types only CAP_SYS_ADMIN can look up
+		if kprobes := checkWriteSplit(t, dir, "setpriv", "--bounding-set=-sys_admin", plaitBinary); !strings.Contains(kprobes, "xfs_file_write_iter") {
+			t.Errorf("the kprobes are %q", kprobes)
+		}
+	})
+	t.Run("without ftrace", func(t *testing.T) {
+		const enabled = "/proc/sys/kernel/ftrace_enabled"
+		writeText(t, enabled, "0")
+		defer writeText(t, enabled, "1")
+		plait(t, "trace", "write", "--duration", "1s").refuses(t, "kernel.ftrace_enabled=1")
+	})
+}
+
+// checkWriteSplit traces writes to dir and to dir/xfs, and returns the kernel's list of kprobes from that time.
+func checkWriteSplit(t *testing.T, dir string, tracer ...string) (kprobes string) {
 	const writes = 16
+	script := fmt.Sprintf(`for to in "$0" "$0/xfs"; do dd if=/dev/zero of="$to/f" bs=256k count=%d status=none; done
+		cat /sys/kernel/debug/kprobes/list >"$0/kprobes"`, writes)
 	var report bpf.WriteReport
-	plait(t, "trace", "write", "--json", "--only-command", "--", "sh", "-c",
-		fmt.Sprintf(`for to in "$0" "$0/xfs"; do dd if=/dev/zero of="$to/f" bs=256k count=%d status=none; done`, writes), dir).reports(t, &report)
+	command(t, tracer[0], append(tracer[1:], "trace", "write", "--json", "--only-command", "--", "sh", "-c", script, dir)...).reports(t, &report)
+	report.Writers = slices.DeleteFunc(report.Writers, func(w bpf.Writer) bool { return w.Process == "cat" })
 	for _, fileSystem := range []string{"ext4", "xfs"} {
 		i := slices.IndexFunc(report.Writers, func(w bpf.Writer) bool { return w.FileSystem == fileSystem && w.Process == "dd" })
 		if i < 0 {
@@ -90,6 +111,7 @@ func TestModuleTraceSplitsTheWritePath(t *testing.T) {
 	}
 	wantEqual(t, "writers", len(report.Writers), 2)
 	wantEqual(t, "lost events", report.Lost, 0)
+	return readText(t, dir+"/kprobes")
 }
 
 func TestModuleTraceCountsEachLayer(t *testing.T) {
