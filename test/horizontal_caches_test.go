@@ -7,10 +7,12 @@ import (
 	"os"
 	"runtime"
 	"strings"
+	"sync/atomic"
 	"syscall"
 	"testing"
 	"time"
 
+	"golang.org/x/sync/errgroup"
 	"golang.org/x/sys/unix"
 )
 
@@ -118,6 +120,41 @@ func replacedFiles(t *testing.T, a, _ string) {
 		wantSamples(t, "of the latest file", f, want)
 		must(t, f.Close())
 	}
+}
+
+// One reader owns the files, and the other's permission must be checked against an ACL that goes with them.
+func opensOutrunReplacements(t *testing.T, a, _ string) {
+	const renamers = 2
+	rounds := sizes{5, 50, 50, 500}.pick()
+	for round := range renamers * rounds {
+		writeText(t, fmt.Sprint(a, round), "whole")
+	}
+	writeText(t, a+"current", "whole")
+	var readers, replacers errgroup.Group
+	var replaced atomic.Bool
+	for _, user := range []int{0, 1234} {
+		readers.Go(func() error {
+			runtime.LockOSThread() // for good, so that the thread ends with its identity
+			_, _ = unix.Setfsgid(user), unix.Setfsuid(user)
+			for !replaced.Load() {
+				if text, err := os.ReadFile(a + "current"); err != nil || string(text) != "whole" {
+					return fmt.Errorf("user %d read %q: %w", user, text, err)
+				}
+			}
+			return nil
+		})
+	}
+	for renamer := range renamers {
+		replacers.Go(func() (err error) {
+			for round := 0; round < rounds && err == nil; round++ {
+				err = syscall.Rename(fmt.Sprint(a, renamer*rounds+round), a+"current")
+			}
+			return err
+		})
+	}
+	err := replacers.Wait()
+	replaced.Store(true)
+	must(t, errors.Join(err, readers.Wait()))
 }
 
 func mappingKeepsFileAtHome(t *testing.T, a, _ string) {

@@ -19,6 +19,7 @@ var asOneMount = []behaviour{
 	{"what one mount has written, any reads", writtenThroughOneReadThroughAny},
 	{"sizes and times follow a file that is being written", attributesFollowWrites},
 	{"a file that was replaced is not read from a cache", replacedFiles},
+	{"a file that is replaced again and again can always be opened", opensOutrunReplacements},
 	{"a mapping keeps its file at home", mappingKeepsFileAtHome},
 	{"a new file can be written whatever its mode", unwritableNewFiles},
 	{"who may only read cannot truncate", readersCannotTruncate},

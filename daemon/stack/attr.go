@@ -42,9 +42,11 @@ func (fs *fileSystem) getAttr(n *node, out *fuse.AttrOut) error {
 			return nil
 		}
 	}
-	if stat := fs.tree.lastSeen(n); errors.Is(err, unix.ESTALE) && stat != nil {
-		out.FromStat(stat)
-		return nil
+	if errors.Is(err, unix.ESTALE) {
+		if stat := fs.tree.lastSeen(n); stat != nil {
+			out.FromStat(stat)
+			return nil
+		}
 	}
 	return err
 }
@@ -148,6 +150,9 @@ func (fs *fileSystem) GetXAttr(_ <-chan struct{}, in *fuse.InHeader, name string
 		}
 		return err
 	})
+	if status == fuse.Status(unix.ESTALE) && name == accessACL {
+		return fs.lostACL(in, dest)
+	}
 	return size, status
 }
 

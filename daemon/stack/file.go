@@ -160,9 +160,9 @@ func (fs *fileSystem) open(n *node, h *handle, thread uint32, made spot, out *fu
 }
 
 func (fs *fileSystem) Open(_ <-chan struct{}, in *fuse.OpenIn, out *fuse.OpenOut) fuse.Status {
-	return fs.onNames("open", &in.InHeader, func(n *node) error {
+	return fs.concludeOpen(in, out, fs.onNames("open", &in.InHeader, func(n *node) error {
 		return fs.open(n, newHandle(&in.InHeader, in.Flags), in.Pid, nowhere, out)
-	})
+	}))
 }
 
 func (fs *fileSystem) Create(_ <-chan struct{}, in *fuse.CreateIn, name string, out *fuse.CreateOut) fuse.Status {

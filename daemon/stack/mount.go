@@ -38,6 +38,7 @@ type fileSystem struct {
 	unmounted chan struct{}
 
 	releases  releases
+	retries   retries
 	files     sync.Map // *handle, by number
 	lastFile  atomic.Uint64
 	calls     daemon.Recorder

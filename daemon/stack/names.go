@@ -61,6 +61,9 @@ func (fs *fileSystem) enter(parent *node, name string, found spot, out *fuse.Ent
 }
 
 func (fs *fileSystem) Lookup(_ <-chan struct{}, in *fuse.InHeader, name string, out *fuse.EntryOut) fuse.Status {
+	if r := fs.retries.of(in.Pid); r != nil && r.name == name {
+		return fs.lookUpAgain(in, r, out)
+	}
 	return fs.inDir("lookup", in, func(parent *node, dir spot) error {
 		_, err := fs.lookUp(parent, dir, name, out)
 		return err
@@ -138,15 +141,21 @@ func statIn(dir spot, name string) (stat syscall.Stat_t, err error) {
 }
 
 func (fs *fileSystem) remove(op string, in *fuse.InHeader, name string, flags int) fuse.Status {
+	fs.retries.removing.RLock()
+	defer fs.retries.removing.RUnlock()
 	return fs.inDir(op, in, func(parent *node, dir spot) error {
-		stat, err := statIn(dir, name)
-		if err == nil {
-			err = fs.releases.retry(unix.ENOTEMPTY, func() error { return unix.Unlinkat(dir.fd, name, flags) })
-		}
-		if err == nil {
-			fs.tree.unnamed(stat, parent, name)
-		}
-		return err
+		return fs.releases.retry(unix.ENOTEMPTY, func() error {
+			fs.tree.renaming.RLock() // not while it waits for a release, which may need this lock
+			defer fs.tree.renaming.RUnlock()
+			stat, err := statIn(dir, name)
+			if err == nil {
+				err = unix.Unlinkat(dir.fd, name, flags)
+			}
+			if err == nil {
+				fs.tree.unnamed(stat, parent, name)
+			}
+			return err
+		})
 	})
 }
 
@@ -159,6 +168,8 @@ func (fs *fileSystem) Rmdir(_ <-chan struct{}, in *fuse.InHeader, name string) f
 }
 
 func (fs *fileSystem) Rename(_ <-chan struct{}, in *fuse.RenameIn, oldName, newName string) fuse.Status {
+	fs.retries.removing.RLock()
+	defer fs.retries.removing.RUnlock()
 	return fs.inDir("rename", &in.InHeader, func(oldParent *node, from spot) error {
 		newParent := fs.tree.node(in.Newdir)
 		return fs.named(newParent, func(to spot) error {

@@ -93,7 +93,7 @@ type node struct {
 type tree struct {
 	lowers *lowers
 	root   *node
-	// renaming is shared by each rename, from the call until the nodes have followed it.
+	// renaming is shared by each rename and removal, from the call until the nodes have followed it.
 	renaming sync.RWMutex
 
 	mu         sync.Mutex
@@ -198,10 +198,19 @@ func (t *tree) forget(id, lookups uint64) *node {
 	return n
 }
 
+// lastSeen returns nil unless the node was removed here. It waits for the removals that are under way.
 func (t *tree) lastSeen(n *node) *syscall.Stat_t {
+	t.renaming.Lock()
+	defer t.renaming.Unlock()
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	return n.removed
+}
+
+func (t *tree) lastName(n *node) string {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	return n.name
 }
 
 // find opens a node on a lower mount, or fails with ESTALE: what that mount has cached may be old, or another file.

@@ -23,6 +23,8 @@ int plait_stack_permission(struct plait_idmap *idmap, struct inode *inode, int m
 	plait_mirror(inode, d_inode(lower));
 	err = plait_lower_result(plait_stack(inode), lower, err);
 	dput(lower);
+	if (err)
+		plait_end_expectation(inode);
 	return err;
 }
 

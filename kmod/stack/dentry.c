@@ -153,9 +153,14 @@ static int stack_d_revalidate(struct dentry *upper, unsigned int flags)
 	lower = plait_named(upper);
 	if (IS_ERR(lower))
 		return PTR_ERR(lower) == -ESTALE ? 0 : PTR_ERR(lower);
-	valid = d_unhashed(lower) ? 0 : revalidate_lower(lower, flags);
+	if (!plait_expect_open(d_inode(upper), upper, flags) || d_unhashed(lower))
+		valid = 0;
+	else
+		valid = revalidate_lower(lower, flags);
 	if (valid > 0)
 		plait_mirror(d_inode(upper), d_inode(lower));
+	else
+		plait_end_expectation(d_inode(upper));
 	valid = plait_lower_result(upper->d_sb->s_fs_info, lower, valid);
 	dput(lower);
 	return valid;
@@ -209,5 +214,7 @@ struct dentry *plait_stack_lookup(struct inode *dir, struct dentry *dentry, unsi
 		inode = err ? ERR_PTR(err) : plait_upper_get(dir->i_sb, d_inode(lower));
 	}
 	dput(lower);
+	if (!IS_ERR_OR_NULL(inode))
+		plait_expect_open(inode, dentry, flags); /* the directory's lock keeps this name */
 	return d_splice_alias(inode, dentry);
 }

@@ -184,7 +184,7 @@ static int see_other_machines(struct file *file, struct dentry *named)
 	return err == -ENOENT ? -ESTALE : plait_lower_result(plait_stack(inode), named, err);
 }
 
-int plait_stack_open(struct inode *inode, struct file *file)
+static int open_descriptor(struct inode *inode, struct file *file)
 {
 	struct dentry *named = plait_named(file->f_path.dentry);
 	struct plait_stack *stack = plait_stack(inode);
@@ -206,6 +206,14 @@ int plait_stack_open(struct inode *inode, struct file *file)
 	file->private_data = descriptor;
 	file->f_mode |= plait_home_file(file)->f_mode & FMODE_CAN_ODIRECT;
 	return 0;
+}
+
+int plait_stack_open(struct inode *inode, struct file *file)
+{
+	int err = open_descriptor(inode, file);
+
+	plait_end_expectation(inode);
+	return err;
 }
 
 /* Returns a descriptor's file on a lower mount, or NULL if its home has to do. */

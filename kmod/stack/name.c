@@ -154,6 +154,7 @@ static int take_victim(struct victim *victim, struct dentry *dentry, unsigned in
 	victim->lower = plait_named(dentry);
 	if (IS_ERR(victim->lower))
 		return PTR_ERR(victim->lower);
+	plait_leave(dentry);
 	victim->inode = d_inode(victim->lower);
 	ihold(victim->inode);
 	victim->held = d_count(dentry) > own_users;
@@ -165,6 +166,7 @@ static int take_victim(struct victim *victim, struct dentry *dentry, unsigned in
 static void leave_victim(struct victim *victim, struct dentry *dentry)
 {
 	touched(d_inode(dentry), victim->lower, victim->inode);
+	plait_left(dentry);
 	if (victim->held)
 		dput(victim->lower);
 	iput(victim->inode);

@@ -49,7 +49,10 @@ struct plait_stale {
 struct plait_upper {
 	struct inode vfs;
 	struct mutex opening;		/* held while a home is sought */
-	wait_queue_head_t wait;		/* for the strays */
+	wait_queue_head_t wait;		/* for the strays, and the expected */
+	struct xarray expected;		/* threads that try an open again, by id */
+	unsigned long expected_until;	/* in jiffies */
+	struct dentry *leaving;		/* the name that is being removed, under the inode's lock */
 
 	spinlock_t lock;		/* guards all below */
 	struct inode *named;		/* on the names mount, or an earlier one: its identity */
@@ -157,6 +160,12 @@ int plait_stack_set_acl(struct plait_idmap *idmap, struct dentry *dentry, struct
 /* name.c */
 extern const struct inode_operations plait_stack_dir_inode_ops;
 extern const struct inode_operations plait_stack_symlink_inode_ops;
+
+/* retry.c */
+bool plait_expect_open(struct inode *inode, struct dentry *name, unsigned int flags);
+void plait_end_expectation(struct inode *inode);
+void plait_leave(struct dentry *name);
+void plait_left(struct dentry *name);
 
 /* dir.c */
 extern const struct file_operations plait_stack_dir_ops;

@@ -32,6 +32,7 @@ static struct inode *alloc_upper(struct super_block *sb)
 	memset_after(upper, 0, vfs);
 	mutex_init(&upper->opening);
 	init_waitqueue_head(&upper->wait);
+	xa_init(&upper->expected);
 	spin_lock_init(&upper->lock);
 	return &upper->vfs;
 }
@@ -43,6 +44,7 @@ static void free_upper(struct inode *inode)
 
 static void destroy_upper(struct inode *inode)
 {
+	xa_destroy(&plait_upper(inode)->expected);
 	iput(plait_upper(inode)->named);
 }
 
