@@ -123,11 +123,14 @@ func replacedFiles(t *testing.T, a, _ string) {
 }
 
 // One reader owns the files, and the other's permission must be checked against an ACL that goes with them.
+// Every tenth file is still open for writing, which FUSE passes through.
 func opensOutrunReplacements(t *testing.T, a, _ string) {
 	const renamers = 2
 	rounds := sizes{5, 50, 50, 500}.pick()
 	for round := range renamers * rounds {
-		writeText(t, fmt.Sprint(a, round), "whole")
+		if writeText(t, fmt.Sprint(a, round), "whole"); round%10 == 0 {
+			openFile(t, fmt.Sprint(a, round), os.O_WRONLY)
+		}
 	}
 	writeText(t, a+"current", "whole")
 	var readers, replacers errgroup.Group

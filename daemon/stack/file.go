@@ -20,6 +20,7 @@ type handle struct {
 	home   spot
 	own    int // the mount that TtoS gives it
 
+	reopened func() // says that the kernel has finished the open
 	settling sync.Once
 	settled  atomic.Bool
 	locked   atomic.Bool // at some time
@@ -32,7 +33,7 @@ type handle struct {
 }
 
 func newHandle(in *fuse.InHeader, flags uint32) *handle {
-	h := &handle{flags: int(flags) &^ (unix.O_CREAT | unix.O_EXCL | unix.O_NOCTTY | unix.O_TRUNC), opener: callerOf(in), home: nowhere}
+	h := &handle{flags: int(flags) &^ (unix.O_CREAT | unix.O_EXCL | unix.O_NOCTTY | unix.O_TRUNC), opener: callerOf(in), home: nowhere, reopened: func() {}}
 	h.mu.others, h.mu.buffered = map[int]spot{}, nowhere
 	return h
 }
@@ -153,13 +154,16 @@ func (fs *fileSystem) open(n *node, h *handle, thread uint32, made spot, out *fu
 		return err
 	}
 	n.opens++
-	fs.passThrough(h, out)
+	fs.passThrough(h, thread, out)
 	out.Fh = fs.lastFile.Add(1)
 	fs.files.Store(out.Fh, h)
 	return nil
 }
 
 func (fs *fileSystem) Open(_ <-chan struct{}, in *fuse.OpenIn, out *fuse.OpenOut) fuse.Status {
+	if fs.takePassedSpare(in, out) {
+		return fuse.OK
+	}
 	return fs.concludeOpen(in, out, fs.onNames("open", &in.InHeader, func(n *node) error {
 		return fs.open(n, newHandle(&in.InHeader, in.Flags), in.Pid, nowhere, out)
 	}))
@@ -236,7 +240,7 @@ func flush(file spot) error {
 }
 
 func (h *handle) flush() error {
-	if !h.writable() {
+	if h.reopened(); !h.writable() {
 		return nil
 	}
 	h.mu.Lock()

@@ -14,6 +14,7 @@ type residence struct {
 	last    int   // the latest home
 	backing int32 // with which the kernel passes the file's I/O through to its home, or 0
 	pinned  bool  // it may be mapped there, unseen, until the kernel forgets it
+	reopens []reopen
 
 	// straying is shared by direct writes that began with nobody settled.
 	straying sync.RWMutex

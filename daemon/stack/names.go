@@ -145,13 +145,14 @@ func (fs *fileSystem) remove(op string, in *fuse.InHeader, name string, flags in
 	defer fs.retries.removing.RUnlock()
 	return fs.inDir(op, in, func(parent *node, dir spot) error {
 		return fs.releases.retry(unix.ENOTEMPTY, func() error {
-			fs.tree.renaming.RLock() // not while it waits for a release, which may need this lock
-			defer fs.tree.renaming.RUnlock()
 			stat, err := statIn(dir, name)
-			if err == nil {
-				err = unix.Unlinkat(dir.fd, name, flags)
+			if err != nil {
+				return err
 			}
-			if err == nil {
+			defer fs.holdOpens(&stat, in.Pid)() // not while it waits for a release, which needs these locks
+			fs.tree.renaming.RLock()
+			defer fs.tree.renaming.RUnlock()
+			if err = unix.Unlinkat(dir.fd, name, flags); err == nil {
 				fs.tree.unnamed(stat, parent, name)
 			}
 			return err
@@ -173,13 +174,16 @@ func (fs *fileSystem) Rename(_ <-chan struct{}, in *fuse.RenameIn, oldName, newN
 	return fs.inDir("rename", &in.InHeader, func(oldParent *node, from spot) error {
 		newParent := fs.tree.node(in.Newdir)
 		return fs.named(newParent, func(to spot) error {
-			fs.tree.renaming.RLock()
-			defer fs.tree.renaming.RUnlock()
 			moved, err := statIn(from, oldName)
 			replaced, vacant := statIn(to, newName)
 			if err == nil && vacant != nil && !errors.Is(vacant, unix.ENOENT) {
 				err = vacant
 			}
+			if vacant == nil {
+				defer fs.holdOpens(&replaced, in.Pid)()
+			}
+			fs.tree.renaming.RLock()
+			defer fs.tree.renaming.RUnlock()
 			if err == nil {
 				err = unix.Renameat2(from.fd, oldName, to.fd, newName, uint(in.Flags))
 			}

@@ -1,17 +1,29 @@
 package stack
 
 import (
+	"context"
+	"slices"
+	"syscall"
 	"time"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
 	"golang.org/x/sys/unix"
 )
 
+// reopenPatience is how long a reopen is taken to last, unless its descriptor is closed sooner.
+const reopenPatience = 250 * time.Millisecond
+
+// reopen is the kernel's own open of the file at home, which follows the daemon's reply unseen. It gives EIO if the file has gone.
+type reopen struct {
+	thread uint32
+	ended  context.Context
+}
+
 // passThrough needs the node's opening mutex. It has the kernel take a descriptor's I/O straight to the file's home, where that fits.
 //
 // The kernel wants all of a file's descriptors passed through or none, and releases one while its mapping lives on. So it begins
 // only with a lone descriptor that cannot be mapped. If another joins that can, the file stays at home until it is forgotten.
-func (fs *fileSystem) passThrough(h *handle, out *fuse.OpenOut) {
+func (fs *fileSystem) passThrough(h *handle, thread uint32, out *fuse.OpenOut) {
 	n, readable := h.node, h.flags&unix.O_ACCMODE != unix.O_WRONLY
 	if n.backing == 0 && n.opens == 1 && !readable && !h.direct() && fs.canPassThrough(h.home) {
 		_ = h.opener.asRoot(func() error { // as whom the kernel does everybody's I/O; the daemon serves it otherwise
@@ -30,11 +42,29 @@ func (fs *fileSystem) passThrough(h *handle, out *fuse.OpenOut) {
 		return
 	}
 	out.OpenFlags, out.BackingID = fuse.FOPEN_PASSTHROUGH, n.backing
+	next := reopen{thread: thread}
+	next.ended, h.reopened = context.WithTimeout(context.Background(), reopenPatience)
+	n.reopens = append(slices.DeleteFunc(n.reopens, func(r reopen) bool { return r.ended.Err() != nil }), next)
 	if h.settle(); readable && !n.pinned {
 		n.pinned = true
 		n.opens++
 		n.moveIn()
 	}
+}
+
+// holdOpens lets other threads' reopens of a file end, and keeps further opens back until the file has lost its name.
+func (fs *fileSystem) holdOpens(file *syscall.Stat_t, thread uint32) (resume func()) {
+	n := fs.tree.nodeOf(file)
+	if n == nil {
+		return func() {}
+	}
+	n.opening.Lock()
+	for _, r := range n.reopens {
+		if r.thread != thread || thread == 0 {
+			<-r.ended.Done()
+		}
+	}
+	return n.opening.Unlock
 }
 
 // canPassThrough looks at the mode, since the kernel opens the file anew, and that is no longer the open that made it.

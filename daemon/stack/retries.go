@@ -115,16 +115,30 @@ func (fs *fileSystem) openSpare(in *fuse.InHeader, n *node, flags uint32) *spare
 	return s
 }
 
+func (fs *fileSystem) takeSpare(r *retry, in *fuse.OpenIn, out *fuse.OpenOut) bool {
+	s := r.spareFor(&in.InHeader)
+	if s == nil || (r.flags^in.Flags)&tellingFlags != 0 || !fs.retries.byThread.CompareAndDelete(in.Pid, r) {
+		return false
+	}
+	*out = s.opened
+	return true
+}
+
+// takePassedSpare comes before the open itself, which would queue behind a removal that waits for this spare's reopen.
+func (fs *fileSystem) takePassedSpare(in *fuse.OpenIn, out *fuse.OpenOut) bool {
+	r := fs.retries.of(in.Pid)
+	return r != nil && r.spare != nil && r.spare.opened.BackingID != 0 && fs.takeSpare(r, in, out)
+}
+
 // concludeOpen returns the outcome of an open that has ended with this status.
 func (fs *fileSystem) concludeOpen(in *fuse.OpenIn, out *fuse.OpenOut, status fuse.Status) fuse.Status {
 	r := fs.retries.of(in.Pid)
-	switch s := r.spareFor(&in.InHeader); {
+	switch {
 	case status != fuse.Status(unix.ESTALE):
 		if r != nil {
 			fs.endRetry(in.Pid, r)
 		}
-	case s != nil && (r.flags^in.Flags)&tellingFlags == 0 && fs.retries.byThread.CompareAndDelete(in.Pid, r):
-		*out = s.opened
+	case fs.takeSpare(r, in, out):
 		return fuse.OK
 	default:
 		fs.expectRetry(&in.InHeader, in.Flags)

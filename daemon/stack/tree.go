@@ -94,6 +94,7 @@ type tree struct {
 	lowers *lowers
 	root   *node
 	// renaming is shared by each rename and removal, from the call until the nodes have followed it.
+	// It comes after a node's opening mutex.
 	renaming sync.RWMutex
 
 	mu         sync.Mutex
@@ -114,6 +115,13 @@ func (t *tree) node(id uint64) *node {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	return t.byID[id]
+}
+
+// nodeOf returns nil for a file that the kernel does not know.
+func (t *tree) nodeOf(stat *syscall.Stat_t) *node {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	return t.byIdentity[identityOf(stat)]
 }
 
 // enter counts a lookup. It takes over the spot of a directory.
