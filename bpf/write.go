@@ -91,13 +91,14 @@ func (s *session) bracketWrites(spec *ebpf.CollectionSpec) error {
 		return nil
 	}
 	s.detach()
-	if err := s.bracketAll(spec, brackets, true); err != nil {
-		return &MissingError{
-			fmt.Sprintf("fentry (%s) or kprobes (%s)", firstLine(fentryErr), firstLine(err)),
-			"boot a kernel that allows one, or use `plait trace locks`",
-		}
+	if err = s.bracketAll(spec, brackets, true); err == nil {
+		return nil
 	}
-	return nil
+	cure := "boot a kernel that allows one, or use `plait trace locks`"
+	if paranoid, _ := os.ReadFile("/proc/sys/kernel/perf_event_paranoid"); errors.Is(err, unix.EACCES) && string(paranoid) >= "3" {
+		cure = "run it as root, or run `sysctl kernel.perf_event_paranoid=2`" // Debian and Ubuntu have further levels
+	}
+	return &MissingError{fmt.Sprintf("fentry (%s) or kprobes (%s)", firstLine(fentryErr), firstLine(err)), cure}
 }
 
 // bracketAll loads a copy of each program for each function, all with the session's maps.

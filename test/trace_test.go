@@ -80,6 +80,11 @@ func TestModuleTraceSplitsTheWritePath(t *testing.T) {
 		wantEqual(t, "kprobes", checkWriteSplit(t, dir, plaitBinary), "")
 	})
 	t.Run("kprobes", func(t *testing.T) { // ext4 and XFS are modules here, whose types only CAP_SYS_ADMIN can look up
+		const paranoid = "/proc/sys/kernel/perf_event_paranoid"
+		defer writeText(t, paranoid, readText(t, paranoid))
+		writeText(t, paranoid, "3")
+		command(t, "setpriv", "--bounding-set=-sys_admin", plaitBinary, "trace", "write", "--duration", "1s").refuses(t, "perf_event_paranoid=2")
+		writeText(t, paranoid, "2")
 		if kprobes := checkWriteSplit(t, dir, "setpriv", "--bounding-set=-sys_admin", plaitBinary); !strings.Contains(kprobes, "xfs_file_write_iter") {
 			t.Errorf("the kprobes are %q", kprobes)
 		}
