@@ -154,7 +154,9 @@ func (fs *fileSystem) open(n *node, h *handle, thread uint32, made spot, out *fu
 		return err
 	}
 	n.opens++
-	fs.passThrough(h, thread, out)
+	if fs.passThrough(h, out); out.BackingID != 0 && made == nowhere { // a creation has the directory locked until its end
+		h.expectReopen(thread)
+	}
 	out.Fh = fs.lastFile.Add(1)
 	fs.files.Store(out.Fh, h)
 	return nil
@@ -170,6 +172,7 @@ func (fs *fileSystem) Open(_ <-chan struct{}, in *fuse.OpenIn, out *fuse.OpenOut
 }
 
 func (fs *fileSystem) Create(_ <-chan struct{}, in *fuse.CreateIn, name string, out *fuse.CreateOut) fuse.Status {
+	fs.dropRetry(in.Pid)
 	return fs.inDir("create", &in.InHeader, func(parent *node, dir spot) error {
 		h := newHandle(&in.InHeader, in.Flags)
 		made, err := dir.open(name, h.flags|unix.O_CREAT|unix.O_EXCL, masked(dir, in.Mode, in.Umask))

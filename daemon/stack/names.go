@@ -141,6 +141,7 @@ func statIn(dir spot, name string) (stat syscall.Stat_t, err error) {
 }
 
 func (fs *fileSystem) remove(op string, in *fuse.InHeader, name string, flags int) fuse.Status {
+	fs.dropRetry(in.Pid) // or NFS would keep the file for its spare
 	fs.retries.removing.RLock()
 	defer fs.retries.removing.RUnlock()
 	return fs.inDir(op, in, func(parent *node, dir spot) error {
@@ -169,6 +170,7 @@ func (fs *fileSystem) Rmdir(_ <-chan struct{}, in *fuse.InHeader, name string) f
 }
 
 func (fs *fileSystem) Rename(_ <-chan struct{}, in *fuse.RenameIn, oldName, newName string) fuse.Status {
+	fs.dropRetry(in.Pid)
 	fs.retries.removing.RLock()
 	defer fs.retries.removing.RUnlock()
 	return fs.inDir("rename", &in.InHeader, func(oldParent *node, from spot) error {

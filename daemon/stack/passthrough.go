@@ -23,7 +23,7 @@ type reopen struct {
 //
 // The kernel wants all of a file's descriptors passed through or none, and releases one while its mapping lives on. So it begins
 // only with a lone descriptor that cannot be mapped. If another joins that can, the file stays at home until it is forgotten.
-func (fs *fileSystem) passThrough(h *handle, thread uint32, out *fuse.OpenOut) {
+func (fs *fileSystem) passThrough(h *handle, out *fuse.OpenOut) {
 	n, readable := h.node, h.flags&unix.O_ACCMODE != unix.O_WRONLY
 	if n.backing == 0 && n.opens == 1 && !readable && !h.direct() && fs.canPassThrough(h.home) {
 		_ = h.opener.asRoot(func() error { // as whom the kernel does everybody's I/O; the daemon serves it otherwise
@@ -42,9 +42,6 @@ func (fs *fileSystem) passThrough(h *handle, thread uint32, out *fuse.OpenOut) {
 		return
 	}
 	out.OpenFlags, out.BackingID = fuse.FOPEN_PASSTHROUGH, n.backing
-	next := reopen{thread: thread}
-	next.ended, h.reopened = context.WithTimeout(context.Background(), reopenPatience)
-	n.reopens = append(slices.DeleteFunc(n.reopens, func(r reopen) bool { return r.ended.Err() != nil }), next)
 	if h.settle(); readable && !n.pinned {
 		n.pinned = true
 		n.opens++
@@ -52,10 +49,17 @@ func (fs *fileSystem) passThrough(h *handle, thread uint32, out *fuse.OpenOut) {
 	}
 }
 
+// expectReopen needs the node's opening mutex.
+func (h *handle) expectReopen(thread uint32) {
+	n, next := h.node, reopen{thread: thread}
+	next.ended, h.reopened = context.WithTimeout(context.Background(), reopenPatience)
+	n.reopens = append(slices.DeleteFunc(n.reopens, func(r reopen) bool { return r.ended.Err() != nil }), next)
+}
+
 // holdOpens lets other threads' reopens of a file end, and keeps further opens back until the file has lost its name.
 func (fs *fileSystem) holdOpens(file *syscall.Stat_t, thread uint32) (resume func()) {
 	n := fs.tree.nodeOf(file)
-	if n == nil {
+	if n == nil || fs.lowers.areNFS { // which is never passed through, and where an open may hang
 		return func() {}
 	}
 	n.opening.Lock()

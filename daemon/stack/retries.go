@@ -30,6 +30,7 @@ type retries struct {
 type retry struct {
 	name  string
 	flags uint32
+	until time.Time
 	spare *spare // nil until the lookup
 }
 
@@ -43,7 +44,7 @@ type spare struct {
 // expectRetry follows a request that has lost its file.
 func (fs *fileSystem) expectRetry(in *fuse.InHeader, flags uint32) {
 	if n := fs.tree.node(in.NodeId); n.kind == unix.S_IFREG && in.Pid != 0 { // which stands for any thread that is out of sight
-		fs.noteRetry(in.Pid, &retry{name: fs.tree.lastName(n), flags: flags})
+		fs.noteRetry(in.Pid, &retry{name: fs.tree.lastName(n), flags: flags, until: time.Now().Add(retryLifetime)})
 	}
 }
 
@@ -51,12 +52,19 @@ func (fs *fileSystem) noteRetry(thread uint32, next *retry) {
 	if last, replaced := fs.retries.byThread.Swap(thread, next); replaced {
 		fs.closeSpare(last.(*retry))
 	}
-	time.AfterFunc(retryLifetime, func() { fs.endRetry(thread, next) })
+	time.AfterFunc(time.Until(next.until), func() { fs.endRetry(thread, next) })
 }
 
 func (fs *fileSystem) endRetry(thread uint32, r *retry) {
 	if fs.retries.byThread.CompareAndDelete(thread, r) {
 		fs.closeSpare(r)
+	}
+}
+
+// dropRetry is for a thread that has gone on to something else.
+func (fs *fileSystem) dropRetry(thread uint32) {
+	if r := fs.retries.of(thread); r != nil {
+		fs.endRetry(thread, r)
 	}
 }
 
@@ -83,7 +91,7 @@ func (r *retry) spareFor(in *fuse.InHeader) *spare {
 
 // lookUpAgain is the lookup of a retry.
 func (fs *fileSystem) lookUpAgain(in *fuse.InHeader, r *retry, out *fuse.EntryOut) fuse.Status {
-	next := &retry{name: r.name, flags: r.flags}
+	next := &retry{name: r.name, flags: r.flags, until: r.until}
 	defer fs.noteRetry(in.Pid, next)
 	fs.retries.removing.Lock()
 	defer fs.retries.removing.Unlock()
@@ -132,13 +140,10 @@ func (fs *fileSystem) takePassedSpare(in *fuse.OpenIn, out *fuse.OpenOut) bool {
 
 // concludeOpen returns the outcome of an open that has ended with this status.
 func (fs *fileSystem) concludeOpen(in *fuse.OpenIn, out *fuse.OpenOut, status fuse.Status) fuse.Status {
-	r := fs.retries.of(in.Pid)
 	switch {
 	case status != fuse.Status(unix.ESTALE):
-		if r != nil {
-			fs.endRetry(in.Pid, r)
-		}
-	case fs.takeSpare(r, in, out):
+		fs.dropRetry(in.Pid)
+	case fs.takeSpare(fs.retries.of(in.Pid), in, out):
 		return fuse.OK
 	default:
 		fs.expectRetry(&in.InHeader, in.Flags)

@@ -19,9 +19,11 @@ bool plait_expect_open(struct inode *inode, struct dentry *name, unsigned int fl
 	if (~flags & (LOOKUP_OPEN | LOOKUP_REVAL) || flags & (LOOKUP_EXCL | LOOKUP_DIRECTORY) ||
 	    !S_ISREG(inode->i_mode))
 		return true;
+	spin_lock(&upper->lock);
 	if (time_after(jiffies, READ_ONCE(upper->expected_until)))
 		xa_destroy(&upper->expected); /* those who gave up */
 	WRITE_ONCE(upper->expected_until, jiffies + RETRY_PATIENCE);
+	spin_unlock(&upper->lock);
 	/* Without memory, it takes its chance. */
 	xa_store(&upper->expected, current->pid, xa_mk_value(0), GFP_KERNEL);
 	smp_mb(); /* either the remover sees this, or this sees the remover */
