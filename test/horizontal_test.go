@@ -142,6 +142,7 @@ func checkDeaths(t *testing.T, dir string, volumes []string) {
 	for i := range railCount {
 		files = append(files, openFile(t, fmt.Sprint(dir, "/deep/down/", i), os.O_RDWR|os.O_CREATE))
 		writeAt(t, files[i], []byte("before"), 0)
+		wantEqual(t, "homes on the names mount", statsOf(t, dir).Lowers[0].Homes, (i+1)/railCount)
 	}
 	wantEqual(t, "the homes", homesOf(t, dir), "[1 1 1 1]")
 	pid := clientsOf(volumes[0])[0]

@@ -81,6 +81,15 @@ func (l *lowers) died(index int, err error) bool {
 	return true
 }
 
+// load puts the names mount last among equals: every open would queue behind its files' data.
+func (l *lowers) load(index int) int {
+	load := 2 * int(l.all[index].homes.Load())
+	if index == l.names() {
+		load++
+	}
+	return load
+}
+
 // claimHome counts a home on the live mount with the fewest, from first onwards; or on first, if need be.
 func (l *lowers) claimHome(first int, insist bool) int {
 	var live []int
@@ -93,7 +102,7 @@ func (l *lowers) claimHome(first int, insist bool) int {
 	defer l.choosing.Unlock()
 	best := append(live, first)[0]
 	for _, index := range live {
-		if (!insist || best != first) && l.all[index].homes.Load() < l.all[best].homes.Load() {
+		if (!insist || best != first) && l.load(index) < l.load(best) {
 			best = index
 		}
 	}

@@ -89,6 +89,12 @@ int plait_lower_result(struct plait_stack *stack, const struct dentry *lower, in
 	return err;
 }
 
+/* Of equals, the names mount comes last: every open would queue behind its files' data. */
+static unsigned int load_of(struct plait_stack *stack, unsigned int index)
+{
+	return 2 * atomic_read(&stack->lowers[index].homes) + (index == READ_ONCE(stack->names));
+}
+
 /* Counts a home on the live mount with the fewest, from first onwards; or on first, if need be. */
 unsigned int plait_claim_home(struct plait_stack *stack, unsigned int first, bool insist)
 {
@@ -103,8 +109,7 @@ unsigned int plait_claim_home(struct plait_stack *stack, unsigned int first, boo
 		unsigned int i = (first + step) % stack->count;
 
 		if (usable & BIT_ULL(i) &&
-		    (!(usable & BIT_ULL(best)) || atomic_read(&stack->lowers[i].homes) <
-						  atomic_read(&stack->lowers[best].homes)))
+		    (!(usable & BIT_ULL(best)) || load_of(stack, i) < load_of(stack, best)))
 			best = i;
 	}
 	atomic_inc(&stack->lowers[best].homes);
