@@ -78,7 +78,7 @@ type lockTimes map[string][]float64
 // measureLocks has 8 threads overwrite a file each, asynchronously, as in the Mulconn paper.
 func (s *site) measureLocks(what string, server int, mount func(args ...string) string) lockTimes {
 	const files = 8
-	times, size := lockTimes{}, number("PLAIT_MIB", 2)*mib
+	times, size := lockTimes{}, number("PLAIT_MIB", 16)*mib
 	for _, strands := range lockStrands {
 		var locking, rates [2]samples
 		var dirs [2]string
