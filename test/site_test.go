@@ -169,7 +169,13 @@ func (s *site) serveGluster(brick string, port int) (volumes []string, pid int) 
 		volumes = append(volumes, filepath.Join(dir, s.Link(rail)+".vol"))
 		s.must(os.WriteFile(volumes[rail], fmt.Appendf(nil, linkVolume, s.Address(rail), port), 0o644))
 	}
-	return volumes, s.serve(port, "glusterfsd", "--no-daemon", "--log-file=-", "--volfile", dir+"/brick.vol")
+	pid = s.serve(port, "glusterfsd", "--no-daemon", "--log-file="+dir+"/log", "--volfile", dir+"/brick.vol")
+	// The port opens first. A second daemon that sets the directory up at the same time would fail.
+	eventually(s, "glusterfsd has set its brick up", func() bool {
+		log, _ := os.ReadFile(dir + "/log")
+		return strings.Contains(string(log), "Final graph:")
+	})
+	return volumes, pid
 }
 
 func (s *site) glusterArgs(volumes []string, args ...string) []string {
