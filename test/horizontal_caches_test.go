@@ -189,19 +189,32 @@ func unwritableNewFiles(t *testing.T, a, _ string) {
 	}
 }
 
-func readersCannotTruncate(t *testing.T, a, _ string) {
-	writeText(t, a+"f", "text")
-	must(t, os.Chmod(a+"f", 0o644))
+func openAsStranger(path string, flags int) error {
 	result := make(chan error)
 	go func() {
 		runtime.LockOSThread() // for good, so that the thread ends with its identity
 		_, _ = unix.Setfsgid(567), unix.Setfsuid(1234)
-		fd, err := unix.Open(a+"f", os.O_RDONLY|os.O_TRUNC|unix.O_CLOEXEC, 0)
+		fd, err := unix.Open(path, flags|unix.O_CLOEXEC, 0)
 		_ = unix.Close(fd)
 		result <- err
 	}()
-	wantError(t, "the open", <-result, unix.EACCES)
+	return <-result
+}
+
+func readersCannotTruncate(t *testing.T, a, _ string) {
+	writeText(t, a+"f", "text")
+	must(t, os.Chmod(a+"f", 0o644))
+	must(t, openAsStranger(a+"f", os.O_RDONLY))
+	wantError(t, "the open", openAsStranger(a+"f", os.O_RDONLY|os.O_TRUNC), unix.EACCES)
 	wantEqual(t, "the file", readText(t, a+"f"), "text")
+}
+
+func closedDirectoriesHideTheirNames(t *testing.T, a, _ string) {
+	must(t, os.Mkdir(a+"d", 0o755))
+	must(t, unix.Mkfifo(a+"d/f", 0o644))
+	must(t, openAsStranger(a+"d/f", unix.O_PATH))
+	must(t, os.Chmod(a+"d", 0o700))
+	wantError(t, "the open", openAsStranger(a+"d/f", unix.O_PATH), unix.EACCES)
 }
 
 func removedWhileSpread(t *testing.T, a, _ string) {

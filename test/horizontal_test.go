@@ -23,6 +23,7 @@ var asOneMount = []behaviour{
 	{"a mapping keeps its file at home", mappingKeepsFileAtHome},
 	{"a new file can be written whatever its mode", unwritableNewFiles},
 	{"who may only read cannot truncate", readersCannotTruncate},
+	{"a directory that is closed hides the names in it", closedDirectoriesHideTheirNames},
 	{"appends", appends},
 	{"truncate", truncation},
 	{"a removed file lives while it is open", removedWhileSpread},

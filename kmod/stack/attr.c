@@ -28,6 +28,21 @@ int plait_stack_permission(struct plait_idmap *idmap, struct inode *inode, int m
 	return err;
 }
 
+/* A FUSE server may check the right to search a directory only for names that are not cached. */
+void plait_access_changed(struct dentry *upper)
+{
+	struct dentry *lower;
+
+	if (!d_is_dir(upper))
+		return;
+	shrink_dcache_parent(upper);
+	lower = plait_named(upper);
+	if (IS_ERR(lower))
+		return;
+	shrink_dcache_parent(lower);
+	dput(lower);
+}
+
 /* Returns a reference to the dentry that knows a file's size and times. */
 static struct dentry *authority(struct dentry *dentry)
 {
@@ -134,6 +149,8 @@ int plait_stack_setattr(struct plait_idmap *idmap, struct dentry *dentry, struct
 	plait_freshen_names(dentry);
 unlock:
 	mutex_unlock(&upper->opening);
+	if (!err && change->ia_valid & (ATTR_MODE | ATTR_UID | ATTR_GID))
+		plait_access_changed(dentry);
 	return err;
 }
 

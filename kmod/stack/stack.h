@@ -149,6 +149,7 @@ int plait_stack_getattr(struct plait_idmap *idmap, const struct path *path, stru
 			u32 mask, unsigned int flags);
 int plait_stack_setattr(struct plait_idmap *idmap, struct dentry *dentry, struct iattr *change);
 void plait_freshen_names(struct dentry *upper);
+void plait_access_changed(struct dentry *upper);
 
 /* xattr.c */
 extern const struct xattr_handler *plait_stack_xattr_handlers[];

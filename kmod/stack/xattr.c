@@ -20,6 +20,8 @@ static int finish_change(struct dentry *dentry, struct dentry *lower, int result
 	plait_outdate(inode, &plait_upper(inode)->attributes,
 		      plait_lower_index(plait_stack(inode), lower));
 	plait_mirror(inode, d_inode(lower));
+	if (!result) /* it may have been an ACL */
+		plait_access_changed(dentry);
 	return finish(dentry, lower, result);
 }
 
