@@ -210,11 +210,20 @@ func readersCannotTruncate(t *testing.T, a, _ string) {
 }
 
 func closedDirectoriesHideTheirNames(t *testing.T, a, _ string) {
-	must(t, os.Mkdir(a+"d", 0o755))
-	must(t, unix.Mkfifo(a+"d/f", 0o644))
-	must(t, openAsStranger(a+"d/f", unix.O_PATH))
-	must(t, os.Chmod(a+"d", 0o700))
-	wantError(t, "the open", openAsStranger(a+"d/f", unix.O_PATH), unix.EACCES)
+	wantHiddenBy(t, a+"d", func() error { return os.Chmod(a+"d", 0o700) })
+}
+
+func wantHiddenBy(t *testing.T, dir string, closing func() error) {
+	t.Helper()
+	must(t, os.Mkdir(dir, 0o755))
+	must(t, unix.Mkfifo(dir+"/f", 0o644))
+	must(t, openAsStranger(dir+"/f", unix.O_PATH))
+	must(t, closing())
+	wantError(t, "the open", openAsStranger(dir+"/f", unix.O_PATH), unix.EACCES)
+}
+
+func aclsHideNames(t *testing.T, a, _ string) {
+	wantHiddenBy(t, a+"d", func() error { return unix.Setxattr(a+"d", accessACL, []byte(acl(7, 7, 0, 7, 0)), 0) })
 }
 
 func removedWhileSpread(t *testing.T, a, _ string) {

@@ -80,6 +80,7 @@ func TestHorizontalMountsOfGlusterBehaveAsOne(t *testing.T) {
 			checkSpread(t, s, dir, policy)
 			s.verify(dir, sizes{1, 8, 8, 256}.pick()*mib)
 			checkThrough(t, dir, dir, asOneMount)
+			checkThrough(t, dir, dir, []behaviour{{"an ACL hides a directory's names", aclsHideNames}})
 			other := s.mount(s.glusterArgs(volumes[:1], "-mc", "1")...)
 			checkThrough(t, dir, other, betweenMachines)
 			unmount(t, other)

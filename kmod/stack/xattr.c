@@ -20,8 +20,6 @@ static int finish_change(struct dentry *dentry, struct dentry *lower, int result
 	plait_outdate(inode, &plait_upper(inode)->attributes,
 		      plait_lower_index(plait_stack(inode), lower));
 	plait_mirror(inode, d_inode(lower));
-	if (!result) /* it may have been an ACL */
-		plait_access_changed(dentry);
 	return finish(dentry, lower, result);
 }
 
@@ -55,6 +53,8 @@ static int set(const struct xattr_handler *handler, struct plait_idmap *idmap,
 		err = __vfs_removexattr(idmap, lower, name);
 		inode_unlock(d_inode(lower));
 	}
+	if (!err && str_has_prefix(name, XATTR_SYSTEM_PREFIX)) /* where ACLs are kept */
+		plait_access_changed(dentry);
 	return finish_change(dentry, lower, err);
 }
 
@@ -94,10 +94,14 @@ int plait_stack_set_acl(struct plait_idmap *idmap, struct dentry *dentry, struct
 			int type)
 {
 	struct dentry *lower = plait_named(dentry);
+	int err;
 
 	if (IS_ERR(lower))
 		return PTR_ERR(lower);
-	return finish_change(dentry, lower, acl ? vfs_set_acl(idmap, lower, acl_name(type), acl) :
-						  vfs_remove_acl(idmap, lower, acl_name(type)));
+	err = acl ? vfs_set_acl(idmap, lower, acl_name(type), acl) :
+		    vfs_remove_acl(idmap, lower, acl_name(type));
+	if (!err)
+		plait_access_changed(dentry);
+	return finish_change(dentry, lower, err);
 }
 #endif
