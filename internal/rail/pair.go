@@ -104,3 +104,13 @@ func Parse(addresses []string) (parsed []netip.AddrPort) {
 	}
 	return parsed
 }
+
+// Within returns the first of a server's addresses that is in a network: its usual one, or one that it has announced.
+func Within(network netip.Prefix, usual string, announced []string) (address string, found bool) {
+	for _, address := range append([]string{usual}, announced...) {
+		if parsed, err := netip.ParseAddrPort(address); err == nil && network.Contains(parsed.Addr()) {
+			return address, true
+		}
+	}
+	return "", false
+}

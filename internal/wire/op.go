@@ -53,6 +53,14 @@ var (
 	Delete    = Method[pb.Snapshot, pb.Empty]{Op: 37, Privileged: true} // by epoch
 	Schedule  = Method[pb.Schedule, pb.Empty]{Op: 38, Privileged: true}
 	Diff      = Method[pb.DiffRequest, pb.DiffReply]{Op: 39} // of any shard
+
+	Jobs      = Method[pb.JobsRequest, pb.JobsReply]{Op: 67}
+	AddJob    = Method[pb.Job, pb.JobsReply]{Op: 68, Privileged: true}
+	RemoveJob = Method[pb.Job, pb.Empty]{Op: 69, Privileged: true} // by id
+	Mark      = Method[pb.MarkRequest, pb.Empty]{Op: 70}
+	Turn      = Method[pb.TurnRequest, pb.TurnReply]{Op: 71}
+	Calibrate = Method[pb.Calibration, pb.ClusterReply]{Op: 72, Privileged: true}
+	Tiers     = Method[pb.TiersRequest, pb.Residence]{Op: 73} // of any shard
 )
 
 // The operations of an I/O server.
@@ -92,4 +100,11 @@ const (
 	MaxXattrValue = 64 << 10
 	MaxXattrList  = 64 << 10  // the names of one inode, each with a terminator
 	MaxXattrs     = 128 << 10 // the names and values of one inode
+)
+
+// Limits of jobs.
+const (
+	MaxJobs    = 1024
+	MaxJobName = 64
+	MaxKeep    = 100 // versions
 )

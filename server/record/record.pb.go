@@ -1293,6 +1293,8 @@ type Policy struct {
 	Rebalancing    bool                   `protobuf:"varint,2,opt,name=rebalancing,proto3" json:"rebalancing,omitempty"`
 	ScrubRound     uint64                 `protobuf:"varint,3,opt,name=scrub_round,json=scrubRound,proto3" json:"scrub_round,omitempty"`
 	RebalanceRound uint64                 `protobuf:"varint,4,opt,name=rebalance_round,json=rebalanceRound,proto3" json:"rebalance_round,omitempty"`
+	Jobs           []*pb.Job              `protobuf:"bytes,5,rep,name=jobs,proto3" json:"jobs,omitempty"`
+	LastJob        uint32                 `protobuf:"varint,6,opt,name=last_job,json=lastJob,proto3" json:"last_job,omitempty"`
 	unknownFields  protoimpl.UnknownFields
 	sizeCache      protoimpl.SizeCache
 }
@@ -1351,6 +1353,20 @@ func (x *Policy) GetScrubRound() uint64 {
 func (x *Policy) GetRebalanceRound() uint64 {
 	if x != nil {
 		return x.RebalanceRound
+	}
+	return 0
+}
+
+func (x *Policy) GetJobs() []*pb.Job {
+	if x != nil {
+		return x.Jobs
+	}
+	return nil
+}
+
+func (x *Policy) GetLastJob() uint32 {
+	if x != nil {
+		return x.LastJob
 	}
 	return 0
 }
@@ -1774,6 +1790,67 @@ func (x *Store) GetEpochs() *pb.Epochs {
 	return nil
 }
 
+// Flash says that some of a server's segments may be in a fast directory alone.
+type Flash struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Id            string                 `protobuf:"bytes,1,opt,name=id,proto3" json:"id,omitempty"`   // which that directory has too; empty if there is none
+	Dir           []byte                 `protobuf:"bytes,2,opt,name=dir,proto3" json:"dir,omitempty"` // where it was last
+	Speeds        *pb.Speeds             `protobuf:"bytes,3,opt,name=speeds,proto3" json:"speeds,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Flash) Reset() {
+	*x = Flash{}
+	mi := &file_server_record_record_proto_msgTypes[18]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Flash) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Flash) ProtoMessage() {}
+
+func (x *Flash) ProtoReflect() protoreflect.Message {
+	mi := &file_server_record_record_proto_msgTypes[18]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Flash.ProtoReflect.Descriptor instead.
+func (*Flash) Descriptor() ([]byte, []int) {
+	return file_server_record_record_proto_rawDescGZIP(), []int{18}
+}
+
+func (x *Flash) GetId() string {
+	if x != nil {
+		return x.Id
+	}
+	return ""
+}
+
+func (x *Flash) GetDir() []byte {
+	if x != nil {
+		return x.Dir
+	}
+	return nil
+}
+
+func (x *Flash) GetSpeeds() *pb.Speeds {
+	if x != nil {
+		return x.Speeds
+	}
+	return nil
+}
+
 // Placement is the newest layout of a file that an I/O server has learned.
 type Placement struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
@@ -1785,7 +1862,7 @@ type Placement struct {
 
 func (x *Placement) Reset() {
 	*x = Placement{}
-	mi := &file_server_record_record_proto_msgTypes[18]
+	mi := &file_server_record_record_proto_msgTypes[19]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1797,7 +1874,7 @@ func (x *Placement) String() string {
 func (*Placement) ProtoMessage() {}
 
 func (x *Placement) ProtoReflect() protoreflect.Message {
-	mi := &file_server_record_record_proto_msgTypes[18]
+	mi := &file_server_record_record_proto_msgTypes[19]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1810,7 +1887,7 @@ func (x *Placement) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Placement.ProtoReflect.Descriptor instead.
 func (*Placement) Descriptor() ([]byte, []int) {
-	return file_server_record_record_proto_rawDescGZIP(), []int{18}
+	return file_server_record_record_proto_rawDescGZIP(), []int{19}
 }
 
 func (x *Placement) GetLayout() *pb.Layout {
@@ -1840,7 +1917,7 @@ type ScrubState struct {
 
 func (x *ScrubState) Reset() {
 	*x = ScrubState{}
-	mi := &file_server_record_record_proto_msgTypes[19]
+	mi := &file_server_record_record_proto_msgTypes[20]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1852,7 +1929,7 @@ func (x *ScrubState) String() string {
 func (*ScrubState) ProtoMessage() {}
 
 func (x *ScrubState) ProtoReflect() protoreflect.Message {
-	mi := &file_server_record_record_proto_msgTypes[19]
+	mi := &file_server_record_record_proto_msgTypes[20]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1865,7 +1942,7 @@ func (x *ScrubState) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ScrubState.ProtoReflect.Descriptor instead.
 func (*ScrubState) Descriptor() ([]byte, []int) {
-	return file_server_record_record_proto_rawDescGZIP(), []int{19}
+	return file_server_record_record_proto_rawDescGZIP(), []int{20}
 }
 
 func (x *ScrubState) GetLast() *pb.Scrub {
@@ -1909,7 +1986,7 @@ type Fence struct {
 
 func (x *Fence) Reset() {
 	*x = Fence{}
-	mi := &file_server_record_record_proto_msgTypes[20]
+	mi := &file_server_record_record_proto_msgTypes[21]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1921,7 +1998,7 @@ func (x *Fence) String() string {
 func (*Fence) ProtoMessage() {}
 
 func (x *Fence) ProtoReflect() protoreflect.Message {
-	mi := &file_server_record_record_proto_msgTypes[20]
+	mi := &file_server_record_record_proto_msgTypes[21]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1934,7 +2011,7 @@ func (x *Fence) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Fence.ProtoReflect.Descriptor instead.
 func (*Fence) Descriptor() ([]byte, []int) {
-	return file_server_record_record_proto_rawDescGZIP(), []int{20}
+	return file_server_record_record_proto_rawDescGZIP(), []int{21}
 }
 
 func (x *Fence) GetTruncateGeneration() uint32 {
@@ -1970,7 +2047,6 @@ type Segment struct {
 	state  protoimpl.MessageState `protogen:"open.v1"`
 	Sealed uint64                 `protobuf:"fixed64,1,opt,name=sealed,proto3" json:"sealed,omitempty"` // a bit for each MiB
 	Length uint32                 `protobuf:"varint,2,opt,name=length,proto3" json:"length,omitempty"`  // the file holds at least this many bytes of data
-	Tier   uint32                 `protobuf:"varint,3,opt,name=tier,proto3" json:"tier,omitempty"`
 	// The rest is exact while it is sealed throughout.
 	Blocks  uint32 `protobuf:"varint,5,opt,name=blocks,proto3" json:"blocks,omitempty"`   // that are written or reserved
 	Written uint32 `protobuf:"varint,6,opt,name=written,proto3" json:"written,omitempty"` // blocks
@@ -1985,7 +2061,7 @@ type Segment struct {
 
 func (x *Segment) Reset() {
 	*x = Segment{}
-	mi := &file_server_record_record_proto_msgTypes[21]
+	mi := &file_server_record_record_proto_msgTypes[22]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1997,7 +2073,7 @@ func (x *Segment) String() string {
 func (*Segment) ProtoMessage() {}
 
 func (x *Segment) ProtoReflect() protoreflect.Message {
-	mi := &file_server_record_record_proto_msgTypes[21]
+	mi := &file_server_record_record_proto_msgTypes[22]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2010,7 +2086,7 @@ func (x *Segment) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Segment.ProtoReflect.Descriptor instead.
 func (*Segment) Descriptor() ([]byte, []int) {
-	return file_server_record_record_proto_rawDescGZIP(), []int{21}
+	return file_server_record_record_proto_rawDescGZIP(), []int{22}
 }
 
 func (x *Segment) GetSealed() uint64 {
@@ -2023,13 +2099,6 @@ func (x *Segment) GetSealed() uint64 {
 func (x *Segment) GetLength() uint32 {
 	if x != nil {
 		return x.Length
-	}
-	return 0
-}
-
-func (x *Segment) GetTier() uint32 {
-	if x != nil {
-		return x.Tier
 	}
 	return 0
 }
@@ -2090,7 +2159,7 @@ type Identity struct {
 
 func (x *Identity) Reset() {
 	*x = Identity{}
-	mi := &file_server_record_record_proto_msgTypes[22]
+	mi := &file_server_record_record_proto_msgTypes[23]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2102,7 +2171,7 @@ func (x *Identity) String() string {
 func (*Identity) ProtoMessage() {}
 
 func (x *Identity) ProtoReflect() protoreflect.Message {
-	mi := &file_server_record_record_proto_msgTypes[22]
+	mi := &file_server_record_record_proto_msgTypes[23]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2115,7 +2184,7 @@ func (x *Identity) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Identity.ProtoReflect.Descriptor instead.
 func (*Identity) Descriptor() ([]byte, []int) {
-	return file_server_record_record_proto_rawDescGZIP(), []int{22}
+	return file_server_record_record_proto_rawDescGZIP(), []int{23}
 }
 
 func (x *Identity) GetVersion() uint32 {
@@ -2157,7 +2226,7 @@ var File_server_record_record_proto protoreflect.FileDescriptor
 
 const file_server_record_record_proto_rawDesc = "" +
 	"\n" +
-	"\x1aserver/record/record.proto\x12\x0fplait.record.v1\x1a\x1dinternal/wire/pb/change.proto\x1a\x1einternal/wire/pb/control.proto\x1a\x1cinternal/wire/pb/inode.proto\x1a\x1finternal/wire/pb/snapshot.proto\x1a\x1cserver/record/crossing.proto\x1a\x1dserver/record/snapshots.proto\"\xa4\f\n" +
+	"\x1aserver/record/record.proto\x12\x0fplait.record.v1\x1a\x1dinternal/wire/pb/change.proto\x1a\x1einternal/wire/pb/control.proto\x1a\x1cinternal/wire/pb/inode.proto\x1a\x1binternal/wire/pb/jobs.proto\x1a\x1finternal/wire/pb/snapshot.proto\x1a\x1cserver/record/crossing.proto\x1a\x1dserver/record/snapshots.proto\"\xa4\f\n" +
 	"\aCommand\x12\x12\n" +
 	"\x04time\x18\x01 \x01(\x03R\x04time\x12\x12\n" +
 	"\x04full\x18\x1f \x01(\bR\x04full\x125\n" +
@@ -2258,13 +2327,15 @@ const file_server_record_record_proto_rawDesc = "" +
 	"away_since\x18\t \x01(\x03R\tawaySince\x12\x12\n" +
 	"\x04load\x18\n" +
 	" \x01(\rR\x04load\x12\x12\n" +
-	"\x04full\x18\v \x01(\bR\x04full\"\xa4\x01\n" +
+	"\x04full\x18\v \x01(\bR\x04full\"\xe2\x01\n" +
 	"\x06Policy\x12.\n" +
 	"\bsettings\x18\x01 \x01(\v2\x12.plait.v1.SettingsR\bsettings\x12 \n" +
 	"\vrebalancing\x18\x02 \x01(\bR\vrebalancing\x12\x1f\n" +
 	"\vscrub_round\x18\x03 \x01(\x04R\n" +
 	"scrubRound\x12'\n" +
-	"\x0frebalance_round\x18\x04 \x01(\x04R\x0erebalanceRound\"\xde\x01\n" +
+	"\x0frebalance_round\x18\x04 \x01(\x04R\x0erebalanceRound\x12!\n" +
+	"\x04jobs\x18\x05 \x03(\v2\r.plait.v1.JobR\x04jobs\x12\x19\n" +
+	"\blast_job\x18\x06 \x01(\rR\alastJob\"\xde\x01\n" +
 	"\x03Map\x121\n" +
 	"\amembers\x18\x01 \x03(\v2\x17.plait.record.v1.MemberR\amembers\x12/\n" +
 	"\x06policy\x18\x02 \x01(\v2\x17.plait.record.v1.PolicyR\x06policy\x12 \n" +
@@ -2300,7 +2371,11 @@ const file_server_record_record_proto_rawDesc = "" +
 	"\x02id\x18\x06 \x01(\rR\x02id\x12%\n" +
 	"\x05start\x18\a \x01(\v2\x0f.plait.v1.StartR\x05start\x12\x18\n" +
 	"\astarted\x18\b \x01(\bR\astarted\x12(\n" +
-	"\x06epochs\x18\t \x01(\v2\x10.plait.v1.EpochsR\x06epochs\"R\n" +
+	"\x06epochs\x18\t \x01(\v2\x10.plait.v1.EpochsR\x06epochs\"S\n" +
+	"\x05Flash\x12\x0e\n" +
+	"\x02id\x18\x01 \x01(\tR\x02id\x12\x10\n" +
+	"\x03dir\x18\x02 \x01(\fR\x03dir\x12(\n" +
+	"\x06speeds\x18\x03 \x01(\v2\x10.plait.v1.SpeedsR\x06speeds\"R\n" +
 	"\tPlacement\x12(\n" +
 	"\x06layout\x18\x01 \x01(\v2\x10.plait.v1.LayoutR\x06layout\x12\x1b\n" +
 	"\tcopied_at\x18\x02 \x01(\rR\bcopiedAt\"\x91\x01\n" +
@@ -2315,11 +2390,10 @@ const file_server_record_record_proto_rawDesc = "" +
 	"\x13truncate_generation\x18\x01 \x01(\rR\x12truncateGeneration\x12\x18\n" +
 	"\aremoved\x18\x02 \x01(\bR\aremoved\x12\x14\n" +
 	"\x05clock\x18\x03 \x01(\x03R\x05clock\x12\x1a\n" +
-	"\breleased\x18\x04 \x03(\rR\breleased\"\xb8\x02\n" +
+	"\breleased\x18\x04 \x03(\rR\breleased\"\xa4\x02\n" +
 	"\aSegment\x12\x16\n" +
 	"\x06sealed\x18\x01 \x01(\x06R\x06sealed\x12\x16\n" +
-	"\x06length\x18\x02 \x01(\rR\x06length\x12\x12\n" +
-	"\x04tier\x18\x03 \x01(\rR\x04tier\x12\x16\n" +
+	"\x06length\x18\x02 \x01(\rR\x06length\x12\x16\n" +
 	"\x06blocks\x18\x05 \x01(\rR\x06blocks\x12\x18\n" +
 	"\awritten\x18\x06 \x01(\rR\awritten\x12\x10\n" +
 	"\x03end\x18\a \x01(\rR\x03end\x12\x16\n" +
@@ -2350,7 +2424,7 @@ func file_server_record_record_proto_rawDescGZIP() []byte {
 	return file_server_record_record_proto_rawDescData
 }
 
-var file_server_record_record_proto_msgTypes = make([]protoimpl.MessageInfo, 25)
+var file_server_record_record_proto_msgTypes = make([]protoimpl.MessageInfo, 26)
 var file_server_record_record_proto_goTypes = []any{
 	(*Command)(nil),       // 0: plait.record.v1.Command
 	(*Relayout)(nil),      // 1: plait.record.v1.Relayout
@@ -2370,84 +2444,89 @@ var file_server_record_record_proto_goTypes = []any{
 	(*Mark)(nil),          // 15: plait.record.v1.Mark
 	(*Session)(nil),       // 16: plait.record.v1.Session
 	(*Store)(nil),         // 17: plait.record.v1.Store
-	(*Placement)(nil),     // 18: plait.record.v1.Placement
-	(*ScrubState)(nil),    // 19: plait.record.v1.ScrubState
-	(*Fence)(nil),         // 20: plait.record.v1.Fence
-	(*Segment)(nil),       // 21: plait.record.v1.Segment
-	(*Identity)(nil),      // 22: plait.record.v1.Identity
-	nil,                   // 23: plait.record.v1.Told.GenerationsEntry
-	nil,                   // 24: plait.record.v1.Segment.BirthsEntry
-	(*Crossing)(nil),      // 25: plait.record.v1.Crossing
-	(*pb.Batch)(nil),      // 26: plait.v1.Batch
-	(*pb.Truncation)(nil), // 27: plait.v1.Truncation
-	(*pb.Survey)(nil),     // 28: plait.v1.Survey
-	(*pb.Commit)(nil),     // 29: plait.v1.Commit
-	(*pb.Eviction)(nil),   // 30: plait.v1.Eviction
-	(*Hold)(nil),          // 31: plait.record.v1.Hold
-	(*Finish)(nil),        // 32: plait.record.v1.Finish
-	(*Attempts)(nil),      // 33: plait.record.v1.Attempts
-	(*Mend)(nil),          // 34: plait.record.v1.Mend
-	(*pb.Epochs)(nil),     // 35: plait.v1.Epochs
-	(*Cut)(nil),           // 36: plait.record.v1.Cut
-	(*Purge)(nil),         // 37: plait.record.v1.Purge
-	(*pb.Snapshot)(nil),   // 38: plait.v1.Snapshot
-	(*pb.Schedule)(nil),   // 39: plait.v1.Schedule
-	(*pb.Layout)(nil),     // 40: plait.v1.Layout
-	(*pb.Relay)(nil),      // 41: plait.v1.Relay
-	(pb.Duty)(0),          // 42: plait.v1.Duty
-	(*pb.Start)(nil),      // 43: plait.v1.Start
-	(*pb.Settings)(nil),   // 44: plait.v1.Settings
-	(*pb.InodeRange)(nil), // 45: plait.v1.InodeRange
-	(*pb.Scrub)(nil),      // 46: plait.v1.Scrub
+	(*Flash)(nil),         // 18: plait.record.v1.Flash
+	(*Placement)(nil),     // 19: plait.record.v1.Placement
+	(*ScrubState)(nil),    // 20: plait.record.v1.ScrubState
+	(*Fence)(nil),         // 21: plait.record.v1.Fence
+	(*Segment)(nil),       // 22: plait.record.v1.Segment
+	(*Identity)(nil),      // 23: plait.record.v1.Identity
+	nil,                   // 24: plait.record.v1.Told.GenerationsEntry
+	nil,                   // 25: plait.record.v1.Segment.BirthsEntry
+	(*Crossing)(nil),      // 26: plait.record.v1.Crossing
+	(*pb.Batch)(nil),      // 27: plait.v1.Batch
+	(*pb.Truncation)(nil), // 28: plait.v1.Truncation
+	(*pb.Survey)(nil),     // 29: plait.v1.Survey
+	(*pb.Commit)(nil),     // 30: plait.v1.Commit
+	(*pb.Eviction)(nil),   // 31: plait.v1.Eviction
+	(*Hold)(nil),          // 32: plait.record.v1.Hold
+	(*Finish)(nil),        // 33: plait.record.v1.Finish
+	(*Attempts)(nil),      // 34: plait.record.v1.Attempts
+	(*Mend)(nil),          // 35: plait.record.v1.Mend
+	(*pb.Epochs)(nil),     // 36: plait.v1.Epochs
+	(*Cut)(nil),           // 37: plait.record.v1.Cut
+	(*Purge)(nil),         // 38: plait.record.v1.Purge
+	(*pb.Snapshot)(nil),   // 39: plait.v1.Snapshot
+	(*pb.Schedule)(nil),   // 40: plait.v1.Schedule
+	(*pb.Layout)(nil),     // 41: plait.v1.Layout
+	(*pb.Relay)(nil),      // 42: plait.v1.Relay
+	(pb.Duty)(0),          // 43: plait.v1.Duty
+	(*pb.Start)(nil),      // 44: plait.v1.Start
+	(*pb.Settings)(nil),   // 45: plait.v1.Settings
+	(*pb.Job)(nil),        // 46: plait.v1.Job
+	(*pb.InodeRange)(nil), // 47: plait.v1.InodeRange
+	(*pb.Speeds)(nil),     // 48: plait.v1.Speeds
+	(*pb.Scrub)(nil),      // 49: plait.v1.Scrub
 }
 var file_server_record_record_proto_depIdxs = []int32{
-	25, // 0: plait.record.v1.Command.crossing:type_name -> plait.record.v1.Crossing
+	26, // 0: plait.record.v1.Command.crossing:type_name -> plait.record.v1.Crossing
 	8,  // 1: plait.record.v1.Command.format:type_name -> plait.record.v1.FileSystem
-	26, // 2: plait.record.v1.Command.batch:type_name -> plait.v1.Batch
+	27, // 2: plait.record.v1.Command.batch:type_name -> plait.v1.Batch
 	10, // 3: plait.record.v1.Command.join:type_name -> plait.record.v1.Member
 	6,  // 4: plait.record.v1.Command.free_orphans:type_name -> plait.record.v1.Inodes
-	27, // 5: plait.record.v1.Command.truncated:type_name -> plait.v1.Truncation
+	28, // 5: plait.record.v1.Command.truncated:type_name -> plait.v1.Truncation
 	7,  // 6: plait.record.v1.Command.removed:type_name -> plait.record.v1.Removed
-	28, // 7: plait.record.v1.Command.reserving:type_name -> plait.v1.Survey
+	29, // 7: plait.record.v1.Command.reserving:type_name -> plait.v1.Survey
 	5,  // 8: plait.record.v1.Command.inherit:type_name -> plait.record.v1.Inherit
-	29, // 9: plait.record.v1.Command.settle:type_name -> plait.v1.Commit
+	30, // 9: plait.record.v1.Command.settle:type_name -> plait.v1.Commit
 	11, // 10: plait.record.v1.Command.policy:type_name -> plait.record.v1.Policy
 	3,  // 11: plait.record.v1.Command.relayouts:type_name -> plait.record.v1.Relayouts
 	4,  // 12: plait.record.v1.Command.told:type_name -> plait.record.v1.Told
-	30, // 13: plait.record.v1.Command.evicted:type_name -> plait.v1.Eviction
+	31, // 13: plait.record.v1.Command.evicted:type_name -> plait.v1.Eviction
 	12, // 14: plait.record.v1.Command.map:type_name -> plait.record.v1.Map
-	31, // 15: plait.record.v1.Command.hold:type_name -> plait.record.v1.Hold
-	32, // 16: plait.record.v1.Command.finish:type_name -> plait.record.v1.Finish
-	33, // 17: plait.record.v1.Command.forget:type_name -> plait.record.v1.Attempts
-	34, // 18: plait.record.v1.Command.mend:type_name -> plait.record.v1.Mend
-	35, // 19: plait.record.v1.Command.epochs:type_name -> plait.v1.Epochs
-	36, // 20: plait.record.v1.Command.cut:type_name -> plait.record.v1.Cut
-	37, // 21: plait.record.v1.Command.purge:type_name -> plait.record.v1.Purge
-	38, // 22: plait.record.v1.Command.begin_snapshot:type_name -> plait.v1.Snapshot
-	38, // 23: plait.record.v1.Command.complete_snapshot:type_name -> plait.v1.Snapshot
-	39, // 24: plait.record.v1.Command.schedule:type_name -> plait.v1.Schedule
-	40, // 25: plait.record.v1.Relayout.layout:type_name -> plait.v1.Layout
+	32, // 15: plait.record.v1.Command.hold:type_name -> plait.record.v1.Hold
+	33, // 16: plait.record.v1.Command.finish:type_name -> plait.record.v1.Finish
+	34, // 17: plait.record.v1.Command.forget:type_name -> plait.record.v1.Attempts
+	35, // 18: plait.record.v1.Command.mend:type_name -> plait.record.v1.Mend
+	36, // 19: plait.record.v1.Command.epochs:type_name -> plait.v1.Epochs
+	37, // 20: plait.record.v1.Command.cut:type_name -> plait.record.v1.Cut
+	38, // 21: plait.record.v1.Command.purge:type_name -> plait.record.v1.Purge
+	39, // 22: plait.record.v1.Command.begin_snapshot:type_name -> plait.v1.Snapshot
+	39, // 23: plait.record.v1.Command.complete_snapshot:type_name -> plait.v1.Snapshot
+	40, // 24: plait.record.v1.Command.schedule:type_name -> plait.v1.Schedule
+	41, // 25: plait.record.v1.Relayout.layout:type_name -> plait.v1.Layout
 	2,  // 26: plait.record.v1.Relayout.recovered:type_name -> plait.record.v1.Recovered
 	1,  // 27: plait.record.v1.Relayouts.files:type_name -> plait.record.v1.Relayout
-	23, // 28: plait.record.v1.Told.generations:type_name -> plait.record.v1.Told.GenerationsEntry
-	41, // 29: plait.record.v1.Removed.servers:type_name -> plait.v1.Relay
-	42, // 30: plait.record.v1.Member.duty:type_name -> plait.v1.Duty
-	43, // 31: plait.record.v1.Member.start:type_name -> plait.v1.Start
-	44, // 32: plait.record.v1.Policy.settings:type_name -> plait.v1.Settings
-	10, // 33: plait.record.v1.Map.members:type_name -> plait.record.v1.Member
-	11, // 34: plait.record.v1.Map.policy:type_name -> plait.record.v1.Policy
-	45, // 35: plait.record.v1.Session.granted:type_name -> plait.v1.InodeRange
-	43, // 36: plait.record.v1.Store.start:type_name -> plait.v1.Start
-	35, // 37: plait.record.v1.Store.epochs:type_name -> plait.v1.Epochs
-	40, // 38: plait.record.v1.Placement.layout:type_name -> plait.v1.Layout
-	46, // 39: plait.record.v1.ScrubState.last:type_name -> plait.v1.Scrub
-	46, // 40: plait.record.v1.ScrubState.current:type_name -> plait.v1.Scrub
-	24, // 41: plait.record.v1.Segment.births:type_name -> plait.record.v1.Segment.BirthsEntry
-	42, // [42:42] is the sub-list for method output_type
-	42, // [42:42] is the sub-list for method input_type
-	42, // [42:42] is the sub-list for extension type_name
-	42, // [42:42] is the sub-list for extension extendee
-	0,  // [0:42] is the sub-list for field type_name
+	24, // 28: plait.record.v1.Told.generations:type_name -> plait.record.v1.Told.GenerationsEntry
+	42, // 29: plait.record.v1.Removed.servers:type_name -> plait.v1.Relay
+	43, // 30: plait.record.v1.Member.duty:type_name -> plait.v1.Duty
+	44, // 31: plait.record.v1.Member.start:type_name -> plait.v1.Start
+	45, // 32: plait.record.v1.Policy.settings:type_name -> plait.v1.Settings
+	46, // 33: plait.record.v1.Policy.jobs:type_name -> plait.v1.Job
+	10, // 34: plait.record.v1.Map.members:type_name -> plait.record.v1.Member
+	11, // 35: plait.record.v1.Map.policy:type_name -> plait.record.v1.Policy
+	47, // 36: plait.record.v1.Session.granted:type_name -> plait.v1.InodeRange
+	44, // 37: plait.record.v1.Store.start:type_name -> plait.v1.Start
+	36, // 38: plait.record.v1.Store.epochs:type_name -> plait.v1.Epochs
+	48, // 39: plait.record.v1.Flash.speeds:type_name -> plait.v1.Speeds
+	41, // 40: plait.record.v1.Placement.layout:type_name -> plait.v1.Layout
+	49, // 41: plait.record.v1.ScrubState.last:type_name -> plait.v1.Scrub
+	49, // 42: plait.record.v1.ScrubState.current:type_name -> plait.v1.Scrub
+	25, // 43: plait.record.v1.Segment.births:type_name -> plait.record.v1.Segment.BirthsEntry
+	44, // [44:44] is the sub-list for method output_type
+	44, // [44:44] is the sub-list for method input_type
+	44, // [44:44] is the sub-list for extension type_name
+	44, // [44:44] is the sub-list for extension extendee
+	0,  // [0:44] is the sub-list for field type_name
 }
 
 func init() { file_server_record_record_proto_init() }
@@ -2497,7 +2576,7 @@ func file_server_record_record_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_server_record_record_proto_rawDesc), len(file_server_record_record_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   25,
+			NumMessages:   26,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

@@ -743,6 +743,7 @@ type Remove struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Name          *Name                  `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"`
 	Directory     bool                   `protobuf:"varint,2,opt,name=directory,proto3" json:"directory,omitempty"`
+	Inode         uint64                 `protobuf:"varint,3,opt,name=inode,proto3" json:"inode,omitempty"` // if not 0, the name must stand for it
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -789,6 +790,13 @@ func (x *Remove) GetDirectory() bool {
 		return x.Directory
 	}
 	return false
+}
+
+func (x *Remove) GetInode() uint64 {
+	if x != nil {
+		return x.Inode
+	}
+	return 0
 }
 
 type Rename struct {
@@ -1379,10 +1387,11 @@ const file_internal_wire_pb_change_proto_rawDesc = "" +
 	"\bnameless\x18\t \x01(\bR\bnameless\"@\n" +
 	"\x04Link\x12\"\n" +
 	"\x04name\x18\x01 \x01(\v2\x0e.plait.v1.NameR\x04name\x12\x14\n" +
-	"\x05inode\x18\x02 \x01(\x04R\x05inode\"J\n" +
+	"\x05inode\x18\x02 \x01(\x04R\x05inode\"`\n" +
 	"\x06Remove\x12\"\n" +
 	"\x04name\x18\x01 \x01(\v2\x0e.plait.v1.NameR\x04name\x12\x1c\n" +
-	"\tdirectory\x18\x02 \x01(\bR\tdirectory\"\x8e\x01\n" +
+	"\tdirectory\x18\x02 \x01(\bR\tdirectory\x12\x14\n" +
+	"\x05inode\x18\x03 \x01(\x04R\x05inode\"\x8e\x01\n" +
 	"\x06Rename\x12\"\n" +
 	"\x04from\x18\x01 \x01(\v2\x0e.plait.v1.NameR\x04from\x12\x1e\n" +
 	"\x02to\x18\x02 \x01(\v2\x0e.plait.v1.NameR\x02to\x12\x14\n" +

@@ -276,6 +276,7 @@ type Server struct {
 	Repairs       *Repairs               `protobuf:"bytes,12,opt,name=repairs,proto3" json:"repairs,omitempty"`
 	Collectives   *Collectives           `protobuf:"bytes,13,opt,name=collectives,proto3" json:"collectives,omitempty"`
 	Addresses     []string               `protobuf:"bytes,14,rep,name=addresses,proto3" json:"addresses,omitempty"` // as in its last heartbeat
+	Flash         *Flash                 `protobuf:"bytes,15,opt,name=flash,proto3" json:"flash,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -404,6 +405,13 @@ func (x *Server) GetCollectives() *Collectives {
 func (x *Server) GetAddresses() []string {
 	if x != nil {
 		return x.Addresses
+	}
+	return nil
+}
+
+func (x *Server) GetFlash() *Flash {
+	if x != nil {
+		return x.Flash
 	}
 	return nil
 }
@@ -1217,6 +1225,9 @@ type HeartbeatRequest struct {
 	Collectives   *Collectives           `protobuf:"bytes,16,opt,name=collectives,proto3" json:"collectives,omitempty"`
 	Epochs        *Epochs                `protobuf:"bytes,17,opt,name=epochs,proto3" json:"epochs,omitempty"`       // which know more than the cluster's after a restore
 	Addresses     []string               `protobuf:"bytes,18,rep,name=addresses,proto3" json:"addresses,omitempty"` // those on its live links, if it listens on all
+	Flash         *Flash                 `protobuf:"bytes,19,opt,name=flash,proto3" json:"flash,omitempty"`
+	Traffic       []*Traffic             `protobuf:"bytes,20,rep,name=traffic,proto3" json:"traffic,omitempty"`
+	Forecast      uint64                 `protobuf:"fixed64,21,opt,name=forecast,proto3" json:"forecast,omitempty"` // the digest of the one that it has
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1377,6 +1388,27 @@ func (x *HeartbeatRequest) GetAddresses() []string {
 	return nil
 }
 
+func (x *HeartbeatRequest) GetFlash() *Flash {
+	if x != nil {
+		return x.Flash
+	}
+	return nil
+}
+
+func (x *HeartbeatRequest) GetTraffic() []*Traffic {
+	if x != nil {
+		return x.Traffic
+	}
+	return nil
+}
+
+func (x *HeartbeatRequest) GetForecast() uint64 {
+	if x != nil {
+		return x.Forecast
+	}
+	return 0
+}
+
 // Start tells a node's directory from an older copy of it. A running server that stores more counts a new one now and then.
 type Start struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
@@ -1506,7 +1538,8 @@ type HeartbeatReply struct {
 	ScrubRound    uint64                 `protobuf:"varint,11,opt,name=scrub_round,json=scrubRound,proto3" json:"scrub_round,omitempty"`
 	Duty          Duty                   `protobuf:"varint,12,opt,name=duty,proto3,enum=plait.v1.Duty" json:"duty,omitempty"`
 	Shards        uint32                 `protobuf:"varint,13,opt,name=shards,proto3" json:"shards,omitempty"`
-	Moves         uint64                 `protobuf:"varint,14,opt,name=moves,proto3" json:"moves,omitempty"` // changes when any server's addresses do
+	Moves         uint64                 `protobuf:"varint,14,opt,name=moves,proto3" json:"moves,omitempty"`      // changes when any server's addresses do
+	Forecast      *Forecast              `protobuf:"bytes,15,opt,name=forecast,proto3" json:"forecast,omitempty"` // unless the server has it
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1639,6 +1672,13 @@ func (x *HeartbeatReply) GetMoves() uint64 {
 	return 0
 }
 
+func (x *HeartbeatReply) GetForecast() *Forecast {
+	if x != nil {
+		return x.Forecast
+	}
+	return nil
+}
+
 type TicketRequest struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Server        uint32                 `protobuf:"varint,1,opt,name=server,proto3" json:"server,omitempty"`
@@ -1753,23 +1793,25 @@ func (x *TicketReply) GetTicket() []byte {
 
 // Order is what the metadata server has I/O servers do, durably. Each part may be repeated safely.
 type Order struct {
-	state      protoimpl.MessageState `protogen:"open.v1"`
-	Server     uint32                 `protobuf:"varint,1,opt,name=server,proto3" json:"server,omitempty"`
-	Clock      int64                  `protobuf:"varint,2,opt,name=clock,proto3" json:"clock,omitempty"`
-	Truncation *Truncation            `protobuf:"bytes,3,opt,name=truncation,proto3" json:"truncation,omitempty"`
-	Removals   []uint64               `protobuf:"varint,4,rep,packed,name=removals,proto3" json:"removals,omitempty"`
-	Survey     *Survey                `protobuf:"bytes,5,opt,name=survey,proto3" json:"survey,omitempty"`
-	Flushes    []uint64               `protobuf:"varint,6,rep,packed,name=flushes,proto3" json:"flushes,omitempty"` // inodes to make durable, and to sum up
-	Layouts    []*Placed              `protobuf:"bytes,7,rep,name=layouts,proto3" json:"layouts,omitempty"`         // to learn. Datafiles that they do not give to the server are dropped
-	CatchUp    *CatchUp               `protobuf:"bytes,8,opt,name=catch_up,json=catchUp,proto3" json:"catch_up,omitempty"`
-	Recollect  uint64                 `protobuf:"varint,9,opt,name=recollect,proto3" json:"recollect,omitempty"`     // an inode of which to tell what is on record
-	Space      bool                   `protobuf:"varint,10,opt,name=space,proto3" json:"space,omitempty"`            // measure the disk
-	Inspect    []uint64               `protobuf:"varint,13,rep,packed,name=inspect,proto3" json:"inspect,omitempty"` // inodes of which to tell what is held
-	Inventory  *Inventory             `protobuf:"bytes,14,opt,name=inventory,proto3" json:"inventory,omitempty"`
-	Epochs     *Epochs                `protobuf:"bytes,15,opt,name=epochs,proto3" json:"epochs,omitempty"` // to learn first
-	TellTime   bool                   `protobuf:"varint,16,opt,name=tell_time,json=tellTime,proto3" json:"tell_time,omitempty"`
-	FlushAll   bool                   `protobuf:"varint,17,opt,name=flush_all,json=flushAll,proto3" json:"flush_all,omitempty"` // make every write so far durable, and tell the time
-	Weigh      bool                   `protobuf:"varint,18,opt,name=weigh,proto3" json:"weigh,omitempty"`                       // the snapshots
+	state       protoimpl.MessageState `protogen:"open.v1"`
+	Server      uint32                 `protobuf:"varint,1,opt,name=server,proto3" json:"server,omitempty"`
+	Clock       int64                  `protobuf:"varint,2,opt,name=clock,proto3" json:"clock,omitempty"`
+	Truncation  *Truncation            `protobuf:"bytes,3,opt,name=truncation,proto3" json:"truncation,omitempty"`
+	Removals    []uint64               `protobuf:"varint,4,rep,packed,name=removals,proto3" json:"removals,omitempty"`
+	Survey      *Survey                `protobuf:"bytes,5,opt,name=survey,proto3" json:"survey,omitempty"`
+	Flushes     []uint64               `protobuf:"varint,6,rep,packed,name=flushes,proto3" json:"flushes,omitempty"` // inodes to make durable, and to sum up
+	Layouts     []*Placed              `protobuf:"bytes,7,rep,name=layouts,proto3" json:"layouts,omitempty"`         // to learn. Datafiles that they do not give to the server are dropped
+	CatchUp     *CatchUp               `protobuf:"bytes,8,opt,name=catch_up,json=catchUp,proto3" json:"catch_up,omitempty"`
+	Recollect   uint64                 `protobuf:"varint,9,opt,name=recollect,proto3" json:"recollect,omitempty"`     // an inode of which to tell what is on record
+	Space       bool                   `protobuf:"varint,10,opt,name=space,proto3" json:"space,omitempty"`            // measure the disk
+	Inspect     []uint64               `protobuf:"varint,13,rep,packed,name=inspect,proto3" json:"inspect,omitempty"` // inodes of which to tell what is held
+	Inventory   *Inventory             `protobuf:"bytes,14,opt,name=inventory,proto3" json:"inventory,omitempty"`
+	Epochs      *Epochs                `protobuf:"bytes,15,opt,name=epochs,proto3" json:"epochs,omitempty"` // to learn first
+	TellTime    bool                   `protobuf:"varint,16,opt,name=tell_time,json=tellTime,proto3" json:"tell_time,omitempty"`
+	FlushAll    bool                   `protobuf:"varint,17,opt,name=flush_all,json=flushAll,proto3" json:"flush_all,omitempty"` // make every write so far durable, and tell the time
+	Weigh       bool                   `protobuf:"varint,18,opt,name=weigh,proto3" json:"weigh,omitempty"`                       // the snapshots
+	Calibration *Calibration           `protobuf:"bytes,19,opt,name=calibration,proto3" json:"calibration,omitempty"`
+	Locate      *Placed                `protobuf:"bytes,20,opt,name=locate,proto3" json:"locate,omitempty"` // a file of whose first copies to tell the tiers
 	// These two make it a collective.
 	Depth         uint32   `protobuf:"varint,11,opt,name=depth,proto3" json:"depth,omitempty"` // the messages that it has taken to get here
 	Below         []*Relay `protobuf:"bytes,12,rep,name=below,proto3" json:"below,omitempty"`  // the servers to pass it on to
@@ -1917,6 +1959,20 @@ func (x *Order) GetWeigh() bool {
 		return x.Weigh
 	}
 	return false
+}
+
+func (x *Order) GetCalibration() *Calibration {
+	if x != nil {
+		return x.Calibration
+	}
+	return nil
+}
+
+func (x *Order) GetLocate() *Placed {
+	if x != nil {
+		return x.Locate
+	}
+	return nil
 }
 
 func (x *Order) GetDepth() uint32 {
@@ -2502,6 +2558,8 @@ type OrderReply struct {
 	Next          *Inventory             `protobuf:"bytes,8,opt,name=next,proto3" json:"next,omitempty"` // unless that was all
 	Clocks        []*ServerClock         `protobuf:"bytes,9,rep,name=clocks,proto3" json:"clocks,omitempty"`
 	Weights       *Weights               `protobuf:"bytes,10,opt,name=weights,proto3" json:"weights,omitempty"`
+	Residence     *Residence             `protobuf:"bytes,11,opt,name=residence,proto3" json:"residence,omitempty"`
+	Speeds        *Speeds                `protobuf:"bytes,12,opt,name=speeds,proto3" json:"speeds,omitempty"`
 	Failures      []*Failure             `protobuf:"bytes,6,rep,name=failures,proto3" json:"failures,omitempty"` // the members of a collective that have no part in this reply
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -2596,6 +2654,20 @@ func (x *OrderReply) GetClocks() []*ServerClock {
 func (x *OrderReply) GetWeights() *Weights {
 	if x != nil {
 		return x.Weights
+	}
+	return nil
+}
+
+func (x *OrderReply) GetResidence() *Residence {
+	if x != nil {
+		return x.Residence
+	}
+	return nil
+}
+
+func (x *OrderReply) GetSpeeds() *Speeds {
+	if x != nil {
+		return x.Speeds
 	}
 	return nil
 }
@@ -3071,7 +3143,7 @@ var File_internal_wire_pb_control_proto protoreflect.FileDescriptor
 
 const file_internal_wire_pb_control_proto_rawDesc = "" +
 	"\n" +
-	"\x1einternal/wire/pb/control.proto\x12\bplait.v1\x1a\x1dinternal/wire/pb/change.proto\x1a\x1cinternal/wire/pb/inode.proto\x1a\x1einternal/wire/pb/members.proto\x1a\x1finternal/wire/pb/snapshot.proto\"\a\n" +
+	"\x1einternal/wire/pb/control.proto\x12\bplait.v1\x1a\x1dinternal/wire/pb/change.proto\x1a\x1cinternal/wire/pb/inode.proto\x1a\x1binternal/wire/pb/jobs.proto\x1a\x1einternal/wire/pb/members.proto\x1a\x1finternal/wire/pb/snapshot.proto\"\a\n" +
 	"\x05Empty\"\x95\x01\n" +
 	"\x05Hello\x12\x1f\n" +
 	"\vmin_version\x18\x01 \x01(\rR\n" +
@@ -3085,7 +3157,7 @@ const file_internal_wire_pb_control_proto_rawDesc = "" +
 	"\x05total\x18\x01 \x01(\x04R\x05total\x12\x12\n" +
 	"\x04free\x18\x02 \x01(\x04R\x04free\x12\x1c\n" +
 	"\tavailable\x18\x03 \x01(\x04R\tavailable\x12\x12\n" +
-	"\x04disk\x18\x04 \x01(\fR\x04disk\"\xc5\x03\n" +
+	"\x04disk\x18\x04 \x01(\fR\x04disk\"\xec\x03\n" +
 	"\x06Server\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\rR\x02id\x12\x12\n" +
 	"\x04name\x18\x02 \x01(\tR\x04name\x12\x18\n" +
@@ -3101,7 +3173,8 @@ const file_internal_wire_pb_control_proto_rawDesc = "" +
 	"\x04away\x18\v \x01(\bR\x04away\x12+\n" +
 	"\arepairs\x18\f \x01(\v2\x11.plait.v1.RepairsR\arepairs\x127\n" +
 	"\vcollectives\x18\r \x01(\v2\x15.plait.v1.CollectivesR\vcollectives\x12\x1c\n" +
-	"\taddresses\x18\x0e \x03(\tR\taddresses\"\\\n" +
+	"\taddresses\x18\x0e \x03(\tR\taddresses\x12%\n" +
+	"\x05flash\x18\x0f \x01(\v2\x0f.plait.v1.FlashR\x05flash\"\\\n" +
 	"\vCollectives\x12\x1a\n" +
 	"\breceived\x18\x01 \x01(\x04R\breceived\x12\x1b\n" +
 	"\tpassed_on\x18\x02 \x01(\x04R\bpassedOn\x12\x14\n" +
@@ -3167,7 +3240,7 @@ const file_internal_wire_pb_control_proto_rawDesc = "" +
 	"\x05force\x18\x04 \x01(\bR\x05force\x12\x1c\n" +
 	"\trebalance\x18\x05 \x01(\bR\trebalance\x12\x14\n" +
 	"\x05scrub\x18\x06 \x01(\bR\x05scrub\x12\x16\n" +
-	"\x06shards\x18\a \x01(\rR\x06shards\"\xc4\x04\n" +
+	"\x06shards\x18\a \x01(\rR\x06shards\"\xb4\x05\n" +
 	"\x10HeartbeatRequest\x12\x12\n" +
 	"\x04uuid\x18\x01 \x01(\fR\x04uuid\x12\x1f\n" +
 	"\vfile_system\x18\x02 \x01(\fR\n" +
@@ -3188,14 +3261,17 @@ const file_internal_wire_pb_control_proto_rawDesc = "" +
 	"\x05empty\x18\x0f \x01(\bR\x05empty\x127\n" +
 	"\vcollectives\x18\x10 \x01(\v2\x15.plait.v1.CollectivesR\vcollectives\x12(\n" +
 	"\x06epochs\x18\x11 \x01(\v2\x10.plait.v1.EpochsR\x06epochs\x12\x1c\n" +
-	"\taddresses\x18\x12 \x03(\tR\taddresses\"3\n" +
+	"\taddresses\x18\x12 \x03(\tR\taddresses\x12%\n" +
+	"\x05flash\x18\x13 \x01(\v2\x0f.plait.v1.FlashR\x05flash\x12+\n" +
+	"\atraffic\x18\x14 \x03(\v2\x11.plait.v1.TrafficR\atraffic\x12\x1a\n" +
+	"\bforecast\x18\x15 \x01(\x06R\bforecast\"3\n" +
 	"\x05Start\x12\x14\n" +
 	"\x05count\x18\x01 \x01(\x04R\x05count\x12\x14\n" +
 	"\x05nonce\x18\x02 \x01(\x06R\x05nonce\"R\n" +
 	"\bEviction\x12\x16\n" +
 	"\x06number\x18\x01 \x01(\x04R\x06number\x12\x18\n" +
 	"\asession\x18\x02 \x01(\x06R\asession\x12\x14\n" +
-	"\x05clock\x18\x03 \x01(\x03R\x05clock\"\xba\x03\n" +
+	"\x05clock\x18\x03 \x01(\x03R\x05clock\"\xea\x03\n" +
 	"\x0eHeartbeatReply\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\rR\x02id\x12\x1f\n" +
 	"\vfile_system\x18\x02 \x01(\fR\n" +
@@ -3213,14 +3289,15 @@ const file_internal_wire_pb_control_proto_rawDesc = "" +
 	"scrubRound\x12\"\n" +
 	"\x04duty\x18\f \x01(\x0e2\x0e.plait.v1.DutyR\x04duty\x12\x16\n" +
 	"\x06shards\x18\r \x01(\rR\x06shards\x12\x14\n" +
-	"\x05moves\x18\x0e \x01(\x04R\x05moves\"m\n" +
+	"\x05moves\x18\x0e \x01(\x04R\x05moves\x12.\n" +
+	"\bforecast\x18\x0f \x01(\v2\x12.plait.v1.ForecastR\bforecast\"m\n" +
 	"\rTicketRequest\x12\x16\n" +
 	"\x06server\x18\x01 \x01(\rR\x06server\x12\x16\n" +
 	"\x06client\x18\x02 \x01(\x06R\x06client\x12\x12\n" +
 	"\x04slot\x18\x03 \x01(\rR\x04slot\x12\x18\n" +
 	"\apadding\x18\x04 \x01(\fR\apadding\"%\n" +
 	"\vTicketReply\x12\x16\n" +
-	"\x06ticket\x18\x01 \x01(\fR\x06ticket\"\xdd\x04\n" +
+	"\x06ticket\x18\x01 \x01(\fR\x06ticket\"\xc0\x05\n" +
 	"\x05Order\x12\x16\n" +
 	"\x06server\x18\x01 \x01(\rR\x06server\x12\x14\n" +
 	"\x05clock\x18\x02 \x01(\x03R\x05clock\x124\n" +
@@ -3240,7 +3317,9 @@ const file_internal_wire_pb_control_proto_rawDesc = "" +
 	"\x06epochs\x18\x0f \x01(\v2\x10.plait.v1.EpochsR\x06epochs\x12\x1b\n" +
 	"\ttell_time\x18\x10 \x01(\bR\btellTime\x12\x1b\n" +
 	"\tflush_all\x18\x11 \x01(\bR\bflushAll\x12\x14\n" +
-	"\x05weigh\x18\x12 \x01(\bR\x05weigh\x12\x14\n" +
+	"\x05weigh\x18\x12 \x01(\bR\x05weigh\x127\n" +
+	"\vcalibration\x18\x13 \x01(\v2\x15.plait.v1.CalibrationR\vcalibration\x12(\n" +
+	"\x06locate\x18\x14 \x01(\v2\x10.plait.v1.PlacedR\x06locate\x12\x14\n" +
 	"\x05depth\x18\v \x01(\rR\x05depth\x12%\n" +
 	"\x05below\x18\f \x03(\v2\x0f.plait.v1.RelayR\x05below\"7\n" +
 	"\tInventory\x12\x16\n" +
@@ -3287,7 +3366,7 @@ const file_internal_wire_pb_control_proto_rawDesc = "" +
 	"\n" +
 	"_data_fromB\f\n" +
 	"\n" +
-	"_hole_from\"\xbb\x03\n" +
+	"_hole_from\"\x98\x04\n" +
 	"\n" +
 	"OrderReply\x12%\n" +
 	"\x05tally\x18\x01 \x01(\v2\x0f.plait.v1.TallyR\x05tally\x12\x14\n" +
@@ -3299,7 +3378,9 @@ const file_internal_wire_pb_control_proto_rawDesc = "" +
 	"\x04next\x18\b \x01(\v2\x13.plait.v1.InventoryR\x04next\x12-\n" +
 	"\x06clocks\x18\t \x03(\v2\x15.plait.v1.ServerClockR\x06clocks\x12+\n" +
 	"\aweights\x18\n" +
-	" \x01(\v2\x11.plait.v1.WeightsR\aweights\x12-\n" +
+	" \x01(\v2\x11.plait.v1.WeightsR\aweights\x121\n" +
+	"\tresidence\x18\v \x01(\v2\x13.plait.v1.ResidenceR\tresidence\x12(\n" +
+	"\x06speeds\x18\f \x01(\v2\x10.plait.v1.SpeedsR\x06speeds\x12-\n" +
 	"\bfailures\x18\x06 \x03(\v2\x11.plait.v1.FailureR\bfailures\"Q\n" +
 	"\aFailure\x12\x16\n" +
 	"\x06server\x18\x01 \x01(\rR\x06server\x12\x16\n" +
@@ -3399,13 +3480,19 @@ var file_internal_wire_pb_control_proto_goTypes = []any{
 	(*FsckReply)(nil),        // 36: plait.v1.FsckReply
 	(*Problems)(nil),         // 37: plait.v1.Problems
 	(*Problem)(nil),          // 38: plait.v1.Problem
-	(Striping_Mode)(0),       // 39: plait.v1.Striping.Mode
-	(*MetaMember)(nil),       // 40: plait.v1.MetaMember
-	(*Epochs)(nil),           // 41: plait.v1.Epochs
-	(*Layout)(nil),           // 42: plait.v1.Layout
-	(*Tally)(nil),            // 43: plait.v1.Tally
-	(*ServerClock)(nil),      // 44: plait.v1.ServerClock
-	(*Weights)(nil),          // 45: plait.v1.Weights
+	(*Flash)(nil),            // 39: plait.v1.Flash
+	(Striping_Mode)(0),       // 40: plait.v1.Striping.Mode
+	(*MetaMember)(nil),       // 41: plait.v1.MetaMember
+	(*Epochs)(nil),           // 42: plait.v1.Epochs
+	(*Traffic)(nil),          // 43: plait.v1.Traffic
+	(*Forecast)(nil),         // 44: plait.v1.Forecast
+	(*Calibration)(nil),      // 45: plait.v1.Calibration
+	(*Layout)(nil),           // 46: plait.v1.Layout
+	(*Tally)(nil),            // 47: plait.v1.Tally
+	(*ServerClock)(nil),      // 48: plait.v1.ServerClock
+	(*Weights)(nil),          // 49: plait.v1.Weights
+	(*Residence)(nil),        // 50: plait.v1.Residence
+	(*Speeds)(nil),           // 51: plait.v1.Speeds
 }
 var file_internal_wire_pb_control_proto_depIdxs = []int32{
 	3,  // 0: plait.v1.Server.space:type_name -> plait.v1.Space
@@ -3415,56 +3502,64 @@ var file_internal_wire_pb_control_proto_depIdxs = []int32{
 	9,  // 4: plait.v1.Server.census:type_name -> plait.v1.Census
 	8,  // 5: plait.v1.Server.repairs:type_name -> plait.v1.Repairs
 	5,  // 6: plait.v1.Server.collectives:type_name -> plait.v1.Collectives
-	39, // 7: plait.v1.Settings.mode:type_name -> plait.v1.Striping.Mode
-	4,  // 8: plait.v1.ClusterReply.servers:type_name -> plait.v1.Server
-	10, // 9: plait.v1.ClusterReply.settings:type_name -> plait.v1.Settings
-	3,  // 10: plait.v1.ClusterReply.space:type_name -> plait.v1.Space
-	13, // 11: plait.v1.ClusterReply.shards:type_name -> plait.v1.Shard
-	40, // 12: plait.v1.HealthReply.members:type_name -> plait.v1.MetaMember
-	10, // 13: plait.v1.AdminRequest.settings:type_name -> plait.v1.Settings
-	0,  // 14: plait.v1.AdminRequest.duty:type_name -> plait.v1.Duty
-	3,  // 15: plait.v1.HeartbeatRequest.space:type_name -> plait.v1.Space
-	17, // 16: plait.v1.HeartbeatRequest.start:type_name -> plait.v1.Start
-	6,  // 17: plait.v1.HeartbeatRequest.rates:type_name -> plait.v1.Rates
-	7,  // 18: plait.v1.HeartbeatRequest.scrub:type_name -> plait.v1.Scrub
-	8,  // 19: plait.v1.HeartbeatRequest.repairs:type_name -> plait.v1.Repairs
-	5,  // 20: plait.v1.HeartbeatRequest.collectives:type_name -> plait.v1.Collectives
-	41, // 21: plait.v1.HeartbeatRequest.epochs:type_name -> plait.v1.Epochs
-	41, // 22: plait.v1.HeartbeatReply.epochs:type_name -> plait.v1.Epochs
-	18, // 23: plait.v1.HeartbeatReply.evictions:type_name -> plait.v1.Eviction
-	10, // 24: plait.v1.HeartbeatReply.settings:type_name -> plait.v1.Settings
-	0,  // 25: plait.v1.HeartbeatReply.duty:type_name -> plait.v1.Duty
-	34, // 26: plait.v1.Order.truncation:type_name -> plait.v1.Truncation
-	30, // 27: plait.v1.Order.survey:type_name -> plait.v1.Survey
-	26, // 28: plait.v1.Order.layouts:type_name -> plait.v1.Placed
-	27, // 29: plait.v1.Order.catch_up:type_name -> plait.v1.CatchUp
-	23, // 30: plait.v1.Order.inventory:type_name -> plait.v1.Inventory
-	41, // 31: plait.v1.Order.epochs:type_name -> plait.v1.Epochs
-	25, // 32: plait.v1.Order.below:type_name -> plait.v1.Relay
-	42, // 33: plait.v1.Placed.layout:type_name -> plait.v1.Layout
-	26, // 34: plait.v1.CatchUp.file:type_name -> plait.v1.Placed
-	42, // 35: plait.v1.Survey.layout:type_name -> plait.v1.Layout
-	29, // 36: plait.v1.Survey.reserve:type_name -> plait.v1.Range
-	43, // 37: plait.v1.OrderReply.tally:type_name -> plait.v1.Tally
-	28, // 38: plait.v1.OrderReply.digests:type_name -> plait.v1.Digest
-	33, // 39: plait.v1.OrderReply.recollection:type_name -> plait.v1.Recollection
-	3,  // 40: plait.v1.OrderReply.space:type_name -> plait.v1.Space
-	24, // 41: plait.v1.OrderReply.holdings:type_name -> plait.v1.Holding
-	23, // 42: plait.v1.OrderReply.next:type_name -> plait.v1.Inventory
-	44, // 43: plait.v1.OrderReply.clocks:type_name -> plait.v1.ServerClock
-	45, // 44: plait.v1.OrderReply.weights:type_name -> plait.v1.Weights
-	32, // 45: plait.v1.OrderReply.failures:type_name -> plait.v1.Failure
-	42, // 46: plait.v1.Recollection.layout:type_name -> plait.v1.Layout
-	42, // 47: plait.v1.Truncation.layout:type_name -> plait.v1.Layout
-	29, // 48: plait.v1.Truncation.hole:type_name -> plait.v1.Range
-	37, // 49: plait.v1.FsckReply.found:type_name -> plait.v1.Problems
-	37, // 50: plait.v1.FsckReply.left:type_name -> plait.v1.Problems
-	38, // 51: plait.v1.Problems.first:type_name -> plait.v1.Problem
-	52, // [52:52] is the sub-list for method output_type
-	52, // [52:52] is the sub-list for method input_type
-	52, // [52:52] is the sub-list for extension type_name
-	52, // [52:52] is the sub-list for extension extendee
-	0,  // [0:52] is the sub-list for field type_name
+	39, // 7: plait.v1.Server.flash:type_name -> plait.v1.Flash
+	40, // 8: plait.v1.Settings.mode:type_name -> plait.v1.Striping.Mode
+	4,  // 9: plait.v1.ClusterReply.servers:type_name -> plait.v1.Server
+	10, // 10: plait.v1.ClusterReply.settings:type_name -> plait.v1.Settings
+	3,  // 11: plait.v1.ClusterReply.space:type_name -> plait.v1.Space
+	13, // 12: plait.v1.ClusterReply.shards:type_name -> plait.v1.Shard
+	41, // 13: plait.v1.HealthReply.members:type_name -> plait.v1.MetaMember
+	10, // 14: plait.v1.AdminRequest.settings:type_name -> plait.v1.Settings
+	0,  // 15: plait.v1.AdminRequest.duty:type_name -> plait.v1.Duty
+	3,  // 16: plait.v1.HeartbeatRequest.space:type_name -> plait.v1.Space
+	17, // 17: plait.v1.HeartbeatRequest.start:type_name -> plait.v1.Start
+	6,  // 18: plait.v1.HeartbeatRequest.rates:type_name -> plait.v1.Rates
+	7,  // 19: plait.v1.HeartbeatRequest.scrub:type_name -> plait.v1.Scrub
+	8,  // 20: plait.v1.HeartbeatRequest.repairs:type_name -> plait.v1.Repairs
+	5,  // 21: plait.v1.HeartbeatRequest.collectives:type_name -> plait.v1.Collectives
+	42, // 22: plait.v1.HeartbeatRequest.epochs:type_name -> plait.v1.Epochs
+	39, // 23: plait.v1.HeartbeatRequest.flash:type_name -> plait.v1.Flash
+	43, // 24: plait.v1.HeartbeatRequest.traffic:type_name -> plait.v1.Traffic
+	42, // 25: plait.v1.HeartbeatReply.epochs:type_name -> plait.v1.Epochs
+	18, // 26: plait.v1.HeartbeatReply.evictions:type_name -> plait.v1.Eviction
+	10, // 27: plait.v1.HeartbeatReply.settings:type_name -> plait.v1.Settings
+	0,  // 28: plait.v1.HeartbeatReply.duty:type_name -> plait.v1.Duty
+	44, // 29: plait.v1.HeartbeatReply.forecast:type_name -> plait.v1.Forecast
+	34, // 30: plait.v1.Order.truncation:type_name -> plait.v1.Truncation
+	30, // 31: plait.v1.Order.survey:type_name -> plait.v1.Survey
+	26, // 32: plait.v1.Order.layouts:type_name -> plait.v1.Placed
+	27, // 33: plait.v1.Order.catch_up:type_name -> plait.v1.CatchUp
+	23, // 34: plait.v1.Order.inventory:type_name -> plait.v1.Inventory
+	42, // 35: plait.v1.Order.epochs:type_name -> plait.v1.Epochs
+	45, // 36: plait.v1.Order.calibration:type_name -> plait.v1.Calibration
+	26, // 37: plait.v1.Order.locate:type_name -> plait.v1.Placed
+	25, // 38: plait.v1.Order.below:type_name -> plait.v1.Relay
+	46, // 39: plait.v1.Placed.layout:type_name -> plait.v1.Layout
+	26, // 40: plait.v1.CatchUp.file:type_name -> plait.v1.Placed
+	46, // 41: plait.v1.Survey.layout:type_name -> plait.v1.Layout
+	29, // 42: plait.v1.Survey.reserve:type_name -> plait.v1.Range
+	47, // 43: plait.v1.OrderReply.tally:type_name -> plait.v1.Tally
+	28, // 44: plait.v1.OrderReply.digests:type_name -> plait.v1.Digest
+	33, // 45: plait.v1.OrderReply.recollection:type_name -> plait.v1.Recollection
+	3,  // 46: plait.v1.OrderReply.space:type_name -> plait.v1.Space
+	24, // 47: plait.v1.OrderReply.holdings:type_name -> plait.v1.Holding
+	23, // 48: plait.v1.OrderReply.next:type_name -> plait.v1.Inventory
+	48, // 49: plait.v1.OrderReply.clocks:type_name -> plait.v1.ServerClock
+	49, // 50: plait.v1.OrderReply.weights:type_name -> plait.v1.Weights
+	50, // 51: plait.v1.OrderReply.residence:type_name -> plait.v1.Residence
+	51, // 52: plait.v1.OrderReply.speeds:type_name -> plait.v1.Speeds
+	32, // 53: plait.v1.OrderReply.failures:type_name -> plait.v1.Failure
+	46, // 54: plait.v1.Recollection.layout:type_name -> plait.v1.Layout
+	46, // 55: plait.v1.Truncation.layout:type_name -> plait.v1.Layout
+	29, // 56: plait.v1.Truncation.hole:type_name -> plait.v1.Range
+	37, // 57: plait.v1.FsckReply.found:type_name -> plait.v1.Problems
+	37, // 58: plait.v1.FsckReply.left:type_name -> plait.v1.Problems
+	38, // 59: plait.v1.Problems.first:type_name -> plait.v1.Problem
+	60, // [60:60] is the sub-list for method output_type
+	60, // [60:60] is the sub-list for method input_type
+	60, // [60:60] is the sub-list for extension type_name
+	60, // [60:60] is the sub-list for extension extendee
+	0,  // [0:60] is the sub-list for field type_name
 }
 
 func init() { file_internal_wire_pb_control_proto_init() }
@@ -3474,6 +3569,7 @@ func file_internal_wire_pb_control_proto_init() {
 	}
 	file_internal_wire_pb_change_proto_init()
 	file_internal_wire_pb_inode_proto_init()
+	file_internal_wire_pb_jobs_proto_init()
 	file_internal_wire_pb_members_proto_init()
 	file_internal_wire_pb_snapshot_proto_init()
 	file_internal_wire_pb_control_proto_msgTypes[29].OneofWrappers = []any{}

@@ -272,6 +272,7 @@ type Striping struct {
 	Copies        uint32                 `protobuf:"varint,3,opt,name=copies,proto3" json:"copies,omitempty"`
 	Mode          Striping_Mode          `protobuf:"varint,4,opt,name=mode,proto3,enum=plait.v1.Striping_Mode" json:"mode,omitempty"`
 	Pin           uint32                 `protobuf:"varint,5,opt,name=pin,proto3" json:"pin,omitempty"` // 1 more than the shard on which all is made; the largest number takes a pin away
+	Checkpoint    *Checkpoint            `protobuf:"bytes,6,opt,name=checkpoint,proto3" json:"checkpoint,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -341,6 +342,74 @@ func (x *Striping) GetPin() uint32 {
 	return 0
 }
 
+func (x *Striping) GetCheckpoint() *Checkpoint {
+	if x != nil {
+		return x.Checkpoint
+	}
+	return nil
+}
+
+// Checkpoint names the version of a job that a file or a directory was made for.
+type Checkpoint struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Job           uint32                 `protobuf:"varint,1,opt,name=job,proto3" json:"job,omitempty"`
+	Version       int64                  `protobuf:"varint,2,opt,name=version,proto3" json:"version,omitempty"` // the cluster's clock when it began
+	Marked        bool                   `protobuf:"varint,3,opt,name=marked,proto3" json:"marked,omitempty"`   // by a command, which says whether it is whole
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Checkpoint) Reset() {
+	*x = Checkpoint{}
+	mi := &file_internal_wire_pb_inode_proto_msgTypes[3]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Checkpoint) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Checkpoint) ProtoMessage() {}
+
+func (x *Checkpoint) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_wire_pb_inode_proto_msgTypes[3]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Checkpoint.ProtoReflect.Descriptor instead.
+func (*Checkpoint) Descriptor() ([]byte, []int) {
+	return file_internal_wire_pb_inode_proto_rawDescGZIP(), []int{3}
+}
+
+func (x *Checkpoint) GetJob() uint32 {
+	if x != nil {
+		return x.Job
+	}
+	return 0
+}
+
+func (x *Checkpoint) GetVersion() int64 {
+	if x != nil {
+		return x.Version
+	}
+	return 0
+}
+
+func (x *Checkpoint) GetMarked() bool {
+	if x != nil {
+		return x.Marked
+	}
+	return false
+}
+
 // Datafile names the servers of its copies. A write passes along servers, and then joining.
 type Datafile struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
@@ -355,7 +424,7 @@ type Datafile struct {
 
 func (x *Datafile) Reset() {
 	*x = Datafile{}
-	mi := &file_internal_wire_pb_inode_proto_msgTypes[3]
+	mi := &file_internal_wire_pb_inode_proto_msgTypes[4]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -367,7 +436,7 @@ func (x *Datafile) String() string {
 func (*Datafile) ProtoMessage() {}
 
 func (x *Datafile) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_pb_inode_proto_msgTypes[3]
+	mi := &file_internal_wire_pb_inode_proto_msgTypes[4]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -380,7 +449,7 @@ func (x *Datafile) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Datafile.ProtoReflect.Descriptor instead.
 func (*Datafile) Descriptor() ([]byte, []int) {
-	return file_internal_wire_pb_inode_proto_rawDescGZIP(), []int{3}
+	return file_internal_wire_pb_inode_proto_rawDescGZIP(), []int{4}
 }
 
 func (x *Datafile) GetServers() []uint32 {
@@ -431,13 +500,14 @@ type Layout struct {
 	Doubtful      bool                   `protobuf:"varint,8,opt,name=doubtful,proto3" json:"doubtful,omitempty"`                          // it comes from a backup, and the I/O servers may know better
 	Ghost         bool                   `protobuf:"varint,10,opt,name=ghost,proto3" json:"ghost,omitempty"`                               // as its inode is, for I/O servers to tell after a restore
 	Bereft        bool                   `protobuf:"varint,11,opt,name=bereft,proto3" json:"bereft,omitempty"`                             // as its inode is
+	Checkpoint    *Checkpoint            `protobuf:"bytes,12,opt,name=checkpoint,proto3" json:"checkpoint,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Layout) Reset() {
 	*x = Layout{}
-	mi := &file_internal_wire_pb_inode_proto_msgTypes[4]
+	mi := &file_internal_wire_pb_inode_proto_msgTypes[5]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -449,7 +519,7 @@ func (x *Layout) String() string {
 func (*Layout) ProtoMessage() {}
 
 func (x *Layout) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_pb_inode_proto_msgTypes[4]
+	mi := &file_internal_wire_pb_inode_proto_msgTypes[5]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -462,7 +532,7 @@ func (x *Layout) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Layout.ProtoReflect.Descriptor instead.
 func (*Layout) Descriptor() ([]byte, []int) {
-	return file_internal_wire_pb_inode_proto_rawDescGZIP(), []int{4}
+	return file_internal_wire_pb_inode_proto_rawDescGZIP(), []int{5}
 }
 
 func (x *Layout) GetStripeSize() uint32 {
@@ -542,6 +612,13 @@ func (x *Layout) GetBereft() bool {
 	return false
 }
 
+func (x *Layout) GetCheckpoint() *Checkpoint {
+	if x != nil {
+		return x.Checkpoint
+	}
+	return nil
+}
+
 type Xattr struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Name          []byte                 `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"`
@@ -552,7 +629,7 @@ type Xattr struct {
 
 func (x *Xattr) Reset() {
 	*x = Xattr{}
-	mi := &file_internal_wire_pb_inode_proto_msgTypes[5]
+	mi := &file_internal_wire_pb_inode_proto_msgTypes[6]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -564,7 +641,7 @@ func (x *Xattr) String() string {
 func (*Xattr) ProtoMessage() {}
 
 func (x *Xattr) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_pb_inode_proto_msgTypes[5]
+	mi := &file_internal_wire_pb_inode_proto_msgTypes[6]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -577,7 +654,7 @@ func (x *Xattr) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Xattr.ProtoReflect.Descriptor instead.
 func (*Xattr) Descriptor() ([]byte, []int) {
-	return file_internal_wire_pb_inode_proto_rawDescGZIP(), []int{5}
+	return file_internal_wire_pb_inode_proto_rawDescGZIP(), []int{6}
 }
 
 func (x *Xattr) GetName() []byte {
@@ -614,7 +691,7 @@ type Inode struct {
 
 func (x *Inode) Reset() {
 	*x = Inode{}
-	mi := &file_internal_wire_pb_inode_proto_msgTypes[6]
+	mi := &file_internal_wire_pb_inode_proto_msgTypes[7]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -626,7 +703,7 @@ func (x *Inode) String() string {
 func (*Inode) ProtoMessage() {}
 
 func (x *Inode) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_pb_inode_proto_msgTypes[6]
+	mi := &file_internal_wire_pb_inode_proto_msgTypes[7]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -639,7 +716,7 @@ func (x *Inode) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Inode.ProtoReflect.Descriptor instead.
 func (*Inode) Descriptor() ([]byte, []int) {
-	return file_internal_wire_pb_inode_proto_rawDescGZIP(), []int{6}
+	return file_internal_wire_pb_inode_proto_rawDescGZIP(), []int{7}
 }
 
 func (x *Inode) GetAttr() *Attr {
@@ -748,24 +825,32 @@ const file_internal_wire_pb_inode_proto_rawDesc = "" +
 	" \x01(\v2\x0e.plait.v1.TimeR\x05ctime\x12\x18\n" +
 	"\aversion\x18\v \x01(\x04R\aversion\x12/\n" +
 	"\x13truncate_generation\x18\f \x01(\rR\x12truncateGeneration\x12\x16\n" +
-	"\x06blocks\x18\r \x01(\x03R\x06blocks\"\xc1\x01\n" +
+	"\x06blocks\x18\r \x01(\x03R\x06blocks\"\xf7\x01\n" +
 	"\bStriping\x12\x1f\n" +
 	"\vstripe_size\x18\x01 \x01(\rR\n" +
 	"stripeSize\x12\x14\n" +
 	"\x05width\x18\x02 \x01(\rR\x05width\x12\x16\n" +
 	"\x06copies\x18\x03 \x01(\rR\x06copies\x12+\n" +
 	"\x04mode\x18\x04 \x01(\x0e2\x17.plait.v1.Striping.ModeR\x04mode\x12\x10\n" +
-	"\x03pin\x18\x05 \x01(\rR\x03pin\"'\n" +
+	"\x03pin\x18\x05 \x01(\rR\x03pin\x124\n" +
+	"\n" +
+	"checkpoint\x18\x06 \x01(\v2\x14.plait.v1.CheckpointR\n" +
+	"checkpoint\"'\n" +
 	"\x04Mode\x12\v\n" +
 	"\aDEFAULT\x10\x00\x12\b\n" +
 	"\x04SYNC\x10\x01\x12\b\n" +
-	"\x04LAZY\x10\x02\"\x87\x01\n" +
+	"\x04LAZY\x10\x02\"P\n" +
+	"\n" +
+	"Checkpoint\x12\x10\n" +
+	"\x03job\x18\x01 \x01(\rR\x03job\x12\x18\n" +
+	"\aversion\x18\x02 \x01(\x03R\aversion\x12\x16\n" +
+	"\x06marked\x18\x03 \x01(\bR\x06marked\"\x87\x01\n" +
 	"\bDatafile\x12\x18\n" +
 	"\aservers\x18\x01 \x03(\rR\aservers\x12\x18\n" +
 	"\ajoining\x18\x02 \x03(\rR\ajoining\x12\x14\n" +
 	"\x05stale\x18\x03 \x03(\rR\x05stale\x12\x18\n" +
 	"\aleaving\x18\x04 \x01(\rR\aleaving\x12\x17\n" +
-	"\alost_at\x18\x05 \x01(\rR\x06lostAt\"\xc6\x02\n" +
+	"\alost_at\x18\x05 \x01(\rR\x06lostAt\"\xfc\x02\n" +
 	"\x06Layout\x12\x1f\n" +
 	"\vstripe_size\x18\x01 \x01(\rR\n" +
 	"stripeSize\x120\n" +
@@ -781,7 +866,10 @@ const file_internal_wire_pb_inode_proto_rawDesc = "" +
 	"\bdoubtful\x18\b \x01(\bR\bdoubtful\x12\x14\n" +
 	"\x05ghost\x18\n" +
 	" \x01(\bR\x05ghost\x12\x16\n" +
-	"\x06bereft\x18\v \x01(\bR\x06bereft\"1\n" +
+	"\x06bereft\x18\v \x01(\bR\x06bereft\x124\n" +
+	"\n" +
+	"checkpoint\x18\f \x01(\v2\x14.plait.v1.CheckpointR\n" +
+	"checkpoint\"1\n" +
 	"\x05Xattr\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\fR\x04name\x12\x14\n" +
 	"\x05value\x18\x02 \x01(\fR\x05value\"\x83\x03\n" +
@@ -814,32 +902,35 @@ func file_internal_wire_pb_inode_proto_rawDescGZIP() []byte {
 }
 
 var file_internal_wire_pb_inode_proto_enumTypes = make([]protoimpl.EnumInfo, 1)
-var file_internal_wire_pb_inode_proto_msgTypes = make([]protoimpl.MessageInfo, 7)
+var file_internal_wire_pb_inode_proto_msgTypes = make([]protoimpl.MessageInfo, 8)
 var file_internal_wire_pb_inode_proto_goTypes = []any{
 	(Striping_Mode)(0), // 0: plait.v1.Striping.Mode
 	(*Time)(nil),       // 1: plait.v1.Time
 	(*Attr)(nil),       // 2: plait.v1.Attr
 	(*Striping)(nil),   // 3: plait.v1.Striping
-	(*Datafile)(nil),   // 4: plait.v1.Datafile
-	(*Layout)(nil),     // 5: plait.v1.Layout
-	(*Xattr)(nil),      // 6: plait.v1.Xattr
-	(*Inode)(nil),      // 7: plait.v1.Inode
+	(*Checkpoint)(nil), // 4: plait.v1.Checkpoint
+	(*Datafile)(nil),   // 5: plait.v1.Datafile
+	(*Layout)(nil),     // 6: plait.v1.Layout
+	(*Xattr)(nil),      // 7: plait.v1.Xattr
+	(*Inode)(nil),      // 8: plait.v1.Inode
 }
 var file_internal_wire_pb_inode_proto_depIdxs = []int32{
-	1, // 0: plait.v1.Attr.atime:type_name -> plait.v1.Time
-	1, // 1: plait.v1.Attr.mtime:type_name -> plait.v1.Time
-	1, // 2: plait.v1.Attr.ctime:type_name -> plait.v1.Time
-	0, // 3: plait.v1.Striping.mode:type_name -> plait.v1.Striping.Mode
-	4, // 4: plait.v1.Layout.datafiles:type_name -> plait.v1.Datafile
-	2, // 5: plait.v1.Inode.attr:type_name -> plait.v1.Attr
-	5, // 6: plait.v1.Inode.layout:type_name -> plait.v1.Layout
-	3, // 7: plait.v1.Inode.striping:type_name -> plait.v1.Striping
-	6, // 8: plait.v1.Inode.xattrs:type_name -> plait.v1.Xattr
-	9, // [9:9] is the sub-list for method output_type
-	9, // [9:9] is the sub-list for method input_type
-	9, // [9:9] is the sub-list for extension type_name
-	9, // [9:9] is the sub-list for extension extendee
-	0, // [0:9] is the sub-list for field type_name
+	1,  // 0: plait.v1.Attr.atime:type_name -> plait.v1.Time
+	1,  // 1: plait.v1.Attr.mtime:type_name -> plait.v1.Time
+	1,  // 2: plait.v1.Attr.ctime:type_name -> plait.v1.Time
+	0,  // 3: plait.v1.Striping.mode:type_name -> plait.v1.Striping.Mode
+	4,  // 4: plait.v1.Striping.checkpoint:type_name -> plait.v1.Checkpoint
+	5,  // 5: plait.v1.Layout.datafiles:type_name -> plait.v1.Datafile
+	4,  // 6: plait.v1.Layout.checkpoint:type_name -> plait.v1.Checkpoint
+	2,  // 7: plait.v1.Inode.attr:type_name -> plait.v1.Attr
+	6,  // 8: plait.v1.Inode.layout:type_name -> plait.v1.Layout
+	3,  // 9: plait.v1.Inode.striping:type_name -> plait.v1.Striping
+	7,  // 10: plait.v1.Inode.xattrs:type_name -> plait.v1.Xattr
+	11, // [11:11] is the sub-list for method output_type
+	11, // [11:11] is the sub-list for method input_type
+	11, // [11:11] is the sub-list for extension type_name
+	11, // [11:11] is the sub-list for extension extendee
+	0,  // [0:11] is the sub-list for field type_name
 }
 
 func init() { file_internal_wire_pb_inode_proto_init() }
@@ -853,7 +944,7 @@ func file_internal_wire_pb_inode_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_internal_wire_pb_inode_proto_rawDesc), len(file_internal_wire_pb_inode_proto_rawDesc)),
 			NumEnums:      1,
-			NumMessages:   7,
+			NumMessages:   8,
 			NumExtensions: 0,
 			NumServices:   0,
 		},
