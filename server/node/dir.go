@@ -23,7 +23,7 @@ const (
 	pidFile    = "pid"
 	formatFile = "format"
 
-	formatVersion = 5
+	formatVersion = 6
 	formatText    = "plait node\nversion %d\nid %s\n"
 )
 
@@ -85,11 +85,20 @@ func readID(path string) (string, error) {
 		return "", err
 	}
 	for _, entry := range entries {
-		if !slices.Contains([]string{pidFile, LogFile, formatFile + durable.TempSuffix, "lost+found"}, entry.Name()) {
+		if !slices.Contains([]string{pidFile, LogFile, formatFile + durable.TempSuffix, lostAndFound}, entry.Name()) && !bareTier(filepath.Join(path, entry.Name())) {
 			return "", fmt.Errorf("%s holds %q and is no node's directory: name an empty one", path, entry.Name())
 		}
 	}
 	return "", nil
+}
+
+const lostAndFound = "lost+found"
+
+// bareTier reports whether a path is an empty disk that was mounted for a new node.
+func bareTier(path string) bool {
+	entries, err := os.ReadDir(path)
+	return err == nil && slices.Contains([]string{"data", "catalog", FastDir}, filepath.Base(path)) &&
+		!slices.ContainsFunc(entries, func(entry fs.DirEntry) bool { return entry.Name() != lostAndFound })
 }
 
 func parseFormat(text []byte) (id string, err error) {

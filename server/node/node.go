@@ -24,6 +24,9 @@ import (
 	"github.com/plaitfs/plait/server/store"
 )
 
+// FastDir is where in its directory a node has its fast tier, unless it is told another place.
+const FastDir = "fast"
+
 // Config describes a node.
 type Config struct {
 	Dir    string
@@ -34,6 +37,7 @@ type Config struct {
 	Advertise string
 	Meta      bool // serve the namespace
 	IO        bool // serve file data
+	Fast      store.Fast
 	// MetaAddresses is where the metadata servers are found.
 	MetaAddresses []string
 	// Join has a metadata server with an empty directory wait to be added to its cluster.
@@ -98,14 +102,14 @@ func Run(ctx context.Context, config Config, ready func(address string)) (err er
 	if config.IO {
 		if store.Blank(config.Dir) {
 			defer func() { // it may be where a disk should be mounted
-				if errors.Is(err, wire.Refused) && store.Unmake(config.Dir) == nil && isNew && !config.Meta {
+				if errors.Is(err, wire.Refused) && store.Unmake(config.Dir, config.Fast) == nil && isNew && !config.Meta {
 					_ = os.Remove(filepath.Join(config.Dir, formatFile))
 				}
 			}()
 		}
 		data, openErr := store.Open(store.Config{
 			Dir: config.Dir, UUID: []byte(dir.id), Name: config.Name, Rack: config.Rack, Address: cmp.Or(config.Advertise, address),
-			Meta: config.MetaAddresses, Key: config.Key, Log: config.Log,
+			Meta: config.MetaAddresses, Fast: config.Fast, Key: config.Key, Log: config.Log,
 		})
 		if openErr != nil {
 			return openErr

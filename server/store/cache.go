@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/plaitfs/plait/internal/wire"
+	"github.com/plaitfs/plait/internal/wire/pb"
 	"github.com/plaitfs/plait/server/record"
 )
 
@@ -29,7 +30,8 @@ type inode struct {
 	placement  *record.Placement
 	verifiedIn uint64 // the boot id under which the metadata server has confirmed that layout, or an older one
 
-	unrecorded atomic.Bool // the placement may not be durable yet
+	checkpoint atomic.Pointer[pb.Checkpoint] // of the placement's layout
+	unrecorded atomic.Bool                   // the placement may not be durable yet
 	passing    passing
 	preserving passing // at the last copy
 	mending    sync.Mutex
@@ -119,6 +121,7 @@ func (c *cache) alone(number uint64, work func(*inode) error) error {
 			return err
 		}
 		n.fence, n.placement = fence, placement
+		n.checkpoint.Store(placement.Layout.GetCheckpoint())
 	}
 	return work(n)
 }
@@ -274,7 +277,7 @@ func (c *cache) evict(keep int) error {
 func (c *cache) sweep(before time.Time) error {
 	var quiet []*segment
 	for _, s := range c.acquireOldest(0) {
-		if s.quiet(before) {
+		if s.uncache(); s.quiet(before) {
 			quiet = append(quiet, s)
 		} else {
 			c.release(s)
@@ -290,7 +293,7 @@ func (c *cache) loadOpen(n *inode) error {
 	if n.fence.Removed {
 		return nil
 	}
-	ids, err := c.volume.dir.segmentsOf(n.number)
+	ids, err := c.volume.filesOf(n.number)
 	if err != nil {
 		return err
 	}

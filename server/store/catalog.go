@@ -22,6 +22,7 @@ var (
 	placementKeys = kv.Key("L")
 	damageKeys    = kv.Key("D")
 	scrubKey      = kv.Key("C")
+	flashKey      = kv.Key("B")
 )
 
 func fenceKey(inode uint64) kv.Key { return fenceKeys.Uint(inode) }

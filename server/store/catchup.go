@@ -6,7 +6,6 @@ import (
 	"context"
 	"errors"
 	"maps"
-	"os"
 	"slices"
 	"syscall"
 	"time"
@@ -75,7 +74,7 @@ func (c copier) ask(ctx context.Context, r *pb.PeekRequest) (*pb.PeekReply, erro
 					return nil, err
 				}
 			}
-			if reply, err := c.peers.Peek(ctx, r); !reply.GetBusy() {
+			if reply, err := c.peersFor(c.File.Layout).Peek(ctx, r); !reply.GetBusy() {
 				return reply, cmp.Or(err, c.state.learnEpochs(reply.GetEpochs()))
 			}
 		}
@@ -97,7 +96,7 @@ func (c copier) compare(ctx context.Context, pasts bool) (differing []segmentID,
 	sums := map[segmentID]uint64{}
 	for _, d := range own {
 		sums[idOf(d)] = d.Sum
-		if _, err := os.Stat(c.dir.segment(idOf(d))); err != nil {
+		if c.lacksFile(idOf(d)) {
 			differing = append(differing, idOf(d))
 		}
 	}

@@ -49,6 +49,8 @@ type file interface {
 	Prefetch(offset, length int64)
 	// DropCache has the next reads come from the disk, but for pages that are dirty.
 	DropCache()
+	// Uncache gives up the memory of a range that will not be read soon. A length of 0 reaches to the end.
+	Uncache(offset, length int64)
 	// Identity returns nil if the file has none.
 	Identity() ([]byte, error)
 	SetIdentity(value []byte) error
@@ -151,7 +153,12 @@ func (f localFile) Prefetch(offset, length int64) {
 }
 
 // DropCache is a hint.
-func (f localFile) DropCache() { _ = unix.Fadvise(int(f.Fd()), 0, 0, unix.FADV_DONTNEED) }
+func (f localFile) DropCache() { f.Uncache(0, 0) }
+
+// Uncache is a hint.
+func (f localFile) Uncache(offset, length int64) {
+	_ = unix.Fadvise(int(f.Fd()), offset, length, unix.FADV_DONTNEED)
+}
 
 func (f localFile) Identity() ([]byte, error) {
 	value, err := xattr.FGet(f.File, identityAttribute)

@@ -9,11 +9,13 @@
 // Before a block that a snapshot needs is changed, it is durable in a past of its segment. A past is a segment in all else, and
 // is sealed, scrubbed, mended and copied as one.
 //
+// A server may have a fast tier too. The flash says how segments move from there to the disk, unseen by the rest.
+//
 // Five things keep a late write out: a redial ends the older strand of its slot, the history has each
 // session's sequence numbers, a newer layout outdates it, a truncation or a removal leaves a fence on the inode, and
 // heartbeats bring the sessions that have been evicted.
 //
 // Locks are taken in this order: inode.passing or preserving, inode.mending, inode.gate, cache.shrinking, segment.securing,
-// segment.syncing, segment.mu (a live segment before its past), cache.mu.
+// segment.syncing, segment.mu (a live segment before its past), and then cache.mu or those of the flash.
 // Nothing is locked under the mutexes of holdings, evictions and writeTimes.
 package store

@@ -3,6 +3,7 @@ package store
 import (
 	"errors"
 	"io/fs"
+	"slices"
 	"time"
 
 	"golang.org/x/sync/errgroup"
@@ -33,6 +34,7 @@ type mark struct {
 	changes, cuts uint64
 	length        int64
 	dirty, isNew  bool
+	fast          bool // it is on flash. If it moves meanwhile, that makes it durable
 }
 
 // flush makes segments durable, then records them, and seals those that did not change meanwhile.
@@ -52,7 +54,9 @@ func (v *volume) flush(segments []*segment, mode flushMode, unrecorded ...*inode
 	}
 	recorded := len(unrecorded) > 0 && len(marks) > 0
 	for _, m := range marks {
-		v.rooted[m.segment.id.inode%buckets].Store(true)
+		if !m.fast {
+			v.rooted[m.segment.id.inode%buckets].Store(true)
+		}
 		changed, err := m.segment.settle(m, mode)
 		recorded, failures = recorded || changed, errors.Join(failures, err)
 	}
@@ -69,7 +73,7 @@ func (v *volume) syncMarked(marks []mark, mode flushMode) error {
 	var group errgroup.Group
 	group.SetLimit(parallelSyncs)
 	if mode == forGood && len(marks) >= manySegments {
-		if err := v.disk.SyncAll(string(v.dir)); err != nil {
+		if err := v.syncTiers(marks); err != nil {
 			return v.state.lostIf(err)
 		}
 		for _, m := range marks {
@@ -80,11 +84,13 @@ func (v *volume) syncMarked(marks []mark, mode flushMode) error {
 	}
 	dirs := map[string]bool{}
 	for _, m := range marks {
-		switch inode := m.segment.id.inode; {
+		switch {
+		case m.isNew && m.fast:
+			dirs[v.flash.root] = true
+			group.Go(func() error { return m.segment.sync(m.file.Sync) })
 		case m.isNew:
-			dirs[v.dir.inode(inode)], dirs[v.dir.bucket(inode)] = true, true
-			if !v.rooted[inode%buckets].Load() {
-				dirs[string(v.dir)] = true
+			for _, dir := range v.dirsOf(m.segment.id.inode) {
+				dirs[dir] = true
 			}
 			group.Go(func() error { return m.segment.sync(m.file.Sync) })
 		case m.dirty:
@@ -95,6 +101,17 @@ func (v *volume) syncMarked(marks []mark, mode flushMode) error {
 		group.Go(func() error { return v.state.lostIf(v.syncDirIfThere(dir)) })
 	}
 	return group.Wait()
+}
+
+// syncTiers syncs the file systems that marked segments are on.
+func (v *volume) syncTiers(marks []mark) (err error) {
+	if slices.ContainsFunc(marks, func(m mark) bool { return m.fast }) {
+		err = v.disk.SyncAll(v.flash.root)
+	}
+	if slices.ContainsFunc(marks, func(m mark) bool { return !m.fast }) {
+		err = errors.Join(err, v.disk.SyncAll(string(v.dir)))
+	}
+	return err
 }
 
 // syncDirIfThere allows for a directory that was never made, or that a removal has taken.
@@ -151,7 +168,7 @@ func (s *segment) mark() (m mark, needed bool, err error) {
 	s.mu.unstarted = backlog{}
 	return mark{
 		segment: s, file: s.mu.file, changes: s.mu.changes, cuts: s.mu.cuts, length: s.mu.length,
-		dirty: s.mu.changes != s.mu.flushedChanges, isNew: !s.mu.recorded,
+		dirty: s.mu.changes != s.mu.flushedChanges, isNew: !s.mu.recorded, fast: s.volume.flash.find(s.id) != nil,
 	}, true, nil
 }
 
@@ -161,6 +178,9 @@ func (s *segment) settle(m mark, mode flushMode) (changed bool, err error) {
 	defer s.mu.Unlock()
 	if s.mu.gone || s.mu.cuts != m.cuts {
 		return false, nil
+	}
+	if s.inode.checkpoint.Load() != nil {
+		s.cached.Store(true)
 	}
 	s.mu.flushedChanges = max(s.mu.flushedChanges, m.changes)
 	sealed, length := s.mu.sealed, max(s.mu.recordedLength, m.length)

@@ -11,6 +11,7 @@ import (
 	"github.com/plaitfs/plait/internal/kv"
 	"github.com/plaitfs/plait/internal/rail"
 	"github.com/plaitfs/plait/internal/rpc"
+	"github.com/plaitfs/plait/internal/strand"
 	"github.com/plaitfs/plait/internal/wire"
 	"github.com/plaitfs/plait/internal/wire/pb"
 )
@@ -105,6 +106,8 @@ func (s *Server) heartbeat(ctx context.Context, fenced uint64, rates *pb.Rates) 
 	}
 	s.times.learn(reply.Clock, time.Since(sent))
 	s.peers.SetAway(reply.Away)
+	s.networks.each(func(pool *strand.Pool) { pool.SetAway(reply.Away) })
+	s.learnForecast(reply.Forecast)
 	s.directory.due.Store(reply.Moves)
 	if bytes := reply.Settings.GetCopyRate(); bytes > 0 {
 		s.copyPace.SetLimit(rate.Limit(bytes))
@@ -121,8 +124,9 @@ func (s *Server) describe() (beat *pb.HeartbeatRequest, err error) {
 		BootId: s.state.bootID(), Start: s.state.start.Load(), Epochs: s.state.epochs(),
 		Scrub:       s.scrubbed.Load(), // before the damage that it has found
 		Repairs:     &pb.Repairs{CopiedBytes: s.copiedBytes.Load(), MendedBlocks: s.mendedBlocks.Load()},
-		Collectives: s.collectives.message(),
+		Collectives: s.collectives.message(), Flash: s.flash.describe(),
 	}
+	beat.Traffic, beat.Forecast = s.jobs.report()
 	if beat.Space, err = s.space.measure(); err != nil {
 		return nil, err
 	}
@@ -143,12 +147,12 @@ func (s *Server) empty() (bool, error) {
 		}
 	}
 	for bucket := range uint64(buckets) {
-		inodes, err := s.dir.inodesIn(bucket)
+		inodes, err := s.inodesIn(bucket)
 		if err != nil {
 			return false, err
 		}
 		for _, number := range inodes {
-			if ids, err := s.dir.segmentsOf(number); err != nil || len(ids) > 0 {
+			if ids, err := s.filesOf(number); err != nil || len(ids) > 0 {
 				return false, err
 			}
 		}

@@ -14,7 +14,7 @@ const inventoryPage = 4096
 func (s *Server) takeInventory(from *pb.Inventory) (holdings []*pb.Holding, next *pb.Inventory, err error) {
 	var page []uint64
 	for bucket := from.Bucket; bucket < buckets && next == nil; bucket++ {
-		numbers, err := s.dir.inodesIn(uint64(bucket)) // in order
+		numbers, err := s.inodesIn(uint64(bucket)) // in order
 		if err != nil {
 			return nil, nil, err
 		}
@@ -34,7 +34,7 @@ func (s *Server) inspect(numbers []uint64) (holdings []*pb.Holding, err error) {
 		var recorded, present []segmentID
 		err := s.cache.shared(number, func(*inode) (err error) { // so that no past comes or goes in between
 			if recorded, err = s.catalog.segmentsOf(number); err == nil {
-				present, err = s.dir.segmentsOf(number)
+				present, err = s.filesOf(number)
 			}
 			return err
 		})

@@ -101,6 +101,9 @@ func (s *Server) mend(ctx context.Context, id segmentID, e wire.Extent) error {
 		return wire.Outdated
 	}
 	m := &mender{Server: s, id: id, file: &pb.Placed{Inode: id.inode, Layout: current}}
+	if err := s.flash.evictIfDemoted(id); err != nil {
+		return err
+	}
 	if err = m.mend(ctx, e); errors.Is(err, wire.Damaged) && m.away {
 		return wire.Errorf(wire.Again, "%v, and another copy is away", err)
 	}
@@ -209,7 +212,7 @@ func (m *mender) rebuild(ctx context.Context, cause error) error {
 
 func (s *segment) rebuild(table entries) error {
 	v, length := s.volume, int64(table.count())*wire.BlockSize
-	if err := v.disk.RemoveAll(s.path()); err != nil {
+	if err := v.removeFiles(s.id); err != nil {
 		return err
 	}
 	if err := v.syncDirIfThere(v.dir.inode(s.id.inode)); err != nil {
@@ -219,7 +222,7 @@ func (s *segment) rebuild(table entries) error {
 	if err := v.catalog.putDurably(segmentKey(s.id), s.record(allRanges, length)); err != nil {
 		return err
 	}
-	if err := s.create(); err != nil {
+	if err := s.create(false); err != nil {
 		return err
 	}
 	defer s.close()

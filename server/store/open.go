@@ -71,6 +71,10 @@ func Blank(dir string) bool {
 }
 
 // Unmake removes what Open made in a blank directory, for a server that the cluster has refused.
-func Unmake(dir string) error {
-	return errors.Join(os.Remove(filepath.Join(dir, dataName, ownerName)), os.Remove(filepath.Join(dir, dataName)), os.RemoveAll(filepath.Join(dir, catalogName)))
+func Unmake(dir string, fast Fast) error {
+	data := filepath.Join(dir, dataName)
+	if fast.Dir != "" {
+		_, _ = os.Remove(filepath.Join(fast.Dir, ownerName)), os.Remove(filepath.Join(data, stagingName))
+	}
+	return errors.Join(os.Remove(filepath.Join(data, ownerName)), os.Remove(data), os.RemoveAll(filepath.Join(dir, catalogName)))
 }

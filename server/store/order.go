@@ -44,6 +44,10 @@ func (s *Server) obey(ctx context.Context, order *pb.Order) (*pb.OrderReply, err
 		reply.Clocks = append(reply.Clocks, s.state.clock())
 	case order.Weigh:
 		reply.Weights, err = s.weigh(ctx)
+	case order.Calibration != nil:
+		reply.Speeds, err = s.calibrate(ctx, order.Calibration)
+	case order.Locate != nil:
+		reply.Residence, err = s.locateFile(order.Locate)
 	case len(order.Inspect) > 0:
 		reply.Holdings, err = s.inspect(order.Inspect)
 	case order.Inventory != nil:
@@ -55,7 +59,7 @@ func (s *Server) obey(ctx context.Context, order *pb.Order) (*pb.OrderReply, err
 	default:
 		err = errors.Join(s.remove(order.Removals, clock), s.discardAll(order.Layouts))
 	}
-	if order.Survey == nil && !order.Space && !order.TellTime && !order.Weigh && order.Inspect == nil && order.Inventory == nil {
+	if order.Survey == nil && !order.Space && !order.TellTime && !order.Weigh && order.Inspect == nil && order.Inventory == nil && order.Locate == nil {
 		s.state.promised.Store(true)
 	}
 	if err == nil && s.state.bootID() != boot {
@@ -94,6 +98,13 @@ func (s *Server) remove(inodes []uint64, clock int64) error {
 		}
 	}
 	if err := s.catalog.sync(); err != nil {
+		return err
+	}
+	var fast []segmentID
+	for _, number := range inodes {
+		fast = append(fast, s.flash.segmentsOf(number)...)
+	}
+	if err := s.flash.remove(fast); err != nil {
 		return err
 	}
 	touched := map[string]bool{}

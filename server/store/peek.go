@@ -53,6 +53,9 @@ func (s *Server) peek(ctx context.Context, r *pb.PeekRequest) (*pb.PeekReply, er
 		int(r.Datafile) >= len(r.File.Layout.Datafiles) || slices.ContainsFunc(r.Blocks, func(b uint32) bool { return b >= segmentBlocks }) {
 		return nil, wire.Errorf(syscall.EINVAL, "a peek with a bad layout, datafile, segment or block")
 	}
+	if err := s.awaitsDemotion(r); err != nil {
+		return nil, err
+	}
 	if r.Meek && s.activity.busy() {
 		return &pb.PeekReply{Busy: true}, nil
 	}
@@ -89,8 +92,12 @@ func (s *Server) show(ctx context.Context, n *inode, id segmentID, r *pb.PeekReq
 	}
 	return reply, s.withSegment(r.File, id, func(seg *segment) (err error) {
 		defer func() { reply.Epochs = s.state.epochs() }()
-		if len(r.Blocks) > 0 {
-			reply.Blocks, err = seg.export(r.Blocks)
+		if export := seg.export; len(r.Blocks) > 0 {
+			if s.jobs.of(r.File.Layout).GetCopyAfterDemotion() {
+				export = seg.exportFromDisk
+			}
+			reply.Blocks, err = export(r.Blocks)
+			seg.readPast(blockExtent(r.Blocks[0], 0).Offset)
 			return err
 		}
 		table, u, err := seg.snapshot()

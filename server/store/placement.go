@@ -34,6 +34,7 @@ func (s *Server) place(n *inode, placement *record.Placement) error {
 		return err
 	}
 	n.placement = placement
+	n.checkpoint.Store(placement.Layout.GetCheckpoint())
 	n.unrecorded.Store(true)
 	return nil
 }

@@ -188,7 +188,7 @@ func (s *segment) takeOver(live *segment, e wire.Extent, chosen picker) error {
 	if blocks == 0 {
 		return nil
 	}
-	if err := s.makeRoom(blocks); err != nil {
+	if err := s.makeRoom(blocks, false); err != nil {
 		return err
 	}
 	if err := s.reopen(e); err != nil {
@@ -215,7 +215,8 @@ func (s *segment) prefetch(e wire.Extent) {
 
 // copyRun shares the blocks where the file system can, and else copies them.
 func (s *segment) copyRun(live *segment, run wire.Extent) error {
-	if run.End() <= live.mu.length && s.mu.file.Clone(live.mu.file, tableSize+run.Offset, int64(run.Length)) == nil {
+	_, moves := live.mu.file.(*resident) // so its descriptor may be emptied under the clone
+	if !moves && run.End() <= live.mu.length && s.mu.file.Clone(live.mu.file, tableSize+run.Offset, int64(run.Length)) == nil {
 		s.volume.clones.Store(true)
 		return nil
 	}
@@ -237,7 +238,7 @@ func (s *segment) copyRun(live *segment, run wire.Extent) error {
 // rot, and stays damage. data is what the file has of e.
 func (s *segment) reconcilePast(e wire.Extent, table entries, data []byte) error {
 	live := make(entries, len(table))
-	if f, err := s.volume.disk.Open(s.volume.dir.segment(s.id.live()), 0); err == nil {
+	if f, err := s.volume.openFile(s.id.live()); err == nil {
 		if err := errors.Join(readPadded(f, live, entryOffset(e.Offset)), f.Close()); err != nil {
 			return err
 		}
@@ -298,7 +299,7 @@ func (s *Server) preserveCut(n *inode, l *pb.Layout, at wire.Moment, whole func(
 	return nil
 }
 
-// moveToPast renames the file, which takes neither time nor room. In between it has no record, and so is adopted under either name.
+// moveToPast renames the file, which on the disk takes neither time nor room. In between it has no record, and so is adopted under either name.
 func (s *Server) moveToPast(live *segment, at wire.Moment) error {
 	if some, err := live.has(between(0, wire.SegmentSize), s.dying(at)); err != nil || !some {
 		return err
@@ -310,6 +311,9 @@ func (s *Server) moveToPast(live *segment, at wire.Moment) error {
 		return s.preserve(live.inode, at, spot{live.id, between(0, wire.SegmentSize)})
 	}
 	if err := s.flush([]*segment{live}, forGood); err != nil {
+		return err
+	}
+	if err := s.flash.moveToDisk(live.id); err != nil {
 		return err
 	}
 	table, _, err := live.snapshot()

@@ -45,7 +45,8 @@ func (t *inbound) read(request *wire.Request, terms grant.Terms, asOf uint32) er
 	s.reads.Begin()
 	var r reading
 	defer func() { s.reads.End(r.bytes()) }()
-	defer s.cache.unpin(s.cache.pin(request.Inode))
+	pinned := s.cache.pin(request.Inode)
+	defer s.cache.unpin(pinned)
 	if err := s.mayRead(t.ended, request, terms); err != nil {
 		return t.answer(request, err)
 	}
@@ -73,6 +74,9 @@ func (t *inbound) read(request *wire.Request, terms grant.Terms, asOf uint32) er
 	})
 	if err != nil {
 		return t.answer(request, err)
+	}
+	if asOf == 0 {
+		s.afterRead(pinned.checkpoint.Load(), request, r.counts)
 	}
 	reply := t.reply(request, nil)
 	reply.Counts, reply.Payload = r.counts, len(r.sums)+r.bytes()
@@ -103,6 +107,7 @@ func (r *reading) gather(c *cache, n *inode, request *wire.Request, e wire.Exten
 	if err != nil {
 		return err
 	}
+	seg.readPast(local.Offset)
 	var p part
 	if copied(request, e) {
 		start := len(r.data)

@@ -4,9 +4,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
-	"io/fs"
 	"math"
-	"os"
 	"slices"
 	"sync/atomic"
 	"syscall"
@@ -194,15 +192,11 @@ func (b *scrubber) scrubSegment(ctx context.Context, id segmentID) error {
 
 // forgetIfDeleted closes a segment whose file has gone from under it, which would read well until then.
 func (s *Server) forgetIfDeleted(id segmentID) error {
-	deleted := func() bool {
-		_, err := os.Lstat(s.dir.segment(id))
-		return errors.Is(err, fs.ErrNotExist)
-	}
-	if !deleted() {
+	if !s.lacksFile(id) {
 		return nil
 	}
 	return s.cache.alone(id.inode, func(n *inode) error {
-		if deleted() {
+		if s.lacksFile(id) {
 			n.holdings.set(nil)
 			s.cache.discard(n, func(cached segmentID) bool { return cached == id })
 		}

@@ -6,7 +6,6 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
-	"os"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -38,6 +37,7 @@ type segment struct {
 	place *list.Element // nil once the segment has left the cache
 
 	loaded         atomic.Bool
+	cached         atomic.Bool // it is a checkpoint, and the page cache may have some of it
 	tableCheckedAt atomic.Pointer[time.Time]
 	excerpt        atomic.Pointer[excerpt]
 	// syncing is held from an fsync until its failure has changed the boot id: the kernel reports a
@@ -70,19 +70,7 @@ type segment struct {
 	}
 }
 
-// volume is what all segments share.
-type volume struct {
-	disk    disk
-	dir     dataDir
-	catalog catalog
-	state   *state
-	space   *space
-	// rooted says of each bucket that it is known to exist, durably.
-	rooted [buckets]atomic.Bool
-	clones atomic.Bool // the disk has been seen to share blocks
-}
-
-func (s *segment) path() string { return s.volume.dir.segment(s.id) }
+func (s *segment) path() string { return s.volume.pathOf(s.id) }
 
 func (s *segment) damaged(format string, args ...any) error {
 	return wire.Errorf(wire.Damaged, "%s: %s", s.path(), fmt.Sprintf(format, args...))
@@ -103,7 +91,7 @@ func (s *segment) load() error {
 	if err != nil {
 		return err
 	}
-	f, err := s.volume.disk.Open(s.path(), 0)
+	f, err := s.volume.openFile(s.id)
 	switch {
 	case errors.Is(err, fs.ErrNotExist) && recorded:
 		return s.damaged("the file is missing")
@@ -123,9 +111,6 @@ func (s *segment) load() error {
 
 // adopt checks a file that was found on disk, and reconciles what a crash left open.
 func (s *segment) adopt(stored *record.Segment) error {
-	if stored.Tier != 0 {
-		return fmt.Errorf("%s was written by a newer version of Plait", s.path())
-	}
 	if err := s.checkIdentity(); err != nil {
 		return err
 	}
@@ -183,16 +168,8 @@ func (s *segment) checkIdentity() error {
 	return nil
 }
 
-func (s *segment) create() error {
-	if !s.volume.rooted[s.id.inode%buckets].Load() {
-		if err := s.volume.disk.Mkdir(s.volume.dir.bucket(s.id.inode)); err != nil {
-			return err
-		}
-	}
-	if err := s.volume.disk.Mkdir(s.volume.dir.inode(s.id.inode)); err != nil {
-		return err
-	}
-	f, err := s.volume.disk.Open(s.path(), os.O_CREATE)
+func (s *segment) create(forClient bool) error {
+	f, err := s.volume.createFile(s.id, versionOf(s.inode.checkpoint.Load()), forClient)
 	if err != nil {
 		return err
 	}

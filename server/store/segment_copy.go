@@ -179,7 +179,7 @@ func (s *segment) conform(e wire.Extent, was entries, blocks []*pb.Block) (all b
 	if !slices.Contains(needed, true) {
 		return all, nil
 	}
-	if err := s.makeRoom(room); err != nil {
+	if err := s.makeRoom(room, false); err != nil {
 		return false, err
 	}
 	if err := s.reopen(e); err != nil {

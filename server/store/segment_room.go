@@ -21,7 +21,7 @@ func (s *segment) reserve(e wire.Extent, reservation uint32) error {
 		return err
 	}
 	defer buf.Free()
-	if err := s.makeRoom(table.count() - table.usage(e.Offset).blocks); err != nil {
+	if err := s.makeRoom(table.count()-table.usage(e.Offset).blocks, true); err != nil {
 		return err
 	}
 	if err := s.reopen(e); err != nil {

@@ -18,7 +18,7 @@ func (s *segment) write(e wire.Extent, sums, data []byte, from origin) error {
 	}
 	defer buf.Free()
 	before := table.usage(e.Offset)
-	if err := s.makeRoom(table.count() - before.blocks); err != nil {
+	if err := s.makeRoom(table.count()-before.blocks, true); err != nil {
 		return err
 	}
 	i := 0
@@ -54,12 +54,12 @@ func (s *segment) write(e wire.Extent, sums, data []byte, from origin) error {
 }
 
 // makeRoom checks that the disk can take so many new blocks, and gives the segment a file.
-func (s *segment) makeRoom(blocks int) error {
+func (s *segment) makeRoom(blocks int, forClient bool) error {
 	if blocks > 0 && !s.volume.space.take(blocks*wire.BlockSize) {
 		return syscall.ENOSPC
 	}
 	if s.mu.file == nil {
-		return s.create()
+		return s.create(forClient)
 	}
 	return nil
 }

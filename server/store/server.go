@@ -5,6 +5,7 @@ import (
 	"errors"
 	"log/slog"
 	"math/rand/v2"
+	"net/netip"
 	"path/filepath"
 	"sync"
 	"sync/atomic"
@@ -39,6 +40,7 @@ type Config struct {
 	Rack    string
 	Address string   // at which the node listens
 	Meta    []string // the addresses of the metadata servers
+	Fast    Fast
 	Key     *keys.Key
 	Log     *slog.Logger
 }
@@ -64,6 +66,10 @@ type Server struct {
 	waited    sync.Map // by awaited: for how long in vain
 	copyPace  *rate.Limiter
 
+	jobs        jobs
+	networks    copyNetworks
+	calibrating sync.Mutex
+
 	activity                  activity
 	reads                     strand.Meter
 	copiedBytes, mendedBlocks atomic.Uint64
@@ -79,14 +85,20 @@ func open(config Config, disk disk, catalogFS vfs.FS) (*Server, error) {
 	if err != nil {
 		return nil, err
 	}
-	if v.space, err = newSpace(disk, string(v.dir)); err != nil {
+	if v.space, err = newSpace(disk, string(v.dir), func() int64 { return v.flash.undemoted() }); err != nil {
 		return nil, err
 	}
 	v.catalog.churn = new(kv.Churn)
 	if v.catalog.db, err = kv.Open(catalogFS, filepath.Join(config.Dir, catalogName), catalogMemory, config.Log); err != nil {
 		return nil, err
 	}
-	if v.state, err = loadState(v.catalog, disk.PageCache(string(v.dir)), config.Log); err != nil {
+	if v.flash, err = openFlash(v, config); err == nil {
+		v.state, err = loadState(v.catalog, v.pageCache(), config.Log)
+	}
+	if err == nil {
+		v.flash, err = v.flash.shrink()
+	}
+	if err != nil {
 		return nil, errors.Join(err, v.catalog.db.Close())
 	}
 	s := &Server{
@@ -97,7 +109,7 @@ func open(config Config, disk disk, catalogFS vfs.FS) (*Server, error) {
 		s.buffers[hops] = semaphore.NewWeighted(bufferBudget)
 	}
 	s.leaders = rpc.NewLeaders(config.Meta, config.Key)
-	s.meta = s.leaders.Link(0)
+	s.meta, s.networks.pools = s.leaders.Link(0), map[netip.Prefix]*strand.Pool{}
 	s.peers = strand.NewPool(rand.Uint64(), config.Key, s.locate, config.Log)
 	if s.scrubber, err = s.newScrubber(); err != nil {
 		return nil, errors.Join(err, v.catalog.db.Close())
@@ -119,6 +131,7 @@ func (s *Server) Register(node *rpc.Server) {
 func (s *Server) Run(ctx context.Context, joined func()) error {
 	defer s.leaders.Close()
 	defer s.peers.Close()
+	defer s.networks.each((*strand.Pool).Close)
 	var workers sync.WaitGroup
 	defer workers.Wait()
 	ctx, cancel := context.WithCancel(ctx)
@@ -131,6 +144,10 @@ func (s *Server) Run(ctx context.Context, joined func()) error {
 		workers.Go(func() { s.every(ctx, heartbeatInterval, s.followMoves) })
 		workers.Go(func() { s.every(ctx, heartbeatInterval, (&pruner{Server: s}).step) })
 		workers.Go(func() { s.every(ctx, recheckInterval, s.recheckDamage) })
+		if s.flash != nil {
+			workers.Go(func() { s.demoteAll(ctx) })
+			workers.Go(func() { s.trimAll(ctx) })
+		}
 		joined()
 	})
 }

@@ -22,10 +22,11 @@ type space struct {
 	disk   disk
 	dir    string
 	diskID []byte
+	owed   func() int64 // the bytes on flash that will come to the disk
 	left   atomic.Int64 // of the allowance
 }
 
-func newSpace(disk disk, dir string) (*space, error) {
+func newSpace(disk disk, dir string, owed func() int64) (*space, error) {
 	var stat unix.Stat_t
 	if err := unix.Stat(dir, &stat); err != nil {
 		return nil, &os.PathError{Op: "stat", Path: dir, Err: err}
@@ -35,7 +36,7 @@ func newSpace(disk disk, dir string) (*space, error) {
 		return nil, err
 	}
 	id := sha256.Sum256(le.AppendUint64(machine, stat.Dev))
-	return &space{disk: disk, dir: dir, diskID: id[:16]}, nil
+	return &space{disk: disk, dir: dir, diskID: id[:16], owed: owed}, nil
 }
 
 func (s *space) measure() (*pb.Space, error) {
@@ -43,9 +44,10 @@ func (s *space) measure() (*pb.Space, error) {
 	if err != nil {
 		return nil, err
 	}
-	unit := uint64(stat.Frsize)
+	unit, owed := uint64(stat.Frsize), uint64(s.owed())
 	return &pb.Space{
-		Total: stat.Blocks * unit, Free: stat.Bfree * unit, Available: max(stat.Bavail*unit, reserve) - reserve, Disk: s.diskID,
+		Total: stat.Blocks * unit, Free: max(stat.Bfree*unit, owed) - owed, Available: max(stat.Bavail*unit, reserve+owed) - reserve - owed,
+		Disk: s.diskID,
 	}, nil
 }
 

@@ -91,11 +91,9 @@ func (s *Server) cutAndFence(n *inode, t *pb.Truncation, part share, clock int64
 
 // segmentsOf lists the segments of an inode that have a file, a record or both.
 func (s *Server) segmentsOf(inode uint64) ([]segmentID, error) {
-	ids, filesErr := s.dir.segmentsOf(inode)
+	ids, filesErr := s.filesOf(inode)
 	recorded, recordsErr := s.catalog.segmentsOf(inode)
-	ids = append(ids, recorded...)
-	slices.SortFunc(ids, segmentID.compare)
-	return slices.Compact(ids), errors.Join(filesErr, recordsErr)
+	return union(ids, recorded, segmentID.compare), errors.Join(filesErr, recordsErr)
 }
 
 func (s *Server) cutSegment(n *inode, id segmentID, length int64, epoch uint32) error {
@@ -138,12 +136,7 @@ func (s *Server) dropSegments(ids []segmentID) error {
 	if err := errors.Join(s.deleteRecords(ids), s.catalog.sync()); err != nil {
 		return err
 	}
-	for _, id := range ids {
-		if err := s.disk.RemoveAll(s.dir.segment(id)); err != nil {
-			return err
-		}
-	}
-	return nil
+	return s.removeFiles(ids...)
 }
 
 func (s *Server) deleteRecords(ids []segmentID) error {

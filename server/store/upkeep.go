@@ -40,7 +40,7 @@ func (s *Server) recoverAll(ctx context.Context) error {
 		return nil
 	}
 	for bucket := range uint64(buckets) {
-		inodes, err := s.dir.inodesIn(bucket)
+		inodes, err := s.inodesIn(bucket)
 		if err != nil {
 			return err
 		}

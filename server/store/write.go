@@ -74,7 +74,10 @@ func (t *inbound) write(request *wire.Request) error {
 			result = s.carryOut(t.ended, w)
 		}
 		leave()
-		finish(result)
+		checkpoint := n.checkpoint.Load()
+		if finish(result); result == nil {
+			s.afterWrite(t.ended, checkpoint, request, dataBytes)
+		}
 		return t.answer(request, result)
 	}
 	if !aside {

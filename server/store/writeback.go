@@ -39,9 +39,34 @@ func (s *Server) releaseWritten(seg *segment) {
 	go func() {
 		f.StartWriteback(tableSize+b.start, b.end-b.start)
 		_ = seg.sync(func() error { return f.AwaitWriteback(tableSize+b.start, b.end-b.start) }) // a failure changes the boot id
+		if seg.inode.checkpoint.Load() != nil {
+			f.Uncache(tableSize, b.end)
+		}
 		s.cache.release(seg)
 		<-s.writebacks
 	}()
+}
+
+// readPast keeps a restart from filling the page cache. What is near may not have been sent yet, and is left to the sweeper.
+func (s *segment) readPast(offset int64) {
+	if s.inode.checkpoint.Load() == nil {
+		return
+	}
+	s.cached.Store(true)
+	s.mu.RLock()
+	defer s.mu.RUnlock()
+	if s.mu.file != nil && offset > writebackBatch {
+		s.mu.file.Uncache(tableSize, offset-writebackBatch)
+	}
+}
+
+// uncache gives up the memory of a checkpoint that was read or flushed.
+func (s *segment) uncache() {
+	s.mu.RLock()
+	defer s.mu.RUnlock()
+	if s.cached.Swap(false) && s.mu.file != nil {
+		s.mu.file.Uncache(0, 0)
+	}
 }
 
 // endWritebacks waits for those under way, and lets no other start.
