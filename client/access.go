@@ -19,6 +19,8 @@ type Access struct {
 	Reads  layout.Plan
 	// Expires says that Reads should be asked for again after PlanLifetime.
 	Expires bool
+	// Queued says that the file is a job's, whose writes come after [File.AwaitTurn].
+	Queued bool
 }
 
 // grant is the right to reach a file's data. It never changes.
@@ -54,6 +56,7 @@ func (c *Client) access(g *grant, size int64) Access {
 	access := Access{
 		Session: g.Session, Inode: g.Inode, Epoch: g.Epoch, Generation: g.Generation, TruncateGeneration: g.TruncateGeneration,
 		Grant: g.Grant, StripeSize: uint32(g.stripes.Size), Reads: c.plan(g, size), Expires: g.hasCopies(),
+		Queued: g.layout.Checkpoint != nil,
 	}
 	for _, d := range g.layout.Datafiles {
 		access.Firsts = append(access.Firsts, d.Servers[0])

@@ -56,6 +56,7 @@ type Client struct {
 	root      uint64
 	session   *session
 	servers   *servers
+	queue     queue
 	buffered  *semaphore.Weighted // bytes written and not yet confirmed
 	pathOpens atomic.Uint32       // stands in for a thread's id, which a goroutine does not have
 

@@ -32,6 +32,9 @@ type descriptor struct {
 
 	evictions uint64 // its file's count when it was opened
 
+	queued            *queued // nil unless it writes a job's file
+	inTurn, leftQueue bool    // guarded by the queue's mutex
+
 	// These are set by OpenFile.
 	name                       string
 	appends, syncs, unreadable bool
@@ -201,6 +204,15 @@ func (f *File) write(ranges []Range) (n int, next int64, err error) {
 	if err != nil {
 		return 0, 0, f.wrap("write", err)
 	}
+	if f.under == nil && f.queued != nil {
+		bytes := 0
+		for _, r := range ranges {
+			bytes += len(r.Data)
+		}
+		if _, err := f.AwaitTurn(bytes); err != nil {
+			return 0, 0, f.wrap("write", err)
+		}
+	}
 	need, through := lease.NeedWrite, f.options.WriteThrough
 	if len(ranges) == 1 && ranges[0].Offset == atEnd {
 		need = lease.NeedAlone
@@ -320,6 +332,7 @@ func (f *File) Close() error {
 		return f.wrap("close", fs.ErrClosed)
 	}
 	defer f.shared.closed(f.options)
+	defer f.leaveQueue()
 	return f.wrap("close", f.flush())
 }
 
@@ -332,5 +345,6 @@ func (f *File) Release() error {
 	if !f.options.Write {
 		return nil
 	}
+	defer f.leaveQueue()
 	return f.wrap("close", f.shared.commit(f.ctx))
 }

@@ -46,6 +46,11 @@ type Layout struct {
 	Uncopied [][]uint32 `json:"uncopied,omitempty"`
 	// Dirty says that the file is being written, or was a few seconds ago. It is then read from its first copies.
 	Dirty bool `json:"dirty,omitempty"`
+	// Tier says where the first copies are: "flash", "both" once they are demoted, "disk", "mixed" if only some parts are on
+	// flash, or "unknown" if a server does not answer. It is empty for a file without data, and in a cluster without flash.
+	Tier string `json:"tier,omitempty"`
+	// Job is the one whose checkpoint the file is.
+	Job string `json:"job,omitempty"`
 }
 
 // Layout returns the layout of a file or a directory.
@@ -80,7 +85,9 @@ func (n *Inodes) Layout(ctx context.Context, inode uint64) (Layout, error) {
 	case err != nil:
 		return Layout{}, err
 	case found.GetLayout() != nil:
-		return describeLayout(inode, found.Layout), nil
+		described := describeLayout(inode, found.Layout)
+		err := n.client.locateTier(ctx, inode, found.Layout, &described)
+		return described, err
 	case !newAttr(found.GetAttr()).isDir():
 		return Layout{}, wire.Errorf(syscall.EINVAL, "only files and directories have a layout")
 	}

@@ -54,9 +54,11 @@ func (c *Client) newFile(e *entry, options OpenOptions) *File {
 	if e.opens++; options.Write {
 		e.writers++
 	}
-	return &File{ctx: context.Background(), descriptor: &descriptor{
-		shared: e.file, options: options, cursor: e.file.newCursor(), evictions: e.file.evictions.Load(),
-	}}
+	d := &descriptor{shared: e.file, options: options, cursor: e.file.newCursor(), evictions: e.file.evictions.Load()}
+	if options.Write && e.grant != nil && e.grant.layout.Checkpoint != nil {
+		d.queued = c.queue.join(e.grant.layout.Checkpoint.Job)
+	}
+	return &File{ctx: context.Background(), descriptor: d}
 }
 
 // closed counts a descriptor out.

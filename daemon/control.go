@@ -42,6 +42,7 @@ type controlRequest struct {
 	Version int            `json:"version"`
 	Inode   uint64         `json:"inode,omitempty"` // whose layout is wanted; 0 asks for the stats
 	Set     *client.Layout `json:"set,omitempty"`
+	Mark    *client.Mark   `json:"mark,omitempty"` // in place of either
 }
 
 type controlReply struct {
@@ -124,7 +125,9 @@ func (c *Control) answer(ctx context.Context, uid uint32, request controlRequest
 		return reply, errors.New("another version of plait serves this mount: use that one, or mount again")
 	case uid != 0 && daemonUID != 0 && uid != daemonUID:
 		return reply, errors.New("the mount belongs to another user")
-	case request.Inode == 0:
+	case request.Mark != nil && c.Client != nil:
+		return reply, c.Client.Inodes().Mark(ctx, uid, *request.Mark)
+	case request.Inode == 0 && request.Mark == nil:
 		reply.Stats = Stats{FrontEnd: c.Name, PID: os.Getpid(), Policy: c.Mount.Policy.String(), StrandsPerServer: c.Mount.Strands}
 		if c.Client != nil {
 			reply.Stats.MetadataRequests = c.Client.MetadataRequests()
@@ -132,7 +135,7 @@ func (c *Control) answer(ctx context.Context, uid uint32, request controlRequest
 		reply.Stats.Activity, err = c.FrontEnd.Activity()
 		return reply, err
 	case c.Client == nil:
-		return reply, errors.New("a horizontal mount has no layouts")
+		return reply, errors.New("a horizontal mount has no layouts or jobs")
 	case request.Set != nil:
 		if err := c.setLayout(ctx, uid, request.Inode, *request.Set); err != nil {
 			return reply, err
@@ -234,4 +237,10 @@ func (m Mounted) Stats() (Stats, error) {
 func (m Mounted) Layout(inode uint64, set *client.Layout) (client.Layout, error) {
 	reply, err := m.ask(controlRequest{Inode: inode, Set: set})
 	return reply.Layout, err
+}
+
+// Mark has the mount's daemon take a step of a checkpoint for this process's user, who so needs no key.
+func (m Mounted) Mark(mark client.Mark) error {
+	_, err := m.ask(controlRequest{Mark: &mark})
+	return err
 }

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"os"
 	"regexp"
+	"slices"
 	"strconv"
 	"strings"
 
@@ -70,6 +71,17 @@ func FindAny(path string) (mount Mounted, resolved string, err error) {
 		Device: fmt.Sprintf("%d:%d", entry.Major, entry.Minor), Owner: number(ownerPattern, entry.VFSOptions),
 		FUSE: fuse, Horizontal: fsType == HorizontalType,
 	}, resolved, nil
+}
+
+// Sole returns a mount of the only cluster that this machine has mounted, if there is just one.
+func Sole() (Mounted, bool) {
+	entries, _ := mountinfo.GetMounts(mountinfo.FSTypeFilter("plait", "fuse.plait"))
+	servers := func(entry *mountinfo.Info) string { return strings.Split(entry.Source, ":/")[0] }
+	if len(entries) == 0 || slices.ContainsFunc(entries, func(entry *mountinfo.Info) bool { return servers(entry) != servers(entries[0]) }) {
+		return Mounted{}, false
+	}
+	mounted, _, err := Find(entries[0].Mountpoint)
+	return mounted, err == nil
 }
 
 // number returns what the pattern's group matches in text, or 0.

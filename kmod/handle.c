@@ -19,6 +19,7 @@ static int lay_out(struct plait_handle *handle, const struct plait_leased *lease
 		return -EIO;
 	handle->stripe_shift = ilog2(leased->stripe_size);
 	handle->width = leased->access.width;
+	handle->queued = leased->queued;
 	handle->own = plait_own_pick(handle->mount->strands);
 	return 0;
 }

@@ -83,6 +83,8 @@ struct plait_handle {
 	loff_t run_start;		/* sequential writes not yet sent; under i_rwsem */
 	loff_t run_end;
 	unsigned int own;		/* the index of its strands under TtoS */
+	bool queued;			/* it writes in its job's turn */
+	u64 turn_ends;			/* on the clock of ktime_get_ns() */
 };
 
 struct plait_io {

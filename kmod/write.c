@@ -214,15 +214,34 @@ static ssize_t write_locked(struct kiocb *iocb, struct iov_iter *from)
 	return rest > 0 ? done + rest : done ?: rest;
 }
 
+/* No lock or lease is held meanwhile. The queue is only for speed, so no write fails for it. */
+static int await_turn(struct plait_handle *handle, size_t length)
+{
+	struct plait_call call = {
+		.up = { .op = PLAIT_OP_TURN, .handle = handle->id, .offset = length },
+	};
+	u32 valid_ms;
+	int err;
+
+	err = plait_call_into(handle->mount, &call, &valid_ms, sizeof(valid_ms));
+	if (!err)
+		WRITE_ONCE(handle->turn_ends, ktime_get_ns() + (u64)valid_ms * NSEC_PER_MSEC);
+	return err == -EINTR ? err : 0;
+}
+
 ssize_t plait_write_iter(struct kiocb *iocb, struct iov_iter *from)
 {
 	struct inode *inode = file_inode(iocb->ki_filp);
+	struct plait_handle *handle = iocb->ki_filp->private_data;
 	struct plait_mount *mount = plait_mount(inode);
 	u64 start = ktime_get_ns();
 	ssize_t result;
 
 	if (!iov_iter_count(from))
 		return 0;
+	if (handle->queued && start >= READ_ONCE(handle->turn_ends) &&
+	    await_turn(handle, iov_iter_count(from)))
+		return -EINTR;
 	if (down_write_killable(&inode->i_rwsem))
 		return -EINTR;
 	result = write_locked(iocb, from);

@@ -75,6 +75,9 @@ func (fs *fileSystem) write(ctx context.Context, h *handle, in *fuse.WriteIn, da
 	if err := cmp.Or(h.node.awaitDeferred(ctx), fs.dropPrivileges(ctx, h, in.WriteFlags&fuse.WRITE_KILL_SUIDGID != 0)); err != nil {
 		return 0, 0, err
 	}
+	if _, err := h.file.WithContext(ctx).AwaitTurn(len(data)); err != nil {
+		return 0, 0, err
+	}
 	need := lease.NeedWrite
 	if in.Flags&syscall.O_APPEND != 0 {
 		need = lease.NeedAlone

@@ -78,7 +78,11 @@ func appendAccess(body []byte, a client.Access) []byte {
 }
 
 func leasedBody(use *client.Use, access client.Access) []byte {
-	body := abi.Append(nil, abi.Leased{Attr: leasedAttr(use), StripeSize: access.StripeSize})
+	leased := abi.Leased{Attr: leasedAttr(use), StripeSize: access.StripeSize}
+	if access.Queued {
+		leased.Queued = 1
+	}
+	body := abi.Append(nil, leased)
 	return appendAccess(body[:len(body)-binary.Size(abi.Access{})], access)
 }
 

@@ -2,6 +2,7 @@ package kdev
 
 import (
 	"context"
+	"math"
 	"syscall"
 	"time"
 
@@ -53,6 +54,8 @@ func (s *server) perform(ctx context.Context, call *abi.Upcall) ([]byte, error) 
 		return nil, s.sync(ctx, call)
 	case abi.OpLock, abi.OpTestLock, abi.OpAwaitLock:
 		return s.lock(ctx, call)
+	case abi.OpTurn:
+		return s.awaitTurn(ctx, call)
 	case abi.OpDial:
 		return nil, s.dialer.redial(ctx, slot{call.Server, call.Strand})
 	default:
@@ -105,6 +108,15 @@ func (s *server) sync(ctx context.Context, call *abi.Upcall) error {
 		s.inodes.NoteWrites(call.Inode, call.Generation, int64(call.Offset))
 	}
 	return file.WithContext(ctx).Sync()
+}
+
+func (s *server) awaitTurn(ctx context.Context, call *abi.Upcall) ([]byte, error) {
+	file := s.handles.file(call.Handle)
+	if file == nil {
+		return nil, syscall.EBADF
+	}
+	valid, err := file.WithContext(ctx).AwaitTurn(int(min(call.Offset, math.MaxInt32)))
+	return abi.Append(nil, uint32(valid.Milliseconds())), err
 }
 
 // observeReads tells the client how fast the module's reads have been, for its next plan.

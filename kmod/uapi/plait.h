@@ -54,6 +54,9 @@ enum plait_op {
 	PLAIT_OP_TESTLOCK,	/* text: the plait_lock that is in the way, or an unlocked one */
 	PLAIT_OP_AWAITLOCK,	/* text; answered when it is worth trying again */
 	PLAIT_OP_DIAL,		/* server, strand; answered after PLAIT_IOC_STRAND, or EHOSTDOWN */
+	PLAIT_OP_TURN,		/* handle, offset (the bytes to write); answered when its job may:
+				 * a __u32, the milliseconds for which it need not ask again
+				 */
 	PLAIT_OP_RELEASE,	/* handle; follows every open, even a failed one; takes no reply */
 	PLAIT_OP_CANCEL,	/* other (the id of an upcall that nobody awaits); takes no reply */
 
@@ -177,7 +180,7 @@ struct plait_route {
 struct plait_leased {
 	struct plait_attr attr;
 	__u32 stripe_size;
-	__u32 zero;
+	__u32 queued;		/* the file is a job's, which writes in its turn */
 	struct plait_access access;
 };
 

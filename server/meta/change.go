@@ -23,7 +23,14 @@ func (s *Server) checkBatch(r *pb.ChangeRequest) error {
 }
 
 func (s *Server) change(ctx context.Context, r *pb.ChangeRequest) (*pb.ChangeReply, error) {
-	if err := cmp.Or(s.checkBatch(r), await(ctx, s.sessions.Reclaimed())); err != nil {
+	if err := s.checkBatch(r); err != nil {
+		return nil, err
+	}
+	return s.carryOut(ctx, r)
+}
+
+func (s *Server) carryOut(ctx context.Context, r *pb.ChangeRequest) (*pb.ChangeReply, error) {
+	if err := await(ctx, s.sessions.Reclaimed()); err != nil {
 		return nil, err
 	}
 	var inside passes

@@ -60,6 +60,8 @@ func (s *Server) keepCopies() {
 		s.every(choreInterval, "keep the schedules of snapshots", s.keepSchedules)
 		s.every(cleanInterval, "delete old snapshots", s.retain)
 		s.chores.Go(s.dropAbandoned)
+		s.every(tickInterval, "move the jobs' queue on", s.tickQueue)
+		s.chores.Go(s.watchJobs)
 	}
 	s.every(cleanInterval, "purge deleted snapshots", (&purger{Server: s}).round)
 	s.every(cleanInterval, "clean files", s.cleanAll)
@@ -96,7 +98,7 @@ func (s *Server) loadPolicy() error {
 	m := view.Map()
 	s.copies.policy.Store(&record.Policy{
 		Settings: m.Settings(), Rebalancing: m.Policy.GetRebalancing(), ScrubRound: m.Policy.GetScrubRound(),
-		RebalanceRound: m.Policy.GetRebalanceRound(),
+		RebalanceRound: m.Policy.GetRebalanceRound(), Jobs: m.Policy.GetJobs(),
 	})
 	s.copies.mapVersion.Store(m.Version)
 	s.copies.duties.Store(m.Duties)

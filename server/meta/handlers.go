@@ -37,10 +37,12 @@ func (s *Server) Register(port *rpc.Server) {
 	rpc.Handle(port, wire.AwaitLock, s.awaitLock)
 	rpc.Handle(port, wire.Layouts, s.layouts)
 	rpc.Handle(port, wire.Diff, s.diff)
+	rpc.Handle(port, wire.Tiers, s.tiers)
 	if s.registerPeers(port); s.shard == 0 {
 		s.registerMembers(port)
 		s.registerCluster(port)
 		s.registerSnapshots(port)
+		s.registerJobs(port)
 	}
 }
 
@@ -51,7 +53,7 @@ func (s *Server) inode(number uint64) (*pb.Inode, error) {
 func (s *Server) attach(_ context.Context, r *pb.AttachRequest) (*pb.AttachReply, error) {
 	defer s.stirred.Store(true)
 	id := r.Caller.GetSession()
-	if id == 0 {
+	if id == 0 || id == namespace.OwnSession {
 		return nil, wire.Errorf(syscall.EINVAL, "a session needs an id")
 	}
 	if r.Begin {

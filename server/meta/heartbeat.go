@@ -47,6 +47,7 @@ func (s *Server) heartbeat(ctx context.Context, beat *pb.HeartbeatRequest) (*pb.
 		return nil, err
 	}
 	s.nodes.Heard(ctx, member.Id, beat)
+	s.hearTraffic(beat.Traffic)
 	policy := s.copies.policy.Load()
 	return read(s, func(view *namespace.View) (*pb.HeartbeatReply, error) {
 		return &pb.HeartbeatReply{
@@ -54,7 +55,7 @@ func (s *Server) heartbeat(ctx context.Context, beat *pb.HeartbeatRequest) (*pb.
 			Clock: s.clock(view), Epochs: view.Epochs(),
 			Evictions: view.Evictions(beat.Fenced, choreBatch), Evicted: view.Counters().GetEvicted(),
 			BootId: member.BootId, Away: s.nodes.Absentees(), Settings: policy.Settings, ScrubRound: policy.ScrubRound, Duty: member.Duty,
-			Shards: s.shardCount(), Moves: s.nodes.Moves(),
+			Shards: s.shardCount(), Moves: s.nodes.Moves(), Forecast: s.forecastFor(beat),
 		}, nil
 	})
 }

@@ -12,7 +12,7 @@ import (
 	"github.com/plaitfs/plait/server/record"
 )
 
-// What the leaders of shards ask of each other. Only a hold and a phase wait for anything but the log.
+// What the leaders of shards ask of each other. Only a hold, a phase and a drop wait for anything but the log.
 var (
 	briefMethod    = wire.Method[record.Brief, record.Report]{Op: 48, Privileged: true, Urgent: true}
 	errandMethod   = wire.Method[record.Errand, record.Number]{Op: 49, Privileged: true, Urgent: true}
@@ -25,6 +25,7 @@ var (
 	waitsMethod    = wire.Method[record.Waits, record.Waits]{Op: 56, Privileged: true, Urgent: true}
 	mendMethod     = wire.Method[record.Mend, record.Number]{Op: 57, Privileged: true}
 	phaseMethod    = wire.Method[record.Phase, record.Readiness]{Op: 58, Privileged: true, Urgent: true}
+	dropMethod     = wire.Method[pb.Remove, pb.Empty]{Op: 59, Privileged: true}
 )
 
 func (s *Server) registerPeers(port *rpc.Server) {
@@ -42,6 +43,7 @@ func (s *Server) registerPeers(port *rpc.Server) {
 	rpc.Handle(port, waitsMethod, s.waits)
 	rpc.Handle(port, mendMethod, s.mend)
 	rpc.Handle(port, phaseMethod, s.phase)
+	rpc.Handle(port, dropMethod, s.drop)
 }
 
 // ask has a shard's leader answer a request that is safe to repeat, through any failover. This server answers its own.

@@ -54,6 +54,8 @@ type Server struct {
 	pause      pause
 	cutting    cutting
 	taking     taking // on shard 0
+	jobs       jobs   // likewise
+	ownSession sync.Mutex
 	measuring  singleflight.Group
 
 	// A change is inside the gate for moves if it needs that, then those of its names, and then of its inodes; each kind in
@@ -84,6 +86,7 @@ func newServer(m *Member, shard uint32, term *consensus.Term[namespace.Result]) 
 	s.lifetime, s.stop = context.WithCancel(term.Context())
 	s.running.done, s.pause.gate, s.briefing.first = map[chore]chan struct{}{}, semaphore.NewWeighted(alone), make(chan struct{})
 	s.cutting.changes, s.cutting.recent.since = semaphore.NewWeighted(alone), time.Now()
+	s.jobs.stirred, s.jobs.mu.changed, s.jobs.mu.byID = make(chan struct{}, 1), make(chan struct{}), map[uint32]*watched{}
 	first, view := namespace.Shard(0).View(s.db), s.view()
 	if shard > 0 {
 		s.log = s.log.With("shard", shard)

@@ -48,6 +48,7 @@ const (
 	OpTestLock
 	OpAwaitLock
 	OpDial
+	OpTurn
 	OpRelease
 	OpCancel
 	OpRead
@@ -60,7 +61,7 @@ const (
 var opNames = [OpLimit]string{
 	OpLookup: "lookup", OpGetAttr: "getattr", OpSetAttr: "setattr", OpMake: "make", OpLink: "link",
 	OpUnlink: "unlink", OpRmdir: "rmdir", OpRename: "rename", OpReadlink: "readlink", OpReadDir: "readdir",
-	OpStatFS: "statfs", OpOpen: "open", OpRefresh: "refresh", OpCommit: "commit", OpSync: "sync", OpDial: "dial",
+	OpStatFS: "statfs", OpOpen: "open", OpRefresh: "refresh", OpCommit: "commit", OpSync: "sync", OpDial: "dial", OpTurn: "turn",
 	OpGetXattr: "getxattr", OpListXattr: "listxattr", OpSetXattr: "setxattr", OpAllocate: "allocate", OpSeek: "seek",
 	OpLease: "lease", OpLock: "lock", OpTestLock: "testlock", OpAwaitLock: "awaitlock",
 	OpRelease: "release", OpCancel: "cancel", OpRead: "read", OpWrite: "write", OpFlush: "flush", OpFsync: "fsync",
@@ -172,7 +173,7 @@ type Route struct {
 type Leased struct {
 	Attr       Attr
 	StripeSize uint32
-	_          uint32
+	Queued     uint32
 	Access     Access
 }
 

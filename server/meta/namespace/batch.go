@@ -17,7 +17,9 @@ const (
 // So an empty batch learns what became of its sequence, or else uses it up.
 func (t *txn) applyBatch(batch *pb.Batch, crossing *record.Crossing, full bool) Result {
 	session := get[record.Session](t.View, t.key(keySession, batch.GetSession()))
-	if session == nil {
+	if session == nil && batch.GetSession() == OwnSession {
+		session = &record.Session{}
+	} else if session == nil {
 		return Result{Err: wire.Expired}
 	}
 	if batch.Sequence < max(session.Floor, batch.Floor) {

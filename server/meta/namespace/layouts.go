@@ -19,6 +19,7 @@ func (t *txn) place(number uint64, striping *pb.Striping) (*pb.Layout, error) {
 	m := t.sharedMap()
 	placed, err := layout.Place(number, m.fill(striping), m.Servers(t.counters.Clock))
 	if err == nil {
+		placed.Checkpoint = striping.GetCheckpoint()
 		layout.Soil(placed)
 		for datafile := range placed.Datafiles {
 			layout.Shed(placed, datafile, t.counters.Clock)
@@ -166,7 +167,7 @@ func StripingOf(inode *pb.Inode) *pb.Striping {
 	if l == nil {
 		return proto.CloneOf(cmp.Or(inode.Striping, &pb.Striping{}))
 	}
-	striping := &pb.Striping{StripeSize: l.StripeSize, Width: uint32(len(l.Datafiles)), Copies: l.Copies, Mode: pb.Striping_SYNC}
+	striping := &pb.Striping{StripeSize: l.StripeSize, Width: uint32(len(l.Datafiles)), Copies: l.Copies, Mode: pb.Striping_SYNC, Checkpoint: l.Checkpoint}
 	if l.Lazy {
 		striping.Mode = pb.Striping_LAZY
 	}

@@ -187,6 +187,9 @@ func (t *txn) remove(change *pb.Remove) error {
 	if err != nil {
 		return err
 	}
+	if change.Inode != 0 && p.entry.GetInode() != change.Inode {
+		return syscall.ENOENT
+	}
 	if err := removable(p, change.Directory); err != nil {
 		return err
 	}

@@ -205,7 +205,9 @@ func (v *View) Reservation(inode uint64) *pb.Survey {
 func (v *View) Reserving(limit int) []uint64 { return v.numbers(v.key(keyReservation), 0, limit) }
 
 // Sessions returns the sessions that have begun and not ended.
-func (v *View) Sessions() []uint64 { return v.numbers(v.key(keySession), 0, -1) }
+func (v *View) Sessions() []uint64 {
+	return slices.DeleteFunc(v.numbers(v.key(keySession), 0, -1), func(id uint64) bool { return id == OwnSession })
+}
 
 // numbers returns the numbers that follow prefix in keys, from start on. A negative limit is none.
 func (v *View) numbers(prefix kv.Key, start uint64, limit int) (numbers []uint64) {
