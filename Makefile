@@ -11,7 +11,7 @@ FUZZTIME ?= 30s
 
 PROTOS := $(wildcard internal/wire/pb/*.proto server/record/*.proto)
 PROTOC = protoc --plugin=protoc-gen-go=$$(go tool -n protoc-gen-go) --go_opt=paths=source_relative
-SCRIPTS = $(shell grep -rlE '^\#!.*sh$$' .ci scripts vagrant --exclude-dir=.vagrant) scripts/common.sh
+SCRIPTS = $(shell grep -rlE '^\#!.*sh$$' .ci scripts vagrant packaging --exclude-dir=.vagrant) scripts/common.sh
 UNITS = $(shell go list ./... | grep -v '/test$$')
 # The race detector needs cgo; the tag keeps Pebble on the Go code that the binary has.
 RACE = CGO_ENABLED=1 go test -race -vet=off -tags pebblegozstd

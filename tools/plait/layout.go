@@ -23,7 +23,7 @@ stripe size and width while it is empty and closed. Nothing moves from one shard
 
 func layoutCommand() *cobra.Command {
 	get := &cobra.Command{
-		Use: "get PATH", Short: "Show the stripes and copies of a file or a directory, and what is not copied yet", Long: layoutHelp,
+		Use: "get PATH", Short: "Show the stripes, copies and tier of a file or a directory, and what is not copied yet", Long: layoutHelp,
 		Args: arguments(1, 1),
 		RunE: func(cmd *cobra.Command, args []string) error { return showLayout(cmd, args[0], nil, false) },
 	}
@@ -136,6 +136,11 @@ func setBelow(mounted daemon.Mounted, dir string, wanted client.Layout) error {
 	})
 }
 
+var tierWords = map[string]string{
+	"flash": "flash", "both": "flash, and demoted to disk", "disk": "disk", "mixed": "partly flash, partly disk",
+	"unknown": "unknown, since a server does not answer",
+}
+
 func writeLayout(p *page, path string, l client.Layout) {
 	copies := fmt.Sprintf("%d copies, %s", l.Copies, l.Mode)
 	if l.Copies == 1 {
@@ -146,6 +151,12 @@ func writeLayout(p *page, path string, l client.Layout) {
 		p.line("  on shard %d; all that is made in it goes to shard %d", l.Shard, *l.Pin)
 	} else if l.Shard != 0 {
 		p.line("  on shard %d", l.Shard)
+	}
+	if l.Tier != "" {
+		p.line("  tier: %s", tierWords[l.Tier])
+	}
+	if l.Job != "" {
+		p.line("  a checkpoint of the job %q", l.Job)
 	}
 	for index, servers := range l.Datafiles {
 		line := fmt.Sprintf("  datafile %d on I/O server %s", index, listed(servers))

@@ -28,6 +28,9 @@ func main() {
 	root.SetArgs(respell(args))
 	if err := root.ExecuteContext(context.Background()); err != nil {
 		parent.fail(err)
+		if status, passedOn := errors.AsType[exitStatus](err); passedOn {
+			os.Exit(int(status))
+		}
 		fmt.Fprintln(os.Stderr, "plait:", printable(err.Error()))
 		os.Exit(1)
 	}
@@ -48,7 +51,7 @@ func newRoot(parent *parent) *cobra.Command {
 	})
 	root.AddCommand(upCommand(), downCommand(), initCommand(), serveCommand(parent), mountCommand(parent),
 		statusCommand(), layoutCommand(), statsCommand(), metaCommand(), nodeCommand(), shardCommand(), scrubCommand(), fsckCommand(),
-		snapshotCommand(), settingsCommand(), traceCommand())
+		snapshotCommand(), jobCommand(), settingsCommand(), traceCommand())
 	return root
 }
 

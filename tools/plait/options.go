@@ -71,7 +71,7 @@ func (o *mountOptions) set(option string) (err error) {
 	case option == "reads=split" || option == "reads=first":
 		o.client.FirstCopies = value == "first"
 	case name == "timeout":
-		o.timeout, err = parseDuration("timeout", value, time.Second, day)
+		o.timeout, err = settings.ParseDuration("timeout", value, time.Second, day)
 	case name == "snapshot":
 		o.snapshot, err = value, wire.CheckSnapshotName([]byte(value))
 	case name == "at":
@@ -119,28 +119,6 @@ func parseStrands(text string) (int, error) {
 		return 0, fmt.Errorf("mc is %q: use a number from 1 to %d", text, client.MaxStrands)
 	}
 	return count, nil
-}
-
-// parseDuration takes a bare number for seconds, and knows days too.
-func parseDuration(name, text string, least, most time.Duration) (time.Duration, error) {
-	spelt := strings.ToLower(strings.ReplaceAll(text, " ", ""))
-	if _, err := strconv.ParseFloat(spelt, 64); err == nil {
-		spelt += "s"
-	} else if days, err := strconv.ParseFloat(strings.TrimSuffix(spelt, "d"), 64); err == nil {
-		spelt = fmt.Sprintf("%fh", 24*days)
-	}
-	duration, err := time.ParseDuration(spelt)
-	if err != nil || duration < least || duration > most {
-		return 0, fmt.Errorf("%s is %q: use a time from %s to %s, such as 90s or 5m", name, text, formatDuration(least), formatDuration(most))
-	}
-	return duration, nil
-}
-
-func formatDuration(d time.Duration) string {
-	if d > day && d%day == 0 {
-		return fmt.Sprintf("%dd", d/day)
-	}
-	return strings.NewReplacer("h0m0s", "h", "m0s", "m").Replace(d.String())
 }
 
 func checkFrontEnd(name string) error {

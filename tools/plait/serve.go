@@ -9,6 +9,7 @@ import (
 	"os"
 	"os/signal"
 	"path/filepath"
+	"slices"
 	"strings"
 	"syscall"
 	"time"
@@ -19,6 +20,7 @@ import (
 	"github.com/plaitfs/plait/internal/settings"
 	"github.com/plaitfs/plait/server/meta"
 	"github.com/plaitfs/plait/server/node"
+	"github.com/plaitfs/plait/server/store"
 )
 
 const (
@@ -70,13 +72,16 @@ func initCommand() *cobra.Command {
 func serveCommand(parent *parent) *cobra.Command {
 	var config node.Config
 	var roles []string
-	var clientTimeout string
+	var clientTimeout, fastSize string
 	cmd := &cobra.Command{
 		Use:   "serve --dir DIR --role meta|io|meta,io",
 		Short: "Run one node, in the foreground",
 		Args:  arguments(0, 0),
 		RunE: func(cmd *cobra.Command, _ []string) (err error) {
 			if config.ClientTimeout, err = parseClientTimeout(clientTimeout); err != nil {
+				return err
+			}
+			if err := completeFast(&config, fastSize, roles); err != nil {
 				return err
 			}
 			if err := completeNode(&config, roles, configPath(cmd)); err != nil {
@@ -98,6 +103,9 @@ func serveCommand(parent *parent) *cobra.Command {
 	flags.StringVar(&config.Name, "name", "", "what reports call the node (default HOSTNAME/DIR)")
 	flags.StringVar(&config.Rack, "rack", "", "a name that I/O servers which may fail together share")
 	flags.BoolVar(&config.Join, "join", false, "a metadata server with an empty directory waits to be added to its cluster")
+	flags.StringVar(&config.Fast.Dir, "fast", "", "a directory on flash, for new data and checkpoints (default DIR/"+node.FastDir+", with --fast-size)")
+	flags.StringVar(&fastSize, "fast-size", "", "how much of the flash to use, such as 800GiB; 0 moves all to the disk, and gives the flash up")
+	flags.BoolVar(&config.Fast.Lost, "fast-lost", false, "start this once without the flash that the node had, and what only that held")
 	flags.StringVar(&clientTimeout, "client-timeout", "", clientTimeoutHelp)
 	return cmd
 }
@@ -108,7 +116,30 @@ func parseClientTimeout(text string) (time.Duration, error) {
 	if text == "" {
 		return 0, nil
 	}
-	return parseDuration("--client-timeout", text, meta.MinClientTimeout, day)
+	return settings.ParseDuration("--client-timeout", text, meta.MinClientTimeout, day)
+}
+
+func parseFastSize(text string) (int64, error) {
+	size, err := settings.ParseAmount(text)
+	if err != nil || size > 0 && size < store.MinFastSize {
+		return 0, fmt.Errorf("--fast-size is %q: use a size of 1MiB or more, such as 256MiB; or 0", text)
+	}
+	return size, nil
+}
+
+func completeFast(config *node.Config, size string, roles []string) (err error) {
+	switch fast := &config.Fast; {
+	case size == "" && fast.Dir == "":
+		return nil
+	case size == "":
+		return errors.New("--fast needs a size: add --fast-size, such as 800GiB")
+	case !slices.Contains(roles, "io"):
+		return errors.New("only an I/O server has a fast tier: add io to --role, or leave --fast and --fast-size out")
+	}
+	if config.Fast.Size, err = parseFastSize(size); err == nil {
+		config.Fast.Dir, err = filepath.Abs(cmp.Or(config.Fast.Dir, filepath.Join(config.Dir, node.FastDir)))
+	}
+	return err
 }
 
 func completeNode(config *node.Config, roles []string, settingsPath string) error {

@@ -24,12 +24,12 @@ type clusterSetting struct {
 
 func timeSetting(name, meaning string, least, most time.Duration, field func(*pb.Settings) *int64) clusterSetting {
 	return clusterSetting{name, meaning, func(s *pb.Settings, text string) error {
-		value, err := parseDuration(name, text, least, most)
+		value, err := settings.ParseDuration(name, text, least, most)
 		*field(s) = int64(value)
 		return err
 	}, func(s *pb.Settings) (string, any) {
 		value := time.Duration(*field(s))
-		return formatDuration(value), value.Seconds()
+		return settings.FormatDuration(value), value.Seconds()
 	}}
 }
 

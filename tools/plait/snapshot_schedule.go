@@ -12,6 +12,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/plaitfs/plait/internal/rpc"
+	"github.com/plaitfs/plait/internal/settings"
 	"github.com/plaitfs/plait/internal/wire"
 	"github.com/plaitfs/plait/internal/wire/pb"
 )
@@ -32,7 +33,7 @@ func scheduleCommand() *cobra.Command {
 	set := &cobra.Command{
 		Use: "set NAME --every TIME --keep N", Short: "Add or change a schedule; its snapshots are called NAME-TIME", Args: arguments(1, 1),
 		RunE: withLeader(func(cmd *cobra.Command, leader *rpc.Link, args []string) error {
-			period, err := parseDuration("--every", every, time.Second, year)
+			period, err := settings.ParseDuration("--every", every, time.Second, year)
 			if err != nil {
 				return err
 			}
@@ -41,7 +42,7 @@ func scheduleCommand() *cobra.Command {
 				return fmt.Errorf("--keep is %q: use a number of snapshots from 1 to %d", keep, wire.MaxSnapshots-1)
 			}
 			if err = setSchedule(cmd.Context(), leader, &pb.Schedule{Name: args[0], Every: int64(period), Keep: uint32(count)}); err == nil {
-				say(cmd, "%q takes a snapshot every %s, and keeps the last %d.", args[0], formatDuration(period), count)
+				say(cmd, "%q takes a snapshot every %s, and keeps the last %d.", args[0], settings.FormatDuration(period), count)
 			}
 			return err
 		}),
@@ -91,7 +92,7 @@ func listSchedules(cmd *cobra.Command, leader *rpc.Link, _ []string) error {
 			if s.Last != 0 {
 				last = formatTime(s.Last)
 			}
-			p.row(s.Name, formatDuration(time.Duration(s.Every)), s.Keep, last)
+			p.row(s.Name, settings.FormatDuration(time.Duration(s.Every)), s.Keep, last)
 		}
 	}), err)
 }

@@ -12,6 +12,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/plaitfs/plait/internal/rpc"
+	"github.com/plaitfs/plait/internal/settings"
 	"github.com/plaitfs/plait/internal/wire"
 	"github.com/plaitfs/plait/internal/wire/pb"
 )
@@ -54,7 +55,7 @@ func takeCommand() *cobra.Command {
 			request.Name = []byte(args[0])
 			for name, into := range map[string]*int64{"quiet": &request.Quiet, "timeout": &request.Timeout} {
 				if flag := cmd.Flag(name); flag.Changed {
-					value, err := parseDuration("--"+name, flag.Value.String(), time.Second/10, year)
+					value, err := settings.ParseDuration("--"+name, flag.Value.String(), time.Second/10, year)
 					if *into = int64(value); err != nil {
 						return err
 					}
@@ -108,7 +109,7 @@ func (r takeReport) write(p *page) {
 	p.line("Took %q at epoch %s.", r.Name, r.Epoch.Format(timeLayout))
 	p.line("Time taken: %.0f ms. Changes held: %.0f ms. Retries: %d.", 1000*r.Seconds, 1000*r.HeldSeconds, r.Retries)
 	if ahead := time.Until(r.Epoch); ahead > skewWarning {
-		p.line("That epoch is %s ahead of this machine's clock, and -o at= goes by it: set the clocks.", formatDuration(ahead.Round(time.Second)))
+		p.line("That epoch is %s ahead of this machine's clock, and -o at= goes by it: set the clocks.", settings.FormatDuration(ahead.Round(time.Second)))
 	}
 }
 
@@ -141,5 +142,5 @@ func reportObstacles(cmd *cobra.Command, reply *pb.TakeReply, timeout time.Durat
 			p.line("In the way: %s", texts[i])
 		}
 	})
-	return cmp.Or(err, fmt.Errorf("no snapshot within %s. In the way: %s", formatDuration(timeout), strings.Join(texts[:min(len(texts), obstaclesInError)], "; ")))
+	return cmp.Or(err, fmt.Errorf("no snapshot within %s. In the way: %s", settings.FormatDuration(timeout), strings.Join(texts[:min(len(texts), obstaclesInError)], "; ")))
 }

@@ -33,6 +33,7 @@ type state struct {
 	Mounts  [][]byte `json:"mounts"` // a path need not be UTF-8
 
 	ClientTimeout string `json:"client_timeout,omitempty"`
+	FastSize      *int64 `json:"fast_size,omitempty"` // of each I/O server; 0 once it is given up
 }
 
 // openState locks and reads a directory that `plait up` made, or an empty one.
@@ -100,6 +101,13 @@ func numbered(role string, count int) []string {
 		names[i] = fmt.Sprintf("%s%d", role, i+1)
 	}
 	return names
+}
+
+func (s *state) anyRuns(names []string) bool {
+	return slices.ContainsFunc(names, func(name string) bool {
+		pid, _ := node.Running(s.path(name))
+		return pid != 0
+	})
 }
 
 // stopNode returns once a node does not run.

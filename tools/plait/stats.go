@@ -23,7 +23,7 @@ func statsCommand() *cobra.Command {
 		Short: "Show a mount's calls and upcalls by operation, and its traffic by strand or lower mount",
 		Args:  arguments(1, 1),
 		RunE: func(cmd *cobra.Command, args []string) error {
-			period, err := parseDuration("--over", over, 0, time.Hour)
+			period, err := settings.ParseDuration("--over", over, 0, time.Hour)
 			if err != nil {
 				return err
 			}

@@ -6,6 +6,8 @@ import (
 	"strconv"
 	"strings"
 	"time"
+
+	"github.com/plaitfs/plait/internal/settings"
 )
 
 // timeLayout has all the digits of a snapshot's time, so what is printed picks that very one.
@@ -32,7 +34,7 @@ func parseTime(text string, now time.Time) (time.Time, error) {
 		if weeks, err := strconv.ParseFloat(strings.TrimSpace(strings.TrimSuffix(span, "W")), 64); err == nil && strings.HasSuffix(span, "W") {
 			span = fmt.Sprint(7*weeks, "d")
 		}
-		if ago, err := parseDuration("at", span, 0, 100*year); err == nil {
+		if ago, err := settings.ParseDuration("at", span, 0, 100*year); err == nil {
 			return now.Add(-ago), nil
 		}
 	}

@@ -14,6 +14,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/plaitfs/plait/bpf"
+	"github.com/plaitfs/plait/internal/settings"
 )
 
 func traceCommand() *cobra.Command {
@@ -114,7 +115,7 @@ func (r traceRequest) check(cmd *cobra.Command, args []string) (filter bpf.Filte
 	}
 	var limit time.Duration
 	if cmd.Flag("duration").Changed {
-		limit, err = parseDuration("--duration", r.duration, time.Millisecond, day)
+		limit, err = settings.ParseDuration("--duration", r.duration, time.Millisecond, day)
 	}
 	return filter, func() error {
 		ctx, stop := signal.NotifyContext(cmd.Context(), syscall.SIGINT, syscall.SIGTERM)

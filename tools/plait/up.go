@@ -35,6 +35,7 @@ type upRun struct {
 	cmd                   *cobra.Command
 	stateDir, frontEnd    string
 	clientTimeout         string
+	fastSize              string
 	servers, meta, copies int
 	shards                int
 	set                   []string
@@ -65,6 +66,7 @@ func upCommand() *cobra.Command {
 	flags.StringArrayVar(&up.set, "set", nil, "NAME=VALUE, as for plait settings")
 	flags.StringVar(&up.frontEnd, "client", autoFrontEnd, "auto, kernel or fuse")
 	flags.StringVar(&up.clientTimeout, "client-timeout", "", clientTimeoutHelp+"; a cluster keeps its own")
+	flags.StringVar(&up.fastSize, "fast-size", "", "give each I/O server a fast tier of this size, such as 256MiB; 0 ends it; a cluster keeps its own")
 	return up.cmd
 }
 
@@ -83,6 +85,9 @@ func (u *upRun) checkFlags() error {
 		return err
 	}
 	if _, err := parseClientTimeout(u.clientTimeout); err != nil {
+		return err
+	}
+	if _, err := parseFastSize(u.fastSize); err != nil && u.cmd.Flag("fast-size").Changed {
 		return err
 	}
 	if err := checkFrontEnd(u.frontEnd); err != nil {
@@ -156,12 +161,16 @@ func (u *upRun) prepare(ctx context.Context, dir string) error {
 		s.Meta = u.meta
 	}
 	if u.clientTimeout != "" && u.clientTimeout != s.ClientTimeout {
-		for _, name := range s.metaNodes() {
-			if pid, _ := node.Running(s.path(name)); pid != 0 {
-				return errors.New("the metadata server runs with another --client-timeout: run `plait down` first")
-			}
+		if s.anyRuns(s.metaNodes()) {
+			return errors.New("the metadata server runs with another --client-timeout: run `plait down` first")
 		}
 		s.ClientTimeout = u.clientTimeout
+	}
+	if size, err := parseFastSize(u.fastSize); err == nil && size != *cmp.Or(s.FastSize, new(int64)) {
+		if s.anyRuns(s.ioNodes()) {
+			return errors.New("the I/O servers run with another --fast-size: run `plait down` first")
+		}
+		s.FastSize = &size
 	}
 	for _, name := range s.nodes() {
 		if _, err := node.Check(s.path(name)); err != nil {
@@ -199,6 +208,10 @@ func (u *upRun) startNodes(ctx context.Context) (err error) {
 	} else if u.shards <= has {
 		u.shards = 0
 	}
+	var flags []string
+	if size := u.state.FastSize; size != nil {
+		flags = []string{fmt.Sprint("--fast-size=", *size)}
+	}
 	for _, name := range u.state.ioNodes() { // one by one, so that their ids match their names
 		known := slices.ContainsFunc(status.Servers, func(s client.Server) bool { return s.Name == name })
 		if isNew, _ := node.Check(u.state.path(name)); isNew && known {
@@ -206,7 +219,7 @@ func (u *upRun) startNodes(ctx context.Context) (err error) {
 			return fmt.Errorf("%s is missing or empty, and the cluster keeps data there: put it back, "+
 				"or run `plait node remove %s --config %s` and then this again", u.state.path(name), name, u.state.config())
 		}
-		if err := u.startNode(ctx, name, "io"); err != nil {
+		if err := u.startNode(ctx, name, "io", flags...); err != nil {
 			return err
 		}
 	}
