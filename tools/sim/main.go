@@ -24,6 +24,6 @@ func newRoot() *cobra.Command {
 	root.SetFlagErrorFunc(func(cmd *cobra.Command, err error) error {
 		return fmt.Errorf("%w; see `%s --help`", err, cmd.CommandPath())
 	})
-	root.AddCommand(collectivesCommand())
+	root.AddCommand(collectivesCommand(), burstCommand())
 	return root
 }
