@@ -35,7 +35,7 @@ MAKEFLAGS += --no-print-directory
 
 .PHONY: build generate up down install
 .PHONY: test lint lint-go lint-generated lint-scripts lint-module test-unit test-fuse test-guest $(GUESTS) test-guest-debug build/e2e.test build/skewed/plait build/steps/plait
-.PHONY: soak fuzz bench-copies bench-collectives bench-scale bench-units bench-snapshots bench-rails bench-trace bench-locks
+.PHONY: soak fuzz bench-copies bench-collectives bench-scale bench-units bench-snapshots bench-rails bench-trace bench-locks bench-burst
 
 build:
 	go build -o bin/plait ./tools/plait
@@ -158,6 +158,11 @@ bench-locks: build build/e2e.test
 	PLAIT_GUEST_TIMEOUT=3600 vagrant/run build/e2e.test -test.run '^$$' -test.bench InodeLocks -test.benchtime 1x $(TESTFLAGS) >build/locks.out
 	sed '/^<svg/,/^<\/svg>/d' build/locks.out
 	sed -n '/^<svg/,/^<\/svg>/p' build/locks.out >docs/locks.svg
+
+# Rewrites the chart.
+bench-burst: build build/e2e.test
+	go run ./tools/sim burst --paper --svg docs/burst.svg
+	build/e2e.test -test.run WritesTwiceTheFlash $(TESTFLAGS)
 
 bench-units: build build/e2e.test
 	build/e2e.test -test.run '^$$' -test.bench Unit -test.benchtime 1x $(TESTFLAGS)

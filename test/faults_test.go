@@ -19,6 +19,9 @@ import (
 var members, copies, shards = number("PLAIT_MEMBERS", 3), number("PLAIT_COPIES", 2), number("PLAIT_SHARDS", 4)
 
 // number reads a setting from the environment.
+// fastServers is how many of the fault harness's three I/O servers have flash. By default both kinds are tested.
+var fastServers = number("PLAIT_FLASH", 2)
+
 func number(name string, otherwise int) int {
 	text := os.Getenv(name)
 	if text == "" {
@@ -47,7 +50,7 @@ func faultRun(t *testing.T, count int) faults.Config {
 	config := faults.Config{
 		Config: testbed.Config{
 			Binary: plaitBinary, Dir: root, Logs: filepath.Join(root, "logs"),
-			Members: members, Servers: 3, Copies: copies, Shards: shards,
+			Members: members, Servers: 3, Copies: copies, Shards: shards, FastServers: fastServers, FastSize: mib,
 			Patience: min(patience, time.Duration(sizes{5, 2, 5, 2}.pick())*time.Minute),
 		},
 		Seed: uint64(number("PLAIT_SEED", 1+rand.IntN(1e9))), Faults: count, PerRound: 96,
@@ -61,7 +64,7 @@ func faultRun(t *testing.T, count int) faults.Config {
 		},
 	}
 	must(t, os.Mkdir(config.Logs, 0o755))
-	t.Logf("PLAIT_SEED=%d PLAIT_MEMBERS=%d PLAIT_COPIES=%d PLAIT_SHARDS=%d", config.Seed, members, copies, shards)
+	t.Logf("PLAIT_SEED=%d PLAIT_MEMBERS=%d PLAIT_COPIES=%d PLAIT_SHARDS=%d PLAIT_FLASH=%d", config.Seed, members, copies, shards, fastServers)
 	return config
 }
 

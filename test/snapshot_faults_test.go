@@ -113,7 +113,7 @@ func (g *gauntlet) restartAll(t *testing.T) {
 		must(t, n.Stop(syscall.SIGKILL))
 	}
 	for _, n := range g.Nodes() {
-		must(t, errors.Join(n.Disk.LosePower(), n.Start()))
+		must(t, errors.Join(n.LosePower(), n.Start()))
 	}
 	must(t, g.AwaitHealth())
 }

@@ -45,3 +45,16 @@ func FuzzParseSize(f *testing.F) {
 		}
 	})
 }
+
+func FuzzParseRate(f *testing.F) {
+	rates := map[string]int64{"1.5M": 3 << 19, "0.5 GiB/s": 1 << 29, "2k/S": 2048, "1.5": refused, "1,5M": refused, "-1.5M": refused, "9.9E": refused}
+	for typed := range rates {
+		f.Add(typed)
+	}
+	f.Fuzz(func(t *testing.T, typed string) {
+		got, err := settings.ParseRate(typed)
+		if want, known := rates[typed]; got < 0 || known && ((err != nil) != (want == refused) || err == nil && got != want) {
+			t.Errorf("%q gave %d, %v", typed, got, err)
+		}
+	})
+}

@@ -38,8 +38,20 @@ func (s Speeds) WriteBeside(demote float64) float64 {
 	return s.WriteMax - (s.WriteMax-s.WriteMin)*(demote-s.DemoteMin)/(s.DemoteMax-s.DemoteMin)
 }
 
+// balanced ends the line of equation 5.1 where demotion keeps up with checkpoints. Beyond that, the buffer would be at its
+// fullest before the end of the writing, where equation 5.2 does not look.
+func (s Speeds) balanced() Speeds {
+	if s.DemoteMax <= s.WriteMin {
+		return s
+	}
+	lead := max(s.WriteMax-s.DemoteMin, 0)
+	part := lead / (lead + s.DemoteMax - s.WriteMin)
+	return Speeds{s.WriteMax, s.WriteMax - part*(s.WriteMax-s.WriteMin), s.DemoteMin + part*(s.DemoteMax-s.DemoteMin), s.DemoteMin}
+}
+
 // Most returns how much an empty buffer can take within one period, with no writer ever waiting for room.
 func (s Speeds) Most(size float64, period time.Duration) float64 {
+	s = s.balanced()
 	most := s.WriteMin * period.Seconds()
 	if s.WriteMin > s.DemoteMax {
 		most = min(most, size*s.WriteMin/(s.WriteMin-s.DemoteMax))
@@ -49,7 +61,7 @@ func (s Speeds) Most(size float64, period time.Duration) float64 {
 
 // Sustained returns how much a buffer can take in every period: all of it must reach the disk in one.
 func (s Speeds) Sustained(size float64, period time.Duration) float64 {
-	return min(s.Most(size, period), s.DemoteMax*period.Seconds())
+	return min(s.Most(size, period), s.balanced().DemoteMax*period.Seconds())
 }
 
 // Load is what the jobs write to one buffer.
@@ -70,23 +82,24 @@ type Plan struct {
 // NewPlan solves equation 5.2 for the least demotion beside checkpoints that leaves the rest of the period enough time
 // to empty the buffer, which is equation 5.3. Where there is none, it demotes at full speed throughout.
 func NewPlan(speeds Speeds, size float64, load Load) Plan {
-	flatOut := Plan{Pattern: 3, speeds: speeds}
 	if !speeds.Known() {
 		if load.Demand > size {
-			return flatOut
+			return Plan{Pattern: 3}
 		}
 		return Plan{Pattern: 1}
 	}
+	idleRate := speeds.DemoteMax
+	speeds = speeds.balanced()
 	empties := func(overflow float64) bool {
 		_, busy := ramp(speeds, load.Demand, overflow)
-		return (load.Period.Seconds()-busy)*speeds.DemoteMax >= load.Demand-overflow
+		return (load.Period.Seconds()-busy)*idleRate >= load.Demand-overflow
 	}
 	least, most := max(load.Demand-size, 0), load.Demand*min(speeds.DemoteMax/speeds.WriteMin, 1)
 	if least == 0 && empties(0) {
 		return Plan{Pattern: 1, speeds: speeds}
 	}
 	if least >= most || !empties(most) {
-		return flatOut
+		return Plan{Pattern: 3, speeds: speeds}
 	}
 	if empties(least) {
 		most = least

@@ -52,6 +52,7 @@ type fragileDisk struct {
 	localDisk
 	root      string
 	catalog   *vfs.MemFS
+	fastSize  int64 // of the server that it is for
 	pageCache []byte
 	available atomic.Uint64
 	openFiles atomic.Int64
@@ -151,11 +152,15 @@ func (d *fragileDisk) SyncDir(path string) error {
 	})
 }
 
-func (d *fragileDisk) SyncAll(string) error {
+// SyncAll takes each directory in the root for a file system of its own.
+func (d *fragileDisk) SyncAll(path string) error {
+	within := func(name string, _ *node) bool { return strings.HasPrefix(name+"/", path+"/") }
 	return d.step("sync all", func() error {
-		d.synced = maps.Clone(d.now)
-		for _, n := range d.now {
-			n.synced = n.now.clone()
+		maps.DeleteFunc(d.synced, within)
+		for name, n := range d.now {
+			if within(name, n) {
+				d.synced[name], n.synced = n, n.now.clone()
+			}
 		}
 		return nil
 	})
@@ -274,9 +279,10 @@ func (f *fragileFile) Close() error {
 
 // image is what a loss of power left.
 type image struct {
-	root    string
-	nodes   map[string]*node
-	catalog *vfs.MemFS
+	root     string
+	nodes    map[string]*node
+	catalog  *vfs.MemFS
+	fastSize int64
 }
 
 func unionOfKeys[K int64 | string, V any](a, b map[K]V) []K {
@@ -296,7 +302,7 @@ func (d *fragileDisk) image(keep chooser) image {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	unsynced := vfs.CrashCloneCfg{UnsyncedDataPercent: choose(keep(-1), 100, 0), RNG: mathrand.New(mathrand.NewPCG(0, 0))}
-	left := image{d.root, map[string]*node{}, d.catalog.CrashClone(unsynced)}
+	left := image{d.root, map[string]*node{}, d.catalog.CrashClone(unsynced), d.fastSize}
 	survives := map[string]bool{}
 	for _, path := range unionOfKeys(d.now, d.synced) {
 		if survives[path] = keep(-1); d.renamed[path] != "" && d.synced[path] == nil { // a rename is atomic, and its old name sorts first
@@ -322,8 +328,9 @@ func (d *fragileDisk) image(keep chooser) image {
 // restore puts the image in the place of the disk that it was taken from, whose server has ended.
 func (i image) restore(t tester) *fragileDisk {
 	must(t, os.RemoveAll(filepath.Join(i.root, "data")))
+	must(t, os.RemoveAll(filepath.Join(i.root, "fast")))
 	d := newFragileDisk(i.root)
-	d.catalog = i.catalog
+	d.catalog, d.fastSize = i.catalog, i.fastSize
 	for _, path := range slices.Sorted(maps.Keys(i.nodes)) {
 		n := i.nodes[path]
 		if n.isDir {

@@ -145,27 +145,3 @@ func (s *Server) awaitsDemotion(r *pb.PeekRequest) error {
 	}
 	return nil
 }
-
-// exportFromDisk is export that spares the flash, where the disk has a sound copy.
-func (s *segment) exportFromDisk(blocks []uint32) ([]*pb.Block, error) {
-	found, err := func() ([]*pb.Block, error) {
-		s.mu.RLock() // so that it stays demoted, or leaves the flash
-		defer s.mu.RUnlock()
-		if _, demoted := s.volume.flash.holds(s.id); !demoted {
-			return nil, errChanged
-		}
-		f, err := s.volume.disk.Open(s.volume.dir.segment(s.id), 0)
-		if err != nil {
-			return nil, err
-		}
-		copied := &segment{id: s.id, inode: s.inode, volume: s.volume}
-		copied.mu.file, copied.mu.length = f, s.mu.length
-		defer copied.close()
-		defer f.Uncache(0, tableSize+blockExtent(slices.Max(blocks), 1).End())
-		return copied.export(blocks)
-	}()
-	if err != nil || slices.ContainsFunc(found, (*pb.Block).GetDamaged) {
-		return s.export(blocks)
-	}
-	return found, nil
-}

@@ -240,8 +240,8 @@ func findRoom(r *rig, present []byte) (found room) {
 	for b := range found.held {
 		offset := offsetOf(b * wire.BlockSize)
 		entry := make(entries, entrySize)
-		if f, err := os.Open(r.segmentPath(1, uint64(offset/wire.SegmentSize))); err == nil {
-			must(r.t, errors.Join(readPadded(localFile{f}, entry, entryOffset(offset%wire.SegmentSize)), f.Close()))
+		if f, err := r.openFile(segmentID{inode: 1, index: uint64(offset / wire.SegmentSize)}); err == nil {
+			must(r.t, errors.Join(readPadded(f, entry, entryOffset(offset%wire.SegmentSize)), f.Close()))
 		}
 		found.held[b], found.fill[b] = entry.held(0), entry.fill(0)
 		if filled := len(bytes.TrimRight(present[b*wire.BlockSize:][:wire.BlockSize], "\x00")); found.fill[b] < filled {
@@ -263,7 +263,7 @@ func (m *modelled) actions() map[string]func(*rapid.T) {
 	write := func(t *rapid.T) {
 		m.write(places.Draw(t, "place"), lengths.Draw(t, "length"), rapid.Byte().Draw(t, "value"))
 	}
-	return map[string]func(*rapid.T){
+	actions := map[string]func(*rapid.T){
 		"write": write, "write more": write, "write still more": write,
 		"read": func(t *rapid.T) {
 			place := places.Draw(t, "place")
@@ -295,13 +295,34 @@ func (m *modelled) actions() map[string]func(*rapid.T) {
 			}
 		},
 	}
+	if m.flash != nil {
+		actions["demote"] = func(t *rapid.T) { m.demote(1, rapid.Uint64Range(0, 1).Draw(t, "segment")) }
+		actions["leave the flash"] = func(t *rapid.T) {
+			must(t, m.flash.evictIfDemoted(segmentID{inode: 1, index: rapid.Uint64Range(0, 1).Draw(t, "segment")}))
+		}
+		actions["fill no more than the flash"] = func(*rapid.T) { m.checkFlash() }
+	}
+	return actions
+}
+
+// drawRig returns a server without flash, or with more or less than a modelled file needs, for a job or for none.
+func drawRig(t *rapid.T) *rig {
+	size := rapid.SampledFrom([]int64{0, 0, 96 * kib, mib}).Draw(t, "flash")
+	if size == 0 {
+		return newRig(t)
+	}
+	meta := newMockMeta(t)
+	if rapid.Bool().Draw(t, "a job's") {
+		meta.addJobs(time.Hour)
+		meta.checkpoints.Store(uint64(1), &pb.Checkpoint{Job: 1, Version: 1})
+	}
+	return newFlashRig(t, serverID, meta, size)
 }
 
 func TestAFileMatchesItsModelThroughRestartsAndLossesOfPower(t *testing.T) {
 	t.Parallel()
-	meta := newMockMeta(t)
 	rapid.Check(t, func(t *rapid.T) {
-		m := &modelled{rig: startRig(t, meta, newFragileDisk(tempDir(t))), promise: newPromise(1)}
+		m := &modelled{rig: drawRig(t), promise: newPromise(1)}
 		t.Repeat(m.actions())
 		m.settle()
 		m.promise.check(m.rig)
@@ -349,8 +370,11 @@ func TestPowerMayFailAtEveryStep(t *testing.T) {
 	m.shorten(5000) // drops one segment and cuts the other
 	m.write(windowSize, windowSize, 'e')
 	m.sync()
-	m.kill()
+	m.surviveOutages(t, outages)
+}
 
+func (m *modelled) surviveOutages(t *testing.T, outages *[]outage) {
+	m.kill()
 	for _, o := range *outages {
 		t.Run(o.name, func(t *testing.T) {
 			r := startRig(t, m.meta, o.left.restore(t))
@@ -361,6 +385,9 @@ func TestPowerMayFailAtEveryStep(t *testing.T) {
 				found.check(r)
 			}
 			(&modelled{rig: r, room: findRoom(r, found.present())}).checkRoom(0)
+			if r.flash != nil {
+				r.checkLeavingChangesNothing(found)
+			}
 		})
 	}
 }

@@ -102,6 +102,8 @@ type mockMeta struct {
 	epochs               atomic.Pointer[pb.Epochs]
 	moment               atomic.Uint64 // of changes, once an epoch has ended
 	heard                atomic.Pointer[pb.HeartbeatRequest]
+	forecast             atomic.Pointer[pb.Forecast]
+	checkpoints          sync.Map // by inode
 	layouts, addresses   sync.Map // by inode, and by server
 }
 
@@ -122,7 +124,7 @@ func newMockMeta(t tester) *mockMeta {
 		id, _ := strconv.Atoi(r.Name)
 		reply := &pb.HeartbeatReply{
 			Id: uint32(id), BootId: r.BootId, FileSystem: m.fileSystem.Load().([]byte), GrantKey: grantKey, Clock: m.clock.Load(), Epochs: m.epochs.Load(),
-			Evicted: m.evicted.Load(),
+			Evicted: m.evicted.Load(), Forecast: m.forecast.Load(),
 		}
 		for _, eviction := range *m.evictions.Load() {
 			if eviction.Number > r.Fenced && len(reply.Evictions) < evictionsPerReply {
@@ -150,12 +152,15 @@ func (m *mockMeta) layoutOf(inode uint64) *pb.Layout {
 	if placed, ok := m.layouts.Load(inode); ok {
 		return proto.CloneOf(placed.(*pb.Layout))
 	}
-	return &pb.Layout{StripeSize: mib, Generation: 1, Datafiles: slices.Repeat(oneDatafile().Datafiles, 8)}
+	stored, _ := m.checkpoints.Load(inode)
+	checkpoint, _ := stored.(*pb.Checkpoint)
+	return &pb.Layout{StripeSize: mib, Generation: 1, Datafiles: slices.Repeat(oneDatafile().Datafiles, 8), Checkpoint: checkpoint}
 }
 
 // place gives a file of one datafile its next layout.
 func (m *mockMeta) place(inode uint64, d *pb.Datafile) {
-	m.layouts.Store(inode, &pb.Layout{StripeSize: mib, Generation: m.layoutOf(inode).Generation + 1, Datafiles: []*pb.Datafile{d}})
+	last := m.layoutOf(inode)
+	m.layouts.Store(inode, &pb.Layout{StripeSize: mib, Generation: last.Generation + 1, Datafiles: []*pb.Datafile{d}, Checkpoint: last.Checkpoint})
 }
 
 func (m *mockMeta) serveLayouts(_ context.Context, r *pb.LayoutsRequest) (*pb.LayoutsReply, error) {
@@ -200,7 +205,11 @@ func startRigAs(t tester, id uint32, meta *mockMeta, disk *fragileDisk) *rig {
 }
 
 func (r *rig) start() {
-	server, err := open(r.meta.config(r.disk.root, r.id), r.disk, r.disk.catalog)
+	config := r.meta.config(r.disk.root, r.id)
+	if r.disk.fastSize > 0 {
+		config.Fast = Fast{Dir: filepath.Join(r.disk.root, "fast"), Size: r.disk.fastSize}
+	}
+	server, err := open(config, r.disk, r.disk.catalog)
 	must(r.t, err)
 	r.serve(server)
 }
@@ -318,7 +327,7 @@ func (r *rig) dial(slot uint32) *testStrand {
 }
 
 func (r *rig) segmentPath(inode, index uint64) string {
-	return r.dir.segment(segmentID{inode: inode, index: index})
+	return r.pathOf(segmentID{inode: inode, index: index})
 }
 
 // rot flips a bit of a first segment's data, behind the server's back.

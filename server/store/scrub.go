@@ -178,7 +178,9 @@ func (b *scrubber) scrubSegment(ctx context.Context, id segmentID) error {
 		}
 		err = cmp.Or(err, ctx.Err(), look(func(seg *segment) error {
 			bad, err := seg.rotten(e)
-			sound = len(bad) == 0
+			if sound = len(bad) == 0; sound && err == nil {
+				err = seg.scrubTwin(e)
+			}
 			return err
 		}))
 	}

@@ -101,7 +101,7 @@ func (all taken) checkHoles(r *rig, from int) {
 func TestSnapshotsStayAsTheyWereWhateverHappensToTheFile(t *testing.T) {
 	t.Parallel()
 	rapid.Check(t, func(t *rapid.T) {
-		m, all := &modelled{rig: newRig(t), promise: newPromise(1)}, taken{}
+		m, all := &modelled{rig: drawRig(t), promise: newPromise(1)}, taken{}
 		actions := m.actions()
 		actions["snapshot"] = func(*rapid.T) { all = all.with(m) }
 		actions["snapshot again"] = actions["snapshot"]

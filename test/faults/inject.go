@@ -134,7 +134,7 @@ func (r *run) cutPower(nodes []*testbed.Node, hold func() error) error {
 	return inTurn(
 		func() error { return each(links, link.cut) },
 		all(func(n *testbed.Node) error { return n.Stop(syscall.SIGKILL) }),
-		all(func(n *testbed.Node) error { return n.Disk.LosePower() }),
+		all(func(n *testbed.Node) error { return n.LosePower() }),
 		hold,
 		func() error { return each(links, link.mend) },
 		all((*testbed.Node).Start),

@@ -21,7 +21,12 @@ import (
 	"github.com/plaitfs/plait/test/faults/workload"
 )
 
-const mounts = 3
+const (
+	mounts = 3
+	// Where servers have flash, these are the directories of two jobs. So each round's files are a checkpoint, which is demoted
+	// whenever it rests; and another, nearly as large as the flash, competes with them for it.
+	roundsDir, bulkDir = "/rounds", "/bulk"
+)
 
 // Config describes a run.
 type Config struct {
@@ -70,7 +75,7 @@ func Run(config Config) (_ Report, err error) {
 		return r.report, err
 	}
 	for round, left := 1, r.Faults; left > 0; round, left = round+1, left-r.PerRound {
-		if err := r.round(fmt.Sprint("/round-", round), min(left, r.PerRound)); err != nil {
+		if err := r.round(fmt.Sprint(roundsDir, "/round-", round), min(left, r.PerRound)); err != nil {
 			return r.report, fmt.Errorf("round %d: %w", round, errors.Join(err, r.bed.Check()))
 		}
 		r.AfterRound(r.report)
@@ -94,12 +99,48 @@ func (r *run) prepare() error {
 		if err = create(ctx, c, archive, workload.Filled(archive)); err == nil {
 			r.archive, err = keep(ctx, c, archive)
 		}
-		return err
+		return errors.Join(err, c.MkdirAll(ctx, roundsDir, 0o755), c.MkdirAll(ctx, bulkDir, 0o755))
 	})
+	if err == nil && r.FastServers > 0 {
+		err = each([]string{roundsDir, bulkDir}, func(dir string) error {
+			_, err := r.bed.Plait("job", "add", dir[1:], "--dir", dir, "--period=1s")
+			return err
+		})
+	}
 	if err == nil && slices.Contains(r.Kinds, Flip) {
 		_, err = r.bed.AwaitClean(archive.Path)
 	}
+	if err == nil && slices.Contains(r.Kinds, Flip) {
+		err = r.bed.Await("the archive is on every disk", r.archiveOnDisks)
+	}
 	return err
+}
+
+func (r *run) archiveOnDisks() error {
+	layout, err := r.bed.Layout(r.archive.Path)
+	found := 0
+	for _, n := range r.bed.IO {
+		paths, _ := filepath.Glob(segmentsOf(n, r.archive.inode) + "/*.0")
+		found += len(paths)
+	}
+	if want := len(slices.Concat(layout.Datafiles...)); err == nil && found != want {
+		err = fmt.Errorf("%d of its %d segments are", found, want)
+	}
+	return err
+}
+
+// writeBulk fills the flash. The file is checked, and removed, with those of the last round.
+func (r *run) writeBulk(ctx context.Context, c *client.Client, name string) error {
+	if r.FastServers == 0 {
+		return nil
+	}
+	f := workload.File{Path: bulkDir + "/" + name, Habit: workload.Resting, StripeSize: 64 << 10, Width: r.Servers}
+	content := make([]byte, int(r.FastSize)*r.Servers/r.Copies*3/4)
+	for i := range content {
+		content[i] = byte(r.random.Uint32())
+	}
+	r.kept = append(r.kept, keptFile{File: f, content: content})
+	return create(ctx, c, f, content)
 }
 
 func (r *run) round(dir string, faults int) error {
@@ -114,6 +155,7 @@ func (r *run) round(dir string, faults int) error {
 				return each(workload.Halves[:], func(half string) error { return c.MkdirAll(ctx, dir+"/"+half, 0o755) })
 			}),
 			each(plan.Files, func(f workload.File) error { return create(ctx, c, f, nil) }),
+			r.writeBulk(ctx, c, filepath.Base(dir)),
 		)
 	})
 	if err != nil {

@@ -20,6 +20,16 @@ func segmentsOf(n *testbed.Node, inode uint64) string {
 	return fmt.Sprintf("%s/data/%02x/%016x", n.Dir(), inode&0xff, inode)
 }
 
+// readSegment takes the file on flash, unless that has left meanwhile.
+func readSegment(n *testbed.Node, inode uint64, datafile int) ([]byte, error) {
+	fast := fmt.Sprintf("%s/%016x.%d.0", n.FastDir(), inode, datafile)
+	segment, err := os.ReadFile(fast)
+	if _, gone := os.Stat(fast); gone != nil {
+		return os.ReadFile(fmt.Sprintf("%s/%d.0", segmentsOf(n, inode), datafile))
+	}
+	return segment, err
+}
+
 // flip changes one bit of the archive, which is sealed and has a copy on every server.
 func (r *run) flip(f fault, what *string) error {
 	paths, err := filepath.Glob(segmentsOf(f.node, r.archive.inode) + "/*.0")
@@ -63,7 +73,7 @@ func (r *run) compareCopies(f keptFile, servers map[uint32]*testbed.Node) error 
 			return &history.Violation{Reason: fmt.Sprintf("the cluster is healthy, and datafile %d of %s is on %v", datafile, f.Path, copies)}
 		}
 		for _, server := range layout.Datafiles[datafile] {
-			segment, err := os.ReadFile(fmt.Sprintf("%s/%d.0", segmentsOf(servers[server], f.inode), datafile))
+			segment, err := readSegment(servers[server], f.inode, datafile)
 			if err != nil && !errors.Is(err, fs.ErrNotExist) {
 				return err
 			}

@@ -94,6 +94,7 @@ type Layout struct {
 	Datafiles  [][]uint32
 	Uncopied   [][]uint32
 	Dirty      bool
+	Tier       string
 }
 
 // Layout takes a path inside the file system.

@@ -32,6 +32,9 @@ type Config struct {
 	InMemory bool
 	// XFS takes the place of ext4.
 	XFS bool
+	// FastServers is how many of the I/O servers have a fast tier of FastSize, on a disk of its own.
+	FastServers int
+	FastSize    int64
 	// CallerLink puts the caller's own host behind a link like the others', which can be shaped.
 	CallerLink bool
 }
@@ -109,7 +112,12 @@ func (c *Cluster) addNodes(nodes *[]*Node, role string, count int) error {
 		if err := errors.Join(makeDisk(c.DiskSize), n.StepClock(0)); err != nil {
 			return err
 		}
-		*nodes = append(*nodes, n)
+		if *nodes = append(*nodes, n); role == "io" && i < c.FastServers {
+			n.Flash = &Disk{n.Disk.dir + "-flash", c.XFS}
+			if err := n.Flash.make(c.DiskSize); err != nil {
+				return err
+			}
+		}
 	}
 	return nil
 }
@@ -186,7 +194,9 @@ func (c *Cluster) Close() error {
 		_ = unix.Unmount(m.Dir, unix.MNT_FORCE|unix.MNT_DETACH) // it may not be mounted
 	}
 	for _, n := range c.Nodes() {
-		_ = unix.Unmount(n.Disk.dir, unix.MNT_DETACH) // likewise
+		for _, disk := range n.disks() {
+			_ = unix.Unmount(disk.dir, unix.MNT_DETACH) // likewise
+		}
 	}
 	if c.network != nil {
 		err = errors.Join(err, c.network.close())

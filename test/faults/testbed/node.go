@@ -15,8 +15,9 @@ import (
 // Node is a server, with a host and a disk of its own. Only StepClock and the host's methods may overlap other calls.
 type Node struct {
 	*Host
-	Disk Disk
-	Role string
+	Disk  Disk
+	Flash *Disk // nil unless it has a fast tier
+	Role  string
 
 	cluster *Cluster
 	process *process // nil while it is down
@@ -68,6 +69,24 @@ func (p *process) end(signal syscall.Signal, patience time.Duration) error {
 // Dir is where the server keeps its files.
 func (n *Node) Dir() string { return filepath.Join(n.Disk.dir, "node") }
 
+// FastDir is where it keeps its fast tier, if it has one.
+func (n *Node) FastDir() string { return n.Disk.dir + "-flash/fast" }
+
+func (n *Node) disks() []Disk {
+	if n.Flash == nil {
+		return []Disk{n.Disk}
+	}
+	return []Disk{n.Disk, *n.Flash}
+}
+
+// LosePower is that of all its disks.
+func (n *Node) LosePower() (err error) {
+	for _, disk := range n.disks() {
+		err = errors.Join(err, disk.LosePower())
+	}
+	return err
+}
+
 func (n *Node) address() string { return net.JoinHostPort(n.ip.String(), "7411") }
 func (n *Node) clock() string   { return n.Disk.dir + ".clock" }
 
@@ -76,6 +95,9 @@ func (n *Node) Start() (err error) {
 	args := []string{"serve", "--role", n.Role, "--dir", n.Dir(), "--listen", n.address(), "--name", n.Name}
 	if n.Role == "meta" && n.cluster.ClientTimeout > 0 {
 		args = append(args, "--client-timeout", n.cluster.ClientTimeout.String())
+	}
+	if n.Flash != nil {
+		args = append(args, "--fast", n.FastDir(), fmt.Sprint("--fast-size=", n.cluster.FastSize))
 	}
 	n.process, err = n.cluster.launch(n.Host, []string{"PLAIT_CLOCK_SKEW=" + n.clock()}, args...)
 	return err
