@@ -155,7 +155,7 @@ func TestServersCalibrateWarnAndRefuseBadJobs(t *testing.T) {
 	c := newCluster(t, "--io", "1", "--fast-size", "16MiB")
 	var measured jobsReport
 	c.run(t, "job", "calibrate", "--trial=50ms", "--json").reports(t, &measured)
-	if f := measured.Flash[0]; !(f.WriteMax > f.WriteMin && f.WriteMin > 0 && f.DemoteMax > f.DemoteMin && f.DemoteMin > 0) {
+	if f := measured.Flash[0]; min(f.WriteMax-f.WriteMin, f.WriteMin, f.DemoteMax-f.DemoteMin, f.DemoteMin) <= 0 {
 		t.Errorf("measured %+v", f)
 	}
 	wantEqual(t, "what calibration leaves on flash", names(t, c.state+"/io1/fast"), "node")

@@ -137,6 +137,13 @@ func (g *gauntlet) wantOnlyLiveData(t *testing.T, mount string) {
 				}
 				stored, segments = stored+stat.Blocks*512, segments+1
 			}
+			fast, _ := filepath.Glob(n.FastDir() + "/*.*")
+			for _, path := range fast {
+				inode, segment, _ := strings.Cut(filepath.Base(path), ".")
+				if !slices.Contains(paths, fmt.Sprint(n.Dir(), "/data/", inode[14:], "/", inode, "/", segment)) {
+					err = fmt.Errorf("%s is on flash alone", path)
+				}
+			}
 		}
 		if stored > live+segments*64*kib {
 			return fmt.Errorf("%d bytes are stored for %d", stored, live)

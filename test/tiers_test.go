@@ -103,7 +103,9 @@ func TestServersCopyAfterDemotionOverTheNamedNetwork(t *testing.T) {
 	serve := command(t, plaitBinary, "serve", config, "--role=io", "--dir", near, "--listen=:7413", "--fast-size=16M")
 	must(t, serve.Start())
 	go func() { _ = serve.Wait() }() // the workspace ends it
-	eventually(t, "the second server has joined", func() bool { return strings.Count(plait(t, "node", "list", "--json", config).succeeds(t), `"duty"`) == 2 })
+	eventually(t, "the second server has joined", func() bool {
+		return strings.Count(plait(t, "node", "list", "--json", config).succeeds(t), `"duty"`) == 2
+	})
 	dir := s.mount(config)
 	network := s.Address(2) + "/24"
 	plait(t, "layout", "set", "--copies=2", "--width=2", dir).succeeds(t)

@@ -6,8 +6,9 @@ import (
 )
 
 const (
-	// StallTime is how long a job may go without moving StallBytes before it counts as stalled.
-	StallTime  = time.Second
+	// StallTime is how long a job may go without moving before it counts as stalled.
+	StallTime = time.Second
+	// StallBytes is what counts as moving.
 	StallBytes = 256 << 10
 	// AskInterval is how often a waiting job must ask again. One that misses two loses its place.
 	AskInterval = 2 * time.Second

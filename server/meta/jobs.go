@@ -166,7 +166,7 @@ func (s *Server) addJob(ctx context.Context, r *pb.Job) (*pb.JobsReply, error) {
 			}
 			others := policy.Jobs
 			policy.LastJob++
-			policy.Jobs = append(others, &pb.Job{
+			policy.Jobs = append(policy.Jobs, &pb.Job{
 				Id: policy.LastJob, Name: r.Name, Dir: r.Dir, Nodes: r.Nodes, Mtbf: r.Mtbf, Period: r.Period, Size: r.Size, Keep: r.Keep,
 				CopyAfterDemotion: r.CopyAfterDemotion, CopyNetwork: r.CopyNetwork, Added: s.now(), Request: r.Request,
 			})

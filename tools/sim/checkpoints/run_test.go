@@ -53,8 +53,8 @@ func TestBaselinesTakeTheTimeThatTheirRulesSay(t *testing.T) {
 
 func TestHitsAreThoseOfTheJobsThatStayOnFlash(t *testing.T) {
 	w := parse(t, "periods = 1\n"+small)
-	for i, hours := range []time.Duration{1, 2, 4, 4} {
-		w.Jobs[i].MTBF = hours * time.Hour
+	for i, hours := range []int{1, 2, 4, 4} {
+		w.Jobs[i].MTBF = time.Duration(hours) * time.Hour
 	}
 	near(t, "the hits of the two oldest", Run(w, FIFO, 0).Hits, (0.25+0.25)/2)
 	near(t, "those with the two coldest sent to disk", Run(w, Plait, 0).Hits, (1+0.5)/2)
