@@ -25,7 +25,7 @@ LEFT_TO_THE_HOST = |BadInput|Addresses|ATreeAnd|TwoDaemons|ThatCannotWork|AManag
 LEFT_TO_THE_HOST := $(LEFT_TO_THE_HOST)|WaitOutAnOutage|ALayoutIsSet|WritesGoOn|ThePolicy|WhoIsNotRoot
 LEFT_OUT_6.1 = |TestShards|TestSnapshots|OutlastTheLeader|DeathOf|DamagedData|CopiesAreSplit|OpensNoSocket|TestUnmounting|TestPOSIX/posixtest
 LEFT_OUT_6.1 := $(LEFT_OUT_6.1)|TestCoherence|ACallThatWaits|ASilentClient|ANewDaemon|BrokenStrands
-LEFT_OUT_6.1 := $(LEFT_OUT_6.1)|WaysToMount|NamesAndAttributes|Trace|NFS|Rails|AnFsyncFails|LetsNoScattered|FioVerifies$(LEFT_TO_THE_HOST)
+LEFT_OUT_6.1 := $(LEFT_OUT_6.1)|WaysToMount|TakeTurns|NamesAndAttributes|Trace|NFS|Rails|AnFsyncFails|LetsNoScattered|FioVerifies$(LEFT_TO_THE_HOST)
 LEFT_OUT_6.12 = |TestCoherence/kernel-fuse|DeathOfADaemon|FioAndAnUntar|MountsEndCleanly$(LEFT_TO_THE_HOST)
 
 # This kernel has no BTF.

@@ -10,11 +10,11 @@ const (
 	// NodeMTBF is how long one compute node is taken to run between failures.
 	NodeMTBF = 5 * 365 * 24 * time.Hour
 
-	// A version is compared with this many on either side, so a job may leave two small entries beside each checkpoint.
-	neighbours = 3
-	// One that is smaller than this part of an earlier one was cut short, and than that part of a later one is no checkpoint.
-	ofEarlier, ofLater = 0.9, 0.1
-	gapsLearned        = 5
+	// A version with less than this part of the largest is no checkpoint.
+	ofLargest = 0.1
+	// One with less than this part of any of so many checkpoints before it was cut short.
+	ofEarlier, compared = 0.9, 3
+	gapsLearned         = 5
 )
 
 // MTBF estimates a job's time between failures. What was expected of it counts as one failure seen, so the first real ones
@@ -43,10 +43,11 @@ func LoadOf(demands []Demand) (load Load) {
 
 // Checkpoint is one version, as the namespace has it.
 type Checkpoint struct {
-	Began, Modified int64 // the latest time of any of its files
+	Began, Modified int64 // the latest change of any of its files
 	Bytes           int64
 	Writing         bool // its job is in the queue for it, or its command runs
 	Clean           bool // all its files are closed, and durable
+	Exposed         bool // some are lost, or have yet to be copied
 	Marked          bool // a command made it
 	Succeeded       bool // that command did
 }
@@ -54,27 +55,32 @@ type Checkpoint struct {
 // History is a job's versions, oldest first.
 type History []Checkpoint
 
-// Whole reports whether a restart could be made from a version. Only its command can know that. Otherwise it goes by size.
-func (h History) Whole(i int) bool {
-	c := h[i]
-	if c.Marked || c.Writing || c.Bytes == 0 {
-		return c.Succeeded && c.Bytes > 0
+// Whole says of each version whether a restart could be made from it. Only its command can know that. Otherwise it goes by size.
+func (h History) Whole() []bool {
+	var largest int64
+	for _, c := range h {
+		largest = max(largest, c.Bytes)
 	}
-	return float64(c.Bytes) >= max(ofEarlier*h[max(i-neighbours, 0):i].largest(), ofLater*h[i+1:min(i+1+neighbours, len(h))].largest())
+	whole, earlier := make([]bool, len(h)), make([]int64, compared)
+	for i, c := range h {
+		sizable := c.Bytes > 0 && float64(c.Bytes) >= ofLargest*float64(largest)
+		if whole[i] = c.Succeeded && c.Bytes > 0; !c.Marked {
+			whole[i] = sizable && !c.Writing && c.matches(slices.Max(earlier))
+		}
+		if sizable {
+			earlier = append(earlier[1:], c.Bytes)
+		}
+	}
+	return whole
 }
 
-func (h History) largest() (bytes float64) {
-	for _, c := range h {
-		bytes = max(bytes, float64(c.Bytes))
-	}
-	return bytes
-}
+func (c Checkpoint) matches(bytes int64) bool { return float64(c.Bytes) >= ofEarlier*float64(bytes) }
 
 // wholes returns the whole versions, newest first.
 func (h History) wholes() (found History) {
-	for i, c := range slices.Backward(h) {
-		if h.Whole(i) {
-			found = append(found, c)
+	for i, whole := range slices.Backward(h.Whole()) {
+		if whole {
+			found = append(found, h[i])
 		}
 	}
 	return found
@@ -100,19 +106,25 @@ func (h History) Period() time.Duration {
 	return time.Duration(gaps[len(gaps)/2])
 }
 
-// Doomed returns the versions to delete, so that keep whole and durable ones are left.
+// Doomed returns the versions that keep newer ones replace, each of them whole and safe.
 //
-// It spares what is newer than the newest whole one that goes, which may belong with those that stay; and one that is open, or
-// was written to after the oldest that stays began, which may be a log, or hold a newer checkpoint under an old name.
+// It spares what is newer than the newest whole one that may go, which may belong with those that stay; and one that is open, or
+// has changed since the oldest that stays began, which may be a log, or hold a newer checkpoint under an old name.
 func (h History) Doomed(keep int) (doomed []int64) {
-	safe := slices.DeleteFunc(h.wholes(), func(c Checkpoint) bool { return !c.Clean })
+	safe := slices.DeleteFunc(h.wholes(), func(c Checkpoint) bool { return !c.Clean || c.Exposed })
 	if keep < 1 || len(safe) <= keep {
 		return nil
 	}
 	for _, c := range h {
-		if c.Began <= safe[keep].Began && c.Clean && c.Modified < safe[keep-1].Began {
+		replaced := !slices.ContainsFunc(safe[:keep], func(newer Checkpoint) bool { return !newer.replaces(c) })
+		if replaced && c.Began <= safe[keep].Began && c.Clean && c.Modified < safe[keep-1].Began {
 			doomed = append(doomed, c.Began)
 		}
 	}
 	return doomed
+}
+
+// replaces lets no guess outweigh a command's word, or a larger version.
+func (c Checkpoint) replaces(old Checkpoint) bool {
+	return c.Succeeded || !old.Succeeded && c.matches(old.Bytes)
 }

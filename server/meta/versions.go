@@ -10,6 +10,7 @@ import (
 	"syscall"
 	"time"
 
+	"github.com/plaitfs/plait/internal/layout"
 	"github.com/plaitfs/plait/internal/wire"
 	"github.com/plaitfs/plait/internal/wire/pb"
 	"github.com/plaitfs/plait/server/burst"
@@ -61,7 +62,8 @@ func (s *Server) historyOf(whole namespace.Whole, job *pb.Job) (history burst.Hi
 		v, attr := byStart[began], m.Inode.Attr
 		if v.name = m.Name.Name; m.Inode.Layout != nil {
 			v.files, v.Bytes, v.Clean = v.files+1, v.Bytes+min(attr.Size, bytesOf(m.Inode)), v.Clean && !m.Inode.Layout.Dirty
-			v.Modified = max(v.Modified, nanosOf(attr.Mtime))
+			condition := layout.ConditionOf(m.Inode.Layout)
+			v.Modified, v.Exposed = max(v.Modified, nanosOf(attr.Ctime)), v.Exposed || condition == layout.Behind || condition == layout.Lost
 		}
 	})
 	for _, began := range slices.Sorted(maps.Keys(byStart)) {
@@ -73,16 +75,13 @@ func (s *Server) historyOf(whole namespace.Whole, job *pb.Job) (history burst.Hi
 		history[len(history)-1].Writing = !history[len(history)-1].Clean && s.jobs.mu.queue.Place(job.Id) > 0
 	}
 	s.jobs.mu.Unlock()
-	for i := range shown {
-		shown[i].Whole = history.Whole(i)
+	for i, whole := range history.Whole() {
+		shown[i].Whole = whole
 	}
 	return history, shown
 }
 
-func nanosOf(t *pb.Time) int64 {
-	const limit = math.MaxInt64/int64(time.Second) - 1
-	return min(max(t.GetSeconds(), -limit), limit)*int64(time.Second) + int64(t.GetNanos())
-}
+func nanosOf(t *pb.Time) int64 { return time.Unix(t.GetSeconds(), int64(t.GetNanos())).UnixNano() }
 
 // lookAt returns nil if there is no need or no time for another look.
 func (s *Server) lookAt(job *pb.Job) (history burst.History, err error) {
@@ -102,7 +101,7 @@ func (s *Server) lookAt(job *pb.Job) (history burst.History, err error) {
 		j.mu.Lock()
 		defer j.mu.Unlock()
 		w.latest, w.restAfter, w.copies = history.Latest(), time.Now().Add(lookRest*time.Since(began)), 1
-		w.settled = w.settled && whole.Err() == nil && !slices.ContainsFunc(history, func(c burst.Checkpoint) bool { return !c.Clean })
+		w.settled = w.settled && whole.Err() == nil && !slices.ContainsFunc(history, func(c burst.Checkpoint) bool { return !c.Clean || c.Exposed })
 		if !job.CopyAfterDemotion && cmp.Or(dir.GetStriping().GetMode(), s.settings().Mode) != pb.Striping_LAZY {
 			w.copies = cmp.Or(dir.GetStriping().GetCopies(), s.settings().Copies)
 		}

@@ -62,7 +62,10 @@ func openFlash(v *volume, config Config) (*flash, error) {
 		return nil, f.record(nil)
 	}
 	if bound.Id == "" || bound.Id != f.id {
-		bound.Speeds, err = nil, f.mark(config.UUID)
+		bound.Speeds = nil
+		if err = f.checkUnused(config.Dir, owner != ""); err == nil {
+			err = f.mark(config.UUID)
+		}
 	}
 	f.init(&bound)
 	if err := cmp.Or(err, f.checkSize()); err != nil {
@@ -97,6 +100,23 @@ func (f *flash) listFiles() ([]segmentID, error) {
 		}
 		return id, err
 	})
+}
+
+// checkUnused refuses a directory that holds anything but what an earlier start of this node has left, or that the node has another use for.
+func (f *flash) checkUnused(nodeDir string, marked bool) error {
+	own, _ := os.Stat(f.root)
+	for _, name := range []string{"", dataName, catalogName} {
+		if other, _ := os.Stat(filepath.Join(nodeDir, name)); os.SameFile(own, other) {
+			return fmt.Errorf("--fast is %s, where the node keeps its other files: name a directory on the flash", f.root)
+		}
+	}
+	entries, _ := os.ReadDir(f.root) // which listFiles has read
+	for _, entry := range entries {
+		if name := entry.Name(); !marked && name != "lost+found" && name != ownerName && name != probeName {
+			return fmt.Errorf("%s holds %q: name an empty directory with --fast", f.root, name)
+		}
+	}
+	return nil
 }
 
 // mark gives the directory a new id.

@@ -325,6 +325,20 @@ func TestACopyAfterDemotionGoesFromDiskToDisk(t *testing.T) {
 	second.expect(second.file(), 0, fill('a', mib))
 }
 
+func TestALaterCopyNeverWaitsForItsLimit(t *testing.T) {
+	t.Parallel()
+	meta := newMockMeta(t)
+	meta.addJobs(time.Hour)
+	first, second := newFlashRig(t, 1, meta, 8*mib), newFlashRig(t, 2, meta, 8*mib)
+	second.flash.setSpeeds(&pb.Speeds{WriteMax: 1, WriteMin: 1, DemoteMax: 1})
+	meta.checkpoints.Store(uint64(1), &pb.Checkpoint{Job: 1, Version: 1})
+	meta.place(1, on(1, 2))
+	first.writeSynced(first.file(), 0, fill('a', mib))
+	if second.flash.writePace.take(1) < time.Hour {
+		t.Error("its bytes do not count against the writes whose first copy is there")
+	}
+}
+
 func TestAServerRefusesToStartWithoutItsFlash(t *testing.T) {
 	t.Parallel()
 	r, dir, fast := &rig{t: t, id: serverID, meta: newMockMeta(t)}, t.TempDir(), t.TempDir()
@@ -343,6 +357,10 @@ func TestAServerRefusesToStartWithoutItsFlash(t *testing.T) {
 		r.serve(server)
 		r.holdDemotionIfAny()
 	}
+	used := t.TempDir()
+	must(t, os.Mkdir(used+"/trial", 0o700))
+	start(Fast{Dir: used, Size: mib}, "name an empty directory")
+	start(Fast{Dir: filepath.Join(dir, dataName), Size: mib}, "its other files")
 	start(Fast{Dir: fast, Size: 1 << 60}, "use less")
 	start(Fast{Dir: fast, Size: 8 * mib}, "")
 	for inode := range uint64(3) {

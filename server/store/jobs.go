@@ -72,13 +72,13 @@ func (j *jobs) report() (traffic []*pb.Traffic, digest uint64) {
 }
 
 // afterWrite counts a checkpoint's write, and paces it.
-func (s *Server) afterWrite(ctx context.Context, c *pb.Checkpoint, request *wire.Request, bytes int) {
-	if c == nil || len(request.Extents) == 0 {
+func (s *Server) afterWrite(ctx context.Context, c *pb.Checkpoint, w incoming, bytes int) {
+	if c == nil || len(w.Extents) == 0 {
 		return
 	}
 	s.jobs.count(c, func(t *pb.Traffic) { t.Written += uint64(bytes) })
-	if id, _ := locate(request, request.Extents[0]); s.flash != nil {
-		s.flash.paceWrite(ctx, id, versionOf(c), bytes)
+	if id, _ := locate(w.Request, w.Extents[0]); s.flash != nil {
+		s.flash.paceWrite(ctx, id, versionOf(c), bytes, w.at.first)
 	}
 }
 

@@ -69,7 +69,7 @@ func (r *resident) demote(pace func(bytes int) error) error {
 func (r *resident) spill() error {
 	if r.mu.where == onFlash || r.mu.where == leavingDisk {
 		made, err := r.stage(r.mu.fast, func(bytes int) error {
-			r.flash.diskPace.take(bytes) // others pay for it
+			r.flash.diskPace.owe(bytes)
 			return nil
 		})
 		defer made.discard()

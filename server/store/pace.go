@@ -36,6 +36,13 @@ func (l limiter) take(bytes int) (wait time.Duration) {
 	return wait
 }
 
+// owe has others wait for bytes that cannot, unless they are a second behind already.
+func (l limiter) owe(bytes int) {
+	if l.Tokens() > -float64(l.Limit()) {
+		l.take(bytes)
+	}
+}
+
 // pacing holds checkpoints and demotion to the scheduler's rates.
 type pacing struct {
 	writePace, demotePace, diskPace limiter
@@ -73,8 +80,9 @@ func sleep(ctx context.Context, pause time.Duration) error {
 }
 
 // paceWrite holds back the answer to a checkpoint's write, which slows its writer with no lock held. It also waits a while
-// for the room that the next ones will need.
-func (f *flash) paceWrite(ctx context.Context, id segmentID, v burst.Version, bytes int) {
+// for the room that the next ones will need. Only the first copy waits: a later one would hold up a strand that all clients
+// share, and be taken for hung.
+func (f *flash) paceWrite(ctx context.Context, id segmentID, v burst.Version, bytes int, first bool) {
 	fast := f.find(id) != nil
 	f.mu.Lock()
 	if f.mu.buffer.Class(v) == burst.Jobless {
@@ -91,7 +99,10 @@ func (f *flash) paceWrite(ctx context.Context, id segmentID, v burst.Version, by
 	f.mu.buffer.Write(time.Now(), int64(bytes))
 	write, _ := f.rates()
 	f.mu.Unlock()
-	f.writePace.set(write)
+	if f.writePace.set(write); !first {
+		pace.owe(bytes)
+		return
+	}
 	err := sleep(ctx, pace.take(bytes))
 	for began := time.Now(); err == nil && fast && f.roomIsComing() && time.Since(began) < roomPatience; {
 		err = sleep(ctx, demotionPoll)

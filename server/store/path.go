@@ -15,8 +15,9 @@ import (
 )
 
 const (
-	buckets  = wire.Buckets
-	pastBits = 33
+	buckets   = wire.Buckets
+	pastBits  = 33
+	probeName = "probe"
 )
 
 // segmentID names a segment.
@@ -77,7 +78,7 @@ func (d dataDir) prepare(disk disk) error {
 	if err := disk.Mkdir(string(d)); err != nil {
 		return err
 	}
-	path := filepath.Join(string(d), "probe")
+	path := filepath.Join(string(d), probeName)
 	probe, err := disk.Open(path, os.O_CREATE)
 	if err != nil {
 		return err

@@ -76,7 +76,7 @@ func (t *inbound) write(request *wire.Request) error {
 		leave()
 		checkpoint := n.checkpoint.Load()
 		if finish(result); result == nil {
-			s.afterWrite(t.ended, checkpoint, request, dataBytes)
+			s.afterWrite(t.ended, checkpoint, w, dataBytes)
 		}
 		return t.answer(request, result)
 	}

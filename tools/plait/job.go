@@ -54,10 +54,15 @@ func jobAddCommand() *cobra.Command {
 			if err != nil {
 				return err
 			}
-			if job.Dir, err = findJobDir(cmd, typed.dir); err != nil {
+			dir, err := findJobDir(cmd, typed.dir)
+			if job.Dir = dir.Inode; err != nil {
 				return err
 			}
-			return withLeader(func(cmd *cobra.Command, leader *rpc.Link, _ []string) error { return addJob(cmd, leader, job) })(cmd, nil)
+			err = withLeader(func(cmd *cobra.Command, leader *rpc.Link, _ []string) error { return addJob(cmd, leader, job) })(cmd, nil)
+			if err == nil && dir.Size > 0 {
+				fmt.Fprintln(cmd.ErrOrStderr(), "plait: warning: what the directory holds already is not the job's, nor is anything that is made below that")
+			}
+			return err
 		},
 	}
 	flags := cmd.Flags()
@@ -122,10 +127,10 @@ func (f jobFlags) parse(cmd *cobra.Command, name string) (*pb.Job, error) {
 }
 
 // findJobDir goes by the path, so that a mount of another cluster cannot pass an inode's number off as this one's.
-func findJobDir(cmd *cobra.Command, dir string) (inode uint64, err error) {
+func findJobDir(cmd *cobra.Command, dir string) (found client.Attr, err error) {
 	at, err := locate(cmd, dir)
 	if err != nil {
-		return 0, err
+		return found, err
 	}
 	err = withClient(cmd, func(ctx context.Context, c *client.Client) error {
 		info, err := c.Stat(ctx, at.inside)
@@ -135,14 +140,14 @@ func findJobDir(cmd *cobra.Command, dir string) (inode uint64, err error) {
 		case !info.IsDir():
 			return fmt.Errorf("--dir is %s, which is no directory: name the one that the checkpoints go in", dir)
 		}
-		inode = info.Sys().(client.Attr).Inode
+		found = info.Sys().(client.Attr)
 		var stat syscall.Stat_t
-		if at.mounted.Dir != "" && (syscall.Stat(dir, &stat) != nil || stat.Ino != inode) {
+		if at.mounted.Dir != "" && (syscall.Stat(dir, &stat) != nil || stat.Ino != found.Inode) {
 			return fmt.Errorf("%s is on a mount of another cluster: name that one's settings with --config", dir)
 		}
 		return nil
 	})
-	return inode, err
+	return found, err
 }
 
 func addJob(cmd *cobra.Command, leader *rpc.Link, job *pb.Job) error {

@@ -34,7 +34,7 @@ func burstCommand() *cobra.Command {
 	var b burstRun
 	cmd := &cobra.Command{
 		Use: "burst WORKLOAD.toml | --paper", Short: "Say how much flash some jobs need, and how other schedulers would do",
-		Long: "docs/burst.md describes the workload file, and docs/workload.toml is one.",
+		Long: "docs/burst-results.md describes the workload file, and docs/workload.toml is one.",
 		Args: func(cmd *cobra.Command, args []string) error {
 			if b.paper != (len(args) == 0) || len(args) > 1 {
 				return fmt.Errorf("name one workload file, such as docs/workload.toml, or give --paper; see `%s --help`", cmd.CommandPath())

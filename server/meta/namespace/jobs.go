@@ -60,7 +60,7 @@ const maxDepth = 2048
 // EachMember visits the names of a job's versions, those in a directory before its own.
 //
 // A name belongs to the version that its inode was made for, or to its directory's if that is newer: what was moved or linked into
-// a version is a part of it. So what the job did not make belongs to none at the top, and nor does a further name there.
+// a version is a part of it. A file or a directory that the job did not make belongs to none, and nor does a further name at the top.
 func (w Whole) EachMember(job *pb.Job, visit func(Member)) {
 	var walk func(dir uint64, above *pb.Checkpoint, depth int)
 	walk = func(dir uint64, above *pb.Checkpoint, depth int) {
@@ -75,7 +75,10 @@ func (w Whole) EachMember(job *pb.Job, visit func(Member)) {
 				continue
 			}
 			own := cmp.Or(inode.Layout.GetCheckpoint(), inode.Striping.GetCheckpoint())
-			if own.GetJob() == job.Id && own.Version > above.GetVersion() && (above != nil || isDir(inode) || inode.Attr.Links == 1) {
+			if own.GetJob() != job.Id && (isDir(inode) || isRegular(inode)) {
+				continue
+			}
+			if own.GetVersion() > above.GetVersion() && (above != nil || isDir(inode) || inode.Attr.Links == 1) {
 				checkpoint = own
 			}
 			if isDir(inode) && depth < maxDepth {

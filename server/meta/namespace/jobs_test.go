@@ -47,6 +47,7 @@ func TestEachNewEntryOfAJobsDirectoryIsAVersion(t *testing.T) {
 	shared := s.file(older, "a")
 	s.file(root, "outside")
 	s.must(renaming(in(root, "outside"), in(job.Dir, "moved in"), 0))
+	s.must(renaming(in(job.Dir, "before"), in(first, "not the job's"), 0))
 	want("[a deep 1] [2]")
 
 	s.must(linking(in(mkdir(job.Dir, "3"), "linked"), shared))
