@@ -70,11 +70,15 @@ int plait_revalidate(struct inode *inode)
 	struct plait_mount *mount = plait_mount(inode);
 	struct plait_stamp stamp = plait_stamp(mount);
 	struct plait_attr attr;
+	int err;
 
 	if (plait_known(inode) && stamp.attr_as_of && READ_ONCE(pi->attr_as_of) == stamp.attr_as_of)
 		return 0;
-	return unless_removed(inode, plait_call_into(mount, &call, &attr, sizeof(attr)) ?:
-				     plait_apply(inode, &attr, &stamp));
+	err = plait_call_into(mount, &call, &attr, sizeof(attr)) ?:
+	      plait_apply(inode, &attr, &stamp);
+	if (!err)
+		plait_note_survey(inode, &attr);
+	return unless_removed(inode, err);
 }
 
 int plait_permission(struct plait_idmap *idmap, struct inode *inode, int mask)

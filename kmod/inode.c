@@ -47,6 +47,9 @@ static void store_content(struct plait_inode *pi, const struct plait_attr *attr)
 	struct inode *inode = &pi->vfs;
 	loff_t size = attr->size;
 
+	if (plait_caches(attr->lease) || attr->truncate_generation != pi->truncate_generation)
+		pi->surveyed = 0;
+	size = max(size, pi->surveyed);
 	if (S_ISREG(inode->i_mode) && attr->truncate_generation == pi->truncate_generation &&
 	    (ahead || !exact))
 		size = max(size, inode->i_size);
@@ -103,6 +106,24 @@ int plait_apply(struct inode *inode, const struct plait_attr *attr,
 	}
 	spin_unlock(&pi->lock);
 	return 0;
+}
+
+/*
+ * Only a survey counts what others have written and not committed. Its caller relies on that size,
+ * even if a commit has overtaken the reply, or a new shared lease brings the recorded one.
+ */
+void plait_note_survey(struct inode *inode, const struct plait_attr *attr)
+{
+	struct plait_inode *pi = plait_inode(inode);
+
+	if (!S_ISREG(inode->i_mode) || plait_caches(attr->lease))
+		return;
+	spin_lock(&pi->lock);
+	if (attr->truncate_generation == pi->truncate_generation && !plait_caches(pi->lease)) {
+		pi->surveyed = max_t(loff_t, pi->surveyed, attr->size);
+		i_size_write(inode, max(inode->i_size, pi->surveyed));
+	}
+	spin_unlock(&pi->lock);
 }
 
 /* Notes, for the next commit, a write that is about to be made under a use of the lease. */

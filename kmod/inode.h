@@ -31,6 +31,7 @@ struct plait_inode {
 	struct timespec64 mtime;	/* as last stored */
 	struct timespec64 ctime;
 	bool size_void;			/* it may count writes that were lost */
+	loff_t surveyed;		/* a size that it has had since it was last cached or cut */
 	u64 failures;			/* counts the times that cached bytes became suspect */
 	u64 failures_purged;
 	int failure;			/* the error behind the last of them */
@@ -120,6 +121,7 @@ int plait_apply(struct inode *inode, const struct plait_attr *attr,
 		const struct plait_stamp *stamp);
 int plait_take_turn(struct plait_inode *pi, bool *taken);
 void plait_note_write(struct inode *inode, loff_t pos, size_t length);
+void plait_note_survey(struct inode *inode, const struct plait_attr *attr);
 void plait_extend(struct inode *inode, loff_t end);
 
 /* attr.c */

@@ -84,6 +84,41 @@ func TestModuleWritesThroughUnderASharedLease(t *testing.T) {
 	}
 }
 
+// Another client has written past the recorded size, which only a survey can tell.
+func TestModuleReadsAsFarAsItsSurveyWhateverComesBetween(t *testing.T) {
+	for name, between := range map[string]func(r *rig, file *os.File, answer func(version uint64)){
+		"a newer version comes first": func(r *rig, _ *os.File, answer func(uint64)) { answer(r.attr.Version - 1) },
+		"a recall ends after it": func(r *rig, file *os.File, answer func(uint64)) {
+			r.hookUpcalls(func(call *abi.Upcall, _ *rigAnswer) {
+				if call.Op == abi.OpCommit {
+					answer(r.attr.Version)
+					time.Sleep(100 * time.Millisecond) // for the reader to take it in
+				}
+			})
+			r.write(file, []byte("t"), 0)
+			r.ok(r.device.Recall(rigFile, lease.None))
+		},
+	} {
+		t.Run(name, func(t *testing.T) {
+			r := newRig(t, "auto")
+			r.locked(func() { r.attr.Lease, r.data = lease.Shared, []byte("text") })
+			file, got := r.open(os.O_RDWR), make([]byte, 4)
+			r.replaceAnswers(abi.OpGetAttr, rigAnswer{withheld: true})
+			asked := len(r.called(abi.OpGetAttr))
+			read := r.background(func() error { _, err := file.ReadAt(got, 0); return err })
+			r.await("the read to ask", func() bool { return len(r.called(abi.OpGetAttr)) > asked })
+			survey, surveyed := r.called(abi.OpGetAttr)[asked].ID, r.attr
+			between(r, file, func(version uint64) {
+				surveyed.Size, surveyed.Lease, surveyed.Version = 4, lease.None, version
+				_, err := r.device.Write(abi.AppendReply(nil, survey, 0, abi.Append(nil, surveyed)))
+				r.ok(err)
+			})
+			r.ok(read())
+			wantBytes(t, "the file", got, []byte("text"))
+		})
+	}
+}
+
 func TestModuleWritesThroughAndKeepsItsCacheWhileASnapshotIsDue(t *testing.T) {
 	r := newRig(t, "auto")
 	data := rigBytes(3 * block)
