@@ -24,6 +24,7 @@ func (s *Server) demoteAll(ctx context.Context) {
 	var running sync.WaitGroup
 	defer running.Wait()
 	for ctx.Err() == nil {
+		f.weighRoot()
 		_ = s.report(f.evictOld())
 		if r, charge := f.nextDemotion(); r != nil {
 			running.Go(func() {

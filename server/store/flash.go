@@ -9,6 +9,8 @@ import (
 	"sync/atomic"
 	"time"
 
+	"golang.org/x/sys/unix"
+
 	"github.com/plaitfs/plait/internal/wire"
 	"github.com/plaitfs/plait/internal/wire/pb"
 	"github.com/plaitfs/plait/server/burst"
@@ -37,6 +39,7 @@ type flash struct {
 	evicting sync.Mutex
 	pacing
 	demotedBytes, directBytes atomic.Uint64
+	rootBytes                 atomic.Int64
 	freedBytes                atomic.Int64 // since it was last trimmed
 
 	mu struct {
@@ -106,7 +109,15 @@ func (f *flash) undemoted() int64 {
 // free needs f.mu. The directory and its mark take room too.
 func (f *flash) free() int64 {
 	used, _ := f.mu.buffer.Used()
-	return f.size - fileOverhead - f.mu.reserved - used
+	return f.size - fileOverhead - f.rootBytes.Load() - f.mu.reserved - used
+}
+
+// weighRoot notes how far the directory has grown. Its files have paid for that, but on ext4 it outlasts them.
+func (f *flash) weighRoot() {
+	var stat unix.Stat_t
+	if unix.Stat(f.root, &stat) == nil {
+		f.rootBytes.Store(max(stat.Blocks*512-wire.BlockSize, 0))
+	}
 }
 
 // short needs f.mu.

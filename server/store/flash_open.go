@@ -151,6 +151,7 @@ func (f *flash) load(ids []segmentID) error {
 	if err != nil {
 		return err
 	}
+	f.weighRoot()
 	for _, id := range ids {
 		var placement record.Placement
 		_, placementErr := f.catalog.get(placementKeys.Uint(id.inode), &placement)

@@ -259,6 +259,18 @@ func TestAFullFlashNeverFailsAWrite(t *testing.T) {
 	}
 }
 
+func TestADirectoryThatHasGrownCountsAgainstTheFlash(t *testing.T) {
+	r := newFlashRig(t, serverID, newMockMeta(t), mib).holdDemotion()
+	for i := range 200 {
+		must(t, os.WriteFile(fmt.Sprintf("%s/%0250d", r.flash.root, i), nil, 0o600))
+	}
+	r.flash.weighRoot()
+	r.writeSynced(r.file(), 0, fill('a', mib-48*kib))
+	var root syscall.Stat_t
+	must(t, syscall.Stat(r.flash.root, &root))
+	r.expectTiers(map[bool]string{true: "disk", false: "flash"}[root.Blocks*512 > 48*kib], 1) // a tmpfs counts no blocks for it
+}
+
 func TestTheDiskKeepsRoomForWhatIsOnFlash(t *testing.T) {
 	r := newFlashRig(t, serverID, newMockMeta(t), 8*mib).holdDemotion()
 	r.disk.available.Store(reserve + mib)
