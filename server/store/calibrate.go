@@ -12,7 +12,6 @@ import (
 	"time"
 
 	"golang.org/x/sync/errgroup"
-	"golang.org/x/time/rate"
 
 	"github.com/plaitfs/plait/internal/wire"
 	"github.com/plaitfs/plait/internal/wire/pb"
@@ -130,7 +129,7 @@ func (t trial) run(ctx context.Context, writePace, demotePace float64) (write, d
 			return
 		}
 		group.Go(func() (err error) {
-			limit, began, bytes := limiter{rate.NewLimiter(rate.Inf, minBurst)}, time.Now(), 0
+			limit, began, bytes := newLimiter(), time.Now(), 0
 			for limit.set(pace); err == nil; {
 				err = pass(func(next int) error {
 					if bytes > 0 && time.Since(began) >= t.lasts {

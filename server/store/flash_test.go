@@ -346,7 +346,7 @@ func TestALaterCopyNeverWaitsForItsLimit(t *testing.T) {
 	meta.checkpoints.Store(uint64(1), &pb.Checkpoint{Job: 1, Version: 1})
 	meta.place(1, on(1, 2))
 	first.writeSynced(first.file(), 0, fill('a', mib))
-	if second.flash.writePace.take(1) < time.Hour {
+	if second.flash.writePace.take(mib) < 3*mib/2*time.Second {
 		t.Error("its bytes do not count against the writes whose first copy is there")
 	}
 }
@@ -412,7 +412,7 @@ func (r *rig) holdDemotionIfAny() {
 }
 
 func TestALimiterSpreadsARequestOfAnySizeOverItsRate(t *testing.T) {
-	limit := newPacing().writePace
+	limit := newLimiter()
 	if wait := limit.take(1 << 30); wait != 0 {
 		t.Errorf("with no limit it waits %v", wait)
 	}

@@ -2,10 +2,13 @@ package store
 
 import (
 	"context"
+	"sync/atomic"
 	"time"
 
 	"golang.org/x/time/rate"
 
+	"github.com/plaitfs/plait/internal/layout"
+	"github.com/plaitfs/plait/internal/wire"
 	"github.com/plaitfs/plait/internal/wire/pb"
 	"github.com/plaitfs/plait/server/burst"
 )
@@ -19,7 +22,12 @@ const (
 )
 
 // limiter takes requests of any size.
-type limiter struct{ *rate.Limiter }
+type limiter struct {
+	*rate.Limiter
+	owed *atomic.Int64
+}
+
+func newLimiter() limiter { return limiter{rate.NewLimiter(rate.Inf, minBurst), new(atomic.Int64)} }
 
 func (l limiter) set(bytesPerSecond float64) {
 	if limit := rate.Limit(min(bytesPerSecond, float64(rate.Inf))); limit != l.Limit() {
@@ -30,16 +38,19 @@ func (l limiter) set(bytesPerSecond float64) {
 
 // take returns how long the caller should wait.
 func (l limiter) take(bytes int) (wait time.Duration) {
+	repaid := min(max(l.owed.Load(), 0), int64(bytes)*(layout.MaxCopies-1))
+	l.owed.Add(-repaid)
+	bytes += int(repaid)
 	for now := time.Now(); bytes > 0; bytes -= minBurst {
 		wait = l.ReserveN(now, min(bytes, minBurst)).DelayFrom(now)
 	}
 	return wait
 }
 
-// owe has others wait for bytes that cannot, unless they are a second behind already.
+// owe has the next to take wait for bytes that cannot. Beyond a segment's worth they go free.
 func (l limiter) owe(bytes int) {
-	if l.Tokens() > -float64(l.Limit()) {
-		l.take(bytes)
+	if l.owed.Load() < wire.SegmentSize {
+		l.owed.Add(int64(bytes))
 	}
 }
 
@@ -50,8 +61,7 @@ type pacing struct {
 }
 
 func newPacing() pacing {
-	unlimited := func() limiter { return limiter{rate.NewLimiter(rate.Inf, minBurst)} }
-	return pacing{unlimited(), unlimited(), unlimited(), new(activity), new(activity), new(activity)}
+	return pacing{newLimiter(), newLimiter(), newLimiter(), new(activity), new(activity), new(activity)}
 }
 
 func (f *flash) setSpeeds(speeds *pb.Speeds) {
