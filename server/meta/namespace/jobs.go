@@ -23,10 +23,10 @@ func (v *View) OwnBatch(change *pb.Change) *pb.Batch {
 
 // handDown returns the striping of what is made in a directory. In a job's own directory that begins a version, and below
 // it belongs to one. While a command marks a version, all that the job makes belongs to that.
-func (t *txn) handDown(dir *pb.Inode, kind uint32) *pb.Striping {
+func (t *txn) handDown(m Map, dir *pb.Inode, kind uint32) *pb.Striping {
 	var job *pb.Job
 	checkpoint := dir.Striping.GetCheckpoint()
-	for _, each := range t.sharedMap().Policy.GetJobs() {
+	for _, each := range m.Policy.GetJobs() {
 		if each.Dir == dir.Attr.Inode {
 			job, checkpoint = each, &pb.Checkpoint{Job: each.Id, Version: t.counters.Clock}
 			break

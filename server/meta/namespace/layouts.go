@@ -15,8 +15,7 @@ import (
 )
 
 // place returns the layout of a file that is about to be written for the first time.
-func (t *txn) place(number uint64, striping *pb.Striping) (*pb.Layout, error) {
-	m := t.sharedMap()
+func (t *txn) place(m Map, number uint64, striping *pb.Striping) (*pb.Layout, error) {
 	placed, err := layout.Place(number, m.fill(striping), m.Servers(t.counters.Clock))
 	if err == nil {
 		placed.Checkpoint = striping.GetCheckpoint()
@@ -150,7 +149,7 @@ func (t *txn) setStriping(change *pb.SetStriping) (*pb.Inode, error) {
 	case t.PastHolds(change.Inode, func(attr *pb.Attr) bool { return attr.Size > 0 }):
 		return nil, wire.Errorf(syscall.EINVAL, "a snapshot holds data of the file: remove the file, and set the layout on a new one")
 	default:
-		placed, err := t.place(change.Inode, wanted)
+		placed, err := t.place(m, change.Inode, wanted)
 		if err != nil {
 			return nil, err
 		}

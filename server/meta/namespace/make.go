@@ -96,7 +96,8 @@ func (t *txn) furnish(inode, dir *pb.Inode, change *pb.Make) (err error) {
 	}
 	switch fileType(inode) {
 	case syscall.S_IFREG:
-		placed, failed := t.place(change.Inode, t.handDown(dir, syscall.S_IFREG))
+		m := t.sharedMap()
+		placed, failed := t.place(m, change.Inode, t.handDown(m, dir, syscall.S_IFREG))
 		if err = failed; failed != nil && !t.owns(dir.Attr.Inode) { // the driver's map had a server, and the change is decided
 			placed, err = &pb.Layout{StripeSize: layout.DefaultStripeSize, Copies: 1, Datafiles: []*pb.Datafile{{Servers: []uint32{layout.Nobody}}}}, nil
 		}
@@ -104,7 +105,7 @@ func (t *txn) furnish(inode, dir *pb.Inode, change *pb.Make) (err error) {
 			t.setLayout(inode, placed)
 		}
 	case syscall.S_IFDIR:
-		inode.Attr.Links, inode.NextPosition, inode.Striping = 2, firstPosition, t.handDown(dir, syscall.S_IFDIR)
+		inode.Attr.Links, inode.NextPosition, inode.Striping = 2, firstPosition, t.handDown(t.sharedMap(), dir, syscall.S_IFDIR)
 	case syscall.S_IFLNK:
 		inode.Content, inode.Attr.Size = change.Content, int64(len(change.Content))
 		switch {
