@@ -14,7 +14,8 @@ type Access struct {
 	Generation, TruncateGeneration uint32
 	Grant                          [32]byte
 	StripeSize                     uint32
-	// Firsts has the server that takes each datafile's writes, or 0 if the datafile is lost.
+	// Firsts has the server that takes each datafile's writes, or 0 if the datafile is lost. A small file has none:
+	// see [Inodes.ReadSmall].
 	Firsts []uint32
 	Reads  layout.Plan
 	// Expires says that Reads should be asked for again after PlanLifetime.
@@ -28,6 +29,7 @@ type grant struct {
 	wire.Access
 	stripes layout.Stripes
 	layout  *pb.Layout
+	small   bool // the shard has the bytes. Unless the file is being unfolded, the layout is empty
 }
 
 func (g *grant) hasCopies() bool {
@@ -36,6 +38,11 @@ func (g *grant) hasCopies() bool {
 
 func newGrant(session uint64, leased *pb.Leased) (*grant, error) {
 	placed, attr := leased.GetInode().GetLayout(), leased.GetInode().GetAttr()
+	if placed == nil && leased.GetInode().GetSmall() {
+		return &grant{small: true, layout: &pb.Layout{}, Access: wire.Access{
+			Session: session, Inode: attr.GetInode(), Epoch: leased.Epoch, TruncateGeneration: attr.GetTruncateGeneration(),
+		}}, nil
+	}
 	stripes, err := layout.StripesOf(placed)
 	if err != nil {
 		return nil, err
@@ -43,7 +50,7 @@ func newGrant(session uint64, leased *pb.Leased) (*grant, error) {
 	if len(leased.Grant) != wire.GrantSize {
 		return nil, wire.ErrMalformed
 	}
-	return &grant{stripes: stripes, layout: placed, Access: wire.Access{
+	return &grant{small: leased.Inode.Small, stripes: stripes, layout: placed, Access: wire.Access{
 		Session: session, Inode: attr.GetInode(), Epoch: leased.Epoch, Generation: placed.Generation,
 		TruncateGeneration: attr.GetTruncateGeneration(), Grant: [wire.GrantSize]byte(leased.Grant),
 	}}, nil
@@ -52,6 +59,9 @@ func newGrant(session uint64, leased *pb.Leased) (*grant, error) {
 func (c *Client) access(g *grant, size int64) Access {
 	if g == nil {
 		return Access{}
+	}
+	if g.small {
+		return Access{Session: g.Session, Inode: g.Inode, Epoch: g.Epoch, TruncateGeneration: g.TruncateGeneration}
 	}
 	access := Access{
 		Session: g.Session, Inode: g.Inode, Epoch: g.Epoch, Generation: g.Generation, TruncateGeneration: g.TruncateGeneration,

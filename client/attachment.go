@@ -35,11 +35,14 @@ type attachment struct {
 	until   time.Duration // since boot
 	returns []*pb.Standing
 	poll    uint64 // that has yet to be answered
+
+	allowance   *pb.Allowance
+	firstNumber uint64 // of the inode numbers that the present session was granted
 }
 
 // newAttachment needs s.mu.
 func (s *session) newAttachment(shard uint32) *attachment {
-	a := &attachment{session: s, shard: shard, news: make(chan struct{}, 1)}
+	a := &attachment{session: s, shard: shard, news: make(chan struct{}, 1), firstNumber: math.MaxUint64}
 	a.link, a.numbers.turn, s.attachments[shard] = s.leaders.NewLink(a.connect), newTurn(), a
 	return a
 }
@@ -113,6 +116,7 @@ func (a *attachment) attach(ctx context.Context, conn *rpc.Conn) error {
 	if a.id == request.Caller.Session {
 		a.begun, a.until = true, max(a.until, sent+time.Duration(reply.Term))
 		a.takeLegacy(reply.Inherited)
+		a.allowance = reply.Allowance
 	}
 	a.mu.Unlock()
 	a.extend(request.Caller.Session, sent, time.Duration(reply.Term))
@@ -191,6 +195,9 @@ func (a *attachment) renew() error {
 	sent := uptime.Now()
 	reply, err := rpc.Call(ctx, conn, wire.Renew, request)
 	if err == nil {
+		a.mu.Lock()
+		a.allowance = reply.Allowance
+		a.mu.Unlock()
 		a.extend(request.Caller.Session, sent, time.Duration(reply.Term))
 	} else if a.lifetime.Err() == nil {
 		a.expired(request.Caller.Session, err)

@@ -25,29 +25,37 @@ type footprint struct {
 func subjectOf(change *pb.Change) uint64 {
 	name := cmp.Or(change.GetMake().GetName(), change.GetLink().GetName(), change.GetRemove().GetName(), change.GetRename().GetFrom())
 	return cmp.Or(name.GetDir(), change.GetSetAttr().GetInode(), change.GetSetXattr().GetInode(), change.GetSetStriping().GetInode(),
-		change.GetAllocate().GetInode())
+		change.GetAllocate().GetInode(), change.GetCommit().GetInode(), change.GetWrite().GetInode(), change.GetUnfold().GetInode())
 }
 
-// enter needs s.mu.
-func (s *session) enter(change *pb.Change) (f footprint) {
-	inodes := []uint64{cmp.Or(change.GetLink().GetInode(), change.GetSetAttr().GetInode(), change.GetSetXattr().GetInode())}
+// shardBase returns a number that names an inode's shard, and no inode.
+func shardBase(inode uint64) uint64 { return uint64(wire.ShardOf(inode)) << wire.ShardShift }
+
+// touchedBy needs s.mu. It returns a change's names, and the inodes that it is known to alter.
+func (s *session) touchedBy(change *pb.Change) (names []*pb.Name, inodes []uint64) {
+	inodes = []uint64{cmp.Or(change.GetLink().GetInode(), change.GetSetAttr().GetInode(), change.GetSetXattr().GetInode())}
 	for _, name := range []*pb.Name{
 		change.GetMake().GetName(), change.GetLink().GetName(), change.GetRemove().GetName(),
 		change.GetRename().GetFrom(), change.GetRename().GetTo(),
 	} {
 		if len(name.GetName()) > 0 {
-			f.names, inodes = append(f.names, name), append(inodes, name.Dir)
+			names, inodes = append(names, name), append(inodes, name.Dir)
 			if dir := s.held.entries[name.Dir]; dir != nil {
 				inodes = append(inodes, dir.dir.names[string(name.Name)])
 			}
 		}
 	}
 	slices.Sort(inodes)
-	for _, inode := range slices.Compact(inodes) {
-		if inode != 0 {
-			f.entries = append(f.entries, s.held.pin(inode))
-		}
+	return names, slices.DeleteFunc(slices.Compact(inodes), func(inode uint64) bool { return inode == 0 })
+}
+
+// enter needs s.mu.
+func (s *session) enter(change *pb.Change) (f footprint) {
+	names, inodes := s.touchedBy(change)
+	for _, inode := range inodes {
+		f.entries = append(f.entries, s.held.pin(inode))
 	}
+	f.names = names
 	s.mark(f, 1)
 	return f
 }
@@ -74,6 +82,13 @@ func (s *session) mark(f footprint, step int) {
 func (s *session) leave(f footprint) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
+	for _, e := range f.entries {
+		if e.muddled {
+			s.mu.Unlock()
+			s.lower(e.number, 0, lease.None)
+			s.mu.Lock()
+		}
+	}
 	s.mark(f, -1)
 	for _, e := range f.entries {
 		s.held.unpin(e)
@@ -120,7 +135,11 @@ type result struct {
 // change makes a change exactly once. If need is not nil, it asks for a lease on what the change made or cut.
 func (s *session) change(ctx context.Context, change *pb.Change, need *lease.Need) (result, error) {
 	if inherited, ok := s.inheritedOutcome(ctx); ok {
-		return result{inherited, newAttr(inherited.Attr)}, wire.Status(inherited.Status).Err(inherited.Reason)
+		done, err := result{inherited, newAttr(inherited.Attr)}, wire.Status(inherited.Status).Err(inherited.Reason)
+		if done.attr.Inode != 0 && done.attr.Version == 0 { // a journal has no more of it
+			_, done.attr, err = s.describe(ctx, done.attr.Inode, lease.NeedAttr)
+		}
+		return done, err
 	}
 	subject := subjectOf(change)
 	if err := s.refusePast(ctx, change); err != nil {
@@ -129,11 +148,14 @@ func (s *session) change(ctx context.Context, change *pb.Change, need *lease.Nee
 	if _, err := s.reach(ctx, subject); err != nil {
 		return result{}, err
 	}
+	if done, ok, err := s.tryDefer(ctx, change); ok || err != nil {
+		return done, err
+	}
 	for {
 		s.mu.Lock()
 		f, batch := s.enter(change), s.newBatch(ctx, change)
 		s.mu.Unlock()
-		if err := checkGuard(ctx, batch.Session); err != nil {
+		if err := cmp.Or(s.flushAll(ctx), checkGuard(ctx, batch.Session)); err != nil { // so that no crash keeps it without those before it
 			s.endBatch(ctx, batch)
 			s.leave(f)
 			return result{}, err
@@ -261,9 +283,14 @@ func (s *session) newInode(ctx context.Context, dir uint64) (uint64, error) {
 	}
 	defer n.turn.give()
 	for id := s.currentID(); n.next == n.end || n.session != id; id = s.currentID() {
-		done, err := s.repeatable(ctx, id, dir, &pb.Change{Kind: &pb.Change_GrantInodes{GrantInodes: &pb.GrantInodes{}}})
+		done, err := s.repeatable(ctx, id, shardBase(dir), &pb.Change{Kind: &pb.Change_GrantInodes{GrantInodes: &pb.GrantInodes{}}})
 		if err == nil {
 			n.session, n.next, n.end = id, done.Granted.GetFirst(), done.Granted.GetFirst()+done.Granted.GetCount()
+			s.mu.Lock()
+			if s.id == id {
+				from.firstNumber = min(from.firstNumber, n.next)
+			}
+			s.mu.Unlock()
 		} else if !errors.Is(err, wire.Expired) {
 			return 0, err
 		}

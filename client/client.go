@@ -44,6 +44,11 @@ type Config struct {
 	// Name is what administrators are told when the client is in a snapshot's way. It defaults to the program's.
 	// The host and the process are added.
 	Name string
+	// Journal begins the path of a local file. With one, changes of names and attributes return before they are durable, and small
+	// files are kept with their inodes. If the process dies, the next client with the same Journal sends what was left.
+	Journal string
+	// DirSync has those changes wait for the metadata servers' disks all the same.
+	DirSync bool
 	// Log is told of outages and of lost writes. By default nobody is.
 	Log *slog.Logger
 	// Inherit has the client carry on a session, and not begin one. [Inodes.Serve] must follow.
@@ -87,6 +92,10 @@ func Connect(ctx context.Context, config Config) (*Client, error) {
 		c.config.Inherit = nil
 	}
 	c.servers = newServers(c, key)
+	if err := c.session.openJournal(ctx); err != nil {
+		c.shutDown()
+		return nil, err
+	}
 	if err := c.session.open(ctx); err != nil {
 		c.shutDown()
 		if errors.Is(err, wire.Refused) {
@@ -99,7 +108,7 @@ func Connect(ctx context.Context, config Config) (*Client, error) {
 	c.session.attachments[0].serve()
 	c.session.mu.Unlock()
 	relax := func() { c.every(sweepInterval, c.session.relax) }
-	for _, chore := range []func(){c.session.shed, relax, c.sweep, c.syncOld, c.servers.watch} {
+	for _, chore := range []func(){c.session.shed, c.session.sendBacklog, relax, c.sweep, c.syncOld, c.servers.watch} {
 		c.background.Go(chore)
 	}
 	if config.Inherit == nil {
@@ -154,9 +163,9 @@ func (c *Client) MetadataRequests() uint64 { return c.session.requests.Load() }
 
 // Sync does what [File.Sync] does, for all that this client has written, to closed files too.
 func (c *Client) Sync(ctx context.Context) error {
-	return forEach(c.allFiles(), func(file *openFile) error {
+	return cmp.Or(c.session.syncNames(ctx), forEach(c.allFiles(), func(file *openFile) error {
 		return cmp.Or(file.commit(ctx), file.syncWritten(ctx), file.unreportedFailure())
-	})
+	}), c.session.flushAll(ctx))
 }
 
 // Close flushes every file, within ctx, and ends the session. Calls that still wait fail with net.ErrClosed.
@@ -165,6 +174,7 @@ func (c *Client) Close(ctx context.Context) error {
 		return net.ErrClosed
 	}
 	err := forEach(c.allFiles(), func(file *openFile) error { return cmp.Or(file.commit(ctx), file.unreportedFailure()) })
+	err = cmp.Or(err, c.session.flushAll(ctx))
 	clean := err == nil && !slices.ContainsFunc(c.allFiles(), (*openFile).uncommitted)
 	c.stop()
 	c.servers.pool.Close()
@@ -182,4 +192,7 @@ func (c *Client) shutDown() {
 	c.session.leaders.Close()
 	c.servers.pool.Close()
 	c.background.Wait()
+	if err := c.session.closeJournal(); err != nil {
+		c.config.Log.Warn("cannot close the journal", "error", err)
+	}
 }

@@ -7,6 +7,8 @@ import (
 	"syscall"
 	"time"
 
+	"github.com/plaitfs/plait/internal/lease"
+	"github.com/plaitfs/plait/internal/posix"
 	"github.com/plaitfs/plait/internal/wire"
 	"github.com/plaitfs/plait/internal/wire/pb"
 )
@@ -64,9 +66,13 @@ func (f *openFile) commit(ctx context.Context) error {
 		return err
 	}
 	defer f.committing.give()
+	if err := f.small.turn.take(ctx); err != nil { // which an unfolding may have
+		return err
+	}
+	f.small.turn.give()
 	batches := f.seal()
 	if len(batches) == 0 {
-		return nil
+		return f.client.session.flushUnkept(ctx, f.entry)
 	}
 	all := Commit{Inode: f.inode}
 	for _, b := range batches {
@@ -104,11 +110,34 @@ type Commit struct {
 // Commit records the writes of a caller with its own strands, under a lease that allows them. It waits for no recall.
 func (n *Inodes) Commit(ctx context.Context, c Commit) (Attr, error) {
 	commit := &pb.Commit{Inode: c.Inode, TruncateGeneration: c.TruncateGeneration, End: c.End, Gaps: c.Gaps, Mtime: pb.NewTime(c.Mtime)}
-	done, err := n.client.session.repeatable(ctx, c.Session, c.Inode, &pb.Change{Kind: &pb.Change_Commit{Commit: commit}})
-	if errors.Is(err, wire.Expired) {
+	s, change := n.client.session, &pb.Change{Kind: &pb.Change_Commit{Commit: commit}}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	e := s.held.pin(c.Inode)
+	defer s.held.unpin(e)
+	if s.id == c.Session && s.deferCommit(e, change) {
+		return e.view(e.inode.Attr), s.flush(ctx, min(e.deferred, s.backlog.unkept))
+	}
+	e.asking++
+	s.mu.Unlock()
+	done, err := s.repeatable(ctx, c.Session, c.Inode, change)
+	s.mu.Lock()
+	if e.asking--; errors.Is(err, wire.Expired) {
 		err = errEvicted
 	}
 	return done.attr, err
+}
+
+// deferCommit needs s.mu. It defers one whose result the shard would not have to ask the I/O servers for.
+func (s *session) deferCommit(e *entry, change *pb.Change) bool {
+	switch commit := change.GetCommit(); {
+	case !e.meets(lease.NeedAlone) || commit.TruncateGeneration != e.inode.Attr.TruncateGeneration:
+		return false
+	case e.inode.Small:
+		return s.deferWrite(e, change, true)
+	default:
+		return !commit.Gaps && posix.Dense(e.inode.Attr) && e.quiet() && s.mayDefer(wire.ShardOf(e.number)) && s.deferWrite(e, change, false)
+	}
 }
 
 // failure is the latest loss of writes. Each descriptor that was open then reports it once; if none does,
@@ -126,6 +155,12 @@ func (f *openFile) fail(err error) {
 	}
 	// Nobody can open a file again that is gone for good, so nobody is left to tell.
 	f.mu.failure = failure{err: err, count: f.mu.failure.count + 1, unreported: !errors.Is(err, syscall.ESTALE)}
+}
+
+func (f *openFile) noteLoss(err error) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	f.fail(err)
 }
 
 // takeFailure returns the failure, unless the descriptor has taken it before.

@@ -2,6 +2,7 @@ package client
 
 import (
 	"context"
+	"maps"
 	"slices"
 	"syscall"
 
@@ -10,8 +11,11 @@ import (
 	"github.com/plaitfs/plait/internal/wire/pb"
 )
 
-// maxNames bounds the names that are cached of one directory.
-const maxNames = maxWeight / 4
+const (
+	// maxNames bounds the names that are cached of one directory.
+	maxNames     = maxWeight * namesPerUnit / 4
+	namesPerUnit = 8 // of weight
+)
 
 // DirEntry is a name in a directory.
 type DirEntry struct {
@@ -26,6 +30,10 @@ type directory struct {
 	names map[string]uint64 // 0 for one that is free
 	taken int64             // how many of them are not
 	page  *page             // the one that was fetched last
+
+	misses    int64    // lookups that it could not answer
+	order     []uint64 // the inodes, as they were some notes ago
+	unordered int
 }
 
 // page is a part of a listing. It never changes.
@@ -37,9 +45,24 @@ type page struct {
 
 func (d *directory) weight() int {
 	if d.page == nil {
-		return len(d.names)
+		return len(d.names) / namesPerUnit
 	}
-	return len(d.names) + len(d.page.entries)/2
+	return (len(d.names) + len(d.page.entries)) / namesPerUnit
+}
+
+// byAge returns most of the inodes that are known, sorted by number.
+func (d *directory) byAge() []uint64 {
+	if d.unordered > len(d.order)/8 {
+		d.order, d.unordered = slices.DeleteFunc(slices.Sorted(maps.Values(d.names)), func(inode uint64) bool { return inode == 0 }), 0
+	}
+	return d.order
+}
+
+// rename takes in a deferred change of a name. A directory whose names are all known needs no note of those that are free.
+func (e *entry) rename(name string, inode uint64) {
+	if e.dir.forget(name); inode != 0 || e.dir.taken != e.inode.Attr.Size {
+		e.dir.note(name, inode)
+	}
 }
 
 func (d *directory) forget(name string) {
@@ -50,11 +73,11 @@ func (d *directory) forget(name string) {
 }
 
 func (d *directory) note(name string, inode uint64) {
-	if d.names == nil || len(d.names) == maxNames {
+	if d.names == nil || len(d.names) >= maxNames {
 		d.names, d.taken = map[string]uint64{}, 0
 	}
 	if d.forget(name); inode != 0 {
-		d.taken++
+		d.taken, d.unordered = d.taken+1, d.unordered+1
 	}
 	d.names[name] = inode
 }
@@ -115,7 +138,23 @@ func (s *session) find(ctx context.Context, dir uint64, name string) (inode uint
 			_, _ = s.install(f, reply.Found) // it is asked for by itself otherwise
 		},
 	})
+	if err == nil {
+		s.listIfMissed(ctx, dir)
+	}
 	return reply.GetInode(), err
+}
+
+// Covers reports whether a name stands for an inode, under leases on both whose recalls have not begun. It never waits.
+func (n *Inodes) Covers(dir uint64, name string, inode uint64) bool {
+	s := n.client.session
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	parent, e := s.held.entries[dir], s.held.entries[inode]
+	if parent == nil || e == nil || parent.recalling || e.recalling || !e.meets(lease.NeedAttr) || !s.live() {
+		return false
+	}
+	found, known := parent.find(name)
+	return known && found == inode
 }
 
 // ReadDir returns up to limit entries, and at most 1,024, from a position on. Position 0 is the start, with "." and
@@ -128,22 +167,37 @@ func (n *Inodes) ReadDir(ctx context.Context, dir, position uint64, limit int) (
 	}
 	s.mu.Unlock()
 	if !known {
-		_, err = ask(ctx, s, &query[pb.ReadDirRequest, pb.ReadDirReply]{
-			method: wire.ReadDir, inode: dir,
-			build: func(caller *pb.Caller) *pb.ReadDirRequest {
-				return &pb.ReadDirRequest{Caller: caller, Dir: dir, Position: position, Limit: wire.MaxReadDir}
-			},
-			take: func(f *flight, reply *pb.ReadDirReply) {
-				entries = make([]DirEntry, len(reply.Entries))
-				for i, sent := range reply.Entries {
-					entries[i] = DirEntry{Name: string(sent.Name), Next: sent.Next, Inode: sent.Inode, Type: sent.Type}
-				}
-				if e, _ := s.install(f, reply.Dir); e != nil {
-					e.dir.page = &page{position, entries, reply.End}
-					s.held.tidy(e)
-				}
-			},
-		})
+		listed, err := s.list(ctx, dir, position)
+		if err != nil {
+			return nil, err
+		}
+		entries = listed.entries
 	}
-	return slices.Clone(entries[:min(max(limit, 1), len(entries))]), err
+	return slices.Clone(entries[:min(max(limit, 1), len(entries))]), nil
+}
+
+// list fetches a page, and notes its names.
+func (s *session) list(ctx context.Context, dir, position uint64) (listed *page, err error) {
+	_, err = ask(ctx, s, &query[pb.ReadDirRequest, pb.ReadDirReply]{
+		method: wire.ReadDir, inode: dir,
+		build: func(caller *pb.Caller) *pb.ReadDirRequest {
+			return &pb.ReadDirRequest{Caller: caller, Dir: dir, Position: position, Limit: wire.MaxReadDir}
+		},
+		take: func(f *flight, reply *pb.ReadDirReply) {
+			listed = &page{position, make([]DirEntry, len(reply.Entries)), reply.End}
+			e, _ := s.install(f, reply.Dir)
+			for i, sent := range reply.Entries {
+				name := string(sent.Name)
+				listed.entries[i] = DirEntry{Name: name, Next: sent.Next, Inode: sent.Inode, Type: sent.Type}
+				if e != nil && name != "." && name != ".." {
+					e.dir.note(name, sent.Inode)
+				}
+			}
+			if e != nil {
+				e.dir.page = listed
+				s.held.tidy(e)
+			}
+		},
+	})
+	return listed, err
 }

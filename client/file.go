@@ -219,6 +219,11 @@ func (f *File) write(ranges []Range) (n int, next int64, err error) {
 	}
 	err = f.leased(need, func() (*Use, error) { return f.shared.client.session.use(f.ctx, f.shared.inode, need) }, func(use *Use) (err error) {
 		through = through || use.Through
+		if use.grant.small && f.options.WriteThrough {
+			if err := f.shared.unfold(f.ctx, use.id); err != nil {
+				return err
+			}
+		}
 		n, next, err = f.shared.write(f.ctx, use, f.options.Thread, ranges)
 		return err
 	})
@@ -305,12 +310,15 @@ func (f *File) flush() error {
 	return cmp.Or(f.shared.peekFailure(&f.cursor), f.evicted())
 }
 
-// Sync returns once the file's bytes and size are on the servers' disks, or says that some were lost. After EIO it
+// Sync returns once the file's bytes, size and names are on the servers' disks, or says that some were lost. After EIO it
 // keeps failing, so that trying again cannot pass for success.
 func (f *File) Sync() error {
 	err := f.check(true, nil)
 	if err == nil {
 		err = f.shared.commit(f.ctx)
+	}
+	if err == nil {
+		err = f.shared.client.session.syncNames(f.ctx)
 	}
 	if err == nil {
 		err = f.shared.syncAll(f.ctx, f.options.Thread)

@@ -58,6 +58,9 @@ func ask[Request, Reply any, RequestP rpc.Message[Request], ReplyP rpc.Message[R
 	ctx context.Context, s *session, q *query[Request, Reply],
 ) (*Reply, error) {
 	to, err := s.reach(ctx, q.inode)
+	if err == nil {
+		err = s.flushFor(ctx, q.inode)
+	}
 	if err != nil {
 		return nil, err
 	}

@@ -9,7 +9,7 @@ import (
 )
 
 const (
-	// maxWeight bounds what is cached. An inode weighs 1, and so do a name and this many bytes of extended attributes.
+	// maxWeight bounds what is cached. An inode weighs 1, and so do a few names and this many bytes of extended attributes.
 	maxWeight  = 1 << 16
 	weightUnit = 256
 )
@@ -32,7 +32,14 @@ type entry struct {
 	recalling bool // nobody begins to use the lease
 	lost      bool // the lease went with an eviction, and the caches under it have yet to
 	changing  int  // changes on their way, of which other clients may know already
+	asking    int  // other requests on their way whose replies bring the inode
 	changed   signal
+
+	deferred uint64    // the serial of its latest deferred change
+	muddled  bool      // a write was deferred while a change was on its way, so no reply has both. The lease goes with that change
+	bornAt   time.Time // if this client made it, and has had it alone since
+	foundIn  uint64    // a directory
+	foreseen bool      // its lease was won ahead of any call
 
 	changingNames map[string]int
 
@@ -56,6 +63,9 @@ func (e *entry) version() uint64 { return e.inode.GetAttr().GetVersion() }
 
 // learn takes in a version of the inode that the lease covers, unless a newer one overtook it.
 func (e *entry) learn(inode *pb.Inode) (newest bool) {
+	if e.muddled {
+		return false
+	}
 	if inode.Attr.Version > e.version() {
 		e.inode, e.dir.page = inode, nil
 	}
@@ -73,7 +83,7 @@ func (e *entry) view(attr *pb.Attr) Attr {
 // holdings is the table of entries.
 type holdings struct {
 	entries map[uint64]*entry
-	writing map[*entry]bool // those whose lease allows it
+	writing map[*entry]bool // those whose lease allows it, or deferring
 	files   map[*openFile]bool
 	recent  *list.List // of those with a lease, the one that was used last in front
 	weight  int
@@ -111,7 +121,10 @@ func (h *holdings) setMode(e *entry, mode lease.Mode) {
 	if e.mode != mode {
 		e.mode, e.wonAt = mode, time.Now()
 	}
-	if delete(h.writing, e); mode.Writes() {
+	if mode != lease.Alone {
+		e.bornAt = time.Time{}
+	}
+	if delete(h.writing, e); mode.Writes() || mode.Owns() {
 		h.writing[e] = true
 	}
 	switch {
@@ -119,7 +132,7 @@ func (h *holdings) setMode(e *entry, mode lease.Mode) {
 		e.recent = h.recent.PushFront(e)
 	case mode == lease.None && e.recent != nil:
 		h.recent.Remove(e.recent)
-		e.recent, e.inode, e.dir = nil, nil, directory{}
+		e.recent, e.inode, e.dir, e.muddled, e.foreseen = nil, nil, directory{}, false, false
 	}
 }
 

@@ -105,6 +105,7 @@ func (s *session) forfeitLegacy() {
 type keyedCall struct {
 	key       uint64
 	sequences []uint64
+	deferred  uint64 // the serial of its change
 }
 
 type callKey struct{}
@@ -124,6 +125,7 @@ func (n *Inodes) Once(ctx context.Context, key uint64) (keyed context.Context, a
 		for _, sequence := range call.sequences {
 			delete(s.waiting, sequence)
 		}
+		delete(s.backlog.unanswered, call.deferred)
 	}
 }
 

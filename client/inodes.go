@@ -64,6 +64,7 @@ func (n *Inodes) Lookup(ctx context.Context, dir uint64, name string) (Attr, err
 		if inode == 0 || inode == gone {
 			return Attr{}, syscall.ENOENT
 		}
+		n.client.session.lookAhead(ctx, dir, inode)
 		if attr, err := n.GetAttr(ctx, inode); !errors.Is(err, syscall.ESTALE) {
 			return attr, err
 		}
@@ -161,7 +162,7 @@ func (n *Inodes) Make(ctx context.Context, dir uint64, name string, what NewInod
 	return n.withNumber(ctx, dir, &need, func(inode uint64) *pb.Change {
 		return &pb.Change{Kind: &pb.Change_Make{Make: &pb.Make{
 			Name: nameIn(dir, name), Inode: inode, Mode: what.Mode, Umask: what.Umask, Uid: what.UID, Gid: what.GID,
-			Device: what.Device, Content: []byte(what.Target), Nameless: what.Nameless,
+			Device: what.Device, Content: []byte(what.Target), Nameless: what.Nameless, Small: need == lease.NeedWrite && n.client.config.Journal != "",
 		}}}
 	})
 }

@@ -30,6 +30,9 @@ const (
 
 // Mark takes a step for a user, who must be root or own the job's directory.
 func (n *Inodes) Mark(ctx context.Context, uid uint32, mark Mark) error {
+	if err := n.client.session.flushAll(ctx); err != nil {
+		return err
+	}
 	_, err := rpc.Call(ctx, n.client.session.link, wire.Mark,
 		&pb.MarkRequest{Name: mark.Job, Marker: mark.Marker, Step: pb.MarkRequest_Step(mark.Step), Uid: uid})
 	return err

@@ -40,6 +40,8 @@ type Layout struct {
 	// Shard is the one that keeps the file or the directory.
 	Shard int `json:"shard"`
 
+	// Small says that the file's bytes are with its inode, on the metadata servers. The rest is what it gets when it grows.
+	Small bool `json:"small,omitempty"`
 	// Datafiles lists the servers of each datafile's current copies, the first copy first. A lost datafile has none.
 	Datafiles [][]uint32 `json:"datafiles,omitempty"`
 	// Uncopied lists, likewise, those that have yet to catch up. It is nil if there are none.
@@ -84,21 +86,21 @@ func (n *Inodes) Layout(ctx context.Context, inode uint64) (Layout, error) {
 	switch found := leased.GetInode(); {
 	case err != nil:
 		return Layout{}, err
-	case found.GetLayout() != nil:
+	case found.GetLayout() != nil && !found.Small:
 		described := describeLayout(inode, found.Layout)
 		err := n.client.locateTier(ctx, inode, found.Layout, &described)
 		return described, err
-	case !newAttr(found.GetAttr()).isDir():
+	case !newAttr(found.GetAttr()).isDir() && !found.Small:
 		return Layout{}, wire.Errorf(syscall.EINVAL, "only files and directories have a layout")
 	}
 	cluster, err := n.client.servers.cluster(ctx)
 	striping := leased.Inode.Striping
 	var pin *int
-	if striping.GetPin() != 0 {
+	if striping.GetPin() != 0 && !leased.Inode.Small {
 		pin = new(int(striping.Pin - 1))
 	}
 	return Layout{
-		Shard: int(wire.ShardOf(inode)), Pin: pin,
+		Shard: int(wire.ShardOf(inode)), Pin: pin, Small: leased.Inode.Small,
 		StripeSize: int64(cmp.Or(striping.GetStripeSize(), layout.DefaultStripeSize)),
 		Width:      min(int(cmp.Or(striping.GetWidth(), layout.DefaultWidth)), len(cluster.GetServers())),
 		Copies:     int(cmp.Or(striping.GetCopies(), cluster.GetSettings().GetCopies())),
@@ -146,6 +148,9 @@ func (n *Inodes) SetLayout(ctx context.Context, inode uint64, wanted Layout) err
 	change := &pb.Change{Kind: &pb.Change_SetStriping{SetStriping: &pb.SetStriping{Inode: inode, Striping: &pb.Striping{
 		StripeSize: uint32(wanted.StripeSize), Width: uint32(wanted.Width), Copies: uint32(wanted.Copies), Mode: mode, Pin: pin,
 	}}}}
+	if err := n.ensureUnfolded(ctx, inode); err != nil {
+		return err
+	}
 	var backoff rpc.Backoff
 	for start := time.Now(); ; {
 		if _, err := n.change(ctx, change, nil); !errors.Is(err, syscall.EBUSY) || time.Since(start) > closePatience {

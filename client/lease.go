@@ -108,9 +108,11 @@ func (s *session) use(ctx context.Context, number uint64, need lease.Need) (use 
 			err = s.pause(ctx, &s.renewed)
 		default:
 			// The use begins as the reply is taken in, so that no recall can come first, time after time.
+			e.asking++
 			s.mu.Unlock()
 			err = s.askLease(ctx, number, need, func(*pb.Leased) { use = s.begin(e, need) })
 			s.mu.Lock()
+			e.asking--
 		}
 		if use == nil && err == nil {
 			use = s.begin(e, need)
@@ -142,7 +144,7 @@ func (s *session) askLease(ctx context.Context, number uint64, need lease.Need, 
 // The server learns that a lease was void when it recalls it.
 func (s *session) install(f *flight, leased *pb.Leased) (*entry, error) {
 	attr, mode := leased.GetInode().GetAttr(), lease.Mode(leased.GetLease())
-	if attr == nil || mode > lease.Alone {
+	if attr == nil || mode > lease.Sole {
 		return nil, wire.ErrMalformed
 	}
 	e := s.held.pin(attr.Inode)
@@ -150,7 +152,7 @@ func (s *session) install(f *flight, leased *pb.Leased) (*entry, error) {
 	if mode == lease.None || !f.wins(attr) || e.recalling || e.lost || f.serial < e.serial {
 		return nil, nil
 	}
-	if leased.Inode.Layout != nil {
+	if leased.Inode.Layout != nil || leased.Inode.Small {
 		granted, err := newGrant(s.id, leased)
 		if err != nil {
 			return nil, err

@@ -23,6 +23,7 @@ type openFile struct {
 	entry      *entry
 	refreshing turn
 	committing turn
+	small      smallFile
 	planned    atomic.Pointer[planned]
 	sweeping   atomic.Bool   // a commit in the background is under way
 	evictions  atomic.Uint64 // that cost it writes or locks: older descriptors are of no use
@@ -42,7 +43,7 @@ type openFile struct {
 // fileOf needs the session's mutex.
 func (c *Client) fileOf(e *entry) *openFile {
 	if e.file == nil {
-		e.file = &openFile{client: c, inode: e.number, entry: e, refreshing: newTurn(), committing: newTurn()}
+		e.file = &openFile{client: c, inode: e.number, entry: e, refreshing: newTurn(), committing: newTurn(), small: smallFile{turn: newTurn()}}
 		c.session.held.files[e.file] = true
 	}
 	return e.file
@@ -84,7 +85,7 @@ func (f *openFile) retire() {
 	defer s.mu.Unlock()
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	if e.file == f && e.opens == 0 && len(f.mu.batches) == 0 && !f.mu.unsynced.any && !f.mu.failure.unreported {
+	if e.file == f && e.opens == 0 && len(f.mu.batches) == 0 && !f.mu.unsynced.any && !f.mu.failure.unreported && len(f.small.turn) == 0 {
 		e.file = nil
 		delete(s.held.files, f)
 		s.held.tidy(e)
@@ -134,11 +135,11 @@ func (f *openFile) overlay(attr Attr) Attr {
 	return attr
 }
 
-// evicted ends the descriptors of a file that had locks, or writes that are not synced.
-func (f *openFile) evicted(locked bool) {
+// evicted ends the descriptors of a file that had locks or deferred changes, as the caller knows, or writes that are not synced.
+func (f *openFile) evicted(lost bool) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	if locked || len(f.mu.batches) > 0 || f.mu.unsynced.any {
+	if lost || len(f.mu.batches) > 0 || f.mu.unsynced.any {
 		f.evictions.Add(1)
 	}
 }

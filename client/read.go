@@ -2,6 +2,7 @@ package client
 
 import (
 	"context"
+	"errors"
 	"math"
 
 	"golang.org/x/sync/errgroup"
@@ -45,6 +46,18 @@ func (f *openFile) leaseToRead(ctx context.Context, end int64) (*Use, error) {
 
 // read fills the ranges as far as the use's size reaches.
 func (f *openFile) read(ctx context.Context, under *Use, thread uint32, ranges []Range) (err error) {
+	if under.grant.small {
+		within := make([]Range, len(ranges))
+		for i, r := range ranges {
+			within[i] = Range{r.Offset, r.Data[:r.within(under.Attr.Size)]}
+		}
+		if err := f.readSmall(ctx, under.id, within); !errors.Is(err, ErrUnfolded) {
+			return err
+		}
+		if under, err = f.unfolded(ctx, under); err != nil {
+			return err
+		}
+	}
 	// After the size was taken, so that every write that it counts has landed.
 	start, end := bounds(ranges)
 	if err := f.drain(ctx, start, end); err != nil {

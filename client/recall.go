@@ -152,7 +152,7 @@ func (s *session) lower(number, serial uint64, keep lease.Mode) {
 
 // fall needs s.mu, and lets go of it while caches are emptied and writes are committed.
 func (s *session) fall(e *entry, keep lease.Mode) (fell bool) {
-	recall, file := Recall{Inode: e.number, Held: e.mode, Keep: e.mode.Within(keep), Lost: e.lost}, e.file
+	recall := Recall{Inode: e.number, Held: e.mode, Keep: e.mode.Within(keep), Lost: e.lost}
 	if recall.Keep == recall.Held && !recall.Lost {
 		return false
 	}
@@ -161,12 +161,15 @@ func (s *session) fall(e *entry, keep lease.Mode) (fell bool) {
 	}
 	s.mu.Unlock()
 	s.recallFront(recall)
-	if file != nil {
+	if file := s.client.known(e.number); file != nil {
 		_ = file.commit(s.lifetime) // it fails only when the client closes
 	}
 	s.mu.Lock()
-	if file != nil {
-		file.leaseFell(recall.Lost && e.writers > 0)
+	for e.deferred > s.backlog.confirmed && s.flush(s.lifetime, e.deferred) == nil {
+	}
+	if e.file != nil {
+		e.file.small.bytes, e.file.small.known = nil, false
+		e.file.leaseFell(recall.Lost && e.writers > 0)
 	}
 	if s.lifetime.Err() == nil { // or else an attach could give up writes that are still on their way
 		s.held.setMode(e, e.mode.Within(recall.Keep))
@@ -203,8 +206,11 @@ func (s *session) lowerAll(numbers []uint64, keep lease.Mode) {
 func (s *session) forfeit() (lost []uint64) {
 	for _, e := range s.held.entries {
 		if e.file != nil {
-			e.file.evicted(len(s.locks[e.number]) > 0)
+			e.file.evicted(len(s.locks[e.number]) > 0 || (e.deferred > s.backlog.confirmed))
 		}
+	}
+	s.forfeitBacklog()
+	for _, e := range s.held.entries {
 		if e.lost = e.lost || e.mode != lease.None || e.opens > 0; e.lost {
 			lost = append(lost, e.number)
 		}
@@ -234,6 +240,7 @@ func (s *session) shed() {
 func (s *session) relax() {
 	var closed []uint64
 	s.mu.Lock()
+	clear(s.refused)
 	for e := range s.held.writing {
 		switch {
 		case e.recalling || time.Since(e.wonAt) < writeLeaseAge:

@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"math"
 	"math/rand/v2"
 	"os"
 	"path/filepath"
@@ -29,16 +30,19 @@ import (
 // session is the client's standing with the metadata servers. When any shard has evicted it, it begins again under
 // a new id, with its open files but none of its leases and locks.
 type session struct {
-	lifetime   context.Context
-	background *sync.WaitGroup
-	leaders    *rpc.Leaders
-	link       *rpc.Link // to shard 0, which also knows the cluster
-	log        *slog.Logger
-	name       string        // for people
-	self       uint64        // names the client's strands, and outlasts an eviction
-	requests   atomic.Uint64 // but for renewals and the wait for recalls
-	crowded    chan struct{} // says that too much is cached
-	front      frontCache
+	client        *Client
+	lifetime      context.Context
+	background    *sync.WaitGroup
+	leaders       *rpc.Leaders
+	link          *rpc.Link // to shard 0, which also knows the cluster
+	log           *slog.Logger
+	name          string        // for people
+	self          uint64        // names the client's strands, and outlasts an eviction
+	requests      atomic.Uint64 // but for renewals and the wait for recalls
+	crowded       chan struct{} // says that too much is cached
+	front         frontCache
+	journalPrefix string
+	dirSync       bool
 
 	// Lock order: mu, then an openFile's.
 	mu          sync.Mutex // guards the rest
@@ -55,6 +59,10 @@ type session struct {
 	waiting      map[uint64]bool // the batches that may be sent or asked for again
 	legacy       legacy
 
+	backlog           backlog
+	refused           map[uint64]bool // the inodes that the client could not own just now
+	looking, changing run
+
 	held      holdings
 	locks     map[uint64]lock.Set // by inode
 	lockTurns map[lockKey]*lockTurn
@@ -68,6 +76,8 @@ func newSession(c *Client, key *keys.Key) *session {
 		leaders: rpc.NewLeaders(c.config.Meta, key), crowded: make(chan struct{}, 1), shards: 1, attachments: map[uint32]*attachment{},
 		flights: map[uint64]*flight{}, waiting: map[uint64]bool{}, held: newHoldings(),
 		locks: map[uint64]lock.Set{}, lockTurns: map[lockKey]*lockTurn{},
+		client: c, journalPrefix: c.config.Journal, dirSync: c.config.DirSync, refused: map[uint64]bool{},
+		backlog: backlog{work: make(chan struct{}, 1), unanswered: map[uint64]int64{}},
 	}
 	s.link = s.newAttachment(0).link
 	return s
@@ -159,12 +169,12 @@ func (s *session) expired(id uint64, err error) bool {
 	if s.id != id {
 		return true
 	}
-	s.log.Error("this client was evicted: its locks are gone, and so are the writes that it had not synced")
+	s.log.Error("this client was evicted: its locks are gone, and so is what it had not synced")
 	s.id, s.until = rand.Uint64(), 0
 	lost := s.forfeit()
 	var attached []*attachment
 	for _, a := range s.attachments {
-		a.begun, a.until, a.returns = false, 0, nil
+		a.begun, a.until, a.returns, a.firstNumber = false, 0, nil, math.MaxUint64
 		if a.reattach(); a.served { // nothing would renew the next session on any other
 			attached = append(attached, a)
 		}

@@ -12,6 +12,9 @@ import (
 // Allocate is fallocate(2), with FALLOC_FL_KEEP_SIZE, FALLOC_FL_PUNCH_HOLE and FALLOC_FL_ZERO_RANGE.
 // Like a truncation, it recalls this client's lease too.
 func (n *Inodes) Allocate(ctx context.Context, inode uint64, mode uint32, offset, length int64) (Attr, error) {
+	if err := n.ensureUnfolded(ctx, inode); err != nil {
+		return Attr{}, err
+	}
 	allocate := &pb.Allocate{Inode: inode, Mode: mode, Offset: offset, Length: length}
 	return n.change(ctx, &pb.Change{Kind: &pb.Change_Allocate{Allocate: allocate}}, n.afterCut(inode))
 }
@@ -29,6 +32,9 @@ func (n *Inodes) Seek(ctx context.Context, inode uint64, offset int64, hole bool
 		return 0, syscall.ENXIO
 	}
 	to, err := n.client.session.reach(ctx, inode)
+	if err == nil {
+		err = n.client.session.flushFor(ctx, inode)
+	}
 	if err != nil {
 		return 0, err
 	}

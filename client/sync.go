@@ -70,6 +70,9 @@ func (f *openFile) findLoss(g *grant) {
 
 // reach returns how many datafiles the bytes before end fall to.
 func (g *grant) reach(end int64) int {
+	if g.stripes.Width == 0 {
+		return 0
+	}
 	return int(min((min(end, math.MaxInt64/2)+g.stripes.Size-1)/g.stripes.Size, int64(g.stripes.Width)))
 }
 

@@ -2,6 +2,7 @@ package client
 
 import (
 	"context"
+	"errors"
 	"math"
 	"syscall"
 	"time"
@@ -55,15 +56,15 @@ func (f *openFile) write(ctx context.Context, under *Use, thread uint32, ranges 
 	for _, r := range ranges {
 		for len(r.Data) > 0 {
 			p := r.Data[:min(len(r.Data), wire.MaxData)]
-			cost := int64(max(len(p), minCost))
-			if !f.client.buffered.TryAcquire(cost) {
-				f.launchFrom(0) // what waits for more bytes may be what is in the way
-				if err := f.client.buffered.Acquire(ctx, cost); err != nil {
-					return taken, next, err
+			if under.grant.small {
+				if next, err = f.writeSmall(ctx, under.id, Range{r.Offset, p}); errors.Is(err, ErrUnfolded) {
+					under, err = f.unfolded(ctx, under)
 				}
 			}
-			if next, err = f.buffer(under, thread, r.Offset, p, cost); err != nil {
-				f.client.buffered.Release(cost)
+			if err == nil && !under.grant.small {
+				next, err = f.writeLarge(ctx, under, thread, Range{r.Offset, p})
+			}
+			if err != nil {
 				return taken, next, err
 			}
 			taken, r.Data = taken+len(p), r.Data[len(p):]
@@ -74,6 +75,20 @@ func (f *openFile) write(ctx context.Context, under *Use, thread uint32, ranges 
 	}
 	f.launchFrom(launchSize)
 	return taken, next, nil
+}
+
+func (f *openFile) writeLarge(ctx context.Context, under *Use, thread uint32, r Range) (end int64, err error) {
+	cost := int64(max(len(r.Data), minCost))
+	if !f.client.buffered.TryAcquire(cost) {
+		f.launchFrom(0) // what waits for more bytes may be what is in the way
+		if err := f.client.buffered.Acquire(ctx, cost); err != nil {
+			return r.Offset, err
+		}
+	}
+	if end, err = f.buffer(under, thread, r.Offset, r.Data, cost); err != nil {
+		f.client.buffered.Release(cost)
+	}
+	return end, err
 }
 
 // buffer deals p out to the chunks of its datafiles, which take over its cost.

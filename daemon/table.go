@@ -1,6 +1,7 @@
 package daemon
 
 import (
+	"crypto/sha256"
 	"errors"
 	"fmt"
 	"os"
@@ -115,6 +116,13 @@ func RunDir() (string, error) {
 		return "", fmt.Errorf("%s is not a directory of this user alone: remove it", dir)
 	}
 	return dir, nil
+}
+
+// JournalOf returns the client.Config.Journal of the daemons that serve a mount point, one after the other.
+func JournalOf(mountPoint string) (string, error) {
+	dir, err := RunDir()
+	sum := sha256.Sum256([]byte(mountPoint))
+	return fmt.Sprintf("%s/%x", dir, sum[:8]), err
 }
 
 func (m Mounted) socket() string { return runDir(m.Owner) + "/" + m.Device + ".sock" }

@@ -21,9 +21,20 @@ const (
 )
 
 // generations is a map that forgets what was put in before the last turn but one.
-type generations[Value any] struct{ young, old map[uint64]Value }
+type generations[Value any] struct {
+	young, old map[uint64]Value
+	turnedAt   time.Time
+}
 
 func (g *generations[Value]) turn() { g.young, g.old = map[uint64]Value{}, g.young }
+
+// age turns if the last turn was long enough ago.
+func (g *generations[Value]) age(now time.Time, life time.Duration) {
+	if now.Sub(g.turnedAt) > life {
+		g.turn()
+		g.turnedAt = now
+	}
+}
 
 func (g *generations[Value]) get(inode uint64) (Value, bool) {
 	if value, ok := g.young[inode]; ok {
@@ -44,14 +55,13 @@ type cache struct {
 	lapse    *time.Timer
 	nodes    map[uint64]*node
 	promised generations[time.Time] // until when the attributes in a reply to a lookup hold
-	turnedAt time.Time
+	names    names
 	// lastKnown answers for what is not a regular file, once it is gone: FUSE does not say who still uses it.
 	lastKnown generations[client.Attr]
 }
 
 func newCache(inodes *client.Inodes) *cache {
 	c := &cache{inodes: inodes, nodes: map[uint64]*node{}}
-	c.promised.turn()
 	c.lastKnown.turn()
 	return c
 }
@@ -118,10 +128,7 @@ func (c *cache) offer(attr client.Attr, life time.Duration, reader uint32) (_ cl
 	}
 	if life == entryAttrLife {
 		now := time.Now()
-		if now.Sub(c.turnedAt) > entryAttrLife {
-			c.promised.turn()
-			c.turnedAt = now
-		}
+		c.promised.age(now, entryAttrLife)
 		c.promised.young[attr.Inode] = now.Add(entryAttrLife)
 	}
 	return attr, max(min(life, c.term.Left()), 0), leased
@@ -146,6 +153,7 @@ func (c *cache) Recall(ctx context.Context, r client.Recall) {
 	if r.Keep.Caches() {
 		return
 	}
+	defer c.outwaitNames(ctx, r.Inode)
 	c.mu.Lock()
 	n := c.nodes[r.Inode]
 	promised, _ := c.promised.get(r.Inode)

@@ -38,9 +38,12 @@ func (fs *fileSystem) entry(
 }
 
 func (fs *fileSystem) Lookup(_ <-chan struct{}, h *fuse.InHeader, name string, out *fuse.EntryOut) fuse.Status {
-	return fs.entry("lookup", h, out, entryAttrLife, func(ctx context.Context) (client.Attr, error) {
-		return fs.inodes.Lookup(ctx, fs.inode(h.NodeId), name)
-	})
+	dir := fs.inode(h.NodeId)
+	status := fs.entry("lookup", h, out, entryAttrLife, func(ctx context.Context) (client.Attr, error) { return fs.inodes.Lookup(ctx, dir, name) })
+	if status.Ok() {
+		out.SetEntryTimeout(fs.cache.offerName(dir, name, out.NodeId))
+	}
+	return status
 }
 
 func (fs *fileSystem) make(op string, h *fuse.InHeader, name string, what client.NewInode, out *fuse.EntryOut) fuse.Status {
@@ -110,5 +113,6 @@ func (fs *fileSystem) OpenDir(<-chan struct{}, *fuse.OpenIn, *fuse.OpenOut) fuse
 	return fuse.OK
 }
 
-// FsyncDir has nothing to do: a change of names is durable when it returns.
-func (fs *fileSystem) FsyncDir(<-chan struct{}, *fuse.FsyncIn) fuse.Status { return fuse.OK }
+func (fs *fileSystem) FsyncDir(_ <-chan struct{}, in *fuse.FsyncIn) fuse.Status {
+	return fs.call("fsync", in.Pid, func(ctx context.Context) error { return fs.inodes.SyncDir(ctx, fs.inode(in.NodeId)) })
+}

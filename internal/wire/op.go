@@ -48,6 +48,9 @@ var (
 	Health    = Method[pb.Empty, pb.HealthReply]{Op: 33}
 	Fsck      = Method[pb.FsckRequest, pb.FsckReply]{Op: 34, Privileged: true}
 
+	Leases  = Method[pb.LeasesRequest, pb.LeasesReply]{Op: 74}
+	Journal = Method[pb.Journal, pb.Allowance]{Op: 75, Urgent: true}
+
 	Take      = Method[pb.TakeRequest, pb.TakeReply]{Op: 35, Privileged: true}
 	Snapshots = Method[pb.SnapshotsRequest, pb.SnapshotsReply]{Op: 36}
 	Delete    = Method[pb.Snapshot, pb.Empty]{Op: 37, Privileged: true} // by epoch
@@ -92,9 +95,11 @@ const MaxShards = 64
 const (
 	MaxName    = 255
 	MaxTarget  = 4095
-	MaxBatch   = 1024 // changes
-	MaxReadDir = 1024 // entries
-	MaxSlots   = 128  // strands from one client to one server
+	MaxBatch   = 1024     // changes
+	MaxReadDir = 1024     // entries
+	MaxLeases  = 1024     // in one request
+	MaxSmall   = 64 << 10 // bytes that a file keeps with its inode
+	MaxSlots   = 128      // strands from one client to one server
 
 	MaxXattrName  = 255
 	MaxXattrValue = 64 << 10

@@ -298,6 +298,13 @@ func (n *Nodes) Servers() (servers []*pb.Server) {
 	return servers
 }
 
+// Any reports whether the cluster has an I/O server.
+func (n *Nodes) Any() bool {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	return len(n.mu.byID) > 0
+}
+
 // Close ends the connections.
 func (n *Nodes) Close() {
 	n.mu.Lock()

@@ -65,6 +65,9 @@ func checkSettings(settings *pb.Settings, m namespace.Map) error {
 	if mode := settings.GetMode(); least < 0 || mode < pb.Striping_DEFAULT || mode > pb.Striping_LAZY {
 		return wire.Errorf(syscall.EINVAL, "a negative setting, or an unknown mode")
 	}
+	if limit := settings.GetSmallLimit(); limit < 0 || limit > wire.MaxSmall {
+		return wire.Errorf(syscall.EINVAL, "small files of %d bytes: use 0 to %d", limit, wire.MaxSmall)
+	}
 	if settings.GetCopies() == 0 {
 		return nil
 	}

@@ -41,6 +41,9 @@ func (s *Server) carryOut(ctx context.Context, r *pb.ChangeRequest) (*pb.ChangeR
 			return nil, wire.ErrReadOnly
 		}
 	}
+	for _, n := range f.names {
+		s.rivalry.note(n.dir, r.Batch.Session)
+	}
 	plan, err := s.isolate(ctx, r, &f, &inside)
 	if err != nil {
 		return nil, err

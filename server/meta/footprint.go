@@ -122,7 +122,7 @@ func footprintOf(changes []*pb.Change) footprint {
 				f.touch(kind.SetAttr.Inode, cut)
 			}
 		default:
-			f.touch(cmp.Or(change.GetCommit().GetInode(), change.GetSetXattr().GetInode()), changed)
+			f.touch(cmp.Or(change.GetCommit().GetInode(), change.GetSetXattr().GetInode(), change.GetWrite().GetInode(), change.GetUnfold().GetInode()), changed)
 			f.touch(cmp.Or(change.GetAllocate().GetInode(), change.GetSetStriping().GetInode()), cut)
 		}
 	}

@@ -20,7 +20,7 @@ func (s *Server) Register(port *rpc.Server) {
 			defer s.stirred.Store(true)
 		}
 		term, err := s.sessions.Renew(r, time.Now())
-		return &pb.RenewReply{Term: int64(term)}, err
+		return &pb.RenewReply{Term: int64(term), Allowance: s.allowance()}, err
 	})
 	rpc.Handle(port, wire.Detach, func(_ context.Context, r *pb.DetachRequest) (*pb.Empty, error) {
 		return &pb.Empty{}, s.endSession(r.Session, r.Clean)
@@ -29,6 +29,8 @@ func (s *Server) Register(port *rpc.Server) {
 	rpc.Handle(port, wire.Change, s.change)
 	rpc.Handle(port, wire.Commit, s.commit)
 	rpc.Handle(port, wire.Lease, s.lease)
+	rpc.Handle(port, wire.Leases, s.leases)
+	rpc.Handle(port, wire.Journal, s.journal)
 	rpc.Handle(port, wire.Grant, s.grant)
 	rpc.Handle(port, wire.Lookup, s.lookup)
 	rpc.Handle(port, wire.ReadDir, s.readDir)
@@ -61,7 +63,7 @@ func (s *Server) attach(_ context.Context, r *pb.AttachRequest) (*pb.AttachReply
 			return nil, err
 		}
 	}
-	reply := &pb.AttachReply{Shards: s.shardCount()}
+	reply := &pb.AttachReply{Shards: s.shardCount(), Allowance: s.allowance()}
 	if r.Barrier != 0 {
 		result, err := s.propose(s.lifetime, &record.Command{Kind: &record.Command_Inherit{Inherit: &record.Inherit{Session: id, Barrier: r.Barrier}}})
 		if err != nil {

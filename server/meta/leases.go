@@ -9,6 +9,7 @@ import (
 
 	"github.com/plaitfs/plait/internal/layout"
 	"github.com/plaitfs/plait/internal/lease"
+	"github.com/plaitfs/plait/internal/posix"
 	"github.com/plaitfs/plait/internal/wire"
 	"github.com/plaitfs/plait/internal/wire/pb"
 	"github.com/plaitfs/plait/server/grant"
@@ -33,7 +34,7 @@ func (s *Server) lease(ctx context.Context, r *pb.LeaseRequest) (*pb.Leased, err
 
 // win gets a lease for a request, after recalling what is in its way.
 func (s *Server) win(ctx context.Context, r sessions.Request) (lease.Mode, error) {
-	if wire.Slot(r.Inode) != 0 && r.Need > lease.NeedRead {
+	if wire.Slot(r.Inode) != 0 && r.Need.Writes() {
 		return lease.None, wire.ErrReadOnly
 	}
 	if err := cmp.Or(await(ctx, s.sessions.Reclaimed()), s.briefing.await(ctx)); err != nil {
@@ -52,15 +53,14 @@ func (s *Server) win(ctx context.Context, r sessions.Request) (lease.Mode, error
 		if inode.Ghost {
 			return lease.None, syscall.ESTALE
 		}
-		if inode.Layout == nil && r.Need > lease.NeedRead {
+		if !posix.IsRegular(inode) && r.Need.Writes() {
 			return lease.None, wire.Errorf(syscall.EINVAL, "not a regular file")
 		}
-		if r.Need > lease.NeedRead {
-			if _, err := s.soil(r.Inode); err != nil {
-				return lease.None, err
-			}
+		fitted := r
+		if fitted.Need, err = s.prepareFor(inode, r.Need); err != nil {
+			return lease.None, err
 		}
-		mode, later, err := s.sessions.Grant(r, time.Now())
+		mode, later, err := s.sessions.Grant(fitted, time.Now())
 		switch {
 		case errors.Is(err, sessions.ErrUnsettled):
 		case later == nil:
@@ -71,16 +71,30 @@ func (s *Server) win(ctx context.Context, r sessions.Request) (lease.Mode, error
 	}
 }
 
+// prepareFor comes before a grant, and returns the need to grant. Writers of a small file take turns.
+func (s *Server) prepareFor(inode *pb.Inode, need lease.Need) (_ lease.Need, err error) {
+	if need.Writes() && inode.Layout != nil {
+		_, err = s.soil(inode.Attr.Inode)
+	}
+	if need.Writes() && inode.Small {
+		need = lease.NeedAlone
+	}
+	return need, err
+}
+
 // offer returns an inode with a lease if that takes no waiting, and otherwise nil. The caller is alone in its gate.
 func (s *Server) offer(caller *pb.Caller, number uint64, need lease.Need) *pb.Leased {
-	ready, err := read(s, func(view *namespace.View) (bool, error) {
+	inode, err := read(s, func(view *namespace.View) (*pb.Inode, error) {
 		inode, _, err := view.Seen(number)
-		return view.Truncation(wire.Live(number)) == nil && !inode.GetLayout().GetDoubtful(), err
+		if l := inode.GetLayout(); l != nil && (l.Doubtful || view.Truncation(wire.Live(number)) != nil) {
+			return nil, err
+		}
+		return inode, err
 	})
-	if ready && err == nil && need > lease.NeedRead {
-		_, err = s.soil(number)
+	if inode != nil && err == nil {
+		need, err = s.prepareFor(inode, need)
 	}
-	if err != nil || !ready {
+	if inode == nil || err != nil || (need == lease.NeedOwn && posix.IsDir(inode) && s.view().InJob(inode)) {
 		return nil
 	}
 	mode, _, _ := s.sessions.Grant(sessions.Request{Caller: caller, Inode: number, Need: need, Meek: true}, time.Now())
@@ -98,7 +112,10 @@ func (s *Server) describe(caller *pb.Caller, number uint64, mode lease.Mode) (*p
 		if err != nil {
 			return nil, err
 		}
-		leased := &pb.Leased{Inode: inode, Lease: uint32(mode), Through: mode.Writes() && s.sessions.Through()}
+		leased := &pb.Leased{Inode: inode, Lease: uint32(mode), Through: (mode.Writes() || mode.Owns()) && s.sessions.Through()}
+		if inode.Small && asOf != 0 {
+			leased.Epoch = uint64(asOf)
+		}
 		if inode.Layout != nil {
 			for i := 0; inode.Bereft && i < len(inode.Layout.Datafiles); i++ {
 				inode.Layout.Datafiles[i] = &pb.Datafile{Servers: []uint32{layout.Nobody}}
@@ -117,6 +134,12 @@ func (s *Server) describe(caller *pb.Caller, number uint64, mode lease.Mode) (*p
 // grant passes no gate: its caller may be answering a recall. Without a lease, the grant serves to sync.
 func (s *Server) grant(ctx context.Context, r *pb.LeaseRequest) (*pb.Leased, error) {
 	mode, err := s.sessions.Held(r.Caller, r.Inode)
+	if err == nil && r.Bytes {
+		return read(s, func(view *namespace.View) (*pb.Leased, error) {
+			inode, asOf, err := view.Seen(r.Inode)
+			return &pb.Leased{Inode: inode, Epoch: uint64(asOf), Bytes: view.Bytes(r.Inode)}, err
+		})
+	}
 	var inode *pb.Inode
 	if err == nil {
 		inode, err = s.truncated(ctx, r.Inode)
@@ -140,13 +163,21 @@ func (s *Server) lookup(ctx context.Context, r *pb.LookupRequest) (*pb.LookupRep
 	if err != nil || reply.Inode == 0 || !s.owns(reply.Inode) {
 		return reply, err
 	}
-	if eviction, _ := s.sessions.Unsettled(reply.Inode); eviction <= s.nodes.Fenced() {
-		if leave := s.inodeGates.tryAlone(reply.Inode); leave != nil {
-			defer leave()
-			reply.Found = s.offer(r.Caller, reply.Inode, lease.NeedAttr)
-		}
-	}
+	reply.Found = s.tryOffer(r.Caller, reply.Inode, lease.NeedAttr)
 	return reply, nil
+}
+
+// tryOffer is offer for a caller who is outside the gate.
+func (s *Server) tryOffer(caller *pb.Caller, number uint64, need lease.Need) *pb.Leased {
+	if eviction, _ := s.sessions.Unsettled(number); eviction > s.nodes.Fenced() {
+		return nil
+	}
+	leave := s.inodeGates.tryAlone(number)
+	if leave == nil {
+		return nil
+	}
+	defer leave()
+	return s.offer(caller, number, need)
 }
 
 func (s *Server) readDir(ctx context.Context, r *pb.ReadDirRequest) (reply *pb.ReadDirReply, err error) {

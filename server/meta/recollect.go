@@ -21,16 +21,22 @@ func (s *Server) recollect(ctx context.Context, inode *pb.Inode) error {
 	newest, found := inode.Layout, &record.Recovered{TruncateGeneration: inode.Attr.TruncateGeneration}
 	known, removed := false, false
 	var others []uint32 // all, once the trail has led to a server that was removed
+	everyone := func() (ids []uint32) {
+		for _, server := range s.nodes.Servers() {
+			ids = append(ids, server.Id)
+		}
+		return ids
+	}
+	if inode.Small { // the backup has no trail for it
+		others = everyone()
+	}
 	for asked, m := map[uint32]bool{}, s.view().Map(); ; {
 		servers := slices.DeleteFunc(append(layout.Servers(newest), others...), func(id uint32) bool { return asked[id] })
 		if len(servers) == 0 {
 			break
 		}
 		if asked[servers[0]] = true; m.Member(servers[0]).GetDuty() >= pb.Duty_REMOVED {
-			others = nil
-			for _, server := range s.nodes.Servers() {
-				others = append(others, server.Id)
-			}
+			others = everyone()
 			continue
 		}
 		if m.Member(servers[0]) == nil {
@@ -45,6 +51,10 @@ func (s *Server) recollect(ctx context.Context, inode *pb.Inode) error {
 		if found.TruncateGeneration = max(found.TruncateGeneration, r.GetTruncateGeneration()); r.GetLayout().GetGeneration() > newest.Generation {
 			newest = r.Layout
 		}
+	}
+	if inode.Small && (!known || removed) { // its bytes are in the backup
+		_, err := s.replace(&redraft{Relayout: &record.Relayout{Inode: inode.Attr.Inode, Generation: inode.Layout.Generation}})
+		return err
 	}
 	next := proto.CloneOf(newest)
 	next.Doubtful, next.Dirty, next.Generation = false, true, newest.Generation+restoredGap // so that its copies are compared
@@ -62,6 +72,8 @@ func (s *Server) recollect(ctx context.Context, inode *pb.Inode) error {
 	} else if err := s.remeasure(ctx, inode.Attr, next, found); err != nil {
 		return err
 	}
+	// Fewer blocks than its bytes take, and no truncation since, are left by an unfolding that did not end.
+	found.Unfolded = inode.Small && (found.Blocks >= inode.Attr.Blocks || found.TruncateGeneration > inode.Attr.TruncateGeneration)
 	_, err = s.replace(&redraft{Relayout: &record.Relayout{Inode: inode.Attr.Inode, Generation: inode.Layout.Generation, Layout: next, Recovered: found}})
 	return err
 }

@@ -51,6 +51,7 @@ type Server struct {
 	others     others   // on shard 0
 	briefing   briefing // on the rest
 	crossings  crossings
+	rivalry    rivalry
 	pause      pause
 	cutting    cutting
 	taking     taking // on shard 0
@@ -66,6 +67,7 @@ type Server struct {
 	commitGates gates[uint64]
 	// A session begins and ends alone inside its gate, so that the table sees the log's order.
 	sessionGates   gates[uint64]
+	journalGates   gates[uint64] // by session
 	admissionGates gates[string] // by an I/O server's uuid
 
 	// Chores outlive the request that caused them, and end with the server.

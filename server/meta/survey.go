@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"math"
 	"syscall"
 	"time"
 
@@ -11,6 +12,7 @@ import (
 
 	"github.com/plaitfs/plait/internal/layout"
 	"github.com/plaitfs/plait/internal/lease"
+	"github.com/plaitfs/plait/internal/posix"
 	"github.com/plaitfs/plait/internal/tree"
 	"github.com/plaitfs/plait/internal/wire"
 	"github.com/plaitfs/plait/internal/wire/pb"
@@ -85,7 +87,7 @@ func (s *Server) survey(ctx context.Context, number uint64, survey *pb.Survey) (
 func (s *Server) surveyed(ctx context.Context, number uint64) (*pb.Inode, error) {
 	for {
 		before, err := s.truncated(ctx, number)
-		if err != nil || before.Layout == nil || wire.Slot(number) != 0 {
+		if err != nil || before.Layout == nil || before.Small || wire.Slot(number) != 0 {
 			return before, err
 		}
 		reply, err := s.survey(ctx, number, &pb.Survey{})
@@ -146,7 +148,7 @@ func (s *Server) tallyCommit(ctx context.Context, commit *pb.Commit, mode lease.
 	if errors.Is(err, syscall.ESTALE) { // it fails in the log, and not its whole batch with it
 		return nil
 	}
-	if err != nil || inode.Layout == nil || (mode == lease.Alone && !commit.Gaps && namespace.Dense(inode.Attr)) {
+	if err != nil || inode.Layout == nil || inode.Small || (mode == lease.Alone && !commit.Gaps && posix.Dense(inode.Attr)) {
 		return err
 	}
 	limited, cancel := context.WithTimeout(ctx, tallyPatience)
@@ -165,8 +167,15 @@ func (s *Server) seek(ctx context.Context, r *pb.SeekRequest) (*pb.SeekReply, er
 	if err != nil {
 		return nil, err
 	}
-	if inode.Layout == nil || r.Offset < 0 {
+	switch stored := inode.Attr.Blocks / posix.OneBlock * wire.BlockSize; {
+	case !posix.IsRegular(inode) || r.Offset < 0:
 		return nil, syscall.EINVAL
+	case inode.Small && r.Hole:
+		return &pb.SeekReply{Offset: max(r.Offset, stored)}, nil
+	case inode.Small && r.Offset < stored:
+		return &pb.SeekReply{Offset: r.Offset}, nil
+	case inode.Small:
+		return &pb.SeekReply{Offset: math.MaxInt64}, nil
 	}
 	survey := &pb.Survey{DataFrom: &r.Offset}
 	if r.Hole {
@@ -196,6 +205,10 @@ func (s *Server) settle(ctx context.Context, number uint64) (*pb.Inode, error) {
 	}
 	if err != nil || !written {
 		return inode, err
+	}
+	if inode.Small {
+		s.sessions.Settled(number, eviction)
+		return inode, nil
 	}
 	reply, err := s.survey(ctx, number, &pb.Survey{})
 	if err != nil {

@@ -59,6 +59,7 @@ type Command struct {
 	//	*Command_Epochs
 	//	*Command_Cut
 	//	*Command_Purge
+	//	*Command_Journal
 	//	*Command_BeginSnapshot
 	//	*Command_CompleteSnapshot
 	//	*Command_DropSnapshot
@@ -369,6 +370,15 @@ func (x *Command) GetPurge() *Purge {
 	return nil
 }
 
+func (x *Command) GetJournal() *pb.Journal {
+	if x != nil {
+		if x, ok := x.Kind.(*Command_Journal); ok {
+			return x.Journal
+		}
+	}
+	return nil
+}
+
 func (x *Command) GetBeginSnapshot() *pb.Snapshot {
 	if x != nil {
 		if x, ok := x.Kind.(*Command_BeginSnapshot); ok {
@@ -517,6 +527,10 @@ type Command_Purge struct {
 	Purge *Purge `protobuf:"bytes,28,opt,name=purge,proto3,oneof"`
 }
 
+type Command_Journal struct {
+	Journal *pb.Journal `protobuf:"bytes,29,opt,name=journal,proto3,oneof"`
+}
+
 type Command_BeginSnapshot struct {
 	// These are for shard 0.
 	BeginSnapshot *pb.Snapshot `protobuf:"bytes,32,opt,name=begin_snapshot,json=beginSnapshot,proto3,oneof"`
@@ -587,6 +601,8 @@ func (*Command_Epochs) isCommand_Kind() {}
 func (*Command_Cut) isCommand_Kind() {}
 
 func (*Command_Purge) isCommand_Kind() {}
+
+func (*Command_Journal) isCommand_Kind() {}
 
 func (*Command_BeginSnapshot) isCommand_Kind() {}
 
@@ -679,7 +695,8 @@ type Recovered struct {
 	TruncateGeneration uint32                 `protobuf:"varint,1,opt,name=truncate_generation,json=truncateGeneration,proto3" json:"truncate_generation,omitempty"`
 	Size               int64                  `protobuf:"varint,2,opt,name=size,proto3" json:"size,omitempty"`
 	Blocks             int64                  `protobuf:"varint,3,opt,name=blocks,proto3" json:"blocks,omitempty"`
-	Changed            bool                   `protobuf:"varint,4,opt,name=changed,proto3" json:"changed,omitempty"` // it may have been written since
+	Changed            bool                   `protobuf:"varint,4,opt,name=changed,proto3" json:"changed,omitempty"`   // it may have been written since
+	Unfolded           bool                   `protobuf:"varint,5,opt,name=unfolded,proto3" json:"unfolded,omitempty"` // it was small, and has moved to them since
 	unknownFields      protoimpl.UnknownFields
 	sizeCache          protoimpl.SizeCache
 }
@@ -738,6 +755,13 @@ func (x *Recovered) GetBlocks() int64 {
 func (x *Recovered) GetChanged() bool {
 	if x != nil {
 		return x.Changed
+	}
+	return false
+}
+
+func (x *Recovered) GetUnfolded() bool {
+	if x != nil {
+		return x.Unfolded
 	}
 	return false
 }
@@ -1626,6 +1650,7 @@ type Session struct {
 	Floor         uint64                 `protobuf:"varint,1,opt,name=floor,proto3" json:"floor,omitempty"`
 	Granted       []*pb.InodeRange       `protobuf:"bytes,2,rep,name=granted,proto3" json:"granted,omitempty"`
 	Barrier       uint64                 `protobuf:"varint,3,opt,name=barrier,proto3" json:"barrier,omitempty"`
+	Journaled     uint64                 `protobuf:"varint,4,opt,name=journaled,proto3" json:"journaled,omitempty"` // the serial of the last deferred change that was applied
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1681,6 +1706,66 @@ func (x *Session) GetBarrier() uint64 {
 	return 0
 }
 
+func (x *Session) GetJournaled() uint64 {
+	if x != nil {
+		return x.Journaled
+	}
+	return 0
+}
+
+// Bytes are those of a small file.
+type Bytes struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Epoch         uint32                 `protobuf:"varint,1,opt,name=epoch,proto3" json:"epoch,omitempty"`
+	Data          []byte                 `protobuf:"bytes,2,opt,name=data,proto3" json:"data,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Bytes) Reset() {
+	*x = Bytes{}
+	mi := &file_server_record_record_proto_msgTypes[17]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Bytes) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Bytes) ProtoMessage() {}
+
+func (x *Bytes) ProtoReflect() protoreflect.Message {
+	mi := &file_server_record_record_proto_msgTypes[17]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Bytes.ProtoReflect.Descriptor instead.
+func (*Bytes) Descriptor() ([]byte, []int) {
+	return file_server_record_record_proto_rawDescGZIP(), []int{17}
+}
+
+func (x *Bytes) GetEpoch() uint32 {
+	if x != nil {
+		return x.Epoch
+	}
+	return 0
+}
+
+func (x *Bytes) GetData() []byte {
+	if x != nil {
+		return x.Data
+	}
+	return nil
+}
+
 // Store is an I/O server's own state.
 type Store struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
@@ -1699,7 +1784,7 @@ type Store struct {
 
 func (x *Store) Reset() {
 	*x = Store{}
-	mi := &file_server_record_record_proto_msgTypes[17]
+	mi := &file_server_record_record_proto_msgTypes[18]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1711,7 +1796,7 @@ func (x *Store) String() string {
 func (*Store) ProtoMessage() {}
 
 func (x *Store) ProtoReflect() protoreflect.Message {
-	mi := &file_server_record_record_proto_msgTypes[17]
+	mi := &file_server_record_record_proto_msgTypes[18]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1724,7 +1809,7 @@ func (x *Store) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Store.ProtoReflect.Descriptor instead.
 func (*Store) Descriptor() ([]byte, []int) {
-	return file_server_record_record_proto_rawDescGZIP(), []int{17}
+	return file_server_record_record_proto_rawDescGZIP(), []int{18}
 }
 
 func (x *Store) GetFileSystem() []byte {
@@ -1802,7 +1887,7 @@ type Flash struct {
 
 func (x *Flash) Reset() {
 	*x = Flash{}
-	mi := &file_server_record_record_proto_msgTypes[18]
+	mi := &file_server_record_record_proto_msgTypes[19]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1814,7 +1899,7 @@ func (x *Flash) String() string {
 func (*Flash) ProtoMessage() {}
 
 func (x *Flash) ProtoReflect() protoreflect.Message {
-	mi := &file_server_record_record_proto_msgTypes[18]
+	mi := &file_server_record_record_proto_msgTypes[19]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1827,7 +1912,7 @@ func (x *Flash) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Flash.ProtoReflect.Descriptor instead.
 func (*Flash) Descriptor() ([]byte, []int) {
-	return file_server_record_record_proto_rawDescGZIP(), []int{18}
+	return file_server_record_record_proto_rawDescGZIP(), []int{19}
 }
 
 func (x *Flash) GetId() string {
@@ -1862,7 +1947,7 @@ type Placement struct {
 
 func (x *Placement) Reset() {
 	*x = Placement{}
-	mi := &file_server_record_record_proto_msgTypes[19]
+	mi := &file_server_record_record_proto_msgTypes[20]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1874,7 +1959,7 @@ func (x *Placement) String() string {
 func (*Placement) ProtoMessage() {}
 
 func (x *Placement) ProtoReflect() protoreflect.Message {
-	mi := &file_server_record_record_proto_msgTypes[19]
+	mi := &file_server_record_record_proto_msgTypes[20]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1887,7 +1972,7 @@ func (x *Placement) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Placement.ProtoReflect.Descriptor instead.
 func (*Placement) Descriptor() ([]byte, []int) {
-	return file_server_record_record_proto_rawDescGZIP(), []int{19}
+	return file_server_record_record_proto_rawDescGZIP(), []int{20}
 }
 
 func (x *Placement) GetLayout() *pb.Layout {
@@ -1917,7 +2002,7 @@ type ScrubState struct {
 
 func (x *ScrubState) Reset() {
 	*x = ScrubState{}
-	mi := &file_server_record_record_proto_msgTypes[20]
+	mi := &file_server_record_record_proto_msgTypes[21]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1929,7 +2014,7 @@ func (x *ScrubState) String() string {
 func (*ScrubState) ProtoMessage() {}
 
 func (x *ScrubState) ProtoReflect() protoreflect.Message {
-	mi := &file_server_record_record_proto_msgTypes[20]
+	mi := &file_server_record_record_proto_msgTypes[21]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1942,7 +2027,7 @@ func (x *ScrubState) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ScrubState.ProtoReflect.Descriptor instead.
 func (*ScrubState) Descriptor() ([]byte, []int) {
-	return file_server_record_record_proto_rawDescGZIP(), []int{20}
+	return file_server_record_record_proto_rawDescGZIP(), []int{21}
 }
 
 func (x *ScrubState) GetLast() *pb.Scrub {
@@ -1986,7 +2071,7 @@ type Fence struct {
 
 func (x *Fence) Reset() {
 	*x = Fence{}
-	mi := &file_server_record_record_proto_msgTypes[21]
+	mi := &file_server_record_record_proto_msgTypes[22]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1998,7 +2083,7 @@ func (x *Fence) String() string {
 func (*Fence) ProtoMessage() {}
 
 func (x *Fence) ProtoReflect() protoreflect.Message {
-	mi := &file_server_record_record_proto_msgTypes[21]
+	mi := &file_server_record_record_proto_msgTypes[22]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2011,7 +2096,7 @@ func (x *Fence) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Fence.ProtoReflect.Descriptor instead.
 func (*Fence) Descriptor() ([]byte, []int) {
-	return file_server_record_record_proto_rawDescGZIP(), []int{21}
+	return file_server_record_record_proto_rawDescGZIP(), []int{22}
 }
 
 func (x *Fence) GetTruncateGeneration() uint32 {
@@ -2061,7 +2146,7 @@ type Segment struct {
 
 func (x *Segment) Reset() {
 	*x = Segment{}
-	mi := &file_server_record_record_proto_msgTypes[22]
+	mi := &file_server_record_record_proto_msgTypes[23]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2073,7 +2158,7 @@ func (x *Segment) String() string {
 func (*Segment) ProtoMessage() {}
 
 func (x *Segment) ProtoReflect() protoreflect.Message {
-	mi := &file_server_record_record_proto_msgTypes[22]
+	mi := &file_server_record_record_proto_msgTypes[23]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2086,7 +2171,7 @@ func (x *Segment) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Segment.ProtoReflect.Descriptor instead.
 func (*Segment) Descriptor() ([]byte, []int) {
-	return file_server_record_record_proto_rawDescGZIP(), []int{22}
+	return file_server_record_record_proto_rawDescGZIP(), []int{23}
 }
 
 func (x *Segment) GetSealed() uint64 {
@@ -2159,7 +2244,7 @@ type Identity struct {
 
 func (x *Identity) Reset() {
 	*x = Identity{}
-	mi := &file_server_record_record_proto_msgTypes[23]
+	mi := &file_server_record_record_proto_msgTypes[24]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2171,7 +2256,7 @@ func (x *Identity) String() string {
 func (*Identity) ProtoMessage() {}
 
 func (x *Identity) ProtoReflect() protoreflect.Message {
-	mi := &file_server_record_record_proto_msgTypes[23]
+	mi := &file_server_record_record_proto_msgTypes[24]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2184,7 +2269,7 @@ func (x *Identity) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Identity.ProtoReflect.Descriptor instead.
 func (*Identity) Descriptor() ([]byte, []int) {
-	return file_server_record_record_proto_rawDescGZIP(), []int{23}
+	return file_server_record_record_proto_rawDescGZIP(), []int{24}
 }
 
 func (x *Identity) GetVersion() uint32 {
@@ -2226,7 +2311,7 @@ var File_server_record_record_proto protoreflect.FileDescriptor
 
 const file_server_record_record_proto_rawDesc = "" +
 	"\n" +
-	"\x1aserver/record/record.proto\x12\x0fplait.record.v1\x1a\x1dinternal/wire/pb/change.proto\x1a\x1einternal/wire/pb/control.proto\x1a\x1cinternal/wire/pb/inode.proto\x1a\x1binternal/wire/pb/jobs.proto\x1a\x1finternal/wire/pb/snapshot.proto\x1a\x1cserver/record/crossing.proto\x1a\x1dserver/record/snapshots.proto\"\xa4\f\n" +
+	"\x1aserver/record/record.proto\x12\x0fplait.record.v1\x1a\x1dinternal/wire/pb/change.proto\x1a\x1einternal/wire/pb/control.proto\x1a\x1cinternal/wire/pb/inode.proto\x1a\x1binternal/wire/pb/jobs.proto\x1a\x1finternal/wire/pb/snapshot.proto\x1a\x1cserver/record/crossing.proto\x1a\x1dserver/record/snapshots.proto\"\xd3\f\n" +
 	"\aCommand\x12\x12\n" +
 	"\x04time\x18\x01 \x01(\x03R\x04time\x12\x12\n" +
 	"\x04full\x18\x1f \x01(\bR\x04full\x125\n" +
@@ -2259,7 +2344,8 @@ const file_server_record_record_proto_rawDesc = "" +
 	"\x04mend\x18\x19 \x01(\v2\x15.plait.record.v1.MendH\x00R\x04mend\x12*\n" +
 	"\x06epochs\x18\x1a \x01(\v2\x10.plait.v1.EpochsH\x00R\x06epochs\x12(\n" +
 	"\x03cut\x18\x1b \x01(\v2\x14.plait.record.v1.CutH\x00R\x03cut\x12.\n" +
-	"\x05purge\x18\x1c \x01(\v2\x16.plait.record.v1.PurgeH\x00R\x05purge\x12;\n" +
+	"\x05purge\x18\x1c \x01(\v2\x16.plait.record.v1.PurgeH\x00R\x05purge\x12-\n" +
+	"\ajournal\x18\x1d \x01(\v2\x11.plait.v1.JournalH\x00R\ajournal\x12;\n" +
 	"\x0ebegin_snapshot\x18  \x01(\v2\x12.plait.v1.SnapshotH\x00R\rbeginSnapshot\x12A\n" +
 	"\x11complete_snapshot\x18! \x01(\v2\x12.plait.v1.SnapshotH\x00R\x10completeSnapshot\x12%\n" +
 	"\rdrop_snapshot\x18\" \x01(\rH\x00R\fdropSnapshot\x120\n" +
@@ -2273,12 +2359,13 @@ const file_server_record_record_proto_rawDesc = "" +
 	"\x06layout\x18\x03 \x01(\v2\x10.plait.v1.LayoutR\x06layout\x124\n" +
 	"\x13truncate_generation\x18\x04 \x01(\rH\x00R\x12truncateGeneration\x88\x01\x01\x128\n" +
 	"\trecovered\x18\x05 \x01(\v2\x1a.plait.record.v1.RecoveredR\trecoveredB\x16\n" +
-	"\x14_truncate_generation\"\x82\x01\n" +
+	"\x14_truncate_generation\"\x9e\x01\n" +
 	"\tRecovered\x12/\n" +
 	"\x13truncate_generation\x18\x01 \x01(\rR\x12truncateGeneration\x12\x12\n" +
 	"\x04size\x18\x02 \x01(\x03R\x04size\x12\x16\n" +
 	"\x06blocks\x18\x03 \x01(\x03R\x06blocks\x12\x18\n" +
-	"\achanged\x18\x04 \x01(\bR\achanged\"<\n" +
+	"\achanged\x18\x04 \x01(\bR\achanged\x12\x1a\n" +
+	"\bunfolded\x18\x05 \x01(\bR\bunfolded\"<\n" +
 	"\tRelayouts\x12/\n" +
 	"\x05files\x18\x01 \x03(\v2\x19.plait.record.v1.RelayoutR\x05files\"\xa8\x01\n" +
 	"\x04Told\x12\x16\n" +
@@ -2354,11 +2441,15 @@ const file_server_record_record_proto_rawDesc = "" +
 	"\x04Page\x12\x18\n" +
 	"\avacated\x18\x01 \x01(\rR\avacated\"\x1c\n" +
 	"\x04Mark\x12\x14\n" +
-	"\x05epoch\x18\x01 \x01(\rR\x05epoch\"i\n" +
+	"\x05epoch\x18\x01 \x01(\rR\x05epoch\"\x87\x01\n" +
 	"\aSession\x12\x14\n" +
 	"\x05floor\x18\x01 \x01(\x04R\x05floor\x12.\n" +
 	"\agranted\x18\x02 \x03(\v2\x14.plait.v1.InodeRangeR\agranted\x12\x18\n" +
-	"\abarrier\x18\x03 \x01(\x04R\abarrier\"\x92\x02\n" +
+	"\abarrier\x18\x03 \x01(\x04R\abarrier\x12\x1c\n" +
+	"\tjournaled\x18\x04 \x01(\x04R\tjournaled\"1\n" +
+	"\x05Bytes\x12\x14\n" +
+	"\x05epoch\x18\x01 \x01(\rR\x05epoch\x12\x12\n" +
+	"\x04data\x18\x02 \x01(\fR\x04data\"\x92\x02\n" +
 	"\x05Store\x12\x1f\n" +
 	"\vfile_system\x18\x01 \x01(\fR\n" +
 	"fileSystem\x12\x1f\n" +
@@ -2424,7 +2515,7 @@ func file_server_record_record_proto_rawDescGZIP() []byte {
 	return file_server_record_record_proto_rawDescData
 }
 
-var file_server_record_record_proto_msgTypes = make([]protoimpl.MessageInfo, 26)
+var file_server_record_record_proto_msgTypes = make([]protoimpl.MessageInfo, 27)
 var file_server_record_record_proto_goTypes = []any{
 	(*Command)(nil),       // 0: plait.record.v1.Command
 	(*Relayout)(nil),      // 1: plait.record.v1.Relayout
@@ -2443,90 +2534,93 @@ var file_server_record_record_proto_goTypes = []any{
 	(*Page)(nil),          // 14: plait.record.v1.Page
 	(*Mark)(nil),          // 15: plait.record.v1.Mark
 	(*Session)(nil),       // 16: plait.record.v1.Session
-	(*Store)(nil),         // 17: plait.record.v1.Store
-	(*Flash)(nil),         // 18: plait.record.v1.Flash
-	(*Placement)(nil),     // 19: plait.record.v1.Placement
-	(*ScrubState)(nil),    // 20: plait.record.v1.ScrubState
-	(*Fence)(nil),         // 21: plait.record.v1.Fence
-	(*Segment)(nil),       // 22: plait.record.v1.Segment
-	(*Identity)(nil),      // 23: plait.record.v1.Identity
-	nil,                   // 24: plait.record.v1.Told.GenerationsEntry
-	nil,                   // 25: plait.record.v1.Segment.BirthsEntry
-	(*Crossing)(nil),      // 26: plait.record.v1.Crossing
-	(*pb.Batch)(nil),      // 27: plait.v1.Batch
-	(*pb.Truncation)(nil), // 28: plait.v1.Truncation
-	(*pb.Survey)(nil),     // 29: plait.v1.Survey
-	(*pb.Commit)(nil),     // 30: plait.v1.Commit
-	(*pb.Eviction)(nil),   // 31: plait.v1.Eviction
-	(*Hold)(nil),          // 32: plait.record.v1.Hold
-	(*Finish)(nil),        // 33: plait.record.v1.Finish
-	(*Attempts)(nil),      // 34: plait.record.v1.Attempts
-	(*Mend)(nil),          // 35: plait.record.v1.Mend
-	(*pb.Epochs)(nil),     // 36: plait.v1.Epochs
-	(*Cut)(nil),           // 37: plait.record.v1.Cut
-	(*Purge)(nil),         // 38: plait.record.v1.Purge
-	(*pb.Snapshot)(nil),   // 39: plait.v1.Snapshot
-	(*pb.Schedule)(nil),   // 40: plait.v1.Schedule
-	(*pb.Layout)(nil),     // 41: plait.v1.Layout
-	(*pb.Relay)(nil),      // 42: plait.v1.Relay
-	(pb.Duty)(0),          // 43: plait.v1.Duty
-	(*pb.Start)(nil),      // 44: plait.v1.Start
-	(*pb.Settings)(nil),   // 45: plait.v1.Settings
-	(*pb.Job)(nil),        // 46: plait.v1.Job
-	(*pb.InodeRange)(nil), // 47: plait.v1.InodeRange
-	(*pb.Speeds)(nil),     // 48: plait.v1.Speeds
-	(*pb.Scrub)(nil),      // 49: plait.v1.Scrub
+	(*Bytes)(nil),         // 17: plait.record.v1.Bytes
+	(*Store)(nil),         // 18: plait.record.v1.Store
+	(*Flash)(nil),         // 19: plait.record.v1.Flash
+	(*Placement)(nil),     // 20: plait.record.v1.Placement
+	(*ScrubState)(nil),    // 21: plait.record.v1.ScrubState
+	(*Fence)(nil),         // 22: plait.record.v1.Fence
+	(*Segment)(nil),       // 23: plait.record.v1.Segment
+	(*Identity)(nil),      // 24: plait.record.v1.Identity
+	nil,                   // 25: plait.record.v1.Told.GenerationsEntry
+	nil,                   // 26: plait.record.v1.Segment.BirthsEntry
+	(*Crossing)(nil),      // 27: plait.record.v1.Crossing
+	(*pb.Batch)(nil),      // 28: plait.v1.Batch
+	(*pb.Truncation)(nil), // 29: plait.v1.Truncation
+	(*pb.Survey)(nil),     // 30: plait.v1.Survey
+	(*pb.Commit)(nil),     // 31: plait.v1.Commit
+	(*pb.Eviction)(nil),   // 32: plait.v1.Eviction
+	(*Hold)(nil),          // 33: plait.record.v1.Hold
+	(*Finish)(nil),        // 34: plait.record.v1.Finish
+	(*Attempts)(nil),      // 35: plait.record.v1.Attempts
+	(*Mend)(nil),          // 36: plait.record.v1.Mend
+	(*pb.Epochs)(nil),     // 37: plait.v1.Epochs
+	(*Cut)(nil),           // 38: plait.record.v1.Cut
+	(*Purge)(nil),         // 39: plait.record.v1.Purge
+	(*pb.Journal)(nil),    // 40: plait.v1.Journal
+	(*pb.Snapshot)(nil),   // 41: plait.v1.Snapshot
+	(*pb.Schedule)(nil),   // 42: plait.v1.Schedule
+	(*pb.Layout)(nil),     // 43: plait.v1.Layout
+	(*pb.Relay)(nil),      // 44: plait.v1.Relay
+	(pb.Duty)(0),          // 45: plait.v1.Duty
+	(*pb.Start)(nil),      // 46: plait.v1.Start
+	(*pb.Settings)(nil),   // 47: plait.v1.Settings
+	(*pb.Job)(nil),        // 48: plait.v1.Job
+	(*pb.InodeRange)(nil), // 49: plait.v1.InodeRange
+	(*pb.Speeds)(nil),     // 50: plait.v1.Speeds
+	(*pb.Scrub)(nil),      // 51: plait.v1.Scrub
 }
 var file_server_record_record_proto_depIdxs = []int32{
-	26, // 0: plait.record.v1.Command.crossing:type_name -> plait.record.v1.Crossing
+	27, // 0: plait.record.v1.Command.crossing:type_name -> plait.record.v1.Crossing
 	8,  // 1: plait.record.v1.Command.format:type_name -> plait.record.v1.FileSystem
-	27, // 2: plait.record.v1.Command.batch:type_name -> plait.v1.Batch
+	28, // 2: plait.record.v1.Command.batch:type_name -> plait.v1.Batch
 	10, // 3: plait.record.v1.Command.join:type_name -> plait.record.v1.Member
 	6,  // 4: plait.record.v1.Command.free_orphans:type_name -> plait.record.v1.Inodes
-	28, // 5: plait.record.v1.Command.truncated:type_name -> plait.v1.Truncation
+	29, // 5: plait.record.v1.Command.truncated:type_name -> plait.v1.Truncation
 	7,  // 6: plait.record.v1.Command.removed:type_name -> plait.record.v1.Removed
-	29, // 7: plait.record.v1.Command.reserving:type_name -> plait.v1.Survey
+	30, // 7: plait.record.v1.Command.reserving:type_name -> plait.v1.Survey
 	5,  // 8: plait.record.v1.Command.inherit:type_name -> plait.record.v1.Inherit
-	30, // 9: plait.record.v1.Command.settle:type_name -> plait.v1.Commit
+	31, // 9: plait.record.v1.Command.settle:type_name -> plait.v1.Commit
 	11, // 10: plait.record.v1.Command.policy:type_name -> plait.record.v1.Policy
 	3,  // 11: plait.record.v1.Command.relayouts:type_name -> plait.record.v1.Relayouts
 	4,  // 12: plait.record.v1.Command.told:type_name -> plait.record.v1.Told
-	31, // 13: plait.record.v1.Command.evicted:type_name -> plait.v1.Eviction
+	32, // 13: plait.record.v1.Command.evicted:type_name -> plait.v1.Eviction
 	12, // 14: plait.record.v1.Command.map:type_name -> plait.record.v1.Map
-	32, // 15: plait.record.v1.Command.hold:type_name -> plait.record.v1.Hold
-	33, // 16: plait.record.v1.Command.finish:type_name -> plait.record.v1.Finish
-	34, // 17: plait.record.v1.Command.forget:type_name -> plait.record.v1.Attempts
-	35, // 18: plait.record.v1.Command.mend:type_name -> plait.record.v1.Mend
-	36, // 19: plait.record.v1.Command.epochs:type_name -> plait.v1.Epochs
-	37, // 20: plait.record.v1.Command.cut:type_name -> plait.record.v1.Cut
-	38, // 21: plait.record.v1.Command.purge:type_name -> plait.record.v1.Purge
-	39, // 22: plait.record.v1.Command.begin_snapshot:type_name -> plait.v1.Snapshot
-	39, // 23: plait.record.v1.Command.complete_snapshot:type_name -> plait.v1.Snapshot
-	40, // 24: plait.record.v1.Command.schedule:type_name -> plait.v1.Schedule
-	41, // 25: plait.record.v1.Relayout.layout:type_name -> plait.v1.Layout
-	2,  // 26: plait.record.v1.Relayout.recovered:type_name -> plait.record.v1.Recovered
-	1,  // 27: plait.record.v1.Relayouts.files:type_name -> plait.record.v1.Relayout
-	24, // 28: plait.record.v1.Told.generations:type_name -> plait.record.v1.Told.GenerationsEntry
-	42, // 29: plait.record.v1.Removed.servers:type_name -> plait.v1.Relay
-	43, // 30: plait.record.v1.Member.duty:type_name -> plait.v1.Duty
-	44, // 31: plait.record.v1.Member.start:type_name -> plait.v1.Start
-	45, // 32: plait.record.v1.Policy.settings:type_name -> plait.v1.Settings
-	46, // 33: plait.record.v1.Policy.jobs:type_name -> plait.v1.Job
-	10, // 34: plait.record.v1.Map.members:type_name -> plait.record.v1.Member
-	11, // 35: plait.record.v1.Map.policy:type_name -> plait.record.v1.Policy
-	47, // 36: plait.record.v1.Session.granted:type_name -> plait.v1.InodeRange
-	44, // 37: plait.record.v1.Store.start:type_name -> plait.v1.Start
-	36, // 38: plait.record.v1.Store.epochs:type_name -> plait.v1.Epochs
-	48, // 39: plait.record.v1.Flash.speeds:type_name -> plait.v1.Speeds
-	41, // 40: plait.record.v1.Placement.layout:type_name -> plait.v1.Layout
-	49, // 41: plait.record.v1.ScrubState.last:type_name -> plait.v1.Scrub
-	49, // 42: plait.record.v1.ScrubState.current:type_name -> plait.v1.Scrub
-	25, // 43: plait.record.v1.Segment.births:type_name -> plait.record.v1.Segment.BirthsEntry
-	44, // [44:44] is the sub-list for method output_type
-	44, // [44:44] is the sub-list for method input_type
-	44, // [44:44] is the sub-list for extension type_name
-	44, // [44:44] is the sub-list for extension extendee
-	0,  // [0:44] is the sub-list for field type_name
+	33, // 15: plait.record.v1.Command.hold:type_name -> plait.record.v1.Hold
+	34, // 16: plait.record.v1.Command.finish:type_name -> plait.record.v1.Finish
+	35, // 17: plait.record.v1.Command.forget:type_name -> plait.record.v1.Attempts
+	36, // 18: plait.record.v1.Command.mend:type_name -> plait.record.v1.Mend
+	37, // 19: plait.record.v1.Command.epochs:type_name -> plait.v1.Epochs
+	38, // 20: plait.record.v1.Command.cut:type_name -> plait.record.v1.Cut
+	39, // 21: plait.record.v1.Command.purge:type_name -> plait.record.v1.Purge
+	40, // 22: plait.record.v1.Command.journal:type_name -> plait.v1.Journal
+	41, // 23: plait.record.v1.Command.begin_snapshot:type_name -> plait.v1.Snapshot
+	41, // 24: plait.record.v1.Command.complete_snapshot:type_name -> plait.v1.Snapshot
+	42, // 25: plait.record.v1.Command.schedule:type_name -> plait.v1.Schedule
+	43, // 26: plait.record.v1.Relayout.layout:type_name -> plait.v1.Layout
+	2,  // 27: plait.record.v1.Relayout.recovered:type_name -> plait.record.v1.Recovered
+	1,  // 28: plait.record.v1.Relayouts.files:type_name -> plait.record.v1.Relayout
+	25, // 29: plait.record.v1.Told.generations:type_name -> plait.record.v1.Told.GenerationsEntry
+	44, // 30: plait.record.v1.Removed.servers:type_name -> plait.v1.Relay
+	45, // 31: plait.record.v1.Member.duty:type_name -> plait.v1.Duty
+	46, // 32: plait.record.v1.Member.start:type_name -> plait.v1.Start
+	47, // 33: plait.record.v1.Policy.settings:type_name -> plait.v1.Settings
+	48, // 34: plait.record.v1.Policy.jobs:type_name -> plait.v1.Job
+	10, // 35: plait.record.v1.Map.members:type_name -> plait.record.v1.Member
+	11, // 36: plait.record.v1.Map.policy:type_name -> plait.record.v1.Policy
+	49, // 37: plait.record.v1.Session.granted:type_name -> plait.v1.InodeRange
+	46, // 38: plait.record.v1.Store.start:type_name -> plait.v1.Start
+	37, // 39: plait.record.v1.Store.epochs:type_name -> plait.v1.Epochs
+	50, // 40: plait.record.v1.Flash.speeds:type_name -> plait.v1.Speeds
+	43, // 41: plait.record.v1.Placement.layout:type_name -> plait.v1.Layout
+	51, // 42: plait.record.v1.ScrubState.last:type_name -> plait.v1.Scrub
+	51, // 43: plait.record.v1.ScrubState.current:type_name -> plait.v1.Scrub
+	26, // 44: plait.record.v1.Segment.births:type_name -> plait.record.v1.Segment.BirthsEntry
+	45, // [45:45] is the sub-list for method output_type
+	45, // [45:45] is the sub-list for method input_type
+	45, // [45:45] is the sub-list for extension type_name
+	45, // [45:45] is the sub-list for extension extendee
+	0,  // [0:45] is the sub-list for field type_name
 }
 
 func init() { file_server_record_record_proto_init() }
@@ -2564,6 +2658,7 @@ func file_server_record_record_proto_init() {
 		(*Command_Epochs)(nil),
 		(*Command_Cut)(nil),
 		(*Command_Purge)(nil),
+		(*Command_Journal)(nil),
 		(*Command_BeginSnapshot)(nil),
 		(*Command_CompleteSnapshot)(nil),
 		(*Command_DropSnapshot)(nil),
@@ -2576,7 +2671,7 @@ func file_server_record_record_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_server_record_record_proto_rawDesc), len(file_server_record_record_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   26,
+			NumMessages:   27,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

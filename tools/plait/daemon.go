@@ -55,6 +55,10 @@ func serveMount(ctx context.Context, options mountOptions, dir string, ready fun
 
 	log := newLog().With("mount", dir)
 	options.client.Log, options.client.Name = log, dir
+	options.client.DirSync = options.client.DirSync || options.flags&unix.MS_SYNCHRONOUS != 0
+	if options.client.Journal, err = daemon.JournalOf(dir); err != nil {
+		return err
+	}
 	joinWriteback()
 	before, err := succeed(starting, dir, options.client)
 	if err != nil {

@@ -70,6 +70,8 @@ func (o *mountOptions) set(option string) (err error) {
 		o.client.Policy, err = client.ParsePolicy(value)
 	case option == "reads=split" || option == "reads=first":
 		o.client.FirstCopies = value == "first"
+	case option == "dirsync":
+		o.client.DirSync = true
 	case name == "timeout":
 		o.timeout, err = settings.ParseDuration("timeout", value, time.Second, day)
 	case name == "snapshot":
@@ -88,7 +90,7 @@ func (o *mountOptions) set(option string) (err error) {
 		o.flags &^= flagsCleared[option]
 	case !isWithoutEffect(option):
 		err = fmt.Errorf("unknown mount option %q: use mc=N, md=ADDRESS, policy=auto|ttos|ttom, reads=split|first, client=auto|kernel|fuse, timeout=TIME, "+
-			"snapshot=NAME, at=TIME, config=FILE, log=FILE, ro, sync, suid, dev or noexec", option)
+			"snapshot=NAME, at=TIME, config=FILE, log=FILE, ro, sync, dirsync, suid, dev or noexec", option)
 	}
 	return err
 }

@@ -72,7 +72,7 @@ func rehearse(ctx context.Context, config client.Config) error {
 	if err := kdev.Available(); err != nil {
 		return err
 	}
-	config.Root = ""
+	config.Root, config.Journal = "", ""
 	c, err := client.Connect(ctx, config)
 	if err != nil {
 		return err

@@ -12,6 +12,7 @@ import (
 	"github.com/plaitfs/plait/internal/layout"
 	"github.com/plaitfs/plait/internal/rpc"
 	"github.com/plaitfs/plait/internal/settings"
+	"github.com/plaitfs/plait/internal/wire"
 	"github.com/plaitfs/plait/internal/wire/pb"
 )
 
@@ -69,6 +70,15 @@ var clusterSettings = []clusterSetting{
 	}, func(s *pb.Settings) (string, any) { return settings.FormatSize(uint64(s.CopyRate)) + "/s", s.CopyRate }},
 	timeSetting("scrub_interval", "each server reads all its data this often", time.Second, year,
 		func(s *pb.Settings) *int64 { return &s.ScrubInterval }),
+	{"small_limit", "a new file keeps up to this many bytes with its inode, on the metadata servers", func(s *pb.Settings, text string) error {
+		limit, err := settings.ParseSize(text)
+		if s.SmallLimit = &limit; err == nil && limit > wire.MaxSmall {
+			err = fmt.Errorf("small_limit is %q: use 0 to %s", text, settings.FormatSize(wire.MaxSmall))
+		}
+		return err
+	}, func(s *pb.Settings) (string, any) {
+		return settings.FormatSize(uint64(s.GetSmallLimit())), s.GetSmallLimit()
+	}},
 }
 
 // parseSettings reads words of the form NAME=VALUE.

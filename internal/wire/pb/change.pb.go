@@ -114,6 +114,8 @@ type Change struct {
 	//	*Change_SetStriping
 	//	*Change_SetXattr
 	//	*Change_Allocate
+	//	*Change_Write
+	//	*Change_Unfold
 	Kind          isChange_Kind `protobuf_oneof:"kind"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -246,6 +248,24 @@ func (x *Change) GetAllocate() *Allocate {
 	return nil
 }
 
+func (x *Change) GetWrite() *Write {
+	if x != nil {
+		if x, ok := x.Kind.(*Change_Write); ok {
+			return x.Write
+		}
+	}
+	return nil
+}
+
+func (x *Change) GetUnfold() *Unfold {
+	if x != nil {
+		if x, ok := x.Kind.(*Change_Unfold); ok {
+			return x.Unfold
+		}
+	}
+	return nil
+}
+
 type isChange_Kind interface {
 	isChange_Kind()
 }
@@ -290,6 +310,14 @@ type Change_Allocate struct {
 	Allocate *Allocate `protobuf:"bytes,10,opt,name=allocate,proto3,oneof"`
 }
 
+type Change_Write struct {
+	Write *Write `protobuf:"bytes,11,opt,name=write,proto3,oneof"` // only in a journal, as is the next
+}
+
+type Change_Unfold struct {
+	Unfold *Unfold `protobuf:"bytes,12,opt,name=unfold,proto3,oneof"`
+}
+
 func (*Change_GrantInodes) isChange_Kind() {}
 
 func (*Change_Make) isChange_Kind() {}
@@ -310,6 +338,246 @@ func (*Change_SetXattr) isChange_Kind() {}
 
 func (*Change_Allocate) isChange_Kind() {}
 
+func (*Change_Write) isChange_Kind() {}
+
+func (*Change_Unfold) isChange_Kind() {}
+
+// Deferred is a change that its client has made in its cache, under leases that keep all others away.
+type Deferred struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Serial        uint64                 `protobuf:"varint,1,opt,name=serial,proto3" json:"serial,omitempty"` // grows within a session. The lease on what the change makes is known by it too
+	Time          int64                  `protobuf:"varint,2,opt,name=time,proto3" json:"time,omitempty"`     // on the client's clock, in Unix nanoseconds
+	Change        *Change                `protobuf:"bytes,3,opt,name=change,proto3" json:"change,omitempty"`
+	Key           uint64                 `protobuf:"varint,4,opt,name=key,proto3" json:"key,omitempty"` // as a Batch's
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Deferred) Reset() {
+	*x = Deferred{}
+	mi := &file_internal_wire_pb_change_proto_msgTypes[2]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Deferred) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Deferred) ProtoMessage() {}
+
+func (x *Deferred) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_wire_pb_change_proto_msgTypes[2]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Deferred.ProtoReflect.Descriptor instead.
+func (*Deferred) Descriptor() ([]byte, []int) {
+	return file_internal_wire_pb_change_proto_rawDescGZIP(), []int{2}
+}
+
+func (x *Deferred) GetSerial() uint64 {
+	if x != nil {
+		return x.Serial
+	}
+	return 0
+}
+
+func (x *Deferred) GetTime() int64 {
+	if x != nil {
+		return x.Time
+	}
+	return 0
+}
+
+func (x *Deferred) GetChange() *Change {
+	if x != nil {
+		return x.Change
+	}
+	return nil
+}
+
+func (x *Deferred) GetKey() uint64 {
+	if x != nil {
+		return x.Key
+	}
+	return 0
+}
+
+// Journal is a run of a session's deferred changes to one shard. Those that were applied before are skipped.
+type Journal struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Session       uint64                 `protobuf:"fixed64,1,opt,name=session,proto3" json:"session,omitempty"`
+	Changes       []*Deferred            `protobuf:"bytes,2,rep,name=changes,proto3" json:"changes,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Journal) Reset() {
+	*x = Journal{}
+	mi := &file_internal_wire_pb_change_proto_msgTypes[3]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Journal) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Journal) ProtoMessage() {}
+
+func (x *Journal) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_wire_pb_change_proto_msgTypes[3]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Journal.ProtoReflect.Descriptor instead.
+func (*Journal) Descriptor() ([]byte, []int) {
+	return file_internal_wire_pb_change_proto_rawDescGZIP(), []int{3}
+}
+
+func (x *Journal) GetSession() uint64 {
+	if x != nil {
+		return x.Session
+	}
+	return 0
+}
+
+func (x *Journal) GetChanges() []*Deferred {
+	if x != nil {
+		return x.Changes
+	}
+	return nil
+}
+
+// Write changes the bytes of a small file.
+type Write struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Inode         uint64                 `protobuf:"varint,1,opt,name=inode,proto3" json:"inode,omitempty"`
+	Offset        int64                  `protobuf:"varint,2,opt,name=offset,proto3" json:"offset,omitempty"`
+	Data          []byte                 `protobuf:"bytes,3,opt,name=data,proto3" json:"data,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Write) Reset() {
+	*x = Write{}
+	mi := &file_internal_wire_pb_change_proto_msgTypes[4]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Write) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Write) ProtoMessage() {}
+
+func (x *Write) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_wire_pb_change_proto_msgTypes[4]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Write.ProtoReflect.Descriptor instead.
+func (*Write) Descriptor() ([]byte, []int) {
+	return file_internal_wire_pb_change_proto_rawDescGZIP(), []int{4}
+}
+
+func (x *Write) GetInode() uint64 {
+	if x != nil {
+		return x.Inode
+	}
+	return 0
+}
+
+func (x *Write) GetOffset() int64 {
+	if x != nil {
+		return x.Offset
+	}
+	return 0
+}
+
+func (x *Write) GetData() []byte {
+	if x != nil {
+		return x.Data
+	}
+	return nil
+}
+
+// Unfold moves a small file to the I/O servers. The first step gives it a layout, and the second follows its bytes there.
+type Unfold struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Inode         uint64                 `protobuf:"varint,1,opt,name=inode,proto3" json:"inode,omitempty"`
+	Done          bool                   `protobuf:"varint,2,opt,name=done,proto3" json:"done,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Unfold) Reset() {
+	*x = Unfold{}
+	mi := &file_internal_wire_pb_change_proto_msgTypes[5]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Unfold) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Unfold) ProtoMessage() {}
+
+func (x *Unfold) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_wire_pb_change_proto_msgTypes[5]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Unfold.ProtoReflect.Descriptor instead.
+func (*Unfold) Descriptor() ([]byte, []int) {
+	return file_internal_wire_pb_change_proto_rawDescGZIP(), []int{5}
+}
+
+func (x *Unfold) GetInode() uint64 {
+	if x != nil {
+		return x.Inode
+	}
+	return 0
+}
+
+func (x *Unfold) GetDone() bool {
+	if x != nil {
+		return x.Done
+	}
+	return false
+}
+
 type Outcome struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Status        uint32                 `protobuf:"varint,1,opt,name=status,proto3" json:"status,omitempty"`
@@ -322,7 +590,7 @@ type Outcome struct {
 
 func (x *Outcome) Reset() {
 	*x = Outcome{}
-	mi := &file_internal_wire_pb_change_proto_msgTypes[2]
+	mi := &file_internal_wire_pb_change_proto_msgTypes[6]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -334,7 +602,7 @@ func (x *Outcome) String() string {
 func (*Outcome) ProtoMessage() {}
 
 func (x *Outcome) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_pb_change_proto_msgTypes[2]
+	mi := &file_internal_wire_pb_change_proto_msgTypes[6]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -347,7 +615,7 @@ func (x *Outcome) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Outcome.ProtoReflect.Descriptor instead.
 func (*Outcome) Descriptor() ([]byte, []int) {
-	return file_internal_wire_pb_change_proto_rawDescGZIP(), []int{2}
+	return file_internal_wire_pb_change_proto_rawDescGZIP(), []int{6}
 }
 
 func (x *Outcome) GetStatus() uint32 {
@@ -389,7 +657,7 @@ type Outcomes struct {
 
 func (x *Outcomes) Reset() {
 	*x = Outcomes{}
-	mi := &file_internal_wire_pb_change_proto_msgTypes[3]
+	mi := &file_internal_wire_pb_change_proto_msgTypes[7]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -401,7 +669,7 @@ func (x *Outcomes) String() string {
 func (*Outcomes) ProtoMessage() {}
 
 func (x *Outcomes) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_pb_change_proto_msgTypes[3]
+	mi := &file_internal_wire_pb_change_proto_msgTypes[7]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -414,7 +682,7 @@ func (x *Outcomes) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Outcomes.ProtoReflect.Descriptor instead.
 func (*Outcomes) Descriptor() ([]byte, []int) {
-	return file_internal_wire_pb_change_proto_rawDescGZIP(), []int{3}
+	return file_internal_wire_pb_change_proto_rawDescGZIP(), []int{7}
 }
 
 func (x *Outcomes) GetOutcomes() []*Outcome {
@@ -448,7 +716,7 @@ type InodeRange struct {
 
 func (x *InodeRange) Reset() {
 	*x = InodeRange{}
-	mi := &file_internal_wire_pb_change_proto_msgTypes[4]
+	mi := &file_internal_wire_pb_change_proto_msgTypes[8]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -460,7 +728,7 @@ func (x *InodeRange) String() string {
 func (*InodeRange) ProtoMessage() {}
 
 func (x *InodeRange) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_pb_change_proto_msgTypes[4]
+	mi := &file_internal_wire_pb_change_proto_msgTypes[8]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -473,7 +741,7 @@ func (x *InodeRange) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use InodeRange.ProtoReflect.Descriptor instead.
 func (*InodeRange) Descriptor() ([]byte, []int) {
-	return file_internal_wire_pb_change_proto_rawDescGZIP(), []int{4}
+	return file_internal_wire_pb_change_proto_rawDescGZIP(), []int{8}
 }
 
 func (x *InodeRange) GetFirst() uint64 {
@@ -500,7 +768,7 @@ type Name struct {
 
 func (x *Name) Reset() {
 	*x = Name{}
-	mi := &file_internal_wire_pb_change_proto_msgTypes[5]
+	mi := &file_internal_wire_pb_change_proto_msgTypes[9]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -512,7 +780,7 @@ func (x *Name) String() string {
 func (*Name) ProtoMessage() {}
 
 func (x *Name) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_pb_change_proto_msgTypes[5]
+	mi := &file_internal_wire_pb_change_proto_msgTypes[9]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -525,7 +793,7 @@ func (x *Name) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Name.ProtoReflect.Descriptor instead.
 func (*Name) Descriptor() ([]byte, []int) {
-	return file_internal_wire_pb_change_proto_rawDescGZIP(), []int{5}
+	return file_internal_wire_pb_change_proto_rawDescGZIP(), []int{9}
 }
 
 func (x *Name) GetDir() uint64 {
@@ -551,7 +819,7 @@ type GrantInodes struct {
 
 func (x *GrantInodes) Reset() {
 	*x = GrantInodes{}
-	mi := &file_internal_wire_pb_change_proto_msgTypes[6]
+	mi := &file_internal_wire_pb_change_proto_msgTypes[10]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -563,7 +831,7 @@ func (x *GrantInodes) String() string {
 func (*GrantInodes) ProtoMessage() {}
 
 func (x *GrantInodes) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_pb_change_proto_msgTypes[6]
+	mi := &file_internal_wire_pb_change_proto_msgTypes[10]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -576,7 +844,7 @@ func (x *GrantInodes) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use GrantInodes.ProtoReflect.Descriptor instead.
 func (*GrantInodes) Descriptor() ([]byte, []int) {
-	return file_internal_wire_pb_change_proto_rawDescGZIP(), []int{6}
+	return file_internal_wire_pb_change_proto_rawDescGZIP(), []int{10}
 }
 
 type Make struct {
@@ -590,13 +858,14 @@ type Make struct {
 	Content       []byte                 `protobuf:"bytes,7,opt,name=content,proto3" json:"content,omitempty"`
 	Umask         uint32                 `protobuf:"varint,8,opt,name=umask,proto3" json:"umask,omitempty"`       // applies unless the directory has a default ACL
 	Nameless      bool                   `protobuf:"varint,9,opt,name=nameless,proto3" json:"nameless,omitempty"` // a regular file that takes after name's directory, and is an orphan until it is linked
+	Small         bool                   `protobuf:"varint,10,opt,name=small,proto3" json:"small,omitempty"`      // a regular file that keeps its bytes with its inode
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Make) Reset() {
 	*x = Make{}
-	mi := &file_internal_wire_pb_change_proto_msgTypes[7]
+	mi := &file_internal_wire_pb_change_proto_msgTypes[11]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -608,7 +877,7 @@ func (x *Make) String() string {
 func (*Make) ProtoMessage() {}
 
 func (x *Make) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_pb_change_proto_msgTypes[7]
+	mi := &file_internal_wire_pb_change_proto_msgTypes[11]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -621,7 +890,7 @@ func (x *Make) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Make.ProtoReflect.Descriptor instead.
 func (*Make) Descriptor() ([]byte, []int) {
-	return file_internal_wire_pb_change_proto_rawDescGZIP(), []int{7}
+	return file_internal_wire_pb_change_proto_rawDescGZIP(), []int{11}
 }
 
 func (x *Make) GetName() *Name {
@@ -687,6 +956,13 @@ func (x *Make) GetNameless() bool {
 	return false
 }
 
+func (x *Make) GetSmall() bool {
+	if x != nil {
+		return x.Small
+	}
+	return false
+}
+
 type Link struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Name          *Name                  `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"`
@@ -697,7 +973,7 @@ type Link struct {
 
 func (x *Link) Reset() {
 	*x = Link{}
-	mi := &file_internal_wire_pb_change_proto_msgTypes[8]
+	mi := &file_internal_wire_pb_change_proto_msgTypes[12]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -709,7 +985,7 @@ func (x *Link) String() string {
 func (*Link) ProtoMessage() {}
 
 func (x *Link) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_pb_change_proto_msgTypes[8]
+	mi := &file_internal_wire_pb_change_proto_msgTypes[12]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -722,7 +998,7 @@ func (x *Link) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Link.ProtoReflect.Descriptor instead.
 func (*Link) Descriptor() ([]byte, []int) {
-	return file_internal_wire_pb_change_proto_rawDescGZIP(), []int{8}
+	return file_internal_wire_pb_change_proto_rawDescGZIP(), []int{12}
 }
 
 func (x *Link) GetName() *Name {
@@ -750,7 +1026,7 @@ type Remove struct {
 
 func (x *Remove) Reset() {
 	*x = Remove{}
-	mi := &file_internal_wire_pb_change_proto_msgTypes[9]
+	mi := &file_internal_wire_pb_change_proto_msgTypes[13]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -762,7 +1038,7 @@ func (x *Remove) String() string {
 func (*Remove) ProtoMessage() {}
 
 func (x *Remove) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_pb_change_proto_msgTypes[9]
+	mi := &file_internal_wire_pb_change_proto_msgTypes[13]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -775,7 +1051,7 @@ func (x *Remove) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Remove.ProtoReflect.Descriptor instead.
 func (*Remove) Descriptor() ([]byte, []int) {
-	return file_internal_wire_pb_change_proto_rawDescGZIP(), []int{9}
+	return file_internal_wire_pb_change_proto_rawDescGZIP(), []int{13}
 }
 
 func (x *Remove) GetName() *Name {
@@ -811,7 +1087,7 @@ type Rename struct {
 
 func (x *Rename) Reset() {
 	*x = Rename{}
-	mi := &file_internal_wire_pb_change_proto_msgTypes[10]
+	mi := &file_internal_wire_pb_change_proto_msgTypes[14]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -823,7 +1099,7 @@ func (x *Rename) String() string {
 func (*Rename) ProtoMessage() {}
 
 func (x *Rename) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_pb_change_proto_msgTypes[10]
+	mi := &file_internal_wire_pb_change_proto_msgTypes[14]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -836,7 +1112,7 @@ func (x *Rename) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Rename.ProtoReflect.Descriptor instead.
 func (*Rename) Descriptor() ([]byte, []int) {
-	return file_internal_wire_pb_change_proto_rawDescGZIP(), []int{10}
+	return file_internal_wire_pb_change_proto_rawDescGZIP(), []int{14}
 }
 
 func (x *Rename) GetFrom() *Name {
@@ -883,7 +1159,7 @@ type SetAttr struct {
 
 func (x *SetAttr) Reset() {
 	*x = SetAttr{}
-	mi := &file_internal_wire_pb_change_proto_msgTypes[11]
+	mi := &file_internal_wire_pb_change_proto_msgTypes[15]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -895,7 +1171,7 @@ func (x *SetAttr) String() string {
 func (*SetAttr) ProtoMessage() {}
 
 func (x *SetAttr) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_pb_change_proto_msgTypes[11]
+	mi := &file_internal_wire_pb_change_proto_msgTypes[15]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -908,7 +1184,7 @@ func (x *SetAttr) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use SetAttr.ProtoReflect.Descriptor instead.
 func (*SetAttr) Descriptor() ([]byte, []int) {
-	return file_internal_wire_pb_change_proto_rawDescGZIP(), []int{11}
+	return file_internal_wire_pb_change_proto_rawDescGZIP(), []int{15}
 }
 
 func (x *SetAttr) GetInode() uint64 {
@@ -981,7 +1257,7 @@ type SetXattr struct {
 
 func (x *SetXattr) Reset() {
 	*x = SetXattr{}
-	mi := &file_internal_wire_pb_change_proto_msgTypes[12]
+	mi := &file_internal_wire_pb_change_proto_msgTypes[16]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -993,7 +1269,7 @@ func (x *SetXattr) String() string {
 func (*SetXattr) ProtoMessage() {}
 
 func (x *SetXattr) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_pb_change_proto_msgTypes[12]
+	mi := &file_internal_wire_pb_change_proto_msgTypes[16]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1006,7 +1282,7 @@ func (x *SetXattr) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use SetXattr.ProtoReflect.Descriptor instead.
 func (*SetXattr) Descriptor() ([]byte, []int) {
-	return file_internal_wire_pb_change_proto_rawDescGZIP(), []int{12}
+	return file_internal_wire_pb_change_proto_rawDescGZIP(), []int{16}
 }
 
 func (x *SetXattr) GetInode() uint64 {
@@ -1065,7 +1341,7 @@ type Allocate struct {
 
 func (x *Allocate) Reset() {
 	*x = Allocate{}
-	mi := &file_internal_wire_pb_change_proto_msgTypes[13]
+	mi := &file_internal_wire_pb_change_proto_msgTypes[17]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1077,7 +1353,7 @@ func (x *Allocate) String() string {
 func (*Allocate) ProtoMessage() {}
 
 func (x *Allocate) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_pb_change_proto_msgTypes[13]
+	mi := &file_internal_wire_pb_change_proto_msgTypes[17]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1090,7 +1366,7 @@ func (x *Allocate) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Allocate.ProtoReflect.Descriptor instead.
 func (*Allocate) Descriptor() ([]byte, []int) {
-	return file_internal_wire_pb_change_proto_rawDescGZIP(), []int{13}
+	return file_internal_wire_pb_change_proto_rawDescGZIP(), []int{17}
 }
 
 func (x *Allocate) GetInode() uint64 {
@@ -1144,7 +1420,7 @@ type Commit struct {
 
 func (x *Commit) Reset() {
 	*x = Commit{}
-	mi := &file_internal_wire_pb_change_proto_msgTypes[14]
+	mi := &file_internal_wire_pb_change_proto_msgTypes[18]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1156,7 +1432,7 @@ func (x *Commit) String() string {
 func (*Commit) ProtoMessage() {}
 
 func (x *Commit) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_pb_change_proto_msgTypes[14]
+	mi := &file_internal_wire_pb_change_proto_msgTypes[18]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1169,7 +1445,7 @@ func (x *Commit) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Commit.ProtoReflect.Descriptor instead.
 func (*Commit) Descriptor() ([]byte, []int) {
-	return file_internal_wire_pb_change_proto_rawDescGZIP(), []int{14}
+	return file_internal_wire_pb_change_proto_rawDescGZIP(), []int{18}
 }
 
 func (x *Commit) GetInode() uint64 {
@@ -1233,7 +1509,7 @@ type Tally struct {
 
 func (x *Tally) Reset() {
 	*x = Tally{}
-	mi := &file_internal_wire_pb_change_proto_msgTypes[15]
+	mi := &file_internal_wire_pb_change_proto_msgTypes[19]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1245,7 +1521,7 @@ func (x *Tally) String() string {
 func (*Tally) ProtoMessage() {}
 
 func (x *Tally) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_pb_change_proto_msgTypes[15]
+	mi := &file_internal_wire_pb_change_proto_msgTypes[19]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1258,7 +1534,7 @@ func (x *Tally) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Tally.ProtoReflect.Descriptor instead.
 func (*Tally) Descriptor() ([]byte, []int) {
-	return file_internal_wire_pb_change_proto_rawDescGZIP(), []int{15}
+	return file_internal_wire_pb_change_proto_rawDescGZIP(), []int{19}
 }
 
 func (x *Tally) GetEnd() int64 {
@@ -1292,7 +1568,7 @@ type SetStriping struct {
 
 func (x *SetStriping) Reset() {
 	*x = SetStriping{}
-	mi := &file_internal_wire_pb_change_proto_msgTypes[16]
+	mi := &file_internal_wire_pb_change_proto_msgTypes[20]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1304,7 +1580,7 @@ func (x *SetStriping) String() string {
 func (*SetStriping) ProtoMessage() {}
 
 func (x *SetStriping) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_pb_change_proto_msgTypes[16]
+	mi := &file_internal_wire_pb_change_proto_msgTypes[20]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1317,7 +1593,7 @@ func (x *SetStriping) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use SetStriping.ProtoReflect.Descriptor instead.
 func (*SetStriping) Descriptor() ([]byte, []int) {
-	return file_internal_wire_pb_change_proto_rawDescGZIP(), []int{16}
+	return file_internal_wire_pb_change_proto_rawDescGZIP(), []int{20}
 }
 
 func (x *SetStriping) GetInode() uint64 {
@@ -1344,7 +1620,7 @@ const file_internal_wire_pb_change_proto_rawDesc = "" +
 	"\bsequence\x18\x02 \x01(\x04R\bsequence\x12\x14\n" +
 	"\x05floor\x18\x03 \x01(\x04R\x05floor\x12*\n" +
 	"\achanges\x18\x04 \x03(\v2\x10.plait.v1.ChangeR\achanges\x12\x10\n" +
-	"\x03key\x18\x05 \x01(\x04R\x03key\"\xed\x03\n" +
+	"\x03key\x18\x05 \x01(\x04R\x03key\"\xc2\x04\n" +
 	"\x06Change\x12:\n" +
 	"\fgrant_inodes\x18\x01 \x01(\v2\x15.plait.v1.GrantInodesH\x00R\vgrantInodes\x12$\n" +
 	"\x04make\x18\x02 \x01(\v2\x0e.plait.v1.MakeH\x00R\x04make\x12$\n" +
@@ -1356,8 +1632,25 @@ const file_internal_wire_pb_change_proto_rawDesc = "" +
 	"\fset_striping\x18\b \x01(\v2\x15.plait.v1.SetStripingH\x00R\vsetStriping\x121\n" +
 	"\tset_xattr\x18\t \x01(\v2\x12.plait.v1.SetXattrH\x00R\bsetXattr\x120\n" +
 	"\ballocate\x18\n" +
-	" \x01(\v2\x12.plait.v1.AllocateH\x00R\ballocateB\x06\n" +
-	"\x04kind\"\x8d\x01\n" +
+	" \x01(\v2\x12.plait.v1.AllocateH\x00R\ballocate\x12'\n" +
+	"\x05write\x18\v \x01(\v2\x0f.plait.v1.WriteH\x00R\x05write\x12*\n" +
+	"\x06unfold\x18\f \x01(\v2\x10.plait.v1.UnfoldH\x00R\x06unfoldB\x06\n" +
+	"\x04kind\"r\n" +
+	"\bDeferred\x12\x16\n" +
+	"\x06serial\x18\x01 \x01(\x04R\x06serial\x12\x12\n" +
+	"\x04time\x18\x02 \x01(\x03R\x04time\x12(\n" +
+	"\x06change\x18\x03 \x01(\v2\x10.plait.v1.ChangeR\x06change\x12\x10\n" +
+	"\x03key\x18\x04 \x01(\x04R\x03key\"Q\n" +
+	"\aJournal\x12\x18\n" +
+	"\asession\x18\x01 \x01(\x06R\asession\x12,\n" +
+	"\achanges\x18\x02 \x03(\v2\x12.plait.v1.DeferredR\achanges\"I\n" +
+	"\x05Write\x12\x14\n" +
+	"\x05inode\x18\x01 \x01(\x04R\x05inode\x12\x16\n" +
+	"\x06offset\x18\x02 \x01(\x03R\x06offset\x12\x12\n" +
+	"\x04data\x18\x03 \x01(\fR\x04data\"2\n" +
+	"\x06Unfold\x12\x14\n" +
+	"\x05inode\x18\x01 \x01(\x04R\x05inode\x12\x12\n" +
+	"\x04done\x18\x02 \x01(\bR\x04done\"\x8d\x01\n" +
 	"\aOutcome\x12\x16\n" +
 	"\x06status\x18\x01 \x01(\rR\x06status\x12\x16\n" +
 	"\x06reason\x18\x02 \x01(\tR\x06reason\x12\"\n" +
@@ -1374,7 +1667,7 @@ const file_internal_wire_pb_change_proto_rawDesc = "" +
 	"\x04Name\x12\x10\n" +
 	"\x03dir\x18\x01 \x01(\x04R\x03dir\x12\x12\n" +
 	"\x04name\x18\x02 \x01(\fR\x04name\"\r\n" +
-	"\vGrantInodes\"\xdc\x01\n" +
+	"\vGrantInodes\"\xf2\x01\n" +
 	"\x04Make\x12\"\n" +
 	"\x04name\x18\x01 \x01(\v2\x0e.plait.v1.NameR\x04name\x12\x14\n" +
 	"\x05inode\x18\x02 \x01(\x04R\x05inode\x12\x12\n" +
@@ -1384,7 +1677,9 @@ const file_internal_wire_pb_change_proto_rawDesc = "" +
 	"\x06device\x18\x06 \x01(\rR\x06device\x12\x18\n" +
 	"\acontent\x18\a \x01(\fR\acontent\x12\x14\n" +
 	"\x05umask\x18\b \x01(\rR\x05umask\x12\x1a\n" +
-	"\bnameless\x18\t \x01(\bR\bnameless\"@\n" +
+	"\bnameless\x18\t \x01(\bR\bnameless\x12\x14\n" +
+	"\x05small\x18\n" +
+	" \x01(\bR\x05small\"@\n" +
 	"\x04Link\x12\"\n" +
 	"\x04name\x18\x01 \x01(\v2\x0e.plait.v1.NameR\x04name\x12\x14\n" +
 	"\x05inode\x18\x02 \x01(\x04R\x05inode\"`\n" +
@@ -1454,60 +1749,68 @@ func file_internal_wire_pb_change_proto_rawDescGZIP() []byte {
 	return file_internal_wire_pb_change_proto_rawDescData
 }
 
-var file_internal_wire_pb_change_proto_msgTypes = make([]protoimpl.MessageInfo, 17)
+var file_internal_wire_pb_change_proto_msgTypes = make([]protoimpl.MessageInfo, 21)
 var file_internal_wire_pb_change_proto_goTypes = []any{
 	(*Batch)(nil),       // 0: plait.v1.Batch
 	(*Change)(nil),      // 1: plait.v1.Change
-	(*Outcome)(nil),     // 2: plait.v1.Outcome
-	(*Outcomes)(nil),    // 3: plait.v1.Outcomes
-	(*InodeRange)(nil),  // 4: plait.v1.InodeRange
-	(*Name)(nil),        // 5: plait.v1.Name
-	(*GrantInodes)(nil), // 6: plait.v1.GrantInodes
-	(*Make)(nil),        // 7: plait.v1.Make
-	(*Link)(nil),        // 8: plait.v1.Link
-	(*Remove)(nil),      // 9: plait.v1.Remove
-	(*Rename)(nil),      // 10: plait.v1.Rename
-	(*SetAttr)(nil),     // 11: plait.v1.SetAttr
-	(*SetXattr)(nil),    // 12: plait.v1.SetXattr
-	(*Allocate)(nil),    // 13: plait.v1.Allocate
-	(*Commit)(nil),      // 14: plait.v1.Commit
-	(*Tally)(nil),       // 15: plait.v1.Tally
-	(*SetStriping)(nil), // 16: plait.v1.SetStriping
-	(*Attr)(nil),        // 17: plait.v1.Attr
-	(*Time)(nil),        // 18: plait.v1.Time
-	(*Striping)(nil),    // 19: plait.v1.Striping
+	(*Deferred)(nil),    // 2: plait.v1.Deferred
+	(*Journal)(nil),     // 3: plait.v1.Journal
+	(*Write)(nil),       // 4: plait.v1.Write
+	(*Unfold)(nil),      // 5: plait.v1.Unfold
+	(*Outcome)(nil),     // 6: plait.v1.Outcome
+	(*Outcomes)(nil),    // 7: plait.v1.Outcomes
+	(*InodeRange)(nil),  // 8: plait.v1.InodeRange
+	(*Name)(nil),        // 9: plait.v1.Name
+	(*GrantInodes)(nil), // 10: plait.v1.GrantInodes
+	(*Make)(nil),        // 11: plait.v1.Make
+	(*Link)(nil),        // 12: plait.v1.Link
+	(*Remove)(nil),      // 13: plait.v1.Remove
+	(*Rename)(nil),      // 14: plait.v1.Rename
+	(*SetAttr)(nil),     // 15: plait.v1.SetAttr
+	(*SetXattr)(nil),    // 16: plait.v1.SetXattr
+	(*Allocate)(nil),    // 17: plait.v1.Allocate
+	(*Commit)(nil),      // 18: plait.v1.Commit
+	(*Tally)(nil),       // 19: plait.v1.Tally
+	(*SetStriping)(nil), // 20: plait.v1.SetStriping
+	(*Attr)(nil),        // 21: plait.v1.Attr
+	(*Time)(nil),        // 22: plait.v1.Time
+	(*Striping)(nil),    // 23: plait.v1.Striping
 }
 var file_internal_wire_pb_change_proto_depIdxs = []int32{
 	1,  // 0: plait.v1.Batch.changes:type_name -> plait.v1.Change
-	6,  // 1: plait.v1.Change.grant_inodes:type_name -> plait.v1.GrantInodes
-	7,  // 2: plait.v1.Change.make:type_name -> plait.v1.Make
-	8,  // 3: plait.v1.Change.link:type_name -> plait.v1.Link
-	9,  // 4: plait.v1.Change.remove:type_name -> plait.v1.Remove
-	10, // 5: plait.v1.Change.rename:type_name -> plait.v1.Rename
-	11, // 6: plait.v1.Change.set_attr:type_name -> plait.v1.SetAttr
-	14, // 7: plait.v1.Change.commit:type_name -> plait.v1.Commit
-	16, // 8: plait.v1.Change.set_striping:type_name -> plait.v1.SetStriping
-	12, // 9: plait.v1.Change.set_xattr:type_name -> plait.v1.SetXattr
-	13, // 10: plait.v1.Change.allocate:type_name -> plait.v1.Allocate
-	17, // 11: plait.v1.Outcome.attr:type_name -> plait.v1.Attr
-	4,  // 12: plait.v1.Outcome.granted:type_name -> plait.v1.InodeRange
-	2,  // 13: plait.v1.Outcomes.outcomes:type_name -> plait.v1.Outcome
-	5,  // 14: plait.v1.Make.name:type_name -> plait.v1.Name
-	5,  // 15: plait.v1.Link.name:type_name -> plait.v1.Name
-	5,  // 16: plait.v1.Remove.name:type_name -> plait.v1.Name
-	5,  // 17: plait.v1.Rename.from:type_name -> plait.v1.Name
-	5,  // 18: plait.v1.Rename.to:type_name -> plait.v1.Name
-	7,  // 19: plait.v1.Rename.whiteout:type_name -> plait.v1.Make
-	18, // 20: plait.v1.SetAttr.atime:type_name -> plait.v1.Time
-	18, // 21: plait.v1.SetAttr.mtime:type_name -> plait.v1.Time
-	18, // 22: plait.v1.Commit.mtime:type_name -> plait.v1.Time
-	15, // 23: plait.v1.Commit.tally:type_name -> plait.v1.Tally
-	19, // 24: plait.v1.SetStriping.striping:type_name -> plait.v1.Striping
-	25, // [25:25] is the sub-list for method output_type
-	25, // [25:25] is the sub-list for method input_type
-	25, // [25:25] is the sub-list for extension type_name
-	25, // [25:25] is the sub-list for extension extendee
-	0,  // [0:25] is the sub-list for field type_name
+	10, // 1: plait.v1.Change.grant_inodes:type_name -> plait.v1.GrantInodes
+	11, // 2: plait.v1.Change.make:type_name -> plait.v1.Make
+	12, // 3: plait.v1.Change.link:type_name -> plait.v1.Link
+	13, // 4: plait.v1.Change.remove:type_name -> plait.v1.Remove
+	14, // 5: plait.v1.Change.rename:type_name -> plait.v1.Rename
+	15, // 6: plait.v1.Change.set_attr:type_name -> plait.v1.SetAttr
+	18, // 7: plait.v1.Change.commit:type_name -> plait.v1.Commit
+	20, // 8: plait.v1.Change.set_striping:type_name -> plait.v1.SetStriping
+	16, // 9: plait.v1.Change.set_xattr:type_name -> plait.v1.SetXattr
+	17, // 10: plait.v1.Change.allocate:type_name -> plait.v1.Allocate
+	4,  // 11: plait.v1.Change.write:type_name -> plait.v1.Write
+	5,  // 12: plait.v1.Change.unfold:type_name -> plait.v1.Unfold
+	1,  // 13: plait.v1.Deferred.change:type_name -> plait.v1.Change
+	2,  // 14: plait.v1.Journal.changes:type_name -> plait.v1.Deferred
+	21, // 15: plait.v1.Outcome.attr:type_name -> plait.v1.Attr
+	8,  // 16: plait.v1.Outcome.granted:type_name -> plait.v1.InodeRange
+	6,  // 17: plait.v1.Outcomes.outcomes:type_name -> plait.v1.Outcome
+	9,  // 18: plait.v1.Make.name:type_name -> plait.v1.Name
+	9,  // 19: plait.v1.Link.name:type_name -> plait.v1.Name
+	9,  // 20: plait.v1.Remove.name:type_name -> plait.v1.Name
+	9,  // 21: plait.v1.Rename.from:type_name -> plait.v1.Name
+	9,  // 22: plait.v1.Rename.to:type_name -> plait.v1.Name
+	11, // 23: plait.v1.Rename.whiteout:type_name -> plait.v1.Make
+	22, // 24: plait.v1.SetAttr.atime:type_name -> plait.v1.Time
+	22, // 25: plait.v1.SetAttr.mtime:type_name -> plait.v1.Time
+	22, // 26: plait.v1.Commit.mtime:type_name -> plait.v1.Time
+	19, // 27: plait.v1.Commit.tally:type_name -> plait.v1.Tally
+	23, // 28: plait.v1.SetStriping.striping:type_name -> plait.v1.Striping
+	29, // [29:29] is the sub-list for method output_type
+	29, // [29:29] is the sub-list for method input_type
+	29, // [29:29] is the sub-list for extension type_name
+	29, // [29:29] is the sub-list for extension extendee
+	0,  // [0:29] is the sub-list for field type_name
 }
 
 func init() { file_internal_wire_pb_change_proto_init() }
@@ -1527,16 +1830,18 @@ func file_internal_wire_pb_change_proto_init() {
 		(*Change_SetStriping)(nil),
 		(*Change_SetXattr)(nil),
 		(*Change_Allocate)(nil),
+		(*Change_Write)(nil),
+		(*Change_Unfold)(nil),
 	}
-	file_internal_wire_pb_change_proto_msgTypes[11].OneofWrappers = []any{}
-	file_internal_wire_pb_change_proto_msgTypes[13].OneofWrappers = []any{}
+	file_internal_wire_pb_change_proto_msgTypes[15].OneofWrappers = []any{}
+	file_internal_wire_pb_change_proto_msgTypes[17].OneofWrappers = []any{}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
 		File: protoimpl.DescBuilder{
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_internal_wire_pb_change_proto_rawDesc), len(file_internal_wire_pb_change_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   17,
+			NumMessages:   21,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

@@ -731,6 +731,7 @@ type Settings struct {
 	LazyLimit     int64                  `protobuf:"varint,5,opt,name=lazy_limit,json=lazyLimit,proto3" json:"lazy_limit,omitempty"`
 	CopyRate      int64                  `protobuf:"varint,6,opt,name=copy_rate,json=copyRate,proto3" json:"copy_rate,omitempty"` // bytes a second, to each server
 	ScrubInterval int64                  `protobuf:"varint,7,opt,name=scrub_interval,json=scrubInterval,proto3" json:"scrub_interval,omitempty"`
+	SmallLimit    *int64                 `protobuf:"varint,8,opt,name=small_limit,json=smallLimit,proto3,oneof" json:"small_limit,omitempty"` // bytes
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -810,6 +811,13 @@ func (x *Settings) GetCopyRate() int64 {
 func (x *Settings) GetScrubInterval() int64 {
 	if x != nil {
 		return x.ScrubInterval
+	}
+	return 0
+}
+
+func (x *Settings) GetSmallLimit() int64 {
+	if x != nil && x.SmallLimit != nil {
+		return *x.SmallLimit
 	}
 	return 0
 }
@@ -3195,7 +3203,7 @@ const file_internal_wire_pb_control_proto_rawDesc = "" +
 	"\x06Census\x12\x14\n" +
 	"\x05files\x18\x01 \x01(\x04R\x05files\x12\x14\n" +
 	"\x05bytes\x18\x02 \x01(\x04R\x05bytes\x12\x14\n" +
-	"\x05stuck\x18\x03 \x01(\x04R\x05stuck\"\xf6\x01\n" +
+	"\x05stuck\x18\x03 \x01(\x04R\x05stuck\"\xac\x02\n" +
 	"\bSettings\x12\x16\n" +
 	"\x06copies\x18\x01 \x01(\rR\x06copies\x12+\n" +
 	"\x04mode\x18\x02 \x01(\x0e2\x17.plait.v1.Striping.ModeR\x04mode\x12\x1d\n" +
@@ -3205,7 +3213,10 @@ const file_internal_wire_pb_control_proto_rawDesc = "" +
 	"\n" +
 	"lazy_limit\x18\x05 \x01(\x03R\tlazyLimit\x12\x1b\n" +
 	"\tcopy_rate\x18\x06 \x01(\x03R\bcopyRate\x12%\n" +
-	"\x0escrub_interval\x18\a \x01(\x03R\rscrubInterval\"V\n" +
+	"\x0escrub_interval\x18\a \x01(\x03R\rscrubInterval\x12$\n" +
+	"\vsmall_limit\x18\b \x01(\x03H\x00R\n" +
+	"smallLimit\x88\x01\x01B\x0e\n" +
+	"\f_small_limit\"V\n" +
 	"\x0eClusterRequest\x12\x14\n" +
 	"\x05after\x18\x01 \x01(\x06R\x05after\x12\x18\n" +
 	"\ameasure\x18\x02 \x01(\bR\ameasure\x12\x14\n" +
@@ -3572,6 +3583,7 @@ func file_internal_wire_pb_control_proto_init() {
 	file_internal_wire_pb_jobs_proto_init()
 	file_internal_wire_pb_members_proto_init()
 	file_internal_wire_pb_snapshot_proto_init()
+	file_internal_wire_pb_control_proto_msgTypes[9].OneofWrappers = []any{}
 	file_internal_wire_pb_control_proto_msgTypes[29].OneofWrappers = []any{}
 	type x struct{}
 	out := protoimpl.TypeBuilder{

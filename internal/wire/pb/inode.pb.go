@@ -675,16 +675,17 @@ type Inode struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Attr          *Attr                  `protobuf:"bytes,1,opt,name=attr,proto3" json:"attr,omitempty"`
 	Epoch         uint32                 `protobuf:"varint,2,opt,name=epoch,proto3" json:"epoch,omitempty"`                                   // in which this version of the record was written
-	Layout        *Layout                `protobuf:"bytes,3,opt,name=layout,proto3" json:"layout,omitempty"`                                  // of a regular file
-	Striping      *Striping              `protobuf:"bytes,4,opt,name=striping,proto3" json:"striping,omitempty"`                              // of a directory
+	Layout        *Layout                `protobuf:"bytes,3,opt,name=layout,proto3" json:"layout,omitempty"`                                  // of a regular file; a small one has none until it is being unfolded
+	Striping      *Striping              `protobuf:"bytes,4,opt,name=striping,proto3" json:"striping,omitempty"`                              // of a directory, or of a small file for its layout to come
 	NextPosition  uint64                 `protobuf:"varint,5,opt,name=next_position,json=nextPosition,proto3" json:"next_position,omitempty"` // of a directory: for its next entry
-	Content       []byte                 `protobuf:"bytes,6,opt,name=content,proto3" json:"content,omitempty"`                                // kept with the inode: a link's target, and room for a small file's bytes
+	Content       []byte                 `protobuf:"bytes,6,opt,name=content,proto3" json:"content,omitempty"`                                // a link's target
 	Xattrs        []*Xattr               `protobuf:"bytes,7,rep,name=xattrs,proto3" json:"xattrs,omitempty"`                                  // sorted by name
 	MtimeSetAt    int64                  `protobuf:"varint,8,opt,name=mtime_set_at,json=mtimeSetAt,proto3" json:"mtime_set_at,omitempty"`     // the shard's clock when mtime was last set by anything but a survey
 	Linkable      bool                   `protobuf:"varint,9,opt,name=linkable,proto3" json:"linkable,omitempty"`                             // made without a name, and never given one
 	Born          uint32                 `protobuf:"varint,10,opt,name=born,proto3" json:"born,omitempty"`                                    // the epoch in which it was made
 	Ghost         bool                   `protobuf:"varint,11,opt,name=ghost,proto3" json:"ghost,omitempty"`                                  // it was freed, and stays to give its layout to the snapshots that have it
 	Bereft        bool                   `protobuf:"varint,12,opt,name=bereft,proto3" json:"bereft,omitempty"`                                // a backup has brought back the name of a ghost, whose bytes only earlier snapshots have
+	Small         bool                   `protobuf:"varint,13,opt,name=small,proto3" json:"small,omitempty"`                                  // the shard has its bytes, as far as its blocks reach. The rest is a hole
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -803,6 +804,13 @@ func (x *Inode) GetBereft() bool {
 	return false
 }
 
+func (x *Inode) GetSmall() bool {
+	if x != nil {
+		return x.Small
+	}
+	return false
+}
+
 var File_internal_wire_pb_inode_proto protoreflect.FileDescriptor
 
 const file_internal_wire_pb_inode_proto_rawDesc = "" +
@@ -872,7 +880,7 @@ const file_internal_wire_pb_inode_proto_rawDesc = "" +
 	"checkpoint\"1\n" +
 	"\x05Xattr\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\fR\x04name\x12\x14\n" +
-	"\x05value\x18\x02 \x01(\fR\x05value\"\x83\x03\n" +
+	"\x05value\x18\x02 \x01(\fR\x05value\"\x99\x03\n" +
 	"\x05Inode\x12\"\n" +
 	"\x04attr\x18\x01 \x01(\v2\x0e.plait.v1.AttrR\x04attr\x12\x14\n" +
 	"\x05epoch\x18\x02 \x01(\rR\x05epoch\x12(\n" +
@@ -887,7 +895,8 @@ const file_internal_wire_pb_inode_proto_rawDesc = "" +
 	"\x04born\x18\n" +
 	" \x01(\rR\x04born\x12\x14\n" +
 	"\x05ghost\x18\v \x01(\bR\x05ghost\x12\x16\n" +
-	"\x06bereft\x18\f \x01(\bR\x06bereftB+Z)github.com/plaitfs/plait/internal/wire/pbb\x06proto3"
+	"\x06bereft\x18\f \x01(\bR\x06bereft\x12\x14\n" +
+	"\x05small\x18\r \x01(\bR\x05smallB+Z)github.com/plaitfs/plait/internal/wire/pbb\x06proto3"
 
 var (
 	file_internal_wire_pb_inode_proto_rawDescOnce sync.Once

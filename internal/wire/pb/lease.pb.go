@@ -75,7 +75,7 @@ func (x LockRequest_Action) Number() protoreflect.EnumNumber {
 
 // Deprecated: Use LockRequest_Action.Descriptor instead.
 func (LockRequest_Action) EnumDescriptor() ([]byte, []int) {
-	return file_internal_wire_pb_lease_proto_rawDescGZIP(), []int{22, 0}
+	return file_internal_wire_pb_lease_proto_rawDescGZIP(), []int{25, 0}
 }
 
 // Caller starts each request of a session.
@@ -291,6 +291,7 @@ type AttachReply struct {
 	Term          int64                  `protobuf:"varint,1,opt,name=term,proto3" json:"term,omitempty"`          // the nanoseconds for which leases hold, from when the request was sent
 	Inherited     []*Outcomes            `protobuf:"bytes,2,rep,name=inherited,proto3" json:"inherited,omitempty"` // of the batches below the barrier that have a key
 	Shards        uint32                 `protobuf:"varint,3,opt,name=shards,proto3" json:"shards,omitempty"`
+	Allowance     *Allowance             `protobuf:"bytes,4,opt,name=allowance,proto3" json:"allowance,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -346,6 +347,74 @@ func (x *AttachReply) GetShards() uint32 {
 	return 0
 }
 
+func (x *AttachReply) GetAllowance() *Allowance {
+	if x != nil {
+		return x.Allowance
+	}
+	return nil
+}
+
+// Allowance is what a shard lets its clients do for now.
+type Allowance struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Defer         bool                   `protobuf:"varint,1,opt,name=defer,proto3" json:"defer,omitempty"`                             // changes
+	SmallLimit    int64                  `protobuf:"varint,2,opt,name=small_limit,json=smallLimit,proto3" json:"small_limit,omitempty"` // the most bytes that a file may keep with its inode
+	Spread        bool                   `protobuf:"varint,3,opt,name=spread,proto3" json:"spread,omitempty"`                           // there are other shards for new directories to go to
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Allowance) Reset() {
+	*x = Allowance{}
+	mi := &file_internal_wire_pb_lease_proto_msgTypes[4]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Allowance) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Allowance) ProtoMessage() {}
+
+func (x *Allowance) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_wire_pb_lease_proto_msgTypes[4]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Allowance.ProtoReflect.Descriptor instead.
+func (*Allowance) Descriptor() ([]byte, []int) {
+	return file_internal_wire_pb_lease_proto_rawDescGZIP(), []int{4}
+}
+
+func (x *Allowance) GetDefer() bool {
+	if x != nil {
+		return x.Defer
+	}
+	return false
+}
+
+func (x *Allowance) GetSmallLimit() int64 {
+	if x != nil {
+		return x.SmallLimit
+	}
+	return 0
+}
+
+func (x *Allowance) GetSpread() bool {
+	if x != nil {
+		return x.Spread
+	}
+	return false
+}
+
 type RenewRequest struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Caller        *Caller                `protobuf:"bytes,1,opt,name=caller,proto3" json:"caller,omitempty"`
@@ -358,7 +427,7 @@ type RenewRequest struct {
 
 func (x *RenewRequest) Reset() {
 	*x = RenewRequest{}
-	mi := &file_internal_wire_pb_lease_proto_msgTypes[4]
+	mi := &file_internal_wire_pb_lease_proto_msgTypes[5]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -370,7 +439,7 @@ func (x *RenewRequest) String() string {
 func (*RenewRequest) ProtoMessage() {}
 
 func (x *RenewRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_pb_lease_proto_msgTypes[4]
+	mi := &file_internal_wire_pb_lease_proto_msgTypes[5]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -383,7 +452,7 @@ func (x *RenewRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use RenewRequest.ProtoReflect.Descriptor instead.
 func (*RenewRequest) Descriptor() ([]byte, []int) {
-	return file_internal_wire_pb_lease_proto_rawDescGZIP(), []int{4}
+	return file_internal_wire_pb_lease_proto_rawDescGZIP(), []int{5}
 }
 
 func (x *RenewRequest) GetCaller() *Caller {
@@ -417,13 +486,14 @@ func (x *RenewRequest) GetWriting() []uint64 {
 type RenewReply struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Term          int64                  `protobuf:"varint,1,opt,name=term,proto3" json:"term,omitempty"`
+	Allowance     *Allowance             `protobuf:"bytes,2,opt,name=allowance,proto3" json:"allowance,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *RenewReply) Reset() {
 	*x = RenewReply{}
-	mi := &file_internal_wire_pb_lease_proto_msgTypes[5]
+	mi := &file_internal_wire_pb_lease_proto_msgTypes[6]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -435,7 +505,7 @@ func (x *RenewReply) String() string {
 func (*RenewReply) ProtoMessage() {}
 
 func (x *RenewReply) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_pb_lease_proto_msgTypes[5]
+	mi := &file_internal_wire_pb_lease_proto_msgTypes[6]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -448,7 +518,7 @@ func (x *RenewReply) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use RenewReply.ProtoReflect.Descriptor instead.
 func (*RenewReply) Descriptor() ([]byte, []int) {
-	return file_internal_wire_pb_lease_proto_rawDescGZIP(), []int{5}
+	return file_internal_wire_pb_lease_proto_rawDescGZIP(), []int{6}
 }
 
 func (x *RenewReply) GetTerm() int64 {
@@ -456,6 +526,13 @@ func (x *RenewReply) GetTerm() int64 {
 		return x.Term
 	}
 	return 0
+}
+
+func (x *RenewReply) GetAllowance() *Allowance {
+	if x != nil {
+		return x.Allowance
+	}
+	return nil
 }
 
 type RecallsRequest struct {
@@ -467,7 +544,7 @@ type RecallsRequest struct {
 
 func (x *RecallsRequest) Reset() {
 	*x = RecallsRequest{}
-	mi := &file_internal_wire_pb_lease_proto_msgTypes[6]
+	mi := &file_internal_wire_pb_lease_proto_msgTypes[7]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -479,7 +556,7 @@ func (x *RecallsRequest) String() string {
 func (*RecallsRequest) ProtoMessage() {}
 
 func (x *RecallsRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_pb_lease_proto_msgTypes[6]
+	mi := &file_internal_wire_pb_lease_proto_msgTypes[7]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -492,7 +569,7 @@ func (x *RecallsRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use RecallsRequest.ProtoReflect.Descriptor instead.
 func (*RecallsRequest) Descriptor() ([]byte, []int) {
-	return file_internal_wire_pb_lease_proto_rawDescGZIP(), []int{6}
+	return file_internal_wire_pb_lease_proto_rawDescGZIP(), []int{7}
 }
 
 func (x *RecallsRequest) GetCaller() *Caller {
@@ -513,7 +590,7 @@ type RecallsReply struct {
 
 func (x *RecallsReply) Reset() {
 	*x = RecallsReply{}
-	mi := &file_internal_wire_pb_lease_proto_msgTypes[7]
+	mi := &file_internal_wire_pb_lease_proto_msgTypes[8]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -525,7 +602,7 @@ func (x *RecallsReply) String() string {
 func (*RecallsReply) ProtoMessage() {}
 
 func (x *RecallsReply) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_pb_lease_proto_msgTypes[7]
+	mi := &file_internal_wire_pb_lease_proto_msgTypes[8]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -538,7 +615,7 @@ func (x *RecallsReply) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use RecallsReply.ProtoReflect.Descriptor instead.
 func (*RecallsReply) Descriptor() ([]byte, []int) {
-	return file_internal_wire_pb_lease_proto_rawDescGZIP(), []int{7}
+	return file_internal_wire_pb_lease_proto_rawDescGZIP(), []int{8}
 }
 
 func (x *RecallsReply) GetRecalls() []*Standing {
@@ -565,7 +642,7 @@ type DetachRequest struct {
 
 func (x *DetachRequest) Reset() {
 	*x = DetachRequest{}
-	mi := &file_internal_wire_pb_lease_proto_msgTypes[8]
+	mi := &file_internal_wire_pb_lease_proto_msgTypes[9]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -577,7 +654,7 @@ func (x *DetachRequest) String() string {
 func (*DetachRequest) ProtoMessage() {}
 
 func (x *DetachRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_pb_lease_proto_msgTypes[8]
+	mi := &file_internal_wire_pb_lease_proto_msgTypes[9]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -590,7 +667,7 @@ func (x *DetachRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use DetachRequest.ProtoReflect.Descriptor instead.
 func (*DetachRequest) Descriptor() ([]byte, []int) {
-	return file_internal_wire_pb_lease_proto_rawDescGZIP(), []int{8}
+	return file_internal_wire_pb_lease_proto_rawDescGZIP(), []int{9}
 }
 
 func (x *DetachRequest) GetSession() uint64 {
@@ -611,14 +688,15 @@ type LeaseRequest struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Caller        *Caller                `protobuf:"bytes,1,opt,name=caller,proto3" json:"caller,omitempty"`
 	Inode         uint64                 `protobuf:"varint,2,opt,name=inode,proto3" json:"inode,omitempty"`
-	Need          uint32                 `protobuf:"varint,3,opt,name=need,proto3" json:"need,omitempty"` // a lease.Need
+	Need          uint32                 `protobuf:"varint,3,opt,name=need,proto3" json:"need,omitempty"`   // a lease.Need
+	Bytes         bool                   `protobuf:"varint,4,opt,name=bytes,proto3" json:"bytes,omitempty"` // asks a Grant for those of a small file
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *LeaseRequest) Reset() {
 	*x = LeaseRequest{}
-	mi := &file_internal_wire_pb_lease_proto_msgTypes[9]
+	mi := &file_internal_wire_pb_lease_proto_msgTypes[10]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -630,7 +708,7 @@ func (x *LeaseRequest) String() string {
 func (*LeaseRequest) ProtoMessage() {}
 
 func (x *LeaseRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_pb_lease_proto_msgTypes[9]
+	mi := &file_internal_wire_pb_lease_proto_msgTypes[10]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -643,7 +721,7 @@ func (x *LeaseRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use LeaseRequest.ProtoReflect.Descriptor instead.
 func (*LeaseRequest) Descriptor() ([]byte, []int) {
-	return file_internal_wire_pb_lease_proto_rawDescGZIP(), []int{9}
+	return file_internal_wire_pb_lease_proto_rawDescGZIP(), []int{10}
 }
 
 func (x *LeaseRequest) GetCaller() *Caller {
@@ -667,6 +745,118 @@ func (x *LeaseRequest) GetNeed() uint32 {
 	return 0
 }
 
+func (x *LeaseRequest) GetBytes() bool {
+	if x != nil {
+		return x.Bytes
+	}
+	return false
+}
+
+// LeasesRequest asks for those leases that can be had soon.
+type LeasesRequest struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Caller        *Caller                `protobuf:"bytes,1,opt,name=caller,proto3" json:"caller,omitempty"`
+	Inodes        []uint64               `protobuf:"varint,2,rep,packed,name=inodes,proto3" json:"inodes,omitempty"`
+	Need          uint32                 `protobuf:"varint,3,opt,name=need,proto3" json:"need,omitempty"` // for attributes, or to own
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *LeasesRequest) Reset() {
+	*x = LeasesRequest{}
+	mi := &file_internal_wire_pb_lease_proto_msgTypes[11]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *LeasesRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*LeasesRequest) ProtoMessage() {}
+
+func (x *LeasesRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_wire_pb_lease_proto_msgTypes[11]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use LeasesRequest.ProtoReflect.Descriptor instead.
+func (*LeasesRequest) Descriptor() ([]byte, []int) {
+	return file_internal_wire_pb_lease_proto_rawDescGZIP(), []int{11}
+}
+
+func (x *LeasesRequest) GetCaller() *Caller {
+	if x != nil {
+		return x.Caller
+	}
+	return nil
+}
+
+func (x *LeasesRequest) GetInodes() []uint64 {
+	if x != nil {
+		return x.Inodes
+	}
+	return nil
+}
+
+func (x *LeasesRequest) GetNeed() uint32 {
+	if x != nil {
+		return x.Need
+	}
+	return 0
+}
+
+type LeasesReply struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Leased        []*Leased              `protobuf:"bytes,1,rep,name=leased,proto3" json:"leased,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *LeasesReply) Reset() {
+	*x = LeasesReply{}
+	mi := &file_internal_wire_pb_lease_proto_msgTypes[12]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *LeasesReply) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*LeasesReply) ProtoMessage() {}
+
+func (x *LeasesReply) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_wire_pb_lease_proto_msgTypes[12]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use LeasesReply.ProtoReflect.Descriptor instead.
+func (*LeasesReply) Descriptor() ([]byte, []int) {
+	return file_internal_wire_pb_lease_proto_rawDescGZIP(), []int{12}
+}
+
+func (x *LeasesReply) GetLeased() []*Leased {
+	if x != nil {
+		return x.Leased
+	}
+	return nil
+}
+
 // Leased is an inode, and the lease that comes with it, if any.
 type Leased struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
@@ -675,13 +865,14 @@ type Leased struct {
 	Epoch         uint64                 `protobuf:"varint,3,opt,name=epoch,proto3" json:"epoch,omitempty"`
 	Grant         []byte                 `protobuf:"bytes,4,opt,name=grant,proto3" json:"grant,omitempty"`      // with a lease on a regular file
 	Through       bool                   `protobuf:"varint,5,opt,name=through,proto3" json:"through,omitempty"` // a snapshot is about to be taken, so writes should not be buffered
+	Bytes         []byte                 `protobuf:"bytes,6,opt,name=bytes,proto3" json:"bytes,omitempty"`      // of a small file, if they were asked for
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Leased) Reset() {
 	*x = Leased{}
-	mi := &file_internal_wire_pb_lease_proto_msgTypes[10]
+	mi := &file_internal_wire_pb_lease_proto_msgTypes[13]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -693,7 +884,7 @@ func (x *Leased) String() string {
 func (*Leased) ProtoMessage() {}
 
 func (x *Leased) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_pb_lease_proto_msgTypes[10]
+	mi := &file_internal_wire_pb_lease_proto_msgTypes[13]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -706,7 +897,7 @@ func (x *Leased) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Leased.ProtoReflect.Descriptor instead.
 func (*Leased) Descriptor() ([]byte, []int) {
-	return file_internal_wire_pb_lease_proto_rawDescGZIP(), []int{10}
+	return file_internal_wire_pb_lease_proto_rawDescGZIP(), []int{13}
 }
 
 func (x *Leased) GetInode() *Inode {
@@ -744,6 +935,13 @@ func (x *Leased) GetThrough() bool {
 	return false
 }
 
+func (x *Leased) GetBytes() []byte {
+	if x != nil {
+		return x.Bytes
+	}
+	return nil
+}
+
 type LookupRequest struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Caller        *Caller                `protobuf:"bytes,1,opt,name=caller,proto3" json:"caller,omitempty"`
@@ -754,7 +952,7 @@ type LookupRequest struct {
 
 func (x *LookupRequest) Reset() {
 	*x = LookupRequest{}
-	mi := &file_internal_wire_pb_lease_proto_msgTypes[11]
+	mi := &file_internal_wire_pb_lease_proto_msgTypes[14]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -766,7 +964,7 @@ func (x *LookupRequest) String() string {
 func (*LookupRequest) ProtoMessage() {}
 
 func (x *LookupRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_pb_lease_proto_msgTypes[11]
+	mi := &file_internal_wire_pb_lease_proto_msgTypes[14]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -779,7 +977,7 @@ func (x *LookupRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use LookupRequest.ProtoReflect.Descriptor instead.
 func (*LookupRequest) Descriptor() ([]byte, []int) {
-	return file_internal_wire_pb_lease_proto_rawDescGZIP(), []int{11}
+	return file_internal_wire_pb_lease_proto_rawDescGZIP(), []int{14}
 }
 
 func (x *LookupRequest) GetCaller() *Caller {
@@ -807,7 +1005,7 @@ type LookupReply struct {
 
 func (x *LookupReply) Reset() {
 	*x = LookupReply{}
-	mi := &file_internal_wire_pb_lease_proto_msgTypes[12]
+	mi := &file_internal_wire_pb_lease_proto_msgTypes[15]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -819,7 +1017,7 @@ func (x *LookupReply) String() string {
 func (*LookupReply) ProtoMessage() {}
 
 func (x *LookupReply) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_pb_lease_proto_msgTypes[12]
+	mi := &file_internal_wire_pb_lease_proto_msgTypes[15]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -832,7 +1030,7 @@ func (x *LookupReply) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use LookupReply.ProtoReflect.Descriptor instead.
 func (*LookupReply) Descriptor() ([]byte, []int) {
-	return file_internal_wire_pb_lease_proto_rawDescGZIP(), []int{12}
+	return file_internal_wire_pb_lease_proto_rawDescGZIP(), []int{15}
 }
 
 func (x *LookupReply) GetDir() *Leased {
@@ -868,7 +1066,7 @@ type ReadDirRequest struct {
 
 func (x *ReadDirRequest) Reset() {
 	*x = ReadDirRequest{}
-	mi := &file_internal_wire_pb_lease_proto_msgTypes[13]
+	mi := &file_internal_wire_pb_lease_proto_msgTypes[16]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -880,7 +1078,7 @@ func (x *ReadDirRequest) String() string {
 func (*ReadDirRequest) ProtoMessage() {}
 
 func (x *ReadDirRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_pb_lease_proto_msgTypes[13]
+	mi := &file_internal_wire_pb_lease_proto_msgTypes[16]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -893,7 +1091,7 @@ func (x *ReadDirRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ReadDirRequest.ProtoReflect.Descriptor instead.
 func (*ReadDirRequest) Descriptor() ([]byte, []int) {
-	return file_internal_wire_pb_lease_proto_rawDescGZIP(), []int{13}
+	return file_internal_wire_pb_lease_proto_rawDescGZIP(), []int{16}
 }
 
 func (x *ReadDirRequest) GetCaller() *Caller {
@@ -936,7 +1134,7 @@ type DirEntry struct {
 
 func (x *DirEntry) Reset() {
 	*x = DirEntry{}
-	mi := &file_internal_wire_pb_lease_proto_msgTypes[14]
+	mi := &file_internal_wire_pb_lease_proto_msgTypes[17]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -948,7 +1146,7 @@ func (x *DirEntry) String() string {
 func (*DirEntry) ProtoMessage() {}
 
 func (x *DirEntry) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_pb_lease_proto_msgTypes[14]
+	mi := &file_internal_wire_pb_lease_proto_msgTypes[17]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -961,7 +1159,7 @@ func (x *DirEntry) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use DirEntry.ProtoReflect.Descriptor instead.
 func (*DirEntry) Descriptor() ([]byte, []int) {
-	return file_internal_wire_pb_lease_proto_rawDescGZIP(), []int{14}
+	return file_internal_wire_pb_lease_proto_rawDescGZIP(), []int{17}
 }
 
 func (x *DirEntry) GetName() []byte {
@@ -1003,7 +1201,7 @@ type ReadDirReply struct {
 
 func (x *ReadDirReply) Reset() {
 	*x = ReadDirReply{}
-	mi := &file_internal_wire_pb_lease_proto_msgTypes[15]
+	mi := &file_internal_wire_pb_lease_proto_msgTypes[18]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1015,7 +1213,7 @@ func (x *ReadDirReply) String() string {
 func (*ReadDirReply) ProtoMessage() {}
 
 func (x *ReadDirReply) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_pb_lease_proto_msgTypes[15]
+	mi := &file_internal_wire_pb_lease_proto_msgTypes[18]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1028,7 +1226,7 @@ func (x *ReadDirReply) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ReadDirReply.ProtoReflect.Descriptor instead.
 func (*ReadDirReply) Descriptor() ([]byte, []int) {
-	return file_internal_wire_pb_lease_proto_rawDescGZIP(), []int{15}
+	return file_internal_wire_pb_lease_proto_rawDescGZIP(), []int{18}
 }
 
 func (x *ReadDirReply) GetEntries() []*DirEntry {
@@ -1064,7 +1262,7 @@ type ChangeRequest struct {
 
 func (x *ChangeRequest) Reset() {
 	*x = ChangeRequest{}
-	mi := &file_internal_wire_pb_lease_proto_msgTypes[16]
+	mi := &file_internal_wire_pb_lease_proto_msgTypes[19]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1076,7 +1274,7 @@ func (x *ChangeRequest) String() string {
 func (*ChangeRequest) ProtoMessage() {}
 
 func (x *ChangeRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_pb_lease_proto_msgTypes[16]
+	mi := &file_internal_wire_pb_lease_proto_msgTypes[19]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1089,7 +1287,7 @@ func (x *ChangeRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ChangeRequest.ProtoReflect.Descriptor instead.
 func (*ChangeRequest) Descriptor() ([]byte, []int) {
-	return file_internal_wire_pb_lease_proto_rawDescGZIP(), []int{16}
+	return file_internal_wire_pb_lease_proto_rawDescGZIP(), []int{19}
 }
 
 func (x *ChangeRequest) GetCaller() *Caller {
@@ -1130,7 +1328,7 @@ type Named struct {
 
 func (x *Named) Reset() {
 	*x = Named{}
-	mi := &file_internal_wire_pb_lease_proto_msgTypes[17]
+	mi := &file_internal_wire_pb_lease_proto_msgTypes[20]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1142,7 +1340,7 @@ func (x *Named) String() string {
 func (*Named) ProtoMessage() {}
 
 func (x *Named) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_pb_lease_proto_msgTypes[17]
+	mi := &file_internal_wire_pb_lease_proto_msgTypes[20]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1155,7 +1353,7 @@ func (x *Named) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Named.ProtoReflect.Descriptor instead.
 func (*Named) Descriptor() ([]byte, []int) {
-	return file_internal_wire_pb_lease_proto_rawDescGZIP(), []int{17}
+	return file_internal_wire_pb_lease_proto_rawDescGZIP(), []int{20}
 }
 
 func (x *Named) GetName() *Name {
@@ -1184,7 +1382,7 @@ type ChangeReply struct {
 
 func (x *ChangeReply) Reset() {
 	*x = ChangeReply{}
-	mi := &file_internal_wire_pb_lease_proto_msgTypes[18]
+	mi := &file_internal_wire_pb_lease_proto_msgTypes[21]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1196,7 +1394,7 @@ func (x *ChangeReply) String() string {
 func (*ChangeReply) ProtoMessage() {}
 
 func (x *ChangeReply) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_pb_lease_proto_msgTypes[18]
+	mi := &file_internal_wire_pb_lease_proto_msgTypes[21]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1209,7 +1407,7 @@ func (x *ChangeReply) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ChangeReply.ProtoReflect.Descriptor instead.
 func (*ChangeReply) Descriptor() ([]byte, []int) {
-	return file_internal_wire_pb_lease_proto_rawDescGZIP(), []int{18}
+	return file_internal_wire_pb_lease_proto_rawDescGZIP(), []int{21}
 }
 
 func (x *ChangeReply) GetOutcomes() []*Outcome {
@@ -1251,7 +1449,7 @@ type SeekRequest struct {
 
 func (x *SeekRequest) Reset() {
 	*x = SeekRequest{}
-	mi := &file_internal_wire_pb_lease_proto_msgTypes[19]
+	mi := &file_internal_wire_pb_lease_proto_msgTypes[22]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1263,7 +1461,7 @@ func (x *SeekRequest) String() string {
 func (*SeekRequest) ProtoMessage() {}
 
 func (x *SeekRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_pb_lease_proto_msgTypes[19]
+	mi := &file_internal_wire_pb_lease_proto_msgTypes[22]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1276,7 +1474,7 @@ func (x *SeekRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use SeekRequest.ProtoReflect.Descriptor instead.
 func (*SeekRequest) Descriptor() ([]byte, []int) {
-	return file_internal_wire_pb_lease_proto_rawDescGZIP(), []int{19}
+	return file_internal_wire_pb_lease_proto_rawDescGZIP(), []int{22}
 }
 
 func (x *SeekRequest) GetInode() uint64 {
@@ -1309,7 +1507,7 @@ type SeekReply struct {
 
 func (x *SeekReply) Reset() {
 	*x = SeekReply{}
-	mi := &file_internal_wire_pb_lease_proto_msgTypes[20]
+	mi := &file_internal_wire_pb_lease_proto_msgTypes[23]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1321,7 +1519,7 @@ func (x *SeekReply) String() string {
 func (*SeekReply) ProtoMessage() {}
 
 func (x *SeekReply) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_pb_lease_proto_msgTypes[20]
+	mi := &file_internal_wire_pb_lease_proto_msgTypes[23]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1334,7 +1532,7 @@ func (x *SeekReply) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use SeekReply.ProtoReflect.Descriptor instead.
 func (*SeekReply) Descriptor() ([]byte, []int) {
-	return file_internal_wire_pb_lease_proto_rawDescGZIP(), []int{20}
+	return file_internal_wire_pb_lease_proto_rawDescGZIP(), []int{23}
 }
 
 func (x *SeekReply) GetOffset() int64 {
@@ -1359,7 +1557,7 @@ type Lock struct {
 
 func (x *Lock) Reset() {
 	*x = Lock{}
-	mi := &file_internal_wire_pb_lease_proto_msgTypes[21]
+	mi := &file_internal_wire_pb_lease_proto_msgTypes[24]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1371,7 +1569,7 @@ func (x *Lock) String() string {
 func (*Lock) ProtoMessage() {}
 
 func (x *Lock) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_pb_lease_proto_msgTypes[21]
+	mi := &file_internal_wire_pb_lease_proto_msgTypes[24]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1384,7 +1582,7 @@ func (x *Lock) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Lock.ProtoReflect.Descriptor instead.
 func (*Lock) Descriptor() ([]byte, []int) {
-	return file_internal_wire_pb_lease_proto_rawDescGZIP(), []int{21}
+	return file_internal_wire_pb_lease_proto_rawDescGZIP(), []int{24}
 }
 
 func (x *Lock) GetInode() uint64 {
@@ -1447,7 +1645,7 @@ type LockRequest struct {
 
 func (x *LockRequest) Reset() {
 	*x = LockRequest{}
-	mi := &file_internal_wire_pb_lease_proto_msgTypes[22]
+	mi := &file_internal_wire_pb_lease_proto_msgTypes[25]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1459,7 +1657,7 @@ func (x *LockRequest) String() string {
 func (*LockRequest) ProtoMessage() {}
 
 func (x *LockRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_pb_lease_proto_msgTypes[22]
+	mi := &file_internal_wire_pb_lease_proto_msgTypes[25]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1472,7 +1670,7 @@ func (x *LockRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use LockRequest.ProtoReflect.Descriptor instead.
 func (*LockRequest) Descriptor() ([]byte, []int) {
-	return file_internal_wire_pb_lease_proto_rawDescGZIP(), []int{22}
+	return file_internal_wire_pb_lease_proto_rawDescGZIP(), []int{25}
 }
 
 func (x *LockRequest) GetCaller() *Caller {
@@ -1506,7 +1704,7 @@ type LockReply struct {
 
 func (x *LockReply) Reset() {
 	*x = LockReply{}
-	mi := &file_internal_wire_pb_lease_proto_msgTypes[23]
+	mi := &file_internal_wire_pb_lease_proto_msgTypes[26]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1518,7 +1716,7 @@ func (x *LockReply) String() string {
 func (*LockReply) ProtoMessage() {}
 
 func (x *LockReply) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_wire_pb_lease_proto_msgTypes[23]
+	mi := &file_internal_wire_pb_lease_proto_msgTypes[26]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1531,7 +1729,7 @@ func (x *LockReply) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use LockReply.ProtoReflect.Descriptor instead.
 func (*LockReply) Descriptor() ([]byte, []int) {
-	return file_internal_wire_pb_lease_proto_rawDescGZIP(), []int{23}
+	return file_internal_wire_pb_lease_proto_rawDescGZIP(), []int{26}
 }
 
 func (x *LockReply) GetConflict() *Lock {
@@ -1567,19 +1765,26 @@ const file_internal_wire_pb_lease_proto_rawDesc = "" +
 	"\tstandings\x18\x03 \x03(\v2\x12.plait.v1.StandingR\tstandings\x12$\n" +
 	"\x05locks\x18\x04 \x03(\v2\x0e.plait.v1.LockR\x05locks\x12\x18\n" +
 	"\abarrier\x18\x05 \x01(\x04R\abarrier\x12\x16\n" +
-	"\x06client\x18\x06 \x01(\tR\x06client\"k\n" +
+	"\x06client\x18\x06 \x01(\tR\x06client\"\x9e\x01\n" +
 	"\vAttachReply\x12\x12\n" +
 	"\x04term\x18\x01 \x01(\x03R\x04term\x120\n" +
 	"\tinherited\x18\x02 \x03(\v2\x12.plait.v1.OutcomesR\tinherited\x12\x16\n" +
-	"\x06shards\x18\x03 \x01(\rR\x06shards\"\x98\x01\n" +
+	"\x06shards\x18\x03 \x01(\rR\x06shards\x121\n" +
+	"\tallowance\x18\x04 \x01(\v2\x13.plait.v1.AllowanceR\tallowance\"Z\n" +
+	"\tAllowance\x12\x14\n" +
+	"\x05defer\x18\x01 \x01(\bR\x05defer\x12\x1f\n" +
+	"\vsmall_limit\x18\x02 \x01(\x03R\n" +
+	"smallLimit\x12\x16\n" +
+	"\x06spread\x18\x03 \x01(\bR\x06spread\"\x98\x01\n" +
 	"\fRenewRequest\x12(\n" +
 	"\x06caller\x18\x01 \x01(\v2\x10.plait.v1.CallerR\x06caller\x120\n" +
 	"\tstandings\x18\x02 \x03(\v2\x12.plait.v1.StandingR\tstandings\x12\x12\n" +
 	"\x04poll\x18\x03 \x01(\x04R\x04poll\x12\x18\n" +
-	"\awriting\x18\x04 \x03(\x04R\awriting\" \n" +
+	"\awriting\x18\x04 \x03(\x04R\awriting\"S\n" +
 	"\n" +
 	"RenewReply\x12\x12\n" +
-	"\x04term\x18\x01 \x01(\x03R\x04term\":\n" +
+	"\x04term\x18\x01 \x01(\x03R\x04term\x121\n" +
+	"\tallowance\x18\x02 \x01(\v2\x13.plait.v1.AllowanceR\tallowance\":\n" +
 	"\x0eRecallsRequest\x12(\n" +
 	"\x06caller\x18\x01 \x01(\v2\x10.plait.v1.CallerR\x06caller\"P\n" +
 	"\fRecallsReply\x12,\n" +
@@ -1587,17 +1792,25 @@ const file_internal_wire_pb_lease_proto_rawDesc = "" +
 	"\x04poll\x18\x02 \x01(\x04R\x04poll\"?\n" +
 	"\rDetachRequest\x12\x18\n" +
 	"\asession\x18\x01 \x01(\x06R\asession\x12\x14\n" +
-	"\x05clean\x18\x02 \x01(\bR\x05clean\"b\n" +
+	"\x05clean\x18\x02 \x01(\bR\x05clean\"x\n" +
 	"\fLeaseRequest\x12(\n" +
 	"\x06caller\x18\x01 \x01(\v2\x10.plait.v1.CallerR\x06caller\x12\x14\n" +
 	"\x05inode\x18\x02 \x01(\x04R\x05inode\x12\x12\n" +
-	"\x04need\x18\x03 \x01(\rR\x04need\"\x8b\x01\n" +
+	"\x04need\x18\x03 \x01(\rR\x04need\x12\x14\n" +
+	"\x05bytes\x18\x04 \x01(\bR\x05bytes\"e\n" +
+	"\rLeasesRequest\x12(\n" +
+	"\x06caller\x18\x01 \x01(\v2\x10.plait.v1.CallerR\x06caller\x12\x16\n" +
+	"\x06inodes\x18\x02 \x03(\x04R\x06inodes\x12\x12\n" +
+	"\x04need\x18\x03 \x01(\rR\x04need\"7\n" +
+	"\vLeasesReply\x12(\n" +
+	"\x06leased\x18\x01 \x03(\v2\x10.plait.v1.LeasedR\x06leased\"\xa1\x01\n" +
 	"\x06Leased\x12%\n" +
 	"\x05inode\x18\x01 \x01(\v2\x0f.plait.v1.InodeR\x05inode\x12\x14\n" +
 	"\x05lease\x18\x02 \x01(\rR\x05lease\x12\x14\n" +
 	"\x05epoch\x18\x03 \x01(\x04R\x05epoch\x12\x14\n" +
 	"\x05grant\x18\x04 \x01(\fR\x05grant\x12\x18\n" +
-	"\athrough\x18\x05 \x01(\bR\athrough\"]\n" +
+	"\athrough\x18\x05 \x01(\bR\athrough\x12\x14\n" +
+	"\x05bytes\x18\x06 \x01(\fR\x05bytes\"]\n" +
 	"\rLookupRequest\x12(\n" +
 	"\x06caller\x18\x01 \x01(\v2\x10.plait.v1.CallerR\x06caller\x12\"\n" +
 	"\x04name\x18\x02 \x01(\v2\x0e.plait.v1.NameR\x04name\"o\n" +
@@ -1674,73 +1887,80 @@ func file_internal_wire_pb_lease_proto_rawDescGZIP() []byte {
 }
 
 var file_internal_wire_pb_lease_proto_enumTypes = make([]protoimpl.EnumInfo, 1)
-var file_internal_wire_pb_lease_proto_msgTypes = make([]protoimpl.MessageInfo, 24)
+var file_internal_wire_pb_lease_proto_msgTypes = make([]protoimpl.MessageInfo, 27)
 var file_internal_wire_pb_lease_proto_goTypes = []any{
 	(LockRequest_Action)(0), // 0: plait.v1.LockRequest.Action
 	(*Caller)(nil),          // 1: plait.v1.Caller
 	(*Standing)(nil),        // 2: plait.v1.Standing
 	(*AttachRequest)(nil),   // 3: plait.v1.AttachRequest
 	(*AttachReply)(nil),     // 4: plait.v1.AttachReply
-	(*RenewRequest)(nil),    // 5: plait.v1.RenewRequest
-	(*RenewReply)(nil),      // 6: plait.v1.RenewReply
-	(*RecallsRequest)(nil),  // 7: plait.v1.RecallsRequest
-	(*RecallsReply)(nil),    // 8: plait.v1.RecallsReply
-	(*DetachRequest)(nil),   // 9: plait.v1.DetachRequest
-	(*LeaseRequest)(nil),    // 10: plait.v1.LeaseRequest
-	(*Leased)(nil),          // 11: plait.v1.Leased
-	(*LookupRequest)(nil),   // 12: plait.v1.LookupRequest
-	(*LookupReply)(nil),     // 13: plait.v1.LookupReply
-	(*ReadDirRequest)(nil),  // 14: plait.v1.ReadDirRequest
-	(*DirEntry)(nil),        // 15: plait.v1.DirEntry
-	(*ReadDirReply)(nil),    // 16: plait.v1.ReadDirReply
-	(*ChangeRequest)(nil),   // 17: plait.v1.ChangeRequest
-	(*Named)(nil),           // 18: plait.v1.Named
-	(*ChangeReply)(nil),     // 19: plait.v1.ChangeReply
-	(*SeekRequest)(nil),     // 20: plait.v1.SeekRequest
-	(*SeekReply)(nil),       // 21: plait.v1.SeekReply
-	(*Lock)(nil),            // 22: plait.v1.Lock
-	(*LockRequest)(nil),     // 23: plait.v1.LockRequest
-	(*LockReply)(nil),       // 24: plait.v1.LockReply
-	(*Outcomes)(nil),        // 25: plait.v1.Outcomes
-	(*Inode)(nil),           // 26: plait.v1.Inode
-	(*Name)(nil),            // 27: plait.v1.Name
-	(*Batch)(nil),           // 28: plait.v1.Batch
-	(*Outcome)(nil),         // 29: plait.v1.Outcome
+	(*Allowance)(nil),       // 5: plait.v1.Allowance
+	(*RenewRequest)(nil),    // 6: plait.v1.RenewRequest
+	(*RenewReply)(nil),      // 7: plait.v1.RenewReply
+	(*RecallsRequest)(nil),  // 8: plait.v1.RecallsRequest
+	(*RecallsReply)(nil),    // 9: plait.v1.RecallsReply
+	(*DetachRequest)(nil),   // 10: plait.v1.DetachRequest
+	(*LeaseRequest)(nil),    // 11: plait.v1.LeaseRequest
+	(*LeasesRequest)(nil),   // 12: plait.v1.LeasesRequest
+	(*LeasesReply)(nil),     // 13: plait.v1.LeasesReply
+	(*Leased)(nil),          // 14: plait.v1.Leased
+	(*LookupRequest)(nil),   // 15: plait.v1.LookupRequest
+	(*LookupReply)(nil),     // 16: plait.v1.LookupReply
+	(*ReadDirRequest)(nil),  // 17: plait.v1.ReadDirRequest
+	(*DirEntry)(nil),        // 18: plait.v1.DirEntry
+	(*ReadDirReply)(nil),    // 19: plait.v1.ReadDirReply
+	(*ChangeRequest)(nil),   // 20: plait.v1.ChangeRequest
+	(*Named)(nil),           // 21: plait.v1.Named
+	(*ChangeReply)(nil),     // 22: plait.v1.ChangeReply
+	(*SeekRequest)(nil),     // 23: plait.v1.SeekRequest
+	(*SeekReply)(nil),       // 24: plait.v1.SeekReply
+	(*Lock)(nil),            // 25: plait.v1.Lock
+	(*LockRequest)(nil),     // 26: plait.v1.LockRequest
+	(*LockReply)(nil),       // 27: plait.v1.LockReply
+	(*Outcomes)(nil),        // 28: plait.v1.Outcomes
+	(*Inode)(nil),           // 29: plait.v1.Inode
+	(*Name)(nil),            // 30: plait.v1.Name
+	(*Batch)(nil),           // 31: plait.v1.Batch
+	(*Outcome)(nil),         // 32: plait.v1.Outcome
 }
 var file_internal_wire_pb_lease_proto_depIdxs = []int32{
 	1,  // 0: plait.v1.AttachRequest.caller:type_name -> plait.v1.Caller
 	2,  // 1: plait.v1.AttachRequest.standings:type_name -> plait.v1.Standing
-	22, // 2: plait.v1.AttachRequest.locks:type_name -> plait.v1.Lock
-	25, // 3: plait.v1.AttachReply.inherited:type_name -> plait.v1.Outcomes
-	1,  // 4: plait.v1.RenewRequest.caller:type_name -> plait.v1.Caller
-	2,  // 5: plait.v1.RenewRequest.standings:type_name -> plait.v1.Standing
-	1,  // 6: plait.v1.RecallsRequest.caller:type_name -> plait.v1.Caller
-	2,  // 7: plait.v1.RecallsReply.recalls:type_name -> plait.v1.Standing
-	1,  // 8: plait.v1.LeaseRequest.caller:type_name -> plait.v1.Caller
-	26, // 9: plait.v1.Leased.inode:type_name -> plait.v1.Inode
-	1,  // 10: plait.v1.LookupRequest.caller:type_name -> plait.v1.Caller
-	27, // 11: plait.v1.LookupRequest.name:type_name -> plait.v1.Name
-	11, // 12: plait.v1.LookupReply.dir:type_name -> plait.v1.Leased
-	11, // 13: plait.v1.LookupReply.found:type_name -> plait.v1.Leased
-	1,  // 14: plait.v1.ReadDirRequest.caller:type_name -> plait.v1.Caller
-	15, // 15: plait.v1.ReadDirReply.entries:type_name -> plait.v1.DirEntry
-	11, // 16: plait.v1.ReadDirReply.dir:type_name -> plait.v1.Leased
-	1,  // 17: plait.v1.ChangeRequest.caller:type_name -> plait.v1.Caller
-	28, // 18: plait.v1.ChangeRequest.batch:type_name -> plait.v1.Batch
-	27, // 19: plait.v1.Named.name:type_name -> plait.v1.Name
-	29, // 20: plait.v1.ChangeReply.outcomes:type_name -> plait.v1.Outcome
-	26, // 21: plait.v1.ChangeReply.touched:type_name -> plait.v1.Inode
-	18, // 22: plait.v1.ChangeReply.names:type_name -> plait.v1.Named
-	11, // 23: plait.v1.ChangeReply.leased:type_name -> plait.v1.Leased
-	1,  // 24: plait.v1.LockRequest.caller:type_name -> plait.v1.Caller
-	0,  // 25: plait.v1.LockRequest.action:type_name -> plait.v1.LockRequest.Action
-	22, // 26: plait.v1.LockRequest.lock:type_name -> plait.v1.Lock
-	22, // 27: plait.v1.LockReply.conflict:type_name -> plait.v1.Lock
-	28, // [28:28] is the sub-list for method output_type
-	28, // [28:28] is the sub-list for method input_type
-	28, // [28:28] is the sub-list for extension type_name
-	28, // [28:28] is the sub-list for extension extendee
-	0,  // [0:28] is the sub-list for field type_name
+	25, // 2: plait.v1.AttachRequest.locks:type_name -> plait.v1.Lock
+	28, // 3: plait.v1.AttachReply.inherited:type_name -> plait.v1.Outcomes
+	5,  // 4: plait.v1.AttachReply.allowance:type_name -> plait.v1.Allowance
+	1,  // 5: plait.v1.RenewRequest.caller:type_name -> plait.v1.Caller
+	2,  // 6: plait.v1.RenewRequest.standings:type_name -> plait.v1.Standing
+	5,  // 7: plait.v1.RenewReply.allowance:type_name -> plait.v1.Allowance
+	1,  // 8: plait.v1.RecallsRequest.caller:type_name -> plait.v1.Caller
+	2,  // 9: plait.v1.RecallsReply.recalls:type_name -> plait.v1.Standing
+	1,  // 10: plait.v1.LeaseRequest.caller:type_name -> plait.v1.Caller
+	1,  // 11: plait.v1.LeasesRequest.caller:type_name -> plait.v1.Caller
+	14, // 12: plait.v1.LeasesReply.leased:type_name -> plait.v1.Leased
+	29, // 13: plait.v1.Leased.inode:type_name -> plait.v1.Inode
+	1,  // 14: plait.v1.LookupRequest.caller:type_name -> plait.v1.Caller
+	30, // 15: plait.v1.LookupRequest.name:type_name -> plait.v1.Name
+	14, // 16: plait.v1.LookupReply.dir:type_name -> plait.v1.Leased
+	14, // 17: plait.v1.LookupReply.found:type_name -> plait.v1.Leased
+	1,  // 18: plait.v1.ReadDirRequest.caller:type_name -> plait.v1.Caller
+	18, // 19: plait.v1.ReadDirReply.entries:type_name -> plait.v1.DirEntry
+	14, // 20: plait.v1.ReadDirReply.dir:type_name -> plait.v1.Leased
+	1,  // 21: plait.v1.ChangeRequest.caller:type_name -> plait.v1.Caller
+	31, // 22: plait.v1.ChangeRequest.batch:type_name -> plait.v1.Batch
+	30, // 23: plait.v1.Named.name:type_name -> plait.v1.Name
+	32, // 24: plait.v1.ChangeReply.outcomes:type_name -> plait.v1.Outcome
+	29, // 25: plait.v1.ChangeReply.touched:type_name -> plait.v1.Inode
+	21, // 26: plait.v1.ChangeReply.names:type_name -> plait.v1.Named
+	14, // 27: plait.v1.ChangeReply.leased:type_name -> plait.v1.Leased
+	1,  // 28: plait.v1.LockRequest.caller:type_name -> plait.v1.Caller
+	0,  // 29: plait.v1.LockRequest.action:type_name -> plait.v1.LockRequest.Action
+	25, // 30: plait.v1.LockRequest.lock:type_name -> plait.v1.Lock
+	25, // 31: plait.v1.LockReply.conflict:type_name -> plait.v1.Lock
+	32, // [32:32] is the sub-list for method output_type
+	32, // [32:32] is the sub-list for method input_type
+	32, // [32:32] is the sub-list for extension type_name
+	32, // [32:32] is the sub-list for extension extendee
+	0,  // [0:32] is the sub-list for field type_name
 }
 
 func init() { file_internal_wire_pb_lease_proto_init() }
@@ -1750,14 +1970,14 @@ func file_internal_wire_pb_lease_proto_init() {
 	}
 	file_internal_wire_pb_change_proto_init()
 	file_internal_wire_pb_inode_proto_init()
-	file_internal_wire_pb_lease_proto_msgTypes[16].OneofWrappers = []any{}
+	file_internal_wire_pb_lease_proto_msgTypes[19].OneofWrappers = []any{}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
 		File: protoimpl.DescBuilder{
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_internal_wire_pb_lease_proto_rawDesc), len(file_internal_wire_pb_lease_proto_rawDesc)),
 			NumEnums:      1,
-			NumMessages:   24,
+			NumMessages:   27,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

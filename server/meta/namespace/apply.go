@@ -11,6 +11,7 @@ import (
 	"google.golang.org/protobuf/proto"
 
 	"github.com/plaitfs/plait/internal/kv"
+	"github.com/plaitfs/plait/internal/posix"
 	"github.com/plaitfs/plait/internal/wire"
 	"github.com/plaitfs/plait/internal/wire/pb"
 	"github.com/plaitfs/plait/server/epoch"
@@ -38,8 +39,9 @@ type txn struct {
 	counters *record.Shard
 	now      *pb.Time
 	// loaded gives a change one copy of each inode, however many ways it reaches it.
-	loaded map[uint64]*pb.Inode
-	facts  *record.Facts // stand in for the records of other shards, in a crossing
+	loaded  map[uint64]*pb.Inode
+	facts   *record.Facts // stand in for the records of other shards, in a crossing
+	journal *journal      // nil unless the changes were deferred
 }
 
 func (s Shard) begin(batch *pebble.Batch, now int64) *txn {
@@ -70,6 +72,8 @@ func (s Shard) Apply(batch *pebble.Batch, encoded []byte) (result Result, err er
 		t.format(kind.Format)
 	case *record.Command_Batch:
 		result = t.applyBatch(kind.Batch, command.Crossing, command.Full)
+	case *record.Command_Journal:
+		result.Err = t.applyJournal(kind.Journal)
 	case *record.Command_Hold:
 		result.Made = t.hold(kind.Hold)
 	case *record.Command_Finish:
@@ -145,7 +149,7 @@ func (t *txn) load(number uint64) (*pb.Inode, error) {
 
 // save stores an inode that has changed.
 func (t *txn) save(inode *pb.Inode) {
-	inode.Attr.Ctime = t.now
+	inode.Attr.Ctime = posix.Later(inode.Attr.Ctime, t.now) // a client's clock may have set it
 	t.store(inode)
 }
 
@@ -158,6 +162,10 @@ func (t *txn) store(inode *pb.Inode) {
 	}
 	if born != 0 && born <= t.counters.LastKept {
 		t.preserveInode(number)
+	}
+	if t.journal != nil {
+		t.journal.inodes[number], t.loaded[number] = inode, inode
+		return
 	}
 	t.put(t.key(keyInode, number), inode)
 }

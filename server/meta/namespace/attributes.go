@@ -1,9 +1,9 @@
 package namespace
 
 import (
-	"cmp"
 	"syscall"
 
+	"github.com/plaitfs/plait/internal/posix"
 	"github.com/plaitfs/plait/internal/wire/pb"
 )
 
@@ -12,41 +12,34 @@ func (t *txn) setAttr(change *pb.SetAttr) (*pb.Inode, error) {
 	if err != nil {
 		return nil, err
 	}
-	attr := inode.Attr
 	if change.Size != nil {
 		switch {
-		case isDir(inode):
+		case posix.IsDir(inode):
 			return nil, syscall.EISDIR
-		case !isRegular(inode) || *change.Size < 0:
+		case !posix.IsRegular(inode) || *change.Size < 0:
 			return nil, syscall.EINVAL
+		case inode.Small:
+			t.cutSmall(inode, *change.Size)
+		default:
+			t.truncate(inode, *change.Size)
 		}
-		t.truncate(inode, *change.Size)
 		t.setMtime(inode, t.now)
 	}
-	if change.Mode != nil {
-		attr.Mode = fileType(inode) | *change.Mode&permissionBits
-		if access := aclOf(inode, accessACLName); access != nil {
-			access.setMode(attr.Mode)
-			putXattr(inode, accessACLName, access.encode())
-		}
-	}
-	if change.DropPrivileges {
-		dropPrivileges(inode)
-	}
-	attr.Uid, attr.Gid = *cmp.Or(change.Uid, &attr.Uid), *cmp.Or(change.Gid, &attr.Gid)
-	attr.Atime = cmp.Or(change.Atime, attr.Atime)
-	if change.Mtime != nil {
+	if posix.SetAttr(inode, change); change.Mtime != nil {
 		t.setMtime(inode, change.Mtime)
 	}
 	t.save(inode)
 	return inode, nil
 }
 
-// dropPrivileges keeps a set-group-id bit that gives none: one without the group's right to execute.
-func dropPrivileges(inode *pb.Inode) {
-	inode.Attr.Mode &^= syscall.S_ISUID
-	if inode.Attr.Mode&syscall.S_IXGRP != 0 {
-		inode.Attr.Mode &^= syscall.S_ISGID
+func (t *txn) setXattr(change *pb.SetXattr) (*pb.Inode, error) {
+	inode, err := t.load(change.GetInode())
+	if err == nil {
+		err = posix.SetXattr(inode, change)
 	}
-	removeXattr(inode, capabilityName)
+	if err != nil {
+		return nil, err
+	}
+	t.save(inode)
+	return inode, nil
 }

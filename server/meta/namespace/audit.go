@@ -11,6 +11,7 @@ import (
 	"google.golang.org/protobuf/proto"
 
 	"github.com/plaitfs/plait/internal/kv"
+	"github.com/plaitfs/plait/internal/posix"
 	"github.com/plaitfs/plait/internal/wire"
 	"github.com/plaitfs/plait/internal/wire/pb"
 	"github.com/plaitfs/plait/server/epoch"
@@ -106,11 +107,11 @@ func (a *audit) checkNames(v *View) {
 		}
 		switch inode, owner := a.Inode(entry.Inode), a.Of(entry.Inode); {
 		case a.busy[entry.Inode]:
-		case !isDir(dir):
+		case !posix.IsDir(dir):
 			a.drop(name, entry.Inode, "is in a directory that does not exist")
 		case inode == nil || entry.Inode == wire.RootInode:
 			a.drop(name, entry.Inode, "stands for inode %d, which does not exist", entry.Inode)
-		case fileType(inode) != entry.Type:
+		case posix.Type(inode) != entry.Type:
 			a.drop(name, entry.Inode, "has another type than its inode, %d", entry.Inode)
 		case get[record.Mark](owner, owner.key(keyParent, entry.Inode, name.Dir).Bytes(name.Name)) == nil:
 			a.unknown[entry.Inode] = append(a.unknown[entry.Inode], name)
@@ -145,7 +146,7 @@ func (a *audit) checkInode(v *View, inode *pb.Inode) {
 	names = append(names, a.unknown[number]...)
 	named, orphan := len(names) > 0 || number == wire.RootInode, get[record.Mark](v, v.key(keyOrphan, number)) != nil
 	links, content := uint32(len(names)), contents{listed: true, size: attr.Size}
-	if isDir(inode) {
+	if posix.IsDir(inode) {
 		if content = v.contentsOf(inode); named {
 			links = 2 + content.directories
 		}
@@ -158,9 +159,9 @@ func (a *audit) checkInode(v *View, inode *pb.Inode) {
 			&record.Mend{Inode: number, Kind: &record.Mend_Recount{Recount: &record.Recount{Version: attr.Version, Names: names}}}})
 	}
 	switch {
-	case !named && (attr.Links > 0 || !orphan || (isDir(inode) && content.size > 0)):
-		a.found(Finding{number, "it has no name", &record.Mend{Kind: &record.Mend_Shelter{Shelter: &pb.DirEntry{Inode: number, Type: fileType(inode)}}}})
-	case isDir(inode) && len(names) > 1:
+	case !named && (attr.Links > 0 || !orphan || (posix.IsDir(inode) && content.size > 0)):
+		a.found(Finding{number, "it has no name", &record.Mend{Kind: &record.Mend_Shelter{Shelter: &pb.DirEntry{Inode: number, Type: posix.Type(inode)}}}})
+	case posix.IsDir(inode) && len(names) > 1:
 		a.drop(names[1], number, "is a second one for the directory %d", number)
 	case attr.Links != links:
 		recount("it counts %d links, and has %d", attr.Links, links)

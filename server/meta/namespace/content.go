@@ -8,23 +8,13 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/plaitfs/plait/internal/posix"
 	"github.com/plaitfs/plait/internal/wire"
 	"github.com/plaitfs/plait/internal/wire/pb"
 )
 
-const oneBlock = wire.BlockSize / 512 // in the unit of Attr.Blocks
-
-// blocksFor returns what a file of that size takes if it has no hole.
-func blocksFor(size int64) int64 {
-	return (size/wire.BlockSize + min(size%wire.BlockSize, 1)) * oneBlock
-}
-
-// Dense reports whether a file's blocks cover its whole size, so that writes without a gap need no survey.
-// Room that is reserved past the end counts, and may hide a hole of the same size.
-func Dense(attr *pb.Attr) bool { return attr.GetBlocks() >= blocksFor(attr.GetSize()) }
-
 // sparseBlocks is the most that a file can count without passing for dense.
-func sparseBlocks(size int64) int64 { return max(blocksFor(size)-oneBlock, 0) }
+func sparseBlocks(size int64) int64 { return max(posix.BlocksFor(size)-posix.OneBlock, 0) }
 
 // Overlay brings an inode up to date, in memory, with what the I/O servers hold of it.
 func Overlay(inode *pb.Inode, tally *pb.Tally) {
@@ -35,15 +25,8 @@ func Overlay(inode *pb.Inode, tally *pb.Tally) {
 	attr.Size, attr.Blocks = max(attr.Size, tally.End), tally.Blocks
 	if tally.WrittenAt > inode.MtimeSetAt {
 		attr.Mtime = pb.NewTime(time.Unix(0, tally.WrittenAt))
-		attr.Ctime = later(attr.Ctime, attr.Mtime)
+		attr.Ctime = posix.Later(attr.Ctime, attr.Mtime)
 	}
-}
-
-func later(a, b *pb.Time) *pb.Time {
-	if cmp.Or(cmp.Compare(a.GetSeconds(), b.GetSeconds()), cmp.Compare(a.GetNanos(), b.GetNanos())) < 0 {
-		return b
-	}
-	return a
 }
 
 // commit records confirmed writes. If the file is shared, the tally speaks for its other writers.
@@ -52,23 +35,24 @@ func (t *txn) commit(change *pb.Commit, shared bool) (*pb.Inode, error) {
 	if err != nil {
 		return nil, err
 	}
-	if !isRegular(inode) || change.End < 0 {
+	if !posix.IsRegular(inode) || change.End < 0 {
 		return nil, syscall.EINVAL
 	}
 	attr := inode.Attr
 	if change.TruncateGeneration != attr.TruncateGeneration {
 		return inode, nil
 	}
-	dense := Dense(attr) && !change.Gaps
+	dense := posix.Dense(attr) && !change.Gaps
 	attr.Size = max(attr.Size, change.End)
 	switch {
+	case inode.Small: // whose writes have counted themselves
 	case change.Tally != nil:
 		attr.Blocks = change.Tally.Blocks
 	case dense || (change.End > 0 && attr.Size <= wire.BlockSize):
-		attr.Blocks = max(attr.Blocks, blocksFor(attr.Size))
+		attr.Blocks = max(attr.Blocks, posix.BlocksFor(attr.Size))
 	default:
 		// Not 0 after a write: archivers take such a file for one hole, and do not read it.
-		attr.Blocks = min(max(attr.Blocks, min(change.End, 1)*oneBlock), sparseBlocks(attr.Size))
+		attr.Blocks = min(max(attr.Blocks, min(change.End, 1)*posix.OneBlock), sparseBlocks(attr.Size))
 	}
 	t.counters.Clock = max(t.counters.Clock, change.Tally.GetWrittenAt()) // which is on shard 0's clock
 	if shared {
@@ -76,7 +60,7 @@ func (t *txn) commit(change *pb.Commit, shared bool) (*pb.Inode, error) {
 	}
 	if change.Mtime != nil || !shared {
 		t.setMtime(inode, cmp.Or(change.Mtime, t.now))
-		attr.Ctime = later(attr.Ctime, attr.Mtime) // which the client has shown already
+		attr.Ctime = posix.Later(attr.Ctime, attr.Mtime) // which the client has shown already
 	}
 	t.store(inode)
 	return inode, nil
@@ -86,12 +70,17 @@ func (t *txn) commit(change *pb.Commit, shared bool) (*pb.Inode, error) {
 // they all have, so it can be merged with a pending task: the deeper cut and the hole.
 func (t *txn) truncate(inode *pb.Inode, size int64) {
 	attr := inode.Attr
-	if Dense(attr) { // either is an estimate, until the I/O servers confirm
-		attr.Blocks = min(attr.Blocks, blocksFor(size))
+	if posix.Dense(attr) { // either is an estimate, until the I/O servers confirm
+		attr.Blocks = min(attr.Blocks, posix.BlocksFor(size))
 	} else {
 		attr.Blocks = min(attr.Blocks, sparseBlocks(size))
 	}
 	attr.Size = size
+	t.orderCut(inode, size)
+}
+
+func (t *txn) orderCut(inode *pb.Inode, size int64) {
+	attr := inode.Attr
 	attr.TruncateGeneration++
 	task := cmp.Or(t.Truncation(attr.Inode), &pb.Truncation{Inode: attr.Inode, Size: size})
 	task.Size, task.Generation, task.Epoch = min(task.Size, size), attr.TruncateGeneration, MomentOf(t.counters, inode).Pack()
@@ -104,7 +93,7 @@ func (t *txn) truncated(done *pb.Truncation) {
 		return
 	}
 	t.delete(t.key(keyTruncation, task.Inode))
-	if inode, err := t.Inode(task.Inode); err == nil {
+	if inode, err := t.Inode(task.Inode); err == nil && !inode.Small {
 		inode.Attr.Blocks = done.Blocks
 		t.store(inode)
 	}
@@ -122,12 +111,14 @@ func CheckAllocate(inode *pb.Inode, change *pb.Allocate) error {
 		return syscall.EOPNOTSUPP
 	}
 	switch {
-	case isDir(inode):
+	case posix.IsDir(inode):
 		return syscall.EISDIR
-	case fileType(inode) == syscall.S_IFIFO:
+	case posix.Type(inode) == syscall.S_IFIFO:
 		return syscall.ESPIPE
-	case !isRegular(inode):
+	case !posix.IsRegular(inode):
 		return syscall.ENODEV
+	case inode.Small:
+		return errSmall
 	case change.Length > math.MaxInt64-change.Offset:
 		return syscall.EFBIG
 	}

@@ -9,6 +9,7 @@ import (
 	"google.golang.org/protobuf/proto"
 	"pgregory.net/rapid"
 
+	"github.com/plaitfs/plait/internal/posix"
 	"github.com/plaitfs/plait/internal/wire"
 	"github.com/plaitfs/plait/internal/wire/pb"
 	"github.com/plaitfs/plait/server/record"
@@ -42,20 +43,20 @@ func TestASparseFileNeverPassesForDense(t *testing.T) {
 		offsets := rapid.Int64Range(0, 5*wire.BlockSize)
 		t.Repeat(map[string]func(*rapid.T){
 			"": func(t *rapid.T) {
-				attr, held := s.attrOf(file), int64(len(written))*oneBlock
-				if exact && attr.Blocks != held || Dense(attr) && held < blocksFor(attr.Size) {
+				attr, held := s.attrOf(file), int64(len(written))*posix.OneBlock
+				if exact && attr.Blocks != held || posix.Dense(attr) && held < posix.BlocksFor(attr.Size) {
 					t.Fatalf("%v, with the blocks %v written", attr, written)
 				}
 			},
 			"write": func(t *rapid.T) {
 				attr, e := s.attrOf(file), wire.Extent{Offset: offsets.Draw(t, "offset"), Length: int(offsets.Draw(t, "length")) + 1}
-				s.confirm(file, int64(len(written))*oneBlock)
+				s.confirm(file, int64(len(written))*posix.OneBlock)
 				for piece := range e.Pieces() {
 					written[piece.Offset/wire.BlockSize] = true
 				}
 				commit := &pb.Commit{Inode: file, TruncateGeneration: attr.TruncateGeneration, End: e.End(), Gaps: e.Offset > attr.Size}
-				if exact = Dense(attr) && !commit.Gaps; !exact && rapid.Bool().Draw(t, "surveyed") {
-					commit.Tally, exact = &pb.Tally{Blocks: int64(len(written)) * oneBlock}, true
+				if exact = posix.Dense(attr) && !commit.Gaps; !exact && rapid.Bool().Draw(t, "surveyed") {
+					commit.Tally, exact = &pb.Tally{Blocks: int64(len(written)) * posix.OneBlock}, true
 				}
 				if attr := s.commit(commit); attr.Blocks == 0 {
 					t.Fatalf("a file that was written is %v", attr)

@@ -7,6 +7,7 @@ import (
 	"google.golang.org/protobuf/proto"
 
 	"github.com/plaitfs/plait/internal/kv"
+	"github.com/plaitfs/plait/internal/posix"
 	"github.com/plaitfs/plait/internal/wire"
 	"github.com/plaitfs/plait/internal/wire/pb"
 	"github.com/plaitfs/plait/server/record"
@@ -83,7 +84,7 @@ func (v *View) Fact(number uint64) *pb.Inode {
 	if err != nil {
 		return nil
 	}
-	xattrs := slices.DeleteFunc(inode.Xattrs, func(x *pb.Xattr) bool { return string(x.Name) != defaultACLName })
+	xattrs := slices.DeleteFunc(inode.Xattrs, func(x *pb.Xattr) bool { return string(x.Name) != posix.DefaultACLName })
 	return &pb.Inode{Attr: inode.Attr, Striping: inode.Striping, Linkable: inode.Linkable, Xattrs: xattrs}
 }
 

@@ -9,6 +9,7 @@ import (
 	"google.golang.org/protobuf/proto"
 
 	"github.com/plaitfs/plait/internal/kv"
+	"github.com/plaitfs/plait/internal/posix"
 	"github.com/plaitfs/plait/internal/wire"
 	"github.com/plaitfs/plait/internal/wire/pb"
 )
@@ -71,7 +72,7 @@ func (d *differ) compare(number uint64, before, after *pb.Inode) {
 	lost, gained := without(had, has), without(has, had)
 	add := func(kind pb.Difference_Kind, path, former []byte) {
 		d.bytes += len(path) + len(former)
-		d.reply.Differences = append(d.reply.Differences, &pb.Difference{Kind: kind, Path: path, FormerPath: former, Type: fileType(cmp.Or(after, before))})
+		d.reply.Differences = append(d.reply.Differences, &pb.Difference{Kind: kind, Path: path, FormerPath: former, Type: posix.Type(cmp.Or(after, before))})
 	}
 	for i := range max(len(lost), len(gained)) {
 		switch {
@@ -101,7 +102,7 @@ func modified(before, after *pb.Inode, renamed bool) bool {
 	if a.Mode != b.Mode || a.Uid != b.Uid || a.Gid != b.Gid || !slices.EqualFunc(before.Xattrs, after.Xattrs, func(x, y *pb.Xattr) bool { return proto.Equal(x, y) }) {
 		return true
 	}
-	return !isDir(after) && (a.Size != b.Size || before.MtimeSetAt != after.MtimeSetAt || !proto.Equal(a.Mtime, b.Mtime) || (!renamed && !proto.Equal(a.Ctime, b.Ctime)))
+	return !posix.IsDir(after) && (a.Size != b.Size || before.MtimeSetAt != after.MtimeSetAt || !proto.Equal(a.Mtime, b.Mtime) || (!renamed && !proto.Equal(a.Ctime, b.Ctime)))
 }
 
 func (v *View) pathOf(name *pb.Name) []byte {

@@ -3,10 +3,12 @@ package namespace
 import (
 	"cmp"
 	"math"
+	"slices"
 	"syscall"
 
 	"google.golang.org/protobuf/proto"
 
+	"github.com/plaitfs/plait/internal/posix"
 	"github.com/plaitfs/plait/internal/wire/pb"
 	"github.com/plaitfs/plait/server/record"
 )
@@ -47,6 +49,13 @@ func (t *txn) handDown(m Map, dir *pb.Inode, kind uint32) *pb.Striping {
 	return striping
 }
 
+// InJob reports whether what is made in a directory belongs to a job.
+func (v *View) InJob(dir *pb.Inode) bool {
+	return slices.ContainsFunc(v.sharedMap().Policy.GetJobs(), func(job *pb.Job) bool {
+		return job.Dir == dir.Attr.Inode || job.Id == dir.Striping.GetCheckpoint().GetJob()
+	})
+}
+
 // Member is a name below a job's directory that belongs to a version.
 type Member struct {
 	Name       *pb.Name
@@ -75,13 +84,13 @@ func (w Whole) EachMember(job *pb.Job, visit func(Member)) {
 				continue
 			}
 			own := cmp.Or(inode.Layout.GetCheckpoint(), inode.Striping.GetCheckpoint())
-			if own.GetJob() != job.Id && (isDir(inode) || isRegular(inode)) {
+			if own.GetJob() != job.Id && (posix.IsDir(inode) || posix.IsRegular(inode)) {
 				continue
 			}
-			if own.GetVersion() > above.GetVersion() && (above != nil || isDir(inode) || inode.Attr.Links == 1) {
+			if own.GetVersion() > above.GetVersion() && (above != nil || posix.IsDir(inode) || inode.Attr.Links == 1) {
 				checkpoint = own
 			}
-			if isDir(inode) && depth < maxDepth {
+			if posix.IsDir(inode) && depth < maxDepth {
 				walk(entry.Inode, checkpoint, depth+1)
 			}
 			if checkpoint != nil {

@@ -9,6 +9,7 @@ import (
 
 	"github.com/plaitfs/plait/internal/kv"
 	"github.com/plaitfs/plait/internal/layout"
+	"github.com/plaitfs/plait/internal/posix"
 	"github.com/plaitfs/plait/internal/wire"
 	"github.com/plaitfs/plait/internal/wire/pb"
 	"github.com/plaitfs/plait/server/record"
@@ -98,6 +99,11 @@ func (t *txn) relayout(change *record.Relayout) (replaced bool) {
 	}
 	t.setLayout(inode, change.Layout)
 	if found := change.Recovered; found != nil {
+		if found.Unfolded {
+			t.dropBytes(inode)
+		} else if inode.Small {
+			found.Size, found.Blocks = attr.Size, attr.Blocks
+		}
 		attr.TruncateGeneration, attr.Size, attr.Blocks = found.TruncateGeneration, found.Size, found.Blocks
 		if inode.Bereft = inode.Bereft || change.Layout.Bereft; found.Changed {
 			t.save(inode)
@@ -113,8 +119,11 @@ func (t *txn) setStriping(change *pb.SetStriping) (*pb.Inode, error) {
 	if err != nil {
 		return nil, err
 	}
-	if !isDir(inode) && !isRegular(inode) {
+	if !posix.IsDir(inode) && !posix.IsRegular(inode) {
 		return nil, wire.Errorf(syscall.EINVAL, "only files and directories have a layout")
+	}
+	if inode.Small {
+		return nil, errSmall
 	}
 	wanted := StripingOf(inode)
 	proto.Merge(wanted, change.Striping)
@@ -123,7 +132,7 @@ func (t *txn) setStriping(change *pb.SetStriping) (*pb.Inode, error) {
 	}
 	m, reshapes := t.Map(), Reshapes(inode, change.Striping)
 	width, servers := wanted.Width, m.Servers(0)
-	if isRegular(inode) && !reshapes {
+	if posix.IsRegular(inode) && !reshapes {
 		width = 0 // it keeps the datafiles that it has
 	}
 	copies := cmp.Or(wanted.Copies, min(m.Settings().Copies, uint32(len(servers))))
@@ -133,7 +142,7 @@ func (t *txn) setStriping(change *pb.SetStriping) (*pb.Inode, error) {
 	switch {
 	case wanted.Mode < pb.Striping_DEFAULT || wanted.Mode > pb.Striping_LAZY:
 		return nil, wire.Errorf(syscall.EINVAL, "an unknown mode: use sync or lazy")
-	case isDir(inode):
+	case posix.IsDir(inode):
 		inode.Striping = wanted
 	case wanted.Pin != 0:
 		return nil, wire.Errorf(syscall.ENOTDIR, "a file stays on its shard: pin a directory, and copy the file there")

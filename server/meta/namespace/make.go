@@ -1,11 +1,11 @@
 package namespace
 
 import (
-	"bytes"
 	"slices"
 	"syscall"
 
 	"github.com/plaitfs/plait/internal/layout"
+	"github.com/plaitfs/plait/internal/posix"
 	"github.com/plaitfs/plait/internal/wire"
 	"github.com/plaitfs/plait/internal/wire/pb"
 	"github.com/plaitfs/plait/server/record"
@@ -58,21 +58,15 @@ func (t *txn) newInode(session *record.Session, dir *pb.Inode, change *pb.Make) 
 	if !t.mayMake(session, change.Inode) {
 		return nil, wire.Outdated
 	}
-	inode := &pb.Inode{Attr: &pb.Attr{
-		Inode: change.Inode, Mode: change.Mode & (syscall.S_IFMT | permissionBits), Links: 1,
-		Uid: change.Uid, Gid: change.Gid, Atime: t.now,
-	}}
-	t.setMtime(inode, t.now)
-	if err := t.furnish(inode, dir, change); err != nil {
+	inode, err := posix.New(dir, change, t.now)
+	if err != nil {
 		return nil, err
 	}
-	if fileType(inode) != syscall.S_IFLNK {
-		inheritACL(inode, dir, change.Umask)
-	}
-	if dir.Attr.Mode&syscall.S_ISGID != 0 {
-		inode.Attr.Gid = dir.Attr.Gid
-		if isDir(inode) {
-			inode.Attr.Mode |= syscall.S_ISGID
+	if t.setMtime(inode, t.now); posix.IsDir(inode) {
+		inode.NextPosition, inode.Striping = firstPosition, t.handDown(t.sharedMap(), dir, syscall.S_IFDIR)
+	} else if posix.IsRegular(inode) {
+		if err := t.house(inode, dir); err != nil {
+			return nil, err
 		}
 	}
 	if t.owns(change.Inode) {
@@ -86,41 +80,29 @@ func (t *txn) mayMake(session *record.Session, number uint64) bool {
 		return true
 	}
 	_, free := t.Inode(number)
-	return free != nil && slices.ContainsFunc(session.Granted, func(r *pb.InodeRange) bool { return number-r.First < r.Count })
+	return free != nil && t.loaded[number] == nil && slices.ContainsFunc(session.Granted, func(r *pb.InodeRange) bool { return number-r.First < r.Count })
 }
 
-// furnish gives a new inode what its type needs.
-func (t *txn) furnish(inode, dir *pb.Inode, change *pb.Make) (err error) {
-	if len(change.Content) > 0 && fileType(inode) != syscall.S_IFLNK {
-		return syscall.EINVAL
+// house says where a new file's bytes go. A client that deferred the change has gone by its own choice already.
+func (t *txn) house(inode, dir *pb.Inode) error {
+	m, number := t.sharedMap(), inode.Attr.Inode
+	striping, decided := t.handDown(m, dir, syscall.S_IFREG), t.journal != nil
+	if inode.Small && (decided || (striping.GetCheckpoint() == nil && m.Settings().GetSmallLimit() > 0)) {
+		inode.Striping = striping
+		return nil
 	}
-	switch fileType(inode) {
-	case syscall.S_IFREG:
-		m := t.sharedMap()
-		placed, failed := t.place(m, change.Inode, t.handDown(m, dir, syscall.S_IFREG))
-		if err = failed; failed != nil && !t.owns(dir.Attr.Inode) { // the driver's map had a server, and the change is decided
-			placed, err = &pb.Layout{StripeSize: layout.DefaultStripeSize, Copies: 1, Datafiles: []*pb.Datafile{{Servers: []uint32{layout.Nobody}}}}, nil
-		}
-		if err == nil && t.owns(change.Inode) {
-			t.setLayout(inode, placed)
-		}
-	case syscall.S_IFDIR:
-		inode.Attr.Links, inode.NextPosition, inode.Striping = 2, firstPosition, t.handDown(t.sharedMap(), dir, syscall.S_IFDIR)
-	case syscall.S_IFLNK:
-		inode.Content, inode.Attr.Size = change.Content, int64(len(change.Content))
-		switch {
-		case len(change.Content) == 0:
-			err = syscall.ENOENT
-		case len(change.Content) > wire.MaxTarget:
-			err = syscall.ENAMETOOLONG
-		case bytes.IndexByte(change.Content, 0) >= 0:
-			err = syscall.EINVAL
-		}
-	case syscall.S_IFCHR, syscall.S_IFBLK:
-		inode.Attr.Device = change.Device
-	case syscall.S_IFIFO, syscall.S_IFSOCK:
-	default:
-		err = syscall.EINVAL
+	inode.Small = false
+	placed, err := t.place(m, number, striping)
+	if err != nil && (decided || !t.owns(dir.Attr.Inode)) { // the driver's map had a server
+		placed, err = nowhere(), nil
+	}
+	if err == nil && t.owns(number) {
+		t.setLayout(inode, placed)
 	}
 	return err
+}
+
+// nowhere is the layout of a file that must be made although the last I/O server has just gone.
+func nowhere() *pb.Layout {
+	return &pb.Layout{StripeSize: layout.DefaultStripeSize, Copies: 1, Datafiles: []*pb.Datafile{{Servers: []uint32{layout.Nobody}}}}
 }

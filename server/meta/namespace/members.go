@@ -11,6 +11,7 @@ import (
 	"google.golang.org/protobuf/proto"
 
 	"github.com/plaitfs/plait/internal/layout"
+	"github.com/plaitfs/plait/internal/wire"
 	"github.com/plaitfs/plait/internal/wire/pb"
 	"github.com/plaitfs/plait/server/record"
 )
@@ -75,7 +76,7 @@ func (m Map) Settings() *pb.Settings {
 	settings := &pb.Settings{
 		Copies: uint32(max(min(defaultCopies, active), 1)), Mode: pb.Striping_SYNC, DownAfter: int64(defaultDownAfter),
 		ReplaceAfter: int64(defaultReplaceAfter), LazyLimit: int64(defaultLazyLimit), CopyRate: defaultCopyRate,
-		ScrubInterval: int64(defaultScrubInterval),
+		ScrubInterval: int64(defaultScrubInterval), SmallLimit: new(int64(wire.MaxSmall)),
 	}
 	proto.Merge(settings, m.Policy.GetSettings())
 	return settings

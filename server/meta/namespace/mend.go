@@ -6,6 +6,7 @@ import (
 
 	"github.com/plaitfs/plait/internal/kv"
 	"github.com/plaitfs/plait/internal/layout"
+	"github.com/plaitfs/plait/internal/posix"
 	"github.com/plaitfs/plait/internal/wire"
 	"github.com/plaitfs/plait/internal/wire/pb"
 	"github.com/plaitfs/plait/server/record"
@@ -97,7 +98,7 @@ func (t *txn) dropName(dir *pb.Inode, named *pb.Named) {
 	if entry == nil || entry.Inode != named.Inode {
 		return
 	}
-	if t.dropEntry(name.Dir, name.Name, entry); isDir(dir) {
+	if t.dropEntry(name.Dir, name.Name, entry); posix.IsDir(dir) {
 		t.vacate(place{dir: dir, entry: entry})
 		content := t.contentsOf(dir)
 		dir.Attr.Size, dir.Attr.Links = content.size, min(dir.Attr.Links, 2+content.directories)
@@ -118,7 +119,7 @@ func (t *txn) recount(inode *pb.Inode, names []*pb.Name) {
 		inode.Linkable = false
 		t.delete(t.key(keyOrphan, number))
 	}
-	if isDir(inode) {
+	if posix.IsDir(inode) {
 		content := t.contentsOf(inode)
 		if inode.Attr.Size = content.size; named {
 			inode.Attr.Links = 2 + content.directories

@@ -1,36 +1,20 @@
 package namespace
 
 import (
-	"bytes"
 	"syscall"
 
 	"github.com/plaitfs/plait/internal/kv"
-	"github.com/plaitfs/plait/internal/wire"
+	"github.com/plaitfs/plait/internal/posix"
 	"github.com/plaitfs/plait/internal/wire/pb"
 	"github.com/plaitfs/plait/server/record"
 )
-
-const (
-	permissionBits = 0o7777
-	maxLinks       = 1<<31 - 1
-)
-
-func checkName(name []byte) error {
-	switch {
-	case len(name) > wire.MaxName:
-		return syscall.ENAMETOOLONG
-	case len(name) == 0 || bytes.ContainsAny(name, "/\x00") || string(name) == "." || string(name) == "..":
-		return syscall.EINVAL
-	}
-	return nil
-}
 
 // liveDir passes on a directory that has been read, unless it has been removed.
 func liveDir(dir *pb.Inode, err error) (*pb.Inode, error) {
 	switch {
 	case err != nil:
 		return nil, syscall.ENOENT
-	case !isDir(dir):
+	case !posix.IsDir(dir):
 		return nil, syscall.ENOTDIR
 	case dir.Attr.Links == 0:
 		return nil, syscall.ENOENT
@@ -49,11 +33,8 @@ type place struct {
 // locate leaves out the inode that stands at the place.
 func (t *txn) locate(name *pb.Name) (p place, err error) {
 	p.name = name.GetName()
-	if err := checkName(p.name); err != nil {
+	if err := posix.CheckPlace(name); err != nil {
 		return p, err
-	}
-	if name.GetDir() == wire.RootInode && string(p.name) == wire.SnapshotsName {
-		return p, wire.ErrReadOnly
 	}
 	if p.dir, err = liveDir(t.load(name.GetDir())); err == nil {
 		p.entry = t.entryAt(name)
@@ -81,7 +62,7 @@ func (t *txn) findFree(name *pb.Name) (place, error) {
 func (t *txn) enter(p place, inode *pb.Inode) {
 	dir, number := p.dir.Attr.Inode, inode.Attr.Inode
 	if t.owns(dir) {
-		entry := &record.Entry{Name: p.name, Inode: number, Type: fileType(inode), Position: p.entry.GetPosition(), Epoch: t.counters.Epoch}
+		entry := &record.Entry{Name: p.name, Inode: number, Type: posix.Type(inode), Position: p.entry.GetPosition(), Epoch: t.counters.Epoch}
 		if p.entry == nil {
 			entry.Position = t.takePosition(p.dir)
 		}
@@ -91,10 +72,7 @@ func (t *txn) enter(p place, inode *pb.Inode) {
 	if t.owns(number) {
 		t.mark(t.key(keyParent, number, dir).Bytes(p.name))
 	}
-	if isDir(inode) {
-		p.dir.Attr.Links++
-	}
-	p.dir.Attr.Size++ // a directory's size is its count of entries
+	posix.Enter(p.dir, inode)
 	t.setMtime(p.dir, t.now)
 	t.save(p.dir)
 }
@@ -108,10 +86,7 @@ func (t *txn) leave(p place) {
 	if t.owns(p.entry.Inode) {
 		t.dropParent(p.entry.Inode, dir, p.name)
 	}
-	if isDir(p.inode) {
-		p.dir.Attr.Links--
-	}
-	p.dir.Attr.Size--
+	posix.Leave(p.dir, p.inode)
 	t.setMtime(p.dir, t.now)
 	t.save(p.dir)
 }
@@ -133,11 +108,7 @@ func (t *txn) dropParent(inode, dir uint64, name []byte) {
 
 // dropLink counts a name less. An inode that has none left stays as an orphan, since a client may hold it open.
 func (t *txn) dropLink(inode *pb.Inode) {
-	inode.Attr.Links--
-	if isDir(inode) {
-		inode.Attr.Links = 0
-	}
-	if inode.Attr.Links == 0 && t.owns(inode.Attr.Inode) {
+	if posix.DropLink(inode); inode.Attr.Links == 0 && t.owns(inode.Attr.Inode) {
 		t.mark(t.key(keyOrphan, inode.Attr.Inode))
 	}
 	t.save(inode)
@@ -149,37 +120,18 @@ func (t *txn) link(change *pb.Link) (*pb.Inode, error) {
 		return nil, err
 	}
 	inode, err := t.load(change.Inode)
-	switch {
-	case err != nil || (inode.Attr.Links == 0 && !inode.Linkable):
+	if err != nil {
 		return nil, syscall.ENOENT
-	case isDir(inode):
-		return nil, syscall.EPERM
-	case inode.Attr.Links == maxLinks:
-		return nil, syscall.EMLINK
 	}
-	if inode.Linkable && t.owns(change.Inode) {
-		inode.Linkable = false
+	if err := posix.AddLink(inode); err != nil {
+		return nil, err
+	}
+	if inode.Attr.Links == 1 && t.owns(change.Inode) {
 		t.delete(t.key(keyOrphan, change.Inode))
 	}
-	inode.Attr.Links++
 	t.save(inode)
 	t.enter(p, inode)
 	return inode, nil
-}
-
-// removable says why a caller who expects a directory, or anything else, cannot remove what is at p.
-func removable(p place, directory bool) error {
-	switch {
-	case p.entry == nil:
-		return syscall.ENOENT
-	case directory && !isDir(p.inode):
-		return syscall.ENOTDIR
-	case !directory && isDir(p.inode):
-		return syscall.EISDIR
-	case directory && p.inode.Attr.Size > 0:
-		return syscall.ENOTEMPTY
-	}
-	return nil
 }
 
 func (t *txn) remove(change *pb.Remove) error {
@@ -190,7 +142,7 @@ func (t *txn) remove(change *pb.Remove) error {
 	if change.Inode != 0 && p.entry.GetInode() != change.Inode {
 		return syscall.ENOENT
 	}
-	if err := removable(p, change.Directory); err != nil {
+	if err := posix.Removable(p.inode, change.Directory); err != nil {
 		return err
 	}
 	t.leave(p)

@@ -13,6 +13,7 @@ import (
 	"google.golang.org/protobuf/proto"
 	"pgregory.net/rapid"
 
+	"github.com/plaitfs/plait/internal/posix"
 	"github.com/plaitfs/plait/internal/wire"
 	"github.com/plaitfs/plait/internal/wire/pb"
 	"github.com/plaitfs/plait/server/record"
@@ -189,7 +190,7 @@ func FuzzNoBatchBreaksTheTree(f *testing.F) {
 		truncating(3, -1), committing(2, 0, 1), striping(3, 4096, 2), {},
 		{Kind: &pb.Change_Make{Make: &pb.Make{Name: in(2, "l"), Inode: 9, Mode: syscall.S_IFLNK, Content: []byte("f")}}},
 		linking(in(root, "l"), 3), allocating(3, unix.FALLOC_FL_ZERO_RANGE, 1, 2),
-		settingXattr(&pb.SetXattr{Inode: 2, Name: []byte(defaultACLName), Value: sharedACL.encode()}),
+		settingXattr(&pb.SetXattr{Inode: 2, Name: []byte(posix.DefaultACLName), Value: sharedACL.encode()}),
 		{Kind: &pb.Change_Make{Make: &pb.Make{Name: in(2, ""), Inode: 9, Mode: syscall.S_IFREG, Nameless: true}}},
 		{Kind: &pb.Change_Rename{Rename: &pb.Rename{
 			From: in(2, "f"), To: in(root, "f"), Flags: unix.RENAME_WHITEOUT, Whiteout: &pb.Make{Inode: 9},

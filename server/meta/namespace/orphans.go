@@ -4,6 +4,7 @@ import (
 	"google.golang.org/protobuf/proto"
 
 	"github.com/plaitfs/plait/internal/layout"
+	"github.com/plaitfs/plait/internal/posix"
 	"github.com/plaitfs/plait/internal/wire/pb"
 	"github.com/plaitfs/plait/server/record"
 )
@@ -32,6 +33,7 @@ func (t *txn) haunt(inode *pb.Inode) {
 	if inode.Attr.Size > 0 || inode.Attr.Blocks > 0 || inode.Layout.Dirty {
 		t.truncate(inode, 0)
 	}
+	t.dropBytes(inode)
 	next := proto.CloneOf(inode.Layout)
 	next.Ghost, next.Bereft = true, false
 	t.setLayout(inode, next)
@@ -45,7 +47,8 @@ func (t *txn) free(inode *pb.Inode) {
 		t.mark(t.key(keyRemoval, uint64(server), number))
 	}
 	t.setLayout(inode, nil)
-	if isDir(inode) {
+	t.dropBytes(inode)
+	if posix.IsDir(inode) {
 		t.delete(t.pageKey(number, pageOf(inode.NextPosition)))
 	}
 	t.delete(t.key(keyTruncation, number))

@@ -4,6 +4,7 @@ import (
 	"slices"
 	"syscall"
 
+	"github.com/plaitfs/plait/internal/posix"
 	"github.com/plaitfs/plait/internal/wire"
 	"github.com/plaitfs/plait/internal/wire/pb"
 	"github.com/plaitfs/plait/server/epoch"
@@ -26,7 +27,7 @@ func (v *View) InSnapshot(live uint64, asOf uint32) (*pb.Inode, error) {
 	if v.note(then.err); err != nil {
 		return nil, err
 	}
-	if isRegular(inode) && inode.Layout == nil {
+	if posix.IsRegular(inode) && inode.Layout == nil && !inode.Small {
 		now, err := v.Inode(live)
 		if err != nil {
 			return nil, err
@@ -62,7 +63,7 @@ func (v *View) Lookup(name *pb.Name) (uint64, error) {
 		if snapshot := v.SnapshotNamed(name.Name); snapshot != nil {
 			return wire.InSnapshot(wire.RootInode, snapshot.Epoch), nil
 		}
-		return 0, checkName(name.Name)
+		return 0, posix.CheckName(name.Name)
 	}
 	then := v.At(v.EpochOf(name.Dir))
 	if then.asOf == 0 {

@@ -5,6 +5,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/plaitfs/plait/internal/posix"
 	"github.com/plaitfs/plait/internal/wire/pb"
 	"github.com/plaitfs/plait/server/record"
 )
@@ -38,7 +39,7 @@ func (t *txn) rename(session *record.Session, change *pb.Rename) error {
 		}
 		return syscall.ENOTEMPTY
 	case to.entry != nil && !exchange:
-		if err := removable(to, isDir(from.inode)); err != nil {
+		if err := posix.Removable(to.inode, posix.IsDir(from.inode)); err != nil {
 			return err
 		}
 	}
@@ -74,7 +75,7 @@ func (t *txn) move(from, to place, successor *pb.Inode) {
 
 // contains reports whether dir is outer, or lies below it.
 func (t *txn) contains(outer, dir *pb.Inode) bool {
-	if !isDir(outer) {
+	if !posix.IsDir(outer) {
 		return false
 	}
 	for at, seen := dir.Attr.Inode, map[uint64]bool{}; !seen[at]; at = t.parentOf(at) {

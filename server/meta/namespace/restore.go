@@ -111,6 +111,10 @@ func (t *txn) doubtLayouts() {
 	const page = 1024
 	for inodes := t.Inodes(0, page); len(inodes) > 0; inodes = t.Inodes(inodes[len(inodes)-1].Attr.Inode+1, page) {
 		for _, inode := range inodes {
+			if inode.Small && inode.Layout == nil { // it may have been unfolded since
+				t.setLayout(inode, t.placeSmall(inode))
+				inode.Layout.Generation = 0
+			}
 			if last := inode.Layout; last != nil {
 				next := proto.CloneOf(last)
 				next.Doubtful = true

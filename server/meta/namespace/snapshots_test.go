@@ -14,6 +14,7 @@ import (
 	"pgregory.net/rapid"
 
 	"github.com/plaitfs/plait/internal/kv"
+	"github.com/plaitfs/plait/internal/posix"
 	"github.com/plaitfs/plait/internal/wire"
 	"github.com/plaitfs/plait/internal/wire/pb"
 	"github.com/plaitfs/plait/server/record"
@@ -59,10 +60,10 @@ func (s *testShard) tree(dir uint64, path string, into map[string]*pb.Attr) map[
 			found, _ := s.Lookup(&pb.Name{Dir: dir, Name: entry.Name})
 			inode, _, err := s.Seen(found)
 			name := path + "/" + string(entry.Name)
-			if err != nil || found != entry.Inode || into[name] != nil || isRegular(inode) != (inode.Layout != nil) {
+			if err != nil || found != entry.Inode || into[name] != nil || posix.IsRegular(inode) != (inode.Layout != nil) {
 				s.t.Fatalf("%s is listed as %v, and found as %v, %v", name, entry, inode, err)
 			}
-			if position, into[name], inode.Attr.Inode = entry.Next, inode.Attr, wire.Live(found); isDir(inode) {
+			if position, into[name], inode.Attr.Inode = entry.Next, inode.Attr, wire.Live(found); posix.IsDir(inode) {
 				s.tree(found, name, into)
 			}
 		}

@@ -9,6 +9,7 @@ import (
 	"google.golang.org/protobuf/proto"
 
 	"github.com/plaitfs/plait/internal/kv"
+	"github.com/plaitfs/plait/internal/posix"
 	"github.com/plaitfs/plait/internal/wire"
 	"github.com/plaitfs/plait/internal/wire/pb"
 	"github.com/plaitfs/plait/server/record"
@@ -20,6 +21,7 @@ const (
 	keyShard       = 'S'
 	keyMap         = 'M'
 	keyInode       = 'i' // inode
+	keyBytes       = 'b' // inode
 	keyName        = 'n' // directory, name
 	keyPosition    = 'p' // directory, ^page, ^position
 	keyPage        = 'g' // directory, ^page
@@ -137,7 +139,7 @@ func (v *View) Named(name *pb.Name) (inode uint64, directory bool) {
 
 // Entry returns the inode that a name stands for, or 0 if it is free, as all names in a removed directory are.
 func (v *View) Entry(name *pb.Name) (inode uint64, err error) {
-	if err := checkName(name.GetName()); err != nil {
+	if err := posix.CheckName(name.GetName()); err != nil {
 		return 0, err
 	}
 	if entry := v.entry(name); entry != nil {
@@ -147,7 +149,7 @@ func (v *View) Entry(name *pb.Name) (inode uint64, err error) {
 	switch {
 	case err != nil:
 		return 0, syscall.ENOENT
-	case !isDir(dir):
+	case !posix.IsDir(dir):
 		return 0, syscall.ENOTDIR
 	}
 	return 0, nil
@@ -217,10 +219,6 @@ func (v *View) numbers(prefix kv.Key, start uint64, limit int) (numbers []uint64
 	}))
 	return numbers
 }
-
-func fileType(inode *pb.Inode) uint32 { return inode.GetAttr().GetMode() & syscall.S_IFMT }
-func isDir(inode *pb.Inode) bool      { return fileType(inode) == syscall.S_IFDIR }
-func isRegular(inode *pb.Inode) bool  { return fileType(inode) == syscall.S_IFREG }
 
 // Path returns one of the paths of an inode, or nil if it has none. It reads every shard that the store has.
 func (v *View) Path(number uint64) (path []byte) {

@@ -15,6 +15,7 @@ import (
 	"google.golang.org/protobuf/proto"
 	"pgregory.net/rapid"
 
+	"github.com/plaitfs/plait/internal/posix"
 	"github.com/plaitfs/plait/internal/wire"
 	"github.com/plaitfs/plait/internal/wire/pb"
 )
@@ -62,7 +63,7 @@ func (w *twins) agree(change *pb.Change, want error) {
 		if err := unix.Lstat(path, &stat); err != nil || stat.Mode != w.attrOf(w.inodes[i]).Mode {
 			w.t.Fatalf("after %v the mode is %o, and on the local disk %o, %v", change, w.attrOf(w.inodes[i]).Mode, stat.Mode, err)
 		}
-		for _, name := range []string{accessACLName, defaultACLName, "user.a", "user.b"} {
+		for _, name := range []string{accessACLName, posix.DefaultACLName, "user.a", "user.b"} {
 			want := make([]byte, 256)
 			n, _ := unix.Lgetxattr(path, name, want)
 			if got := w.xattr(w.inodes[i], name); !bytes.Equal(got, want[:max(n, 0)]) {
@@ -92,7 +93,7 @@ func (w *twins) make(t *rapid.T, parent int, umask uint32) {
 
 func TestACLsAndAttributesChangeAsOnALocalDisk(t *testing.T) {
 	base := t.TempDir()
-	if err := unix.Setxattr(t.TempDir(), defaultACLName, sharedACL.encode(), 0); err != nil {
+	if err := unix.Setxattr(t.TempDir(), posix.DefaultACLName, sharedACL.encode(), 0); err != nil {
 		if os.Getenv("CI") != "" {
 			t.Fatalf("the local disk keeps no ACLs: %v", err)
 		}
@@ -108,7 +109,7 @@ func TestACLsAndAttributesChangeAsOnALocalDisk(t *testing.T) {
 		w := &twins{newShard(t), []string{local}, []uint64{root}}
 		w.must(setting(&pb.SetAttr{Inode: root, Mode: new(uint32(0o700))}))
 		pick := func(t *rapid.T) int { return rapid.IntRange(0, len(w.paths)-1).Draw(t, "inode") }
-		names := rapid.SampledFrom([]string{accessACLName, defaultACLName, "user.a", "user.b", "user.", "user", "other.a", ""})
+		names := rapid.SampledFrom([]string{accessACLName, posix.DefaultACLName, "user.a", "user.b", "user.", "user", "other.a", ""})
 		t.Repeat(map[string]func(*rapid.T){
 			"make": func(t *rapid.T) { w.make(t, pick(t), umask) },
 			"chmod": func(t *rapid.T) {
@@ -130,7 +131,7 @@ func TestACLsAndAttributesChangeAsOnALocalDisk(t *testing.T) {
 
 func TestALinkTakesNeitherUmaskNorACL(t *testing.T) {
 	s := newShard(t)
-	s.must(settingXattr(&pb.SetXattr{Inode: root, Name: []byte(defaultACLName), Value: sharedACL.encode()}))
+	s.must(settingXattr(&pb.SetXattr{Inode: root, Name: []byte(posix.DefaultACLName), Value: sharedACL.encode()}))
 	change := s.making(in(root, "l"), syscall.S_IFLNK|0o777)
 	change.GetMake().Content, change.GetMake().Umask = []byte("target"), 0o77
 	link := s.must(change)

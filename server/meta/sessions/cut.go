@@ -24,7 +24,7 @@ type cut struct {
 
 // index follows each change of a lease.
 func (t *Table) index(of *session, inode uint64, held *standing) {
-	indexed, belongs := of.writing, held.mode.Writes()
+	indexed, belongs := of.writing, held.mode.Writes() || held.mode.Owns()
 	if wire.Slot(inode) != 0 {
 		indexed, belongs = of.past, held.mode != lease.None
 	}

@@ -75,7 +75,7 @@ func (t *Table) replaceStandings(of *session, claims []*pb.Standing) {
 	}
 	t.dropStandings(of)
 	for _, claim := range claims {
-		*t.standing(of, claim.Inode) = standing{mode: min(lease.Mode(claim.Lease), lease.Alone), serial: claim.Serial, open: claim.Open}
+		*t.standing(of, claim.Inode) = standing{mode: min(lease.Mode(claim.Lease), lease.Sole), serial: claim.Serial, open: claim.Open}
 		t.lowered(of, claim.Inode)
 	}
 	for inode, was := range owed {
@@ -91,7 +91,7 @@ func (t *Table) giveBack(of *session, returned *pb.Standing, request uint64) {
 		held.open, held.openAsOf = returned.Open, request
 	}
 	if held.serial <= returned.Serial {
-		held.mode = held.mode.Within(min(lease.Mode(returned.Lease), lease.Alone))
+		held.mode = held.mode.Within(min(lease.Mode(returned.Lease), lease.Sole))
 	}
 	t.lowered(of, returned.Inode)
 }
@@ -158,7 +158,7 @@ func (t *Table) Grant(r Request, now time.Time) (lease.Mode, <-chan struct{}, er
 	}
 	own := t.standing(found, r.Inode)
 	granted, limits := t.weigh(found, r)
-	if granted.Writes() && t.cut.barred {
+	if (granted.Writes() || granted.Owns()) && t.cut.barred {
 		t.lowered(found, r.Inode)
 		return lease.None, t.cut.lifted.wait(), nil
 	}
@@ -175,13 +175,49 @@ func (t *Table) Grant(r Request, now time.Time) (lease.Mode, <-chan struct{}, er
 		t.lowered(found, r.Inode)
 		return lease.None, nil, nil
 	}
-	if !own.mode.Writes() { // or else it may have buffered
+	if !own.mode.Writes() && !own.mode.Owns() { // or else it may have buffered
 		own.through = t.cut.epoch
 	}
 	own.mode, own.serial = granted, r.Caller.Serial
 	t.index(found, r.Inode, own)
 	delete(found.recalled, r.Inode)
 	return granted, nil, nil
+}
+
+// Foresee recalls what is in the way of requests that will be meek, and returns a channel until the first of it is back.
+// It leaves alone the files that several clients write.
+func (t *Table) Foresee(caller *pb.Caller, inodes []uint64, need lease.Need, now time.Time) (waiting []uint64, later <-chan struct{}) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	for _, inode := range inodes {
+		all, held := t.inodes[inode], false
+		if all == nil {
+			continue
+		}
+		for holder, standing := range all.by {
+			_, kept := lease.Beside(standing.mode, need)
+			if holder.id != caller.GetSession() && standing.mode != lease.Shared && recall(holder, inode, kept, now) {
+				held = true
+			}
+		}
+		if held {
+			if waiting = append(waiting, inode); later == nil {
+				later = all.lowered.wait()
+			}
+		}
+	}
+	return waiting, later
+}
+
+// Bestow records the lease that a session has had on an inode since it made that in its cache.
+func (t *Table) Bestow(id, inode, serial uint64, mode lease.Mode) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if found := t.byID[id]; found != nil && t.inodes[inode] == nil { // or else an attach has claimed it
+		own := t.standing(found, inode)
+		own.mode, own.serial = mode, serial
+		t.index(found, inode, own)
+	}
 }
 
 // weigh returns the lease that a request can have, once these holders keep no more than these limits.

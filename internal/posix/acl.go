@@ -1,4 +1,4 @@
-package namespace
+package posix
 
 import (
 	"encoding/binary"

@@ -1,4 +1,4 @@
-package namespace
+package posix
 
 import (
 	"slices"
@@ -11,9 +11,11 @@ import (
 	"github.com/plaitfs/plait/internal/wire/pb"
 )
 
+// DefaultACLName is the extended attribute that a directory hands down.
+const DefaultACLName = "system.posix_acl_default"
+
 const (
 	accessACLName  = "system.posix_acl_access"
-	defaultACLName = "system.posix_acl_default"
 	capabilityName = "security.capability"
 )
 
@@ -25,7 +27,7 @@ func findXattr(inode *pb.Inode, name string) (index int, found bool) {
 
 func putXattr(inode *pb.Inode, name string, value []byte) {
 	if index, found := findXattr(inode, name); found {
-		inode.Xattrs[index].Value = value
+		inode.Xattrs[index] = &pb.Xattr{Name: []byte(name), Value: value}
 	} else {
 		inode.Xattrs = slices.Insert(inode.Xattrs, index, &pb.Xattr{Name: []byte(name), Value: value})
 	}
@@ -37,11 +39,9 @@ func removeXattr(inode *pb.Inode, name string) {
 	}
 }
 
-func (t *txn) setXattr(change *pb.SetXattr) (*pb.Inode, error) {
-	inode, err := t.load(change.GetInode())
-	if err != nil {
-		return nil, err
-	}
+// SetXattr leaves the inode as it was if it fails.
+func SetXattr(inode *pb.Inode, change *pb.SetXattr) (err error) {
+	xattrs, mode := slices.Clone(inode.Xattrs), inode.Attr.Mode
 	switch name := string(change.Name); {
 	case change.Flags&^(unix.XATTR_CREATE|unix.XATTR_REPLACE) != 0 || strings.Contains(name, "\x00"):
 		err = syscall.EINVAL
@@ -49,19 +49,18 @@ func (t *txn) setXattr(change *pb.SetXattr) (*pb.Inode, error) {
 		err = syscall.ERANGE
 	case len(change.Value) > wire.MaxXattrValue:
 		err = syscall.E2BIG
-	case name == accessACLName || name == defaultACLName:
+	case name == accessACLName || name == DefaultACLName:
 		err = setACL(inode, change)
 	default:
 		err = setPlainXattr(inode, change)
 	}
+	if err == nil && !change.Remove && !xattrsFit(inode) {
+		err = syscall.ENOSPC
+	}
 	if err != nil {
-		return nil, err
+		inode.Xattrs, inode.Attr.Mode = xattrs, mode
 	}
-	if !change.Remove && !xattrsFit(inode) {
-		return nil, syscall.ENOSPC
-	}
-	t.save(inode)
-	return inode, nil
+	return err
 }
 
 func setPlainXattr(inode *pb.Inode, change *pb.SetXattr) error {
@@ -71,7 +70,7 @@ func setPlainXattr(inode *pb.Inode, change *pb.SetXattr) error {
 	switch {
 	case !dotted || (space != "user" && space != "trusted" && space != "security"):
 		return syscall.EOPNOTSUPP
-	case space == "user" && !isRegular(inode) && !isDir(inode):
+	case space == "user" && !IsRegular(inode) && !IsDir(inode):
 		return syscall.EPERM
 	case rest == "":
 		return syscall.EINVAL
@@ -105,11 +104,11 @@ func setACL(inode *pb.Inode, change *pb.SetXattr) (err error) {
 		}
 	}
 	switch name := string(change.Name); {
-	case fileType(inode) == syscall.S_IFLNK:
+	case Type(inode) == syscall.S_IFLNK:
 		return syscall.EOPNOTSUPP
 	case entries == nil:
 		removeXattr(inode, name)
-	case name == defaultACLName && !isDir(inode):
+	case name == DefaultACLName && !IsDir(inode):
 		return syscall.EACCES
 	case !entries.valid():
 		return syscall.EINVAL
@@ -146,13 +145,13 @@ func aclOf(inode *pb.Inode, name string) acl {
 
 // inheritACL narrows a new inode's rights by its directory's default ACL, or else by the umask.
 func inheritACL(inode, dir *pb.Inode, umask uint32) {
-	entries := aclOf(dir, defaultACLName)
+	entries := aclOf(dir, DefaultACLName)
 	if entries == nil {
 		inode.Attr.Mode &^= umask & 0o777
 		return
 	}
-	if isDir(inode) {
-		putXattr(inode, defaultACLName, entries.encode())
+	if IsDir(inode) {
+		putXattr(inode, DefaultACLName, entries.encode())
 	}
 	entries.setMode(entries.mode() & inode.Attr.Mode)
 	setAccessACL(inode, entries)

@@ -1,0 +1,77 @@
+package meta
+
+import (
+	"cmp"
+	"context"
+	"slices"
+	"sync"
+	"syscall"
+	"time"
+
+	"google.golang.org/protobuf/proto"
+
+	"github.com/plaitfs/plait/internal/lease"
+	"github.com/plaitfs/plait/internal/wire"
+	"github.com/plaitfs/plait/internal/wire/pb"
+)
+
+const (
+	// aheadPatience is how long a request for many leases waits for recalls. Its caller can do without any of them.
+	aheadPatience = 250 * time.Millisecond
+	aheadBytes    = 1 << 20
+	// rivalryLife is for at least how long a client that has changed an inode keeps others from owning it.
+	rivalryLife = 250 * time.Millisecond
+)
+
+// leases gives those that can be had soon. It wins none before it has stopped waiting.
+func (s *Server) leases(ctx context.Context, r *pb.LeasesRequest) (*pb.LeasesReply, error) {
+	need := lease.Need(r.Need)
+	if len(r.Inodes) > wire.MaxLeases || (need != lease.NeedAttr && need != lease.NeedOwn) {
+		return nil, syscall.EINVAL
+	}
+	if err := cmp.Or(s.sessions.Check(r.Caller), await(ctx, s.sessions.Reclaimed()), s.briefing.await(ctx)); err != nil {
+		return nil, err
+	}
+	reply := &pb.LeasesReply{}
+	if need == lease.NeedOwn && (s.sessions.Through() || (len(r.Inodes) > 0 && !s.rivalry.note(r.Inodes[0], r.Caller.Session))) {
+		return reply, nil
+	}
+	inodes := slices.DeleteFunc(r.Inodes, func(inode uint64) bool { return !s.owns(inode) || (need == lease.NeedOwn && wire.Slot(inode) != 0) })
+	patient, cancel := context.WithTimeout(ctx, aheadPatience)
+	defer cancel()
+	waiting, later := s.sessions.Foresee(r.Caller, inodes, need, time.Now())
+	for later != nil && await(patient, later) == nil {
+		waiting, later = s.sessions.Foresee(r.Caller, waiting, need, time.Now())
+	}
+	for bytes := 0; len(inodes) > 0 && bytes < aheadBytes; inodes = inodes[1:] {
+		if leased := s.tryOffer(r.Caller, inodes[0], need); leased != nil {
+			reply.Leased, bytes = append(reply.Leased, leased), bytes+proto.Size(leased)
+		}
+	}
+	return reply, nil
+}
+
+// rivalry knows who has lately changed which directories and files. Where several do, they are faster side by side than
+// if each took the lease from the last.
+type rivalry struct {
+	mu         sync.Mutex
+	young, old map[uint64]uint64 // the session, or 0 for several
+	turnedAt   time.Time
+}
+
+// note reports whether a session is the only one.
+func (r *rivalry) note(inode, session uint64) (only bool) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if since := time.Since(r.turnedAt); since > rivalryLife {
+		if r.young, r.old, r.turnedAt = map[uint64]uint64{}, r.young, time.Now(); since > 2*rivalryLife {
+			r.old = nil
+		}
+	}
+	if last, known := r.young[inode]; known && last != session {
+		session = 0
+	}
+	r.young[inode] = session
+	last, known := r.old[inode]
+	return session != 0 && (!known || last == session)
+}
