@@ -3,7 +3,8 @@
 obj-m := plait.o
 plait-y := $(addprefix kmod/, attr.o batch.o commit.o dentry.o device.o dir.o direct.o file.o \
 	frame.o handle.o inode.o io.o lease.o lock.o mmap.o mount.o name.o read.o recall.o \
-	request.o route.o strand.o super.o takeover.o trace.o upcall.o write.o writeback.o xattr.o)
+	request.o route.o small.o strand.o super.o takeover.o trace.o upcall.o write.o writeback.o \
+	xattr.o)
 plait-y += $(addprefix kmod/stack/, attr.o dentry.o dir.o direct.o file.o home.o inode.o io.o \
 	lower.o name.o retry.o super.o xattr.o)
 ccflags-y := -I$(obj)/kmod

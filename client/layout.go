@@ -148,8 +148,10 @@ func (n *Inodes) SetLayout(ctx context.Context, inode uint64, wanted Layout) err
 	change := &pb.Change{Kind: &pb.Change_SetStriping{SetStriping: &pb.SetStriping{Inode: inode, Striping: &pb.Striping{
 		StripeSize: uint32(wanted.StripeSize), Width: uint32(wanted.Width), Copies: uint32(wanted.Copies), Mode: mode, Pin: pin,
 	}}}}
-	if err := n.ensureUnfolded(ctx, inode); err != nil {
-		return err
+	if wanted.StripeSize != 0 || wanted.Width != 0 {
+		if err := n.ensureUnfolded(ctx, inode); err != nil {
+			return err
+		}
 	}
 	var backoff rpc.Backoff
 	for start := time.Now(); ; {

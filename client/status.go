@@ -140,6 +140,7 @@ func (c *Client) Status(ctx context.Context) (Status, error) {
 // StatFS returns the room on the disks, which each copy of a file takes from.
 func (c *Client) StatFS(ctx context.Context) (Usage, error) {
 	c.session.requests.Add(1)
+	_ = c.session.flushAll(ctx) // for the count of files; the request meets the same error
 	reply, err := rpc.Call(ctx, c.session.link, wire.Cluster, &pb.ClusterRequest{Measure: true})
 	if err != nil {
 		return Usage{}, err

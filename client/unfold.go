@@ -47,6 +47,9 @@ func (f *openFile) moveOut(ctx context.Context, id uint64) error {
 		return nil
 	}
 	content, err := f.fetch(ctx, id)
+	if errors.Is(f.checkSmall(id), ErrUnfolded) { // which an heir learns only now
+		return nil
+	}
 	if err == nil {
 		err = step(false)
 	}
@@ -132,5 +135,10 @@ func (n *Inodes) ensureUnfolded(ctx context.Context, inode uint64) error {
 		return err
 	}
 	defer use.End()
-	return n.withFile(inode, func(f *openFile) error { return f.unfold(ctx, use.id) })
+	return n.Unfold(ctx, inode, use.id)
+}
+
+// Unfold moves a small file to the I/O servers, for a caller who has that session's lease for writing. It waits for no recall.
+func (n *Inodes) Unfold(ctx context.Context, inode, session uint64) error {
+	return n.withFile(inode, func(f *openFile) error { return f.unfold(ctx, session) })
 }

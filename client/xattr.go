@@ -45,6 +45,6 @@ func (n *Inodes) ListXattrs(ctx context.Context, inode uint64) (names []string, 
 // SetXattr returns the attributes, since an ACL sets the mode too.
 func (n *Inodes) SetXattr(ctx context.Context, inode uint64, change XattrChange) (Attr, error) {
 	return n.change(ctx, &pb.Change{Kind: &pb.Change_SetXattr{SetXattr: &pb.SetXattr{
-		Inode: inode, Name: []byte(change.Name), Value: change.Value, Flags: change.Flags, Remove: change.Remove, DropSetGid: change.DropSetGID,
+		Inode: inode, Name: []byte(change.Name), Value: slices.Clone(change.Value), Flags: change.Flags, Remove: change.Remove, DropSetGid: change.DropSetGID,
 	}}}, nil)
 }

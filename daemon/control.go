@@ -33,7 +33,8 @@ type Stats struct {
 	Policy           string `json:"policy"`
 	StrandsPerServer int    `json:"strands_per_server"`
 	// MetadataRequests leaves out those that only keep the session.
-	MetadataRequests uint64 `json:"metadata_requests"`
+	MetadataRequests uint64              `json:"metadata_requests"`
+	Journal          client.JournalStats `json:"journal"`
 	Activity
 }
 
@@ -130,7 +131,7 @@ func (c *Control) answer(ctx context.Context, uid uint32, request controlRequest
 	case request.Inode == 0 && request.Mark == nil:
 		reply.Stats = Stats{FrontEnd: c.Name, PID: os.Getpid(), Policy: c.Mount.Policy.String(), StrandsPerServer: c.Mount.Strands}
 		if c.Client != nil {
-			reply.Stats.MetadataRequests = c.Client.MetadataRequests()
+			reply.Stats.MetadataRequests, reply.Stats.Journal = c.Client.MetadataRequests(), c.Client.JournalStats()
 		}
 		reply.Stats.Activity, err = c.FrontEnd.Activity()
 		return reply, err

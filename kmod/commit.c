@@ -13,19 +13,17 @@
 static void note_generation(struct plait_inode *pi, u32 generation)
 {
 	lockdep_assert_held(&pi->lock);
-	if (pi->committed == pi->confirmed || generation < pi->uncommitted_from)
-		pi->uncommitted_from = generation;
+	if (pi->committed == pi->confirmed)
+		pi->uncommitted_from = 0;
+	pi->uncommitted_from = min_not_zero(pi->uncommitted_from, generation);
 	if (!pi->unsynced_from)
 		pi->unsynced_under = READ_ONCE(plait_mount(&pi->vfs)->incarnation);
 	pi->unsynced_from = min_not_zero(pi->unsynced_from, generation);
 }
 
 /* A truncation makes the ends of the writes before it void. */
-static void note_end(struct plait_inode *pi, const struct plait_request *request)
+static void note_end(struct plait_inode *pi, loff_t end, u32 generation)
 {
-	u32 generation = request->access.truncate_generation;
-	loff_t end = request->io->pos + request->skip + request->length;
-
 	lockdep_assert_held(&pi->lock);
 	if (pi->committed == pi->confirmed || generation > pi->commit_generation) {
 		pi->commit_generation = generation;
@@ -50,14 +48,14 @@ static void schedule_commit(struct plait_inode *pi)
 	spin_unlock(&mount->lock);
 }
 
-/* Takes note of a write that succeeded. */
-void plait_confirm(const struct plait_request *request)
+/* Takes note of a write that succeeded. One to a small file has generation 0. */
+void plait_confirm(const struct plait_io *io, loff_t end, u32 generation, u32 truncate_generation)
 {
-	struct plait_inode *pi = plait_inode(request->io->inode);
+	struct plait_inode *pi = plait_inode(io->inode);
 
 	spin_lock(&pi->lock);
-	note_generation(pi, request->access.generation);
-	note_end(pi, request);
+	note_generation(pi, generation);
+	note_end(pi, end, truncate_generation);
 	spin_unlock(&pi->lock);
 	schedule_commit(pi);
 }

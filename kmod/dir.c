@@ -1,5 +1,5 @@
 // SPDX-License-Identifier: GPL-2.0
-/* Reading a directory. One upcall brings about as many entries as one getdents(2) takes. */
+/* Open directories. One upcall brings about as many entries as one getdents(2) takes. */
 
 #include <linux/slab.h>
 
@@ -51,9 +51,19 @@ static int plait_iterate(struct file *file, struct dir_context *context)
 	return err;
 }
 
+static int plait_sync_dir(struct file *file, loff_t first, loff_t last, int datasync)
+{
+	struct inode *dir = file_inode(file);
+	struct plait_call call = {
+		.up = { .op = PLAIT_OP_SYNC, .inode = plait_inode(dir)->number },
+	};
+
+	return plait_call_into(plait_mount(dir), &call, NULL, 0);
+}
+
 const struct file_operations plait_dir_ops = {
 	.llseek		= generic_file_llseek,
 	.read		= generic_read_dir,
 	.iterate_shared	= plait_iterate,
-	.fsync		= noop_fsync, /* a change of names is durable when it is answered */
+	.fsync		= plait_sync_dir,
 };

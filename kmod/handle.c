@@ -1,28 +1,9 @@
 // SPDX-License-Identifier: GPL-2.0
-/* Open files: the stripes that the daemon handed over. */
+/* Open files. */
 
-#include <linux/log2.h>
 #include <linux/slab.h>
 
 #include "io.h"
-
-static bool layout_valid(const struct plait_leased *leased)
-{
-	return leased->access.width && is_power_of_2(leased->stripe_size) &&
-	       leased->stripe_size >= PLAIT_BLOCK_SIZE && leased->stripe_size <= PLAIT_SEGMENT_SIZE;
-}
-
-/* A file's stripes do not change while it is open. */
-static int lay_out(struct plait_handle *handle, const struct plait_leased *leased)
-{
-	if (!layout_valid(leased))
-		return -EIO;
-	handle->stripe_shift = ilog2(leased->stripe_size);
-	handle->width = leased->access.width;
-	handle->queued = leased->queued;
-	handle->own = plait_own_pick(handle->mount->strands);
-	return 0;
-}
 
 struct plait_handle *plait_handle_open(struct inode *inode, bool writable)
 {
@@ -39,6 +20,7 @@ struct plait_handle *plait_handle_open(struct inode *inode, bool writable)
 	handle->mount = mount;
 	handle->inode = plait_inode(inode)->number;
 	handle->writable = writable;
+	handle->own = plait_own_pick(mount->strands);
 	/* Before the upcall, so that a new daemon finds every handle that the last one knew. */
 	spin_lock(&mount->lock);
 	handle->id = ++mount->last_handle;
@@ -53,7 +35,7 @@ struct plait_handle *plait_handle_open(struct inode *inode, bool writable)
 		handle->evictions = READ_ONCE(plait_inode(inode)->evictions);
 		handle->failures = READ_ONCE(plait_inode(inode)->failures);
 		plait_use_end(inode);
-		err = lay_out(handle, call.body);
+		handle->queued = ((struct plait_leased *)call.body)->queued;
 		kvfree(call.body);
 	}
 	if (err) {

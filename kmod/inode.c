@@ -68,16 +68,25 @@ static void store_content(struct plait_inode *pi, const struct plait_attr *attr)
 	plait_set_ctime(inode, ctime);
 }
 
+/* An eviction loses deferred changes, and the versions that they had. */
+static bool overtaken(struct plait_inode *pi, const struct plait_attr *attr)
+{
+	if (attr->session == pi->session)
+		return attr->version < pi->version;
+	return pi->version && attr->session != READ_ONCE(plait_mount(&pi->vfs)->session);
+}
+
 /* Takes in attributes that fit, unless newer ones overtook them. */
 bool plait_store(struct plait_inode *pi, const struct plait_attr *attr)
 {
 	struct inode *inode = &pi->vfs;
 
 	lockdep_assert_held(&pi->lock);
-	if (attr->version < pi->version)
+	if (overtaken(pi, attr))
 		return false;
 	store_content(pi, attr);
 	pi->version = attr->version;
+	pi->session = attr->session;
 	WRITE_ONCE(pi->truncate_generation, attr->truncate_generation);
 	inode->i_mode = attr->mode;
 	inode->i_uid = make_kuid(&init_user_ns, attr->uid);

@@ -27,6 +27,7 @@ struct plait_inode {
 
 	spinlock_t lock;		/* guards all below, and the attributes in vfs */
 	u64 version;
+	u64 session;			/* that counted it */
 	u32 truncate_generation;
 	struct timespec64 mtime;	/* as last stored */
 	struct timespec64 ctime;

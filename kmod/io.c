@@ -4,6 +4,7 @@
  * came before it, and be killed meanwhile. The page cache's own waits allow no such thing.
  */
 
+#include <linux/log2.h>
 #include <linux/slab.h>
 
 #include "io.h"
@@ -68,14 +69,24 @@ void plait_io_add(struct plait_io *io, struct page *page, size_t offset, size_t 
 
 void plait_io_submit(struct plait_io *io)
 {
-	unsigned int shift = io->handle->stripe_shift;
+	struct plait_inode *pi = plait_inode(io->inode);
+	unsigned int shift, width;
 	size_t skip, length;
 
+	/* Once a file has stripes, they do not change while it is open. */
+	spin_lock(&pi->lock);
+	width = pi->access.width;
+	shift = width ? ilog2(pi->access.stripe_size) : 0;
+	spin_unlock(&pi->lock);
+	if (!width && io->length) {
+		plait_small_submit(io);
+		return;
+	}
 	for (skip = 0; skip < io->length; skip += length) {
 		u64 pos = io->pos + skip;
 		u64 within = pos & (BIT_ULL(shift) - 1);
 		u64 round = pos >> shift;
-		unsigned int datafile = do_div(round, io->handle->width);
+		unsigned int datafile = do_div(round, width);
 		u64 offset = (round << shift) + within;
 
 		length = min_t(u64, io->length - skip, BIT_ULL(shift) - within);

@@ -76,9 +76,7 @@ struct plait_handle {
 	u64 failures;			/* of its inode, that it has heard of */
 	bool lost;			/* an fsync has said that writes were */
 	unsigned int evictions;		/* its inode's count when it was opened */
-	bool ready;			/* it has its layout; under the mount's lock */
-	unsigned int stripe_shift;
-	unsigned int width;
+	bool ready;			/* its open has succeeded; under the mount's lock */
 	int read_error;			/* why a fill failed; the page cache says only EIO */
 	loff_t run_start;		/* sequential writes not yet sent; under i_rwsem */
 	loff_t run_end;
@@ -96,6 +94,7 @@ struct plait_io {
 	void (*done)(struct plait_io *io);	/* runs in a worker, and must not wait for I/O */
 	struct plait_batch *batch;	/* if set, it frees the I/O */
 	struct list_head batch_link;
+	struct work_struct small;
 
 	struct list_head link;		/* in the inode's reads or writes */
 	u64 ticket;
@@ -214,6 +213,9 @@ bool plait_request_overdue(const struct plait_request *request);
 void plait_request_answered(struct plait_request *request);
 void plait_request_end(struct plait_request *request, int error);
 
+/* small.c */
+void plait_small_submit(struct plait_io *io);
+
 /* strand.c */
 struct plait_server *plait_server_get(struct plait_mount *mount, u32 id);
 void plait_server_sever(struct plait_mount *mount, u32 id);
@@ -241,6 +243,6 @@ ssize_t plait_direct_finish(struct plait_batch *batch, struct kiocb *iocb,
 			    struct plait_pinned *pinned);
 
 /* commit.c */
-void plait_confirm(const struct plait_request *request);
+void plait_confirm(const struct plait_io *io, loff_t end, u32 generation, u32 truncate_generation);
 
 #endif

@@ -133,7 +133,10 @@ void plait_request_answered(struct plait_request *request)
 	switch (request->status) {
 	case 0:
 		if (request->io->op == PLAIT_WIRE_WRITE)
-			plait_confirm(request);
+			plait_confirm(request->io,
+				      request->io->pos + request->skip + request->length,
+				      request->access.generation,
+				      request->access.truncate_generation);
 		plait_request_end(request, 0);
 		break;
 	case PLAIT_GARBLED:

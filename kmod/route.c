@@ -4,6 +4,7 @@
  * its reads. The module follows them, and asks again when a server calls them outdated, when one is
  * out of reach, and when the plan is old.
  */
+#include <linux/log2.h>
 #include <linux/slab.h>
 
 #include "io.h"
@@ -24,6 +25,16 @@ static int take_route(struct plait_mount *mount, const struct plait_route *route
 	return err ?: -EIO;
 }
 
+static bool stripes_valid(const struct plait_access *access)
+{
+	u32 size = access->stripe_size;
+
+	if (!access->width)
+		return !size;
+	return access->width <= PLAIT_MAX_WIDTH && is_power_of_2(size) &&
+	       size >= PLAIT_BLOCK_SIZE && size <= PLAIT_SEGMENT_SIZE;
+}
+
 /* Checks and copies the routes that follow an access, which has size bytes with them. */
 struct plait_routes *plait_routes_new(struct plait_mount *mount, const struct plait_access *access,
 				      size_t size)
@@ -32,7 +43,7 @@ struct plait_routes *plait_routes_new(struct plait_mount *mount, const struct pl
 	struct plait_routes *routes;
 	unsigned int i;
 
-	if (size < sizeof(*access) || access->width > PLAIT_MAX_WIDTH ||
+	if (size < sizeof(*access) || !stripes_valid(access) ||
 	    size != sizeof(*access) + access->width * sizeof(*given))
 		return ERR_PTR(-EIO);
 	for (i = 0; i < access->width; i++) {

@@ -116,6 +116,7 @@ type collectiveCall struct {
 func (w *wideCluster) collectives(t *testing.T, name string) []collectiveCall {
 	path := filepath.Join(w.dir, name)
 	ours := openFile(t, path, os.O_RDWR|os.O_CREATE)
+	must(t, unix.Fallocate(int(ours.Fd()), punchHole, 0, 1)) // which moves it to the I/O servers
 	w.inode = fstat(t, ours).Ino
 	var writers []*client.File
 	for _, c := range w.others {

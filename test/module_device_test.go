@@ -41,7 +41,7 @@ func TestModuleRefusesMalformedReplies(t *testing.T) {
 	attr := func(a abi.Attr) []byte { return abi.Append(nil, a) }
 	route := abi.Append(nil, routeTo(1))
 	layout := func(stripeSize, width uint32, servers int) []byte {
-		opened := abi.Leased{Attr: r.attr, StripeSize: stripeSize, Access: abi.Access{Width: width}}
+		opened := abi.Leased{Attr: r.attr, Access: abi.Access{Width: width, StripeSize: stripeSize}}
 		opened.Attr.Lease = lease.Read
 		return append(abi.Append(nil, opened), bytes.Repeat(route, servers)...)
 	}
@@ -61,7 +61,7 @@ func TestModuleRefusesMalformedReplies(t *testing.T) {
 		"another inode":        {abi.OpGetAttr, attr(abi.Attr{Inode: 9, Mode: unix.S_IFDIR})},
 		"a file for a mkdir":   {abi.OpMake, attr(abi.Attr{Inode: 9, Mode: unix.S_IFREG})},
 		"an unknown lease":     {abi.OpLookup, attr(abi.Attr{Inode: 9, Mode: unix.S_IFREG, Lease: lease.Alone + 1})},
-		"no lease":             {abi.OpOpen, append(abi.Append(nil, abi.Leased{Attr: r.attr, StripeSize: 4096, Access: abi.Access{Width: 1}}), route...)},
+		"no lease":             {abi.OpOpen, append(abi.Append(nil, abi.Leased{Attr: r.attr, Access: abi.Access{Width: 1, StripeSize: 4096}}), route...)},
 		"an endless plan":      {abi.OpOpen, abi.Append(layout(4096, 1, 0), abi.Route{Writer: 1})},
 		"no datafiles":         {abi.OpOpen, layout(4096, 0, 0)},
 		"too many datafiles":   {abi.OpOpen, layout(4096, 257, 257)},

@@ -220,7 +220,7 @@ func (r *rig) attrOf(inode uint64) abi.Attr {
 }
 
 func (r *rig) access() abi.Access {
-	return abi.Access{Session: r.session, Generation: uint32(len(r.upcalls)), TruncateGeneration: r.attr.TruncateGeneration, Width: 1, PlanMs: r.planMs}
+	return abi.Access{Session: r.session, Generation: uint32(len(r.upcalls)), TruncateGeneration: r.attr.TruncateGeneration, Width: 1, StripeSize: 1 << 20, PlanMs: r.planMs}
 }
 
 func routeTo(server uint32) abi.Route {
@@ -239,7 +239,7 @@ func (r *rig) grant(inode uint64, need lease.Need) []byte {
 	if inode != rigFile {
 		attr.Lease, attr.Flags = lease.Read, r.attr.Flags
 	}
-	return abi.Append(abi.Append(nil, abi.Leased{Attr: attr, Access: r.access(), StripeSize: 1 << 20}), r.route)
+	return abi.Append(abi.Append(nil, abi.Leased{Attr: attr, Access: r.access()}), r.route)
 }
 
 func (r *rig) answer(call *abi.Upcall) rigAnswer {

@@ -7,6 +7,7 @@ import (
 	"github.com/plaitfs/plait/client"
 	"github.com/plaitfs/plait/daemon/kdev/abi"
 	"github.com/plaitfs/plait/internal/layout"
+	"github.com/plaitfs/plait/internal/lease"
 	"github.com/plaitfs/plait/internal/lock"
 )
 
@@ -31,9 +32,9 @@ func ifSet[T any](call *abi.Upcall, flag uint32, value T) *T {
 	return &value
 }
 
-func attrOf(a client.Attr) abi.Attr {
+func attrOf(a client.Attr, session uint64) abi.Attr {
 	return abi.Attr{
-		Inode: a.Inode, Version: a.Version, Size: uint64(a.Size), Blocks: uint64(a.Blocks),
+		Inode: a.Inode, Version: a.Version, Session: session, Size: uint64(a.Size), Blocks: uint64(a.Blocks),
 		Atime: abi.TimeOf(a.Atime), Mtime: abi.TimeOf(a.Mtime), Ctime: abi.TimeOf(a.Ctime),
 		Mode: a.Mode, Links: a.Links, UID: a.UID, GID: a.GID, Device: a.Device,
 		TruncateGeneration: a.TruncateGeneration,
@@ -42,8 +43,11 @@ func attrOf(a client.Attr) abi.Attr {
 
 // leasedAttr describes a lease in use.
 func leasedAttr(use *client.Use) abi.Attr {
-	attr := attrOf(use.Attr)
-	if attr.Lease = use.Mode; use.Settled {
+	attr := attrOf(use.Attr, use.Session())
+	if attr.Lease = use.Mode; use.Mode == lease.Sole { // the deferring is the daemon's
+		attr.Lease = lease.Read
+	}
+	if use.Settled {
 		attr.Flags |= abi.AttrSettled
 	}
 	if use.Through {
@@ -59,7 +63,7 @@ func leasedAttr(use *client.Use) abi.Attr {
 func appendAccess(body []byte, a client.Access) []byte {
 	access := abi.Access{
 		Session: a.Session, Epoch: a.Epoch, Generation: a.Generation, TruncateGeneration: a.TruncateGeneration, Grant: a.Grant,
-		Width: uint32(len(a.Firsts)),
+		Width: uint32(len(a.Firsts)), StripeSize: a.StripeSize,
 	}
 	if a.Expires {
 		access.PlanMs = uint32(client.PlanLifetime.Milliseconds())
@@ -78,7 +82,7 @@ func appendAccess(body []byte, a client.Access) []byte {
 }
 
 func leasedBody(use *client.Use, access client.Access) []byte {
-	leased := abi.Leased{Attr: leasedAttr(use), StripeSize: access.StripeSize}
+	leased := abi.Leased{Attr: leasedAttr(use)}
 	if access.Queued {
 		leased.Queued = 1
 	}

@@ -1,6 +1,7 @@
 package kdev
 
 import (
+	"cmp"
 	"context"
 	"math"
 	"syscall"
@@ -24,11 +25,12 @@ func (s *server) perform(ctx context.Context, call *abi.Upcall) ([]byte, error) 
 			return nil
 		})
 	}
+	attrBody := s.attrBody()
 	switch call.Op {
 	case abi.OpLookup:
-		return s.attrBody(s.inodes.Lookup(ctx, call.Inode, call.Name))
+		return attrBody(s.inodes.Lookup(ctx, call.Inode, call.Name))
 	case abi.OpGetAttr:
-		return s.attrBody(s.inodes.GetAttr(ctx, call.Inode))
+		return attrBody(s.inodes.GetAttr(ctx, call.Inode))
 	case abi.OpReadlink:
 		target, err := s.inodes.Readlink(ctx, call.Inode)
 		return []byte(target), err
@@ -56,6 +58,14 @@ func (s *server) perform(ctx context.Context, call *abi.Upcall) ([]byte, error) 
 		return s.lock(ctx, call)
 	case abi.OpTurn:
 		return s.awaitTurn(ctx, call)
+	case abi.OpReadSmall:
+		bytes := make([]byte, min(call.Other, wire.MaxSmall-min(call.Offset, wire.MaxSmall)))
+		return bytes, s.inodes.ReadSmall(ctx, call.Inode, client.Range{Offset: int64(min(call.Offset, wire.MaxSmall)), Data: bytes})
+	case abi.OpWriteSmall:
+		if uint64(len(call.Text)) != call.Other {
+			return nil, cmp.Or(s.inodes.Unfold(ctx, call.Inode, call.Session), client.ErrUnfolded)
+		}
+		return nil, s.inodes.WriteSmall(ctx, call.Inode, call.Session, client.Range{Offset: int64(call.Offset), Data: []byte(call.Text)})
 	case abi.OpDial:
 		return nil, s.dialer.redial(ctx, slot{call.Server, call.Strand})
 	default:
@@ -64,15 +74,16 @@ func (s *server) perform(ctx context.Context, call *abi.Upcall) ([]byte, error) 
 }
 
 func (s *server) change(ctx context.Context, call *abi.Upcall) ([]byte, error) {
+	attrBody := s.attrBody()
 	switch call.Op {
 	case abi.OpSetAttr:
-		return s.attrBody(s.inodes.SetAttr(ctx, call.Inode, changeOf(call)))
+		return attrBody(s.inodes.SetAttr(ctx, call.Inode, changeOf(call)))
 	case abi.OpMake:
-		return s.attrBody(s.inodes.Make(ctx, call.Inode, call.Name, client.NewInode{
+		return attrBody(s.inodes.Make(ctx, call.Inode, call.Name, client.NewInode{
 			Mode: call.Mode, Umask: call.Umask, UID: call.UID, GID: call.GID, Device: call.Device, Target: call.Text, Nameless: call.Name == "",
 		}))
 	case abi.OpLink:
-		return s.attrBody(s.inodes.Link(ctx, call.Other, call.Inode, call.Name))
+		return attrBody(s.inodes.Link(ctx, call.Other, call.Inode, call.Name))
 	case abi.OpUnlink:
 		return nil, s.inodes.Unlink(ctx, call.Inode, call.Name)
 	case abi.OpRmdir:
@@ -82,15 +93,17 @@ func (s *server) change(ctx context.Context, call *abi.Upcall) ([]byte, error) {
 			FromDir: call.Inode, FromName: call.Name, ToDir: call.Other, ToName: call.Text, Flags: call.Flags, UID: call.UID, GID: call.GID,
 		})
 	case abi.OpSetXattr:
-		return s.attrBody(s.inodes.SetXattr(ctx, call.Inode, client.XattrChange{
+		return attrBody(s.inodes.SetXattr(ctx, call.Inode, client.XattrChange{
 			Name: call.Name, Value: []byte(call.Text), Flags: call.Mode,
 			Remove: call.Flags&abi.XattrRemove != 0, DropSetGID: call.Flags&abi.XattrDropSGID != 0,
 		}))
 	case abi.OpAllocate:
-		return s.attrBody(s.inodes.Allocate(ctx, call.Inode, call.Mode, int64(call.Offset), int64(call.Other)))
+		return attrBody(s.inodes.Allocate(ctx, call.Inode, call.Mode, int64(call.Offset), int64(call.Other)))
 	case abi.OpCommit:
-		s.inodes.NoteWrites(call.Inode, call.Generation, int64(call.Offset))
-		return s.attrBody(s.inodes.Commit(ctx, client.Commit{
+		if call.Generation != 0 {
+			s.inodes.NoteWrites(call.Inode, call.Generation, int64(call.Offset))
+		}
+		return attrBody(s.inodes.Commit(ctx, client.Commit{
 			Inode: call.Inode, Session: call.Session, TruncateGeneration: call.TruncateGeneration,
 			End: int64(call.Offset), Gaps: call.Flags&abi.CommitGaps != 0, Mtime: call.Mtime.Time(),
 		}))
@@ -100,6 +113,9 @@ func (s *server) change(ctx context.Context, call *abi.Upcall) ([]byte, error) {
 }
 
 func (s *server) sync(ctx context.Context, call *abi.Upcall) error {
+	if call.Handle == 0 {
+		return s.inodes.SyncDir(ctx, call.Inode)
+	}
 	file := s.handles.file(call.Handle)
 	if file == nil {
 		return syscall.EBADF
@@ -135,18 +151,21 @@ func (s *server) observeReads() {
 	}
 }
 
-// attrBody sends the lease along, if there is one to cache under.
-func (s *server) attrBody(attr client.Attr, err error) ([]byte, error) {
-	if err != nil {
-		return nil, err
-	}
-	if use := s.inodes.TryUse(attr.Inode); use != nil {
-		defer use.End()
-		if use.Mode.Caches() && use.Settled {
-			return abi.Append(nil, leasedAttr(use)), nil
+// attrBody comes before a call, and returns what encodes its result. That sends the lease along, if there is one to cache under.
+func (s *server) attrBody() func(client.Attr, error) ([]byte, error) {
+	session := s.session.Load()
+	return func(attr client.Attr, err error) ([]byte, error) {
+		if err != nil {
+			return nil, err
 		}
+		if use := s.inodes.TryUse(attr.Inode); use != nil {
+			defer use.End()
+			if use.Mode.Caches() && use.Settled {
+				return abi.Append(nil, leasedAttr(use)), nil
+			}
+		}
+		return abi.Append(nil, attrOf(attr, session)), nil
 	}
-	return abi.Append(nil, attrOf(attr)), nil
 }
 
 func (s *server) lease(ctx context.Context, call *abi.Upcall) (*client.Use, error) {

@@ -14,6 +14,7 @@ import (
 	"github.com/plaitfs/plait/client"
 	"github.com/plaitfs/plait/daemon"
 	"github.com/plaitfs/plait/daemon/kdev/abi"
+	"github.com/plaitfs/plait/internal/lease"
 	"github.com/plaitfs/plait/internal/rpc"
 )
 
@@ -31,6 +32,7 @@ type server struct {
 	upcalls daemon.Recorder
 
 	incarnation uint64
+	session     atomic.Uint64
 	observedAt  atomic.Pointer[time.Time]
 
 	serving   context.Context
@@ -138,7 +140,7 @@ func (s *server) answer(ctx context.Context, call *abi.Upcall, began time.Time) 
 
 // Recall implements client.Cache. The module deals with an eviction by itself, when it hears of the next session.
 func (s *server) Recall(ctx context.Context, r client.Recall) {
-	for backoff := (rpc.Backoff{}); !r.Lost; {
+	for backoff := (rpc.Backoff{}); !r.Lost && (r.Held != lease.Sole || r.Keep != lease.Read); {
 		err := s.device.Recall(r.Inode, r.Keep)
 		if err == nil || s.unmounted.Load() || backoff.Wait(ctx) != nil {
 			return
@@ -151,6 +153,7 @@ func (s *server) Recall(ctx context.Context, r client.Recall) {
 
 // Renewed implements client.Cache.
 func (s *server) Renewed(term client.Term) {
+	s.session.Store(term.Session)
 	err := s.device.Renew(abi.Term{Session: term.Session, Self: term.Self, Until: uint64(term.Until)})
 	if err != nil && !s.unmounted.Load() {
 		s.log.Error("cannot renew the leases of plait.ko", "error", err)

@@ -53,6 +53,7 @@ type standing struct {
 	heard    time.Duration // since boot
 	reached  string
 	hasState bool
+	short    bool
 }
 
 func (t *Term[Result]) standings(ctx context.Context) ([]standing, error) {
@@ -73,6 +74,7 @@ func (t *Term[Result]) standings(ctx context.Context) ([]standing, error) {
 			} else if g.host.up(s.Id) {
 				p := g.host.peers[s.Id]
 				s.Up, s.Full, s.heard, s.reached = true, p.full, p.heard, *cmp.Or(p.reached.Load(), &s.Address)
+				s.short = p.short
 			}
 			all = append(all, s)
 		}
@@ -96,8 +98,11 @@ func (t *Term[Result]) Members(ctx context.Context) (members []*pb.MetaMember, e
 	return members, err
 }
 
-// Full reports whether this member, or a voter that is up, is short of room.
+// Full reports whether this member, or a voter that is up, has no room left.
 func (t *Term[Result]) Full() bool { return t.group.config.full() || t.othersFull.Load() }
+
+// Short reports whether one of them has little.
+func (t *Term[Result]) Short() bool { return t.group.config.short() || t.othersShort.Load() }
 
 // change needs t.changing, and is not cut short by a caller, so that the next finds it applied.
 func (t *Term[Result]) change(kind raftpb.ConfChangeType, member *pb.MetaMember) error {
@@ -234,6 +239,7 @@ func (t *Term[Result]) tendOnce() {
 	defer t.changing.Unlock()
 	all, _ := t.standings(t.lifetime)
 	t.othersFull.Store(slices.ContainsFunc(all, func(s standing) bool { return s.Full && !s.Leader && !s.Learner }))
+	t.othersShort.Store(slices.ContainsFunc(all, func(s standing) bool { return s.short && !s.Learner }))
 	for _, s := range all {
 		switch {
 		case s.Leader || !s.Up:

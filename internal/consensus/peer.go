@@ -35,6 +35,7 @@ type peer struct {
 	// The rest belongs to the driver.
 	heard   time.Duration // since boot
 	full    bool
+	short   bool
 	pending []*pb.RaftMessage // of this round
 }
 
@@ -55,9 +56,12 @@ func (p *peer) post() bool {
 func (p *peer) envelope(messages ...*pb.RaftMessage) *pb.RaftEnvelope {
 	return &pb.RaftEnvelope{
 		Group: p.group, From: p.from, To: p.id,
-		Address: p.config.Address, Full: p.config.full(), Messages: messages,
+		Address: p.config.Address, Full: p.config.full(), Short: p.config.short(), Messages: messages,
 	}
 }
+
+// shortOfRoom is the room below which a member is short of it.
+const shortOfRoom = 64 << 20
 
 func (c *Config) room() int64 {
 	if c.Room == nil {
@@ -67,6 +71,8 @@ func (c *Config) room() int64 {
 }
 
 func (c *Config) full() bool { return c.room() < 0 }
+
+func (c *Config) short() bool { return c.room() < shortOfRoom }
 
 func (p *peer) run() {
 	var conn *rpc.Conn

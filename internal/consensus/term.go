@@ -19,14 +19,15 @@ const maxCommand = wire.MaxControl - 4<<10
 
 // Term is one stretch of a member's leadership. Nothing that is proposed through it enters the log in another.
 type Term[Result any] struct {
-	host       *Host[Result]
-	group      *group[Result]
-	number     uint64
-	lifetime   context.Context
-	end        context.CancelFunc
-	lease      atomic.Pointer[lease]
-	othersFull atomic.Bool
-	changing   sync.Mutex // Raft takes one change of members at a time
+	host        *Host[Result]
+	group       *group[Result]
+	number      uint64
+	lifetime    context.Context
+	end         context.CancelFunc
+	lease       atomic.Pointer[lease]
+	othersFull  atomic.Bool
+	othersShort atomic.Bool
+	changing    sync.Mutex // Raft takes one change of members at a time
 
 	// The rest belongs to the driver.
 	announced bool

@@ -86,7 +86,7 @@ func (h *Host[Result]) deliver(envelope *pb.RaftEnvelope, messages []*raftpb.Mes
 		return nil
 	}
 	from := h.peer(envelope.From)
-	from.heard, from.full = uptime.Now(), envelope.Full
+	from.heard, from.full, from.short = uptime.Now(), envelope.Full, envelope.Short
 	from.announced.Store(&envelope.Address)
 	for i, message := range messages {
 		if shard := envelope.Messages[i].Shard; uint64(shard) < uint64(len(h.groups)) { // else it is new, and Raft will try again

@@ -48,7 +48,8 @@ enum plait_op {
 				 * generation: plait_attr
 				 */
 	PLAIT_OP_SYNC,		/* inode, handle, offset (its size), generation (of the oldest write
-				 * since the last), other (the incarnation that was told of it)
+				 * since the last), other (the incarnation that was told of it). Without a
+				 * handle, the inode is a directory
 				 */
 	PLAIT_OP_LOCK,		/* text (a plait_lock): each plait_lock of the mount on that file */
 	PLAIT_OP_TESTLOCK,	/* text: the plait_lock that is in the way, or an unlocked one */
@@ -57,6 +58,8 @@ enum plait_op {
 	PLAIT_OP_TURN,		/* handle, offset (the bytes to write); answered when its job may:
 				 * a __u32, the milliseconds for which it need not ask again
 				 */
+	PLAIT_OP_READ_SMALL,	/* inode, offset, other (the length): leading bytes; or EREMOTE */
+	PLAIT_OP_WRITE_SMALL,	/* inode, session, offset, other, text (if that fits); or EREMOTE */
 	PLAIT_OP_RELEASE,	/* handle; follows every open, even a failed one; takes no reply */
 	PLAIT_OP_CANCEL,	/* other (the id of an upcall that nobody awaits); takes no reply */
 
@@ -139,7 +142,8 @@ struct plait_reply {
 
 struct plait_attr {
 	__u64 inode;
-	__u64 version;		/* grows with each change */
+	__u64 version;		/* grows with each change, within a session */
+	__u64 session;		/* of the cache that it comes from, or an earlier one */
 	__u64 size;
 	__u64 blocks;		/* of 512 bytes */
 	struct plait_time atime;
@@ -162,8 +166,10 @@ struct plait_access {
 	__u32 generation;
 	__u32 truncate_generation;
 	__u8 grant[32];
-	__u32 width;
+	__u32 width;		/* 0 for a small file, whose bytes the daemon moves */
+	__u32 stripe_size;
 	__u32 plan_ms;		/* for how long to follow the routes of reads; 0 for ever */
+	__u32 zero;
 };
 
 /*
@@ -179,8 +185,8 @@ struct plait_route {
 /* The daemon recalls this lease only after it has written the reply. */
 struct plait_leased {
 	struct plait_attr attr;
-	__u32 stripe_size;
 	__u32 queued;		/* the file is a job's, which writes in its turn */
+	__u32 zero;
 	struct plait_access access;
 };
 

@@ -39,16 +39,24 @@ func (s *Server) leases(ctx context.Context, r *pb.LeasesRequest) (*pb.LeasesRep
 	inodes := slices.DeleteFunc(r.Inodes, func(inode uint64) bool { return !s.owns(inode) || (need == lease.NeedOwn && wire.Slot(inode) != 0) })
 	patient, cancel := context.WithTimeout(ctx, aheadPatience)
 	defer cancel()
-	waiting, later := s.sessions.Foresee(r.Caller, inodes, need, time.Now())
-	for later != nil && await(patient, later) == nil {
-		waiting, later = s.sessions.Foresee(r.Caller, waiting, need, time.Now())
-	}
+	s.makeWay(patient, r.Caller, inodes, need)
 	for bytes := 0; len(inodes) > 0 && bytes < aheadBytes; inodes = inodes[1:] {
 		if leased := s.tryOffer(r.Caller, inodes[0], need); leased != nil {
 			reply.Leased, bytes = append(reply.Leased, leased), bytes+proto.Size(leased)
 		}
 	}
 	return reply, nil
+}
+
+// makeWay recalls all that is in the way of those leases at once, and waits for it until ctx ends.
+func (s *Server) makeWay(ctx context.Context, caller *pb.Caller, inodes []uint64, need lease.Need) {
+	for waiting, _ := s.sessions.Foresee(caller, inodes, need, time.Now()); len(waiting) > 0; {
+		if _, later := s.sessions.Foresee(caller, waiting[:1], need, time.Now()); later == nil {
+			waiting = waiting[1:]
+		} else if await(ctx, later) != nil {
+			return
+		}
+	}
 }
 
 // rivalry knows who has lately changed which directories and files. Where several do, they are faster side by side than

@@ -25,6 +25,9 @@ func (b *backups) read(ctx context.Context, r *pb.MetaBackupRequest) (*pb.MetaBa
 	defer b.mu.Unlock()
 	id := r.Backup
 	if id == 0 {
+		if err := b.server.collectEverywhere(ctx); err != nil {
+			return nil, err
+		}
 		instant, _, err := b.server.instant(ctx)
 		if err != nil {
 			return nil, err

@@ -3,12 +3,15 @@ package meta
 import (
 	"context"
 	"syscall"
+	"time"
 
 	"github.com/plaitfs/plait/internal/lease"
 	"github.com/plaitfs/plait/internal/wire"
 	"github.com/plaitfs/plait/internal/wire/pb"
 	"github.com/plaitfs/plait/server/record"
 )
+
+const collectPatience = 2 * time.Second
 
 // journal logs deferred changes. Like a commit it passes no inode's gate and waits for no snapshot: it may be what a recall waits
 // for, and its session has held all that it touches since the changes were made. So a session's heir may send it unattached.
@@ -46,10 +49,23 @@ func (s *Server) journal(ctx context.Context, r *pb.Journal) (*pb.Allowance, err
 	return s.allowance(), err
 }
 
-// allowance stops clients from deferring what a full disk would refuse.
+// allowance stops clients from deferring well before a disk is full, since what they have deferred cannot be refused.
 func (s *Server) allowance() *pb.Allowance {
-	if s.group.Full() {
+	if s.group.Short() {
 		return &pb.Allowance{}
 	}
 	return &pb.Allowance{Defer: s.nodes.Any(), Spread: s.shardCount() > 1, SmallLimit: s.settings().GetSmallLimit()}
+}
+
+// collectDeferred has the changes that returned before it logged, but for those of a client that is slow to answer.
+func (s *Server) collectDeferred(ctx context.Context) {
+	ctx, cancel := context.WithTimeout(ctx, collectPatience)
+	defer cancel()
+	s.makeWay(ctx, nil, s.sessions.Owned(), lease.NeedRead)
+}
+
+// collectEverywhere comes before the metadata is read as a whole.
+func (s *Server) collectEverywhere(ctx context.Context) error {
+	_, err := s.everywhere(ctx, &record.Errand{Kind: &record.Errand_Collect{Collect: true}})
+	return err
 }

@@ -104,6 +104,8 @@ func (s *Server) errand(ctx context.Context, errand *record.Errand) (_ *record.N
 		answer, err = s.countSoleCopies(kind.CountSole)
 	case *record.Errand_Pause:
 		answer, err = s.setPause(ctx, kind.Pause)
+	case *record.Errand_Collect:
+		s.collectDeferred(ctx)
 	default:
 		err = syscall.EOPNOTSUPP
 	}

@@ -158,7 +158,10 @@ func (p *purger) round() error {
 	return view.Err()
 }
 
-func (s *Server) diff(_ context.Context, r *pb.DiffRequest) (*pb.DiffReply, error) {
+func (s *Server) diff(ctx context.Context, r *pb.DiffRequest) (*pb.DiffReply, error) {
+	if r.From == 0 && min(r.Before, r.After) == 0 {
+		s.collectDeferred(ctx)
+	}
 	snapshot := s.db.NewSnapshot()
 	whole := namespace.NewWhole(snapshot, s.shardCount())
 	var reply *pb.DiffReply

@@ -363,6 +363,7 @@ type Errand struct {
 	//	*Errand_Forgo
 	//	*Errand_CountSole
 	//	*Errand_Pause
+	//	*Errand_Collect
 	Kind          isErrand_Kind `protobuf_oneof:"kind"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -432,6 +433,15 @@ func (x *Errand) GetPause() bool {
 	return false
 }
 
+func (x *Errand) GetCollect() bool {
+	if x != nil {
+		if x, ok := x.Kind.(*Errand_Collect); ok {
+			return x.Collect
+		}
+	}
+	return false
+}
+
 type isErrand_Kind interface {
 	isErrand_Kind()
 }
@@ -448,11 +458,17 @@ type Errand_Pause struct {
 	Pause bool `protobuf:"varint,3,opt,name=pause,proto3,oneof"` // log nothing for a moment, or go on; either returns the shard's clock
 }
 
+type Errand_Collect struct {
+	Collect bool `protobuf:"varint,4,opt,name=collect,proto3,oneof"` // the changes that clients have deferred
+}
+
 func (*Errand_Forgo) isErrand_Kind() {}
 
 func (*Errand_CountSole) isErrand_Kind() {}
 
 func (*Errand_Pause) isErrand_Kind() {}
+
+func (*Errand_Collect) isErrand_Kind() {}
 
 type Number struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
@@ -642,12 +658,13 @@ const file_server_record_shards_proto_rawDesc = "" +
 	"\aservers\x18\x02 \x03(\v2&.plait.record.v1.Censuses.ServersEntryR\aservers\x1aL\n" +
 	"\fServersEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\rR\x03key\x12&\n" +
-	"\x05value\x18\x02 \x01(\v2\x10.plait.v1.CensusR\x05value:\x028\x01\"a\n" +
+	"\x05value\x18\x02 \x01(\v2\x10.plait.v1.CensusR\x05value:\x028\x01\"}\n" +
 	"\x06Errand\x12\x16\n" +
 	"\x05forgo\x18\x01 \x01(\rH\x00R\x05forgo\x12\x1f\n" +
 	"\n" +
 	"count_sole\x18\x02 \x01(\rH\x00R\tcountSole\x12\x16\n" +
-	"\x05pause\x18\x03 \x01(\bH\x00R\x05pauseB\x06\n" +
+	"\x05pause\x18\x03 \x01(\bH\x00R\x05pause\x12\x1a\n" +
+	"\acollect\x18\x04 \x01(\bH\x00R\acollectB\x06\n" +
 	"\x04kind\"\x1e\n" +
 	"\x06Number\x12\x14\n" +
 	"\x05value\x18\x01 \x01(\x04R\x05value\"W\n" +
@@ -715,6 +732,7 @@ func file_server_record_shards_proto_init() {
 		(*Errand_Forgo)(nil),
 		(*Errand_CountSole)(nil),
 		(*Errand_Pause)(nil),
+		(*Errand_Collect)(nil),
 	}
 	type x struct{}
 	out := protoimpl.TypeBuilder{

@@ -147,6 +147,9 @@ func writeLayout(p *page, path string, l client.Layout) {
 		copies = "1 copy"
 	}
 	p.line("%s: stripe size %s, width %d, %s", path, settings.FormatSize(uint64(l.StripeSize)), l.Width, copies)
+	if l.Small {
+		p.line("  that is for when it grows: it is small, and the metadata servers keep its bytes with its inode")
+	}
 	if l.Pin != nil {
 		p.line("  on shard %d; all that is made in it goes to shard %d", l.Shard, *l.Pin)
 	} else if l.Shard != 0 {

@@ -86,6 +86,10 @@ func writeStats(p *page, mounted daemon.Mounted, stats daemon.Stats) {
 		return
 	}
 	p.line("Requests to the metadata server: %d", stats.MetadataRequests)
+	p.line("Deferred changes: %d, sent in %d batches; %d waiting", stats.Journal.Deferred, stats.Journal.Batches, stats.Journal.Waiting)
+	if stats.Journal.Lost > 0 {
+		p.line("Changes lost to evictions: up to %d; see `plait journal %s`", stats.Journal.Lost, stats.Journal.SetAside)
+	}
 	p.line("File data in upcalls: %s", size(stats.UpcallDataBytes))
 	if stats.FrontEnd == fuseFrontEnd {
 		writeOps(p, "CALL AND UPCALL", stats.Calls)

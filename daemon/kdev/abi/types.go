@@ -49,6 +49,8 @@ const (
 	OpAwaitLock
 	OpDial
 	OpTurn
+	OpReadSmall
+	OpWriteSmall
 	OpRelease
 	OpCancel
 	OpRead
@@ -64,6 +66,7 @@ var opNames = [OpLimit]string{
 	OpStatFS: "statfs", OpOpen: "open", OpRefresh: "refresh", OpCommit: "commit", OpSync: "sync", OpDial: "dial", OpTurn: "turn",
 	OpGetXattr: "getxattr", OpListXattr: "listxattr", OpSetXattr: "setxattr", OpAllocate: "allocate", OpSeek: "seek",
 	OpLease: "lease", OpLock: "lock", OpTestLock: "testlock", OpAwaitLock: "awaitlock",
+	OpReadSmall: "readsmall", OpWriteSmall: "writesmall",
 	OpRelease: "release", OpCancel: "cancel", OpRead: "read", OpWrite: "write", OpFlush: "flush", OpFsync: "fsync",
 }
 
@@ -146,7 +149,8 @@ type Reply struct {
 
 // Attr is struct plait_attr.
 type Attr struct {
-	Inode, Version, Size, Blocks  uint64
+	Inode, Version, Session       uint64
+	Size, Blocks                  uint64
 	Atime, Mtime, Ctime           Time
 	Mode, Links, UID, GID, Device uint32
 	TruncateGeneration            uint32
@@ -159,7 +163,8 @@ type Access struct {
 	Session, Epoch                 uint64
 	Generation, TruncateGeneration uint32
 	Grant                          [32]byte
-	Width, PlanMs                  uint32
+	Width, StripeSize, PlanMs      uint32
+	_                              uint32
 }
 
 // Route is struct plait_route.
@@ -171,10 +176,10 @@ type Route struct {
 
 // Leased is struct plait_leased.
 type Leased struct {
-	Attr       Attr
-	StripeSize uint32
-	Queued     uint32
-	Access     Access
+	Attr   Attr
+	Queued uint32
+	_      uint32
+	Access Access
 }
 
 // Dirent is struct plait_dirent.

@@ -427,6 +427,7 @@ type RaftEnvelope struct {
 	Address       string                 `protobuf:"bytes,5,opt,name=address,proto3" json:"address,omitempty"` // of the sender, if it knows
 	Full          bool                   `protobuf:"varint,6,opt,name=full,proto3" json:"full,omitempty"`
 	Messages      []*RaftMessage         `protobuf:"bytes,7,rep,name=messages,proto3" json:"messages,omitempty"`
+	Short         bool                   `protobuf:"varint,8,opt,name=short,proto3" json:"short,omitempty"` // of room, though not full yet
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -501,6 +502,13 @@ func (x *RaftEnvelope) GetMessages() []*RaftMessage {
 		return x.Messages
 	}
 	return nil
+}
+
+func (x *RaftEnvelope) GetShort() bool {
+	if x != nil {
+		return x.Short
+	}
+	return false
 }
 
 type RaftMessage struct {
@@ -830,14 +838,15 @@ const file_internal_wire_pb_members_proto_rawDesc = "" +
 	"\x05group\x18\x02 \x01(\x06R\x05group\x12\x12\n" +
 	"\x04name\x18\x03 \x01(\tR\x04name\x12,\n" +
 	"\x06roster\x18\x04 \x01(\v2\x14.plait.v1.MetaRosterR\x06roster\x12\x14\n" +
-	"\x05leads\x18\x05 \x03(\x04R\x05leads\"\xa9\x01\n" +
+	"\x05leads\x18\x05 \x03(\x04R\x05leads\"\xbf\x01\n" +
 	"\fRaftEnvelope\x12\x14\n" +
 	"\x05group\x18\x02 \x01(\x06R\x05group\x12\x12\n" +
 	"\x04from\x18\x03 \x01(\x06R\x04from\x12\x0e\n" +
 	"\x02to\x18\x04 \x01(\x06R\x02to\x12\x18\n" +
 	"\aaddress\x18\x05 \x01(\tR\aaddress\x12\x12\n" +
 	"\x04full\x18\x06 \x01(\bR\x04full\x121\n" +
-	"\bmessages\x18\a \x03(\v2\x15.plait.v1.RaftMessageR\bmessages\"7\n" +
+	"\bmessages\x18\a \x03(\v2\x15.plait.v1.RaftMessageR\bmessages\x12\x14\n" +
+	"\x05short\x18\b \x01(\bR\x05short\"7\n" +
 	"\vRaftMessage\x12\x14\n" +
 	"\x05shard\x18\x01 \x01(\rR\x05shard\x12\x12\n" +
 	"\x04body\x18\x02 \x01(\fR\x04body\"6\n" +

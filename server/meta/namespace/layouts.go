@@ -122,9 +122,6 @@ func (t *txn) setStriping(change *pb.SetStriping) (*pb.Inode, error) {
 	if !posix.IsDir(inode) && !posix.IsRegular(inode) {
 		return nil, wire.Errorf(syscall.EINVAL, "only files and directories have a layout")
 	}
-	if inode.Small {
-		return nil, errSmall
-	}
 	wanted := StripingOf(inode)
 	proto.Merge(wanted, change.Striping)
 	if wanted.Pin == wire.Unpin {
@@ -146,6 +143,8 @@ func (t *txn) setStriping(change *pb.SetStriping) (*pb.Inode, error) {
 		inode.Striping = wanted
 	case wanted.Pin != 0:
 		return nil, wire.Errorf(syscall.ENOTDIR, "a file stays on its shard: pin a directory, and copy the file there")
+	case inode.Layout == nil: // it is small
+		inode.Striping = wanted
 	case !reshapes:
 		next := proto.CloneOf(inode.Layout)
 		if next.Copies, next.Lazy = wanted.Copies, wanted.Mode == pb.Striping_LAZY; !next.Lazy {

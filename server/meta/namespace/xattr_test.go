@@ -2,7 +2,7 @@ package namespace
 
 import (
 	"bytes"
-	"errors"
+	"encoding/binary"
 	"fmt"
 	"os"
 	"path/filepath"
@@ -20,6 +20,27 @@ import (
 	"github.com/plaitfs/plait/internal/wire/pb"
 )
 
+// Linux's format of an ACL, as the test's local twin takes it.
+const (
+	accessACLName, capabilityName          = "system.posix_acl_access", "security.capability"
+	aclHeaderSize, aclNoID, permissionBits = 4, 1<<32 - 1, 0o7777
+
+	tagOwner, tagUser, tagOwningGroup, tagGroup, tagMask, tagOther = 1, 2, 4, 8, 16, 32
+)
+
+type (
+	aclEntry struct {
+		tag, rights uint16
+		id          uint32
+	}
+	acl []aclEntry
+)
+
+func (a acl) encode() []byte {
+	value, _ := binary.Append([]byte{2, 0, 0, 0}, binary.LittleEndian, a)
+	return value
+}
+
 var sharedACL = acl{{tagOwner, 7, aclNoID}, {tagUser, 6, 42}, {tagOwningGroup, 5, aclNoID}, {tagMask, 7, aclNoID}, {tagOther, 4, aclNoID}}
 
 func settingXattr(change *pb.SetXattr) *pb.Change {
@@ -28,7 +49,7 @@ func settingXattr(change *pb.SetXattr) *pb.Change {
 
 func (s *testShard) xattr(number uint64, name string) []byte {
 	inode, _ := s.Inode(number)
-	if index, found := findXattr(inode, name); found {
+	if index := slices.IndexFunc(inode.Xattrs, func(x *pb.Xattr) bool { return string(x.Name) == name }); index >= 0 {
 		return inode.Xattrs[index].Value
 	}
 	return nil
@@ -180,24 +201,4 @@ func TestPrivilegesAreDroppedWhenTheClientSaysSo(t *testing.T) {
 	if got := s.must(settingXattr(change)).Mode & permissionBits; got != 0o4774 {
 		t.Errorf("an outsider's ACL left the mode %o", got)
 	}
-}
-
-func FuzzAValidACLIsStableAndShowsAMode(f *testing.F) {
-	f.Add(sharedACL.encode(), uint32(0o640))
-	f.Add(acl{sharedACL[0], sharedACL[2], sharedACL[4]}.encode(), uint32(0))
-	f.Add([]byte{1, 0, 0, 0}, uint32(0))
-	f.Fuzz(func(t *testing.T, value []byte, mode uint32) {
-		entries, err := parseACL(value)
-		if err != nil && !errors.Is(err, syscall.EINVAL) && !errors.Is(err, syscall.EOPNOTSUPP) {
-			t.Fatal(err)
-		}
-		if !entries.valid() {
-			return
-		}
-		entries.setMode(mode)
-		again, err := parseACL(entries.encode())
-		if err != nil || !slices.Equal(again, entries) || !again.valid() || again.mode() != mode&0o777 || len(entries.encode()) != len(value) {
-			t.Fatalf("%v became %v, %v", entries, again, err)
-		}
-	})
 }

@@ -209,6 +209,20 @@ func (t *Table) Foresee(caller *pb.Caller, inodes []uint64, need lease.Need, now
 	return waiting, later
 }
 
+// Owned returns the inodes whose holders may have deferred changes.
+func (t *Table) Owned() (inodes []uint64) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	for _, found := range t.byID {
+		for inode, held := range found.writing {
+			if held.mode.Owns() {
+				inodes = append(inodes, inode)
+			}
+		}
+	}
+	return inodes
+}
+
 // Bestow records the lease that a session has had on an inode since it made that in its cache.
 func (t *Table) Bestow(id, inode, serial uint64, mode lease.Mode) {
 	t.mu.Lock()
