@@ -172,10 +172,8 @@ func (s *session) adopt(d *draft, serial uint64) {
 				e.grant = &grant{small: true, layout: &pb.Layout{}, Access: wire.Access{Session: s.id, Inode: e.number}}
 			}
 		}
-		if e.inode, e.dir.page, e.deferred = inode, nil, serial; e.foreseen {
-			e.foreseen = false
-			s.changing.earn()
-		}
+		e.inode, e.dir.page, e.deferred = inode, nil, serial
+		s.hit(&s.changing, e)
 		for _, f := range s.flights {
 			f.outdate(e.number, inode.Attr.Version)
 		}

@@ -154,7 +154,11 @@ func (n *Inodes) Covers(dir uint64, name string, inode uint64) bool {
 		return false
 	}
 	found, known := parent.find(name)
-	return known && found == inode
+	if !known || found != inode {
+		return false
+	}
+	e.foundIn = dir
+	return true
 }
 
 // ReadDir returns up to limit entries, and at most 1,024, from a position on. Position 0 is the start, with "." and
@@ -176,28 +180,32 @@ func (n *Inodes) ReadDir(ctx context.Context, dir, position uint64, limit int) (
 	return slices.Clone(entries[:min(max(limit, 1), len(entries))]), nil
 }
 
-// list fetches a page, and notes its names.
+// list fetches a page.
 func (s *session) list(ctx context.Context, dir, position uint64) (listed *page, err error) {
 	_, err = ask(ctx, s, &query[pb.ReadDirRequest, pb.ReadDirReply]{
 		method: wire.ReadDir, inode: dir,
 		build: func(caller *pb.Caller) *pb.ReadDirRequest {
 			return &pb.ReadDirRequest{Caller: caller, Dir: dir, Position: position, Limit: wire.MaxReadDir}
 		},
-		take: func(f *flight, reply *pb.ReadDirReply) {
-			listed = &page{position, make([]DirEntry, len(reply.Entries)), reply.End}
-			e, _ := s.install(f, reply.Dir)
-			for i, sent := range reply.Entries {
-				name := string(sent.Name)
-				listed.entries[i] = DirEntry{Name: name, Next: sent.Next, Inode: sent.Inode, Type: sent.Type}
-				if e != nil && name != "." && name != ".." {
-					e.dir.note(name, sent.Inode)
-				}
-			}
-			if e != nil {
-				e.dir.page = listed
-				s.held.tidy(e)
-			}
-		},
+		take: func(f *flight, reply *pb.ReadDirReply) { listed, _ = s.takeListing(f, position, reply) },
 	})
 	return listed, err
+}
+
+// takeListing needs s.mu. It returns the directory's entry too, if the page is up to date.
+func (s *session) takeListing(f *flight, position uint64, reply *pb.ReadDirReply) (*page, *entry) {
+	listed := &page{position, make([]DirEntry, len(reply.Entries)), reply.End}
+	e, _ := s.install(f, reply.Dir)
+	for i, sent := range reply.Entries {
+		name := string(sent.Name)
+		listed.entries[i] = DirEntry{Name: name, Next: sent.Next, Inode: sent.Inode, Type: sent.Type}
+		if e != nil && name != "." && name != ".." {
+			e.dir.note(name, sent.Inode)
+		}
+	}
+	if e != nil {
+		e.dir.page = listed
+		s.held.tidy(e)
+	}
+	return listed, e
 }

@@ -183,6 +183,9 @@ func (s *session) describe(ctx context.Context, number uint64, need lease.Need) 
 	defer s.held.unpin(e)
 	for inode == nil && err == nil {
 		if e.meets(need) && e.changing == 0 && s.live() {
+			if e.mode == lease.Read {
+				s.hit(&s.looking, e)
+			}
 			return e.inode, e.view(e.inode.Attr), nil
 		}
 		buffered := e.mode == lease.Alone

@@ -77,6 +77,7 @@ func newSession(c *Client, key *keys.Key) *session {
 		flights: map[uint64]*flight{}, waiting: map[uint64]bool{}, held: newHoldings(),
 		locks: map[uint64]lock.Set{}, lockTurns: map[lockKey]*lockTurn{},
 		client: c, journalPrefix: c.config.Journal, dirSync: c.config.DirSync, refused: map[uint64]bool{},
+		looking: run{need: lease.NeedAttr}, changing: run{need: lease.NeedOwn},
 		backlog: backlog{work: make(chan struct{}, 1), unanswered: map[uint64]int64{}},
 	}
 	s.link = s.newAttachment(0).link

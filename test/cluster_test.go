@@ -21,6 +21,8 @@ import (
 var (
 	ioNodes  = []string{"io1", "io2", "io3"}
 	allNodes = append([]string{"meta1"}, ioNodes...)
+	// noSmallFiles is for the tests of I/O servers that write only a few bytes.
+	noSmallFiles = []string{"--set", "small_limit=0"}
 )
 
 // watchdog ends the current workspace's test if it hangs. Tests do not run side by side.

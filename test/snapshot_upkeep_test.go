@@ -116,7 +116,7 @@ func TestServersScrubAndCheckWhatOnlySnapshotsHave(t *testing.T) {
 }
 
 func TestServersDropTheSnapshotsOfABackupThatWereDeletedSince(t *testing.T) {
-	c := newCluster(t)
+	c := newCluster(t, noSmallFiles...)
 	backup, dir := filepath.Join(c.root, "backup"), filepath.Join(c.state, "meta1")
 	for seed, name := range []string{"kept", "deleted"} {
 		writeNoise(t, c.dir+"/file", uint64(seed), 2*mib)
@@ -159,7 +159,10 @@ func TestServersNameASilentClientInASnapshotsWayAndOutlastIt(t *testing.T) {
 	c := newCluster(t, "--client-timeout", "4s")
 	for what, use := range map[string]func(dir string){
 		"has yet to forget": func(dir string) { names(t, dir+"/.snapshots") },
-		"have yet to reach": func(dir string) { writeText(t, dir+"/file", "text") },
+		"have yet to reach": func(dir string) {
+			writeText(t, dir+"/file", "text")
+			must(t, openFile(t, dir, os.O_RDONLY).Sync())
+		},
 	} {
 		dir := c.mount(t)
 		use(dir)

@@ -76,7 +76,7 @@ func (s *stage) build(t *testing.T, options ...string) {
 
 func newStage(t *testing.T, servers int) *stage {
 	s := &stage{steps: t.TempDir()}
-	s.build(t, "--meta", "3", "--shards", "3", "--io", "1")
+	s.build(t, append([]string{"--meta", "3", "--shards", "3", "--io", "1"}, noSmallFiles...)...)
 	for i := 2; i <= servers; i++ { // a statfs asks one server for each disk
 		dir := filepath.Join(s.state, fmt.Sprint("io", i))
 		mountSmallDisk(t, dir, filepath.Join(s.root, fmt.Sprint("io", i, ".img")))

@@ -110,8 +110,8 @@ func (c *cache) offer(attr client.Attr, life time.Duration, reader uint32) (_ cl
 	}
 	if leased = use != nil && use.Settled && use.Mode.Caches(); leased {
 		attr = use.Attr
-	} else {
-		life = 0
+	} else if life = 0; attr.Mode == 0 { // the caller has none of its own
+		return attr, 0, false
 	}
 	c.mu.Lock()
 	defer c.mu.Unlock()

@@ -4,9 +4,12 @@ import (
 	"bytes"
 	"context"
 	"fmt"
+	"maps"
 	"os"
 	"regexp"
+	"slices"
 	"strconv"
+	"sync"
 	"time"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
@@ -16,29 +19,66 @@ import (
 )
 
 const (
-	// A call that takes this long has its caller looked at, and again as often.
+	// A call that takes long has its caller looked at this often.
 	watchInterval = 100 * time.Millisecond
 	// No signal reaches a process that is closing its files on the way out, so its wait has a limit.
 	// Its writes go on in the background.
 	exitPatience = 30 * time.Second
 )
 
+// running is the calls that are being served.
+type running struct {
+	sync.Mutex
+	calls map[*runningCall]bool
+	watch *time.Timer // nil while nothing is watched
+}
+
+type runningCall struct {
+	thread uint32
+	start  time.Time
+	cancel context.CancelFunc
+}
+
 // call serves one request of a thread, and counts it.
 func (fs *fileSystem) call(op string, thread uint32, serve func(context.Context) error) fuse.Status {
-	start := time.Now()
 	ctx, cancel := fs.limit()
-	defer cancel()
-	defer time.AfterFunc(watchInterval, func() {
-		for ctx.Err() == nil {
-			if state := stateOf(thread); state == killed || (state == exiting && time.Since(start) > exitPatience) || fs.aborted() {
-				cancel()
-			}
-			time.Sleep(watchInterval)
-		}
-	}).Stop()
+	call, r := &runningCall{thread, time.Now(), cancel}, &fs.running
+	r.Lock()
+	if r.calls[call] = true; r.watch == nil { // a timer for each call would cost as much as most calls do
+		r.watch = time.AfterFunc(watchInterval, fs.watchCalls)
+	}
+	r.Unlock()
+	defer func() {
+		r.Lock()
+		delete(r.calls, call)
+		r.Unlock()
+		cancel()
+	}()
 	err := serve(ctx)
-	fs.calls.Record(op, start, err != nil)
+	fs.calls.Record(op, call.start, err != nil)
 	return fuse.Status(client.Errno(err))
+}
+
+// watchCalls gives up those whose callers are dying.
+func (fs *fileSystem) watchCalls() {
+	r := &fs.running
+	r.Lock()
+	calls := slices.Collect(maps.Keys(r.calls))
+	r.Unlock()
+	for _, call := range calls {
+		if took := time.Since(call.start); took > watchInterval/2 {
+			if state := stateOf(call.thread); state == killed || (state == exiting && took > exitPatience) || fs.aborted() {
+				call.cancel()
+			}
+		}
+	}
+	r.Lock()
+	defer r.Unlock()
+	if len(r.calls) == 0 {
+		r.watch = nil
+	} else {
+		r.watch.Reset(watchInterval)
+	}
 }
 
 func (fs *fileSystem) limit() (context.Context, context.CancelFunc) {

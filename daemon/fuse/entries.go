@@ -27,13 +27,15 @@ type names struct {
 }
 
 // offerName returns for how long the kernel may keep a name that stood for an inode just now.
-func (c *cache) offerName(dir uint64, name string, inode uint64) time.Duration {
+func (c *cache) offerName(dir uint64, name string, inode uint64, lookedUp bool) time.Duration {
 	c.mu.Lock()
 	now, n := time.Now(), &c.names
 	if since := now.Sub(n.rushAt); since > nameWait {
 		n.rushAt, n.lookups, n.rush = now, 0, n.rush && n.lookups > 1 && since < 2*nameWait
 	}
-	n.lookups++
+	if lookedUp {
+		n.lookups++
+	}
 	n.rush = n.rush || n.lookups > rushLookups
 	n.contended.age(now, contendedFor)
 	_, dirContended := n.contended.get(dir)

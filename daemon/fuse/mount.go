@@ -43,6 +43,7 @@ type fileSystem struct {
 	files     sync.Map // *handle, by number
 	lastFile  atomic.Uint64
 	calls     daemon.Recorder
+	running   running
 	dataBytes atomic.Uint64
 }
 
@@ -56,6 +57,7 @@ func Mount(ctx context.Context, c *client.Client, m daemon.Mount) (daemon.FrontE
 	}
 	fs := &fileSystem{RawFileSystem: fuse.NewDefaultRawFileSystem(), client: c, inodes: c.Inodes(), unmounted: make(chan struct{})}
 	fs.cache, fs.timeout = newCache(fs.inodes), m.Timeout
+	fs.running.calls = map[*runningCall]bool{}
 	var err error
 	if fs.server, err = fuse.NewServer(fs, m.Dir, options(m)); err != nil {
 		return nil, fmt.Errorf("cannot mount %s through FUSE (%s): a user who is not root needs fusermount3, and must own the directory",
@@ -79,10 +81,10 @@ func options(m daemon.Mount) *fuse.MountOptions {
 		Name: "plait", FsName: m.Source, Options: []string{"default_permissions"}, AllowOther: root,
 		DirectMountStrict: root, DirectMountFlags: m.Flags | unix.MS_MGC_VAL, // go-fuse takes 0 for its defaults
 		MaxWrite: maxRequest, MaxBackground: maxBackground, CongestionThreshold: maxBackground,
-		DisableSplice: true, DisableReadDirPlus: true,
-		EnableLocks: true, EnableAcl: true, EnableSymlinkCaching: true, ExplicitDataCacheControl: true,
+		DisableSplice: true,
+		EnableLocks:   true, EnableAcl: true, EnableSymlinkCaching: true, ExplicitDataCacheControl: true,
 		ExtraCapabilities: fuse.CAP_ASYNC_DIO | fuse.CAP_DONT_MASK | fuse.CAP_HANDLE_KILLPRIV_V2 | fuse.CAP_SETXATTR_EXT |
-			fuse.CAP_DIRECT_IO_ALLOW_MMAP,
+			fuse.CAP_DIRECT_IO_ALLOW_MMAP | fuse.CAP_READDIRPLUS_AUTO,
 		DisabledCapabilities: fuse.CAP_PASSTHROUGH,
 		Logger:               slog.NewLogLogger(m.Log.Handler(), slog.LevelWarn),
 	}

@@ -10,8 +10,8 @@ import (
 	"github.com/plaitfs/plait/client"
 )
 
-// minDirentSize is what an entry with a short name takes in a reply.
-const minDirentSize = 32
+// What an entry with a short name takes in a reply, without its attributes and with them.
+const minDirentSize, minDirentPlusSize = 32, 160
 
 // inode converts a node id. The kernel knows the root as node 1, whichever directory is mounted.
 func (fs *fileSystem) inode(node uint64) uint64 {
@@ -41,7 +41,7 @@ func (fs *fileSystem) Lookup(_ <-chan struct{}, h *fuse.InHeader, name string, o
 	dir := fs.inode(h.NodeId)
 	status := fs.entry("lookup", h, out, entryAttrLife, func(ctx context.Context) (client.Attr, error) { return fs.inodes.Lookup(ctx, dir, name) })
 	if status.Ok() {
-		out.SetEntryTimeout(fs.cache.offerName(dir, name, out.NodeId))
+		out.SetEntryTimeout(fs.cache.offerName(dir, name, out.NodeId, true))
 	}
 	return status
 }
@@ -102,6 +102,28 @@ func (fs *fileSystem) ReadDir(_ <-chan struct{}, in *fuse.ReadIn, out *fuse.DirE
 		for _, entry := range entries {
 			if !out.AddDirEntry(fuse.DirEntry{Name: entry.Name, Mode: entry.Type, Ino: entry.Inode, Off: entry.Next}) {
 				break
+			}
+		}
+		return err
+	})
+}
+
+// ReadDirPlus sends the attributes that are at hand, during a rush of lookups.
+func (fs *fileSystem) ReadDirPlus(_ <-chan struct{}, in *fuse.ReadIn, out *fuse.DirEntryList) fuse.Status {
+	return fs.call("readdir", in.Pid, func(ctx context.Context) error {
+		dir := fs.inode(in.NodeId)
+		entries, err := fs.inodes.ReadDir(ctx, dir, in.Offset, int(in.Size/minDirentPlusSize))
+		for _, entry := range entries {
+			found := out.AddDirLookupEntry(fuse.DirEntry{Name: entry.Name, Mode: entry.Type, Ino: entry.Inode, Off: entry.Next})
+			if found == nil {
+				break
+			}
+			if life := fs.cache.offerName(dir, entry.Name, entry.Inode, false); life > 0 {
+				if attr, attrLife, leased := fs.cache.offer(client.Attr{Inode: entry.Inode}, entryAttrLife, 0); leased {
+					found.NodeId, found.Attr = attr.Inode, convert(attr)
+					found.SetEntryTimeout(life)
+					found.SetAttrTimeout(attrLife)
+				}
 			}
 		}
 		return err

@@ -8,8 +8,6 @@ import (
 	"slices"
 	"syscall"
 
-	"google.golang.org/protobuf/proto"
-
 	"github.com/plaitfs/plait/internal/wire"
 	"github.com/plaitfs/plait/internal/wire/pb"
 )
@@ -30,8 +28,13 @@ func IsRegular(inode *pb.Inode) bool { return Type(inode) == syscall.S_IFREG }
 
 // Copy returns an inode that these rules can change without changing the original.
 func Copy(inode *pb.Inode) *pb.Inode {
+	a := inode.Attr
+	attr := &pb.Attr{
+		Inode: a.Inode, Mode: a.Mode, Links: a.Links, Uid: a.Uid, Gid: a.Gid, Device: a.Device, Size: a.Size, Blocks: a.Blocks,
+		Atime: a.Atime, Mtime: a.Mtime, Ctime: a.Ctime, Version: a.Version, TruncateGeneration: a.TruncateGeneration,
+	}
 	return &pb.Inode{
-		Attr: proto.CloneOf(inode.Attr), Layout: inode.Layout, Striping: inode.Striping, Content: inode.Content,
+		Attr: attr, Layout: inode.Layout, Striping: inode.Striping, Content: inode.Content,
 		Xattrs: slices.Clone(inode.Xattrs), Linkable: inode.Linkable, Small: inode.Small,
 	}
 }

@@ -68,6 +68,8 @@ type Strand struct {
 	mu struct {
 		sync.Mutex
 		socket  *net.TCPConn
+		sending bool   // somebody is writing to the socket
+		rest    []byte // of a frame that has been begun
 		queued  []*Request
 		sent    map[uint64]*Request
 		lastTag uint64
@@ -136,9 +138,11 @@ func (s *Strand) Do(ctx context.Context, r *Request) (err error) {
 	s.mu.Lock()
 	s.mu.lastTag++
 	r.Tag = s.mu.lastTag
-	s.mu.queued = append(s.mu.queued, r)
+	if !s.sendAtOnce(r) {
+		s.mu.queued = append(s.mu.queued, r)
+		s.wake()
+	}
 	s.mu.Unlock()
-	s.wake()
 	select {
 	case <-r.answered:
 		return r.failure
@@ -158,6 +162,32 @@ func (s *Strand) Do(ctx context.Context, r *Request) (err error) {
 	}
 	r.filling.Unlock()
 	return err
+}
+
+// sendAtOnce needs s.mu, and lets go of it. It spares a request without data the wait for the sender, if the strand is free.
+// It never waits itself: what the socket does not take is left to the sender.
+func (s *Strand) sendAtOnce(r *Request) bool {
+	socket := s.mu.socket
+	if r.Op == wire.OpWrite || socket == nil || s.mu.sending || len(s.mu.queued)+len(s.mu.rest) > 0 || len(s.mu.sent) >= window {
+		return false
+	}
+	s.mu.sent[r.Tag], s.mu.sending = r, true
+	rest := r.Append(make([]byte, 0, 128))
+	s.mu.Unlock()
+	if raw, err := socket.SyscallConn(); err == nil {
+		_ = raw.Write(func(fd uintptr) bool { // the sender meets any failure again
+			n, _ := unix.SendmsgN(int(fd), rest, nil, nil, unix.MSG_NOSIGNAL)
+			rest = rest[max(n, 0):]
+			return true
+		})
+	}
+	s.mu.Lock()
+	if s.mu.socket == socket { // or else the request has been queued for the next
+		if s.mu.sending, s.mu.rest = false, rest; len(s.mu.queued)+len(rest) > 0 {
+			s.wake()
+		}
+	}
+	return true
 }
 
 // run dials at once, and again whenever requests wait and there is no socket. A socket lasts no longer than its context.
@@ -231,25 +261,19 @@ func (s *Strand) carry(ctx context.Context, socket *net.TCPConn) {
 		}
 	}
 	clear(s.mu.sent)
-	s.mu.socket, s.mu.queued = nil, append(again, s.mu.queued...)
+	s.mu.socket, s.mu.queued, s.mu.sending, s.mu.rest = nil, append(again, s.mu.queued...), false, nil
 }
 
 func (s *Strand) send(socket *net.TCPConn, broken <-chan struct{}) {
 	for {
-		var frames net.Buffers
-		s.mu.Lock()
-		count := min(len(s.mu.queued), window-len(s.mu.sent))
-		for _, r := range s.mu.queued[:count] {
-			s.mu.sent[r.Tag] = r
-			frames = append(frames, r.Append(make([]byte, 0, 128)))
-			if r.Op == wire.OpWrite {
-				frames = append(frames, r.Sums, r.Data)
+		if frames := s.takeFrames(); len(frames) > 0 {
+			_, err := frames.WriteTo(socket)
+			s.mu.Lock()
+			s.mu.sending = false
+			s.mu.Unlock()
+			if err != nil {
+				return
 			}
-		}
-		s.mu.queued = slices.Delete(s.mu.queued, 0, count)
-		s.mu.Unlock()
-		if _, err := frames.WriteTo(socket); err != nil {
-			return
 		}
 		select {
 		case <-s.work:
@@ -257,6 +281,28 @@ func (s *Strand) send(socket *net.TCPConn, broken <-chan struct{}) {
 			return
 		}
 	}
+}
+
+// takeFrames returns what the sender may write now.
+func (s *Strand) takeFrames() (frames net.Buffers) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.mu.sending {
+		return nil
+	}
+	if len(s.mu.rest) > 0 {
+		frames, s.mu.rest = append(frames, s.mu.rest), nil
+	}
+	count := min(len(s.mu.queued), window-len(s.mu.sent))
+	for _, r := range s.mu.queued[:count] {
+		s.mu.sent[r.Tag] = r
+		frames = append(frames, r.Append(make([]byte, 0, 128)))
+		if r.Op == wire.OpWrite {
+			frames = append(frames, r.Sums, r.Data)
+		}
+	}
+	s.mu.queued, s.mu.sending = slices.Delete(s.mu.queued, 0, count), len(frames) > 0
+	return frames
 }
 
 func (s *Strand) receive(socket *net.TCPConn) error {

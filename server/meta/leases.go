@@ -84,17 +84,13 @@ func (s *Server) prepareFor(inode *pb.Inode, need lease.Need) (_ lease.Need, err
 
 // offer returns an inode with a lease if that takes no waiting, and otherwise nil. The caller is alone in its gate.
 func (s *Server) offer(caller *pb.Caller, number uint64, need lease.Need) *pb.Leased {
-	inode, err := read(s, func(view *namespace.View) (*pb.Inode, error) {
-		inode, _, err := view.Seen(number)
-		if l := inode.GetLayout(); l != nil && (l.Doubtful || view.Truncation(wire.Live(number)) != nil) {
-			return nil, err
-		}
-		return inode, err
-	})
-	if inode != nil && err == nil {
-		need, err = s.prepareFor(inode, need)
+	view := s.view()
+	inode, _, err := view.Seen(number)
+	if l := inode.GetLayout(); err != nil || (l != nil && (l.Doubtful || view.Truncation(wire.Live(number)) != nil)) ||
+		(need == lease.NeedOwn && posix.IsDir(inode) && view.InJob(inode)) {
+		return nil
 	}
-	if inode == nil || err != nil || (need == lease.NeedOwn && posix.IsDir(inode) && s.view().InJob(inode)) {
+	if need, err = s.prepareFor(inode, need); err != nil || view.Err() != nil {
 		return nil
 	}
 	mode, _, _ := s.sessions.Grant(sessions.Request{Caller: caller, Inode: number, Need: need, Meek: true}, time.Now())

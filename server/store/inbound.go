@@ -32,6 +32,9 @@ const (
 	preservingCharge = preservingBudget / 256
 )
 
+// maxIdlers bounds the goroutines that a quiet strand keeps.
+const maxIdlers = 2
+
 // inbound serves one strand. Its goroutine takes writes in, in order, and starts one for each other request.
 type inbound struct {
 	server *Server
@@ -43,6 +46,8 @@ type inbound struct {
 	cancel  context.CancelFunc
 	budget  *semaphore.Weighted
 	running sync.WaitGroup
+	idle    chan func()
+	idlers  atomic.Int32
 	done    chan struct{} // closed when no request is left
 
 	preserving *semaphore.Weighted
@@ -62,7 +67,7 @@ func newInbound(server *Server, socket *net.TCPConn) (*inbound, error) {
 	}
 	t := &inbound{
 		server: server, in: rpc.NewPatientReader(socket), out: out,
-		budget: semaphore.NewWeighted(strandBudget), done: make(chan struct{}), preserving: semaphore.NewWeighted(preservingBudget),
+		budget: semaphore.NewWeighted(strandBudget), idle: make(chan func()), done: make(chan struct{}), preserving: semaphore.NewWeighted(preservingBudget),
 	}
 	t.ended, t.cancel = context.WithCancel(context.Background())
 	return t, nil
@@ -137,10 +142,29 @@ func (t *inbound) next() error {
 // beside finishes a request while the strand takes in the next.
 func (t *inbound) beside(work func()) {
 	t.server.activity.begin()
-	t.running.Go(func() {
-		defer t.server.activity.end()
-		work()
-	})
+	select {
+	case t.idle <- work:
+	default:
+		t.running.Go(func() { t.work(work) })
+	}
+}
+
+// work stays for further requests, since growing a new goroutine's stack costs a small read a tenth of its time.
+func (t *inbound) work(next func()) {
+	for {
+		next()
+		t.server.activity.end()
+		if t.idlers.Add(1) > maxIdlers {
+			t.idlers.Add(-1)
+			return
+		}
+		select {
+		case next = <-t.idle:
+			t.idlers.Add(-1)
+		case <-t.ended.Done():
+			return
+		}
+	}
 }
 
 // authorize checks a request's grant, and leaves its terms in t.terms.

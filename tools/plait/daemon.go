@@ -60,6 +60,7 @@ func serveMount(ctx context.Context, options mountOptions, dir string, ready fun
 		return err
 	}
 	joinWriteback()
+	paceCollector()
 	before, err := succeed(starting, dir, options.client)
 	if err != nil {
 		return err

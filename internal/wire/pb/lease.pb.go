@@ -757,7 +757,8 @@ type LeasesRequest struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Caller        *Caller                `protobuf:"bytes,1,opt,name=caller,proto3" json:"caller,omitempty"`
 	Inodes        []uint64               `protobuf:"varint,2,rep,packed,name=inodes,proto3" json:"inodes,omitempty"`
-	Need          uint32                 `protobuf:"varint,3,opt,name=need,proto3" json:"need,omitempty"` // for attributes, or to own
+	Need          uint32                 `protobuf:"varint,3,opt,name=need,proto3" json:"need,omitempty"`   // for attributes, or to own
+	Below         uint32                 `protobuf:"varint,4,opt,name=below,proto3" json:"below,omitempty"` // how many more to take from the directories among them, and from those below
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -813,9 +814,17 @@ func (x *LeasesRequest) GetNeed() uint32 {
 	return 0
 }
 
+func (x *LeasesRequest) GetBelow() uint32 {
+	if x != nil {
+		return x.Below
+	}
+	return 0
+}
+
 type LeasesReply struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Leased        []*Leased              `protobuf:"bytes,1,rep,name=leased,proto3" json:"leased,omitempty"`
+	Listed        []*ReadDirReply        `protobuf:"bytes,2,rep,name=listed,proto3" json:"listed,omitempty"` // whole directories, each with its lease
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -853,6 +862,13 @@ func (*LeasesReply) Descriptor() ([]byte, []int) {
 func (x *LeasesReply) GetLeased() []*Leased {
 	if x != nil {
 		return x.Leased
+	}
+	return nil
+}
+
+func (x *LeasesReply) GetListed() []*ReadDirReply {
+	if x != nil {
+		return x.Listed
 	}
 	return nil
 }
@@ -1797,13 +1813,15 @@ const file_internal_wire_pb_lease_proto_rawDesc = "" +
 	"\x06caller\x18\x01 \x01(\v2\x10.plait.v1.CallerR\x06caller\x12\x14\n" +
 	"\x05inode\x18\x02 \x01(\x04R\x05inode\x12\x12\n" +
 	"\x04need\x18\x03 \x01(\rR\x04need\x12\x14\n" +
-	"\x05bytes\x18\x04 \x01(\bR\x05bytes\"e\n" +
+	"\x05bytes\x18\x04 \x01(\bR\x05bytes\"{\n" +
 	"\rLeasesRequest\x12(\n" +
 	"\x06caller\x18\x01 \x01(\v2\x10.plait.v1.CallerR\x06caller\x12\x16\n" +
 	"\x06inodes\x18\x02 \x03(\x04R\x06inodes\x12\x12\n" +
-	"\x04need\x18\x03 \x01(\rR\x04need\"7\n" +
+	"\x04need\x18\x03 \x01(\rR\x04need\x12\x14\n" +
+	"\x05below\x18\x04 \x01(\rR\x05below\"g\n" +
 	"\vLeasesReply\x12(\n" +
-	"\x06leased\x18\x01 \x03(\v2\x10.plait.v1.LeasedR\x06leased\"\xa1\x01\n" +
+	"\x06leased\x18\x01 \x03(\v2\x10.plait.v1.LeasedR\x06leased\x12.\n" +
+	"\x06listed\x18\x02 \x03(\v2\x16.plait.v1.ReadDirReplyR\x06listed\"\xa1\x01\n" +
 	"\x06Leased\x12%\n" +
 	"\x05inode\x18\x01 \x01(\v2\x0f.plait.v1.InodeR\x05inode\x12\x14\n" +
 	"\x05lease\x18\x02 \x01(\rR\x05lease\x12\x14\n" +
@@ -1937,30 +1955,31 @@ var file_internal_wire_pb_lease_proto_depIdxs = []int32{
 	1,  // 10: plait.v1.LeaseRequest.caller:type_name -> plait.v1.Caller
 	1,  // 11: plait.v1.LeasesRequest.caller:type_name -> plait.v1.Caller
 	14, // 12: plait.v1.LeasesReply.leased:type_name -> plait.v1.Leased
-	29, // 13: plait.v1.Leased.inode:type_name -> plait.v1.Inode
-	1,  // 14: plait.v1.LookupRequest.caller:type_name -> plait.v1.Caller
-	30, // 15: plait.v1.LookupRequest.name:type_name -> plait.v1.Name
-	14, // 16: plait.v1.LookupReply.dir:type_name -> plait.v1.Leased
-	14, // 17: plait.v1.LookupReply.found:type_name -> plait.v1.Leased
-	1,  // 18: plait.v1.ReadDirRequest.caller:type_name -> plait.v1.Caller
-	18, // 19: plait.v1.ReadDirReply.entries:type_name -> plait.v1.DirEntry
-	14, // 20: plait.v1.ReadDirReply.dir:type_name -> plait.v1.Leased
-	1,  // 21: plait.v1.ChangeRequest.caller:type_name -> plait.v1.Caller
-	31, // 22: plait.v1.ChangeRequest.batch:type_name -> plait.v1.Batch
-	30, // 23: plait.v1.Named.name:type_name -> plait.v1.Name
-	32, // 24: plait.v1.ChangeReply.outcomes:type_name -> plait.v1.Outcome
-	29, // 25: plait.v1.ChangeReply.touched:type_name -> plait.v1.Inode
-	21, // 26: plait.v1.ChangeReply.names:type_name -> plait.v1.Named
-	14, // 27: plait.v1.ChangeReply.leased:type_name -> plait.v1.Leased
-	1,  // 28: plait.v1.LockRequest.caller:type_name -> plait.v1.Caller
-	0,  // 29: plait.v1.LockRequest.action:type_name -> plait.v1.LockRequest.Action
-	25, // 30: plait.v1.LockRequest.lock:type_name -> plait.v1.Lock
-	25, // 31: plait.v1.LockReply.conflict:type_name -> plait.v1.Lock
-	32, // [32:32] is the sub-list for method output_type
-	32, // [32:32] is the sub-list for method input_type
-	32, // [32:32] is the sub-list for extension type_name
-	32, // [32:32] is the sub-list for extension extendee
-	0,  // [0:32] is the sub-list for field type_name
+	19, // 13: plait.v1.LeasesReply.listed:type_name -> plait.v1.ReadDirReply
+	29, // 14: plait.v1.Leased.inode:type_name -> plait.v1.Inode
+	1,  // 15: plait.v1.LookupRequest.caller:type_name -> plait.v1.Caller
+	30, // 16: plait.v1.LookupRequest.name:type_name -> plait.v1.Name
+	14, // 17: plait.v1.LookupReply.dir:type_name -> plait.v1.Leased
+	14, // 18: plait.v1.LookupReply.found:type_name -> plait.v1.Leased
+	1,  // 19: plait.v1.ReadDirRequest.caller:type_name -> plait.v1.Caller
+	18, // 20: plait.v1.ReadDirReply.entries:type_name -> plait.v1.DirEntry
+	14, // 21: plait.v1.ReadDirReply.dir:type_name -> plait.v1.Leased
+	1,  // 22: plait.v1.ChangeRequest.caller:type_name -> plait.v1.Caller
+	31, // 23: plait.v1.ChangeRequest.batch:type_name -> plait.v1.Batch
+	30, // 24: plait.v1.Named.name:type_name -> plait.v1.Name
+	32, // 25: plait.v1.ChangeReply.outcomes:type_name -> plait.v1.Outcome
+	29, // 26: plait.v1.ChangeReply.touched:type_name -> plait.v1.Inode
+	21, // 27: plait.v1.ChangeReply.names:type_name -> plait.v1.Named
+	14, // 28: plait.v1.ChangeReply.leased:type_name -> plait.v1.Leased
+	1,  // 29: plait.v1.LockRequest.caller:type_name -> plait.v1.Caller
+	0,  // 30: plait.v1.LockRequest.action:type_name -> plait.v1.LockRequest.Action
+	25, // 31: plait.v1.LockRequest.lock:type_name -> plait.v1.Lock
+	25, // 32: plait.v1.LockReply.conflict:type_name -> plait.v1.Lock
+	33, // [33:33] is the sub-list for method output_type
+	33, // [33:33] is the sub-list for method input_type
+	33, // [33:33] is the sub-list for extension type_name
+	33, // [33:33] is the sub-list for extension extendee
+	0,  // [0:33] is the sub-list for field type_name
 }
 
 func init() { file_internal_wire_pb_lease_proto_init() }
