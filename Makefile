@@ -107,7 +107,7 @@ build/skewed/plait:
 	scripts/build-skewed
 
 build/steps/plait:
-	go build -tags steps -o $@ ./tools/plait
+	go build -pgo=off -tags steps -o $@ ./tools/plait
 
 test-fuse: build build/e2e.test build/steps/plait
 	build/e2e.test -test.v -test.skip '^TestModule$(LONG)' $(TESTFLAGS)

@@ -14,7 +14,7 @@ import (
 
 const (
 	// sendDelay is how long a deferred change waits for others, unless a batch fills or somebody needs it.
-	sendDelay  = 50 * time.Millisecond
+	sendDelay  = 20 * time.Millisecond
 	batchBytes = 1 << 20
 	// maxBacklog is the bytes of changes beyond which their makers wait. Each counts for at least changeCost.
 	maxBacklog = 8 << 20

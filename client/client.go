@@ -63,6 +63,7 @@ type Client struct {
 	servers   *servers
 	queue     queue
 	buffered  *semaphore.Weighted // bytes written and not yet confirmed
+	stridden  *semaphore.Weighted // bytes read ahead
 	pathOpens atomic.Uint32       // stands in for a thread's id, which a goroutine does not have
 
 	lifetime   context.Context
@@ -84,7 +85,7 @@ func Connect(ctx context.Context, config Config) (*Client, error) {
 	if err != nil {
 		return nil, err
 	}
-	c := &Client{config: config, root: wire.RootInode, buffered: semaphore.NewWeighted(maxBuffered)}
+	c := &Client{config: config, root: wire.RootInode, buffered: semaphore.NewWeighted(maxBuffered), stridden: semaphore.NewWeighted(maxStridden)}
 	c.lifetime, c.stop = context.WithCancel(context.Background())
 	c.session = newSession(c, key)
 	if config.Inherit != nil {

@@ -28,6 +28,7 @@ type descriptor struct {
 	options OpenOptions
 	closed  atomic.Bool
 	cursor  cursor
+	stride  stride
 	lost    atomic.Pointer[error] // what a Sync has said of writes that are gone
 
 	evictions uint64 // its file's count when it was opened
@@ -110,7 +111,9 @@ func (f *File) ReadList(ranges []Range) ([]int, error) {
 	_, end := bounds(ranges)
 	read := func() error {
 		return f.leased(lease.NeedRead, func() (*Use, error) { return f.shared.leaseToRead(f.ctx, end) }, func(use *Use) error {
-			size = use.Attr.Size
+			if size = use.Attr.Size; len(ranges) == 1 && !f.options.WriteThrough && f.readStridden(use, ranges[0]) {
+				return nil
+			}
 			return f.shared.read(f.ctx, use, f.options.Thread, ranges)
 		})
 	}
@@ -340,6 +343,7 @@ func (f *File) Close() error {
 		return f.wrap("close", fs.ErrClosed)
 	}
 	defer f.shared.closed(f.options)
+	f.dropStride()
 	defer f.leaveQueue()
 	return f.wrap("close", f.flush())
 }
@@ -350,7 +354,7 @@ func (f *File) Release() error {
 		return f.wrap("close", fs.ErrClosed)
 	}
 	defer f.shared.closed(f.options)
-	if !f.options.Write {
+	if f.dropStride(); !f.options.Write {
 		return nil
 	}
 	defer f.leaveQueue()

@@ -43,7 +43,7 @@ type NewInode struct {
 type OpenOptions struct {
 	Write    bool
 	Truncate bool
-	// WriteThrough has each write wait for the I/O servers, though not for their disks.
+	// WriteThrough has each write wait for the I/O servers, though not for their disks, and has nothing read ahead.
 	WriteThrough bool
 	// Thread is the id of the opening thread, which picks the strand under TtoS.
 	Thread uint32

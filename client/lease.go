@@ -3,6 +3,7 @@ package client
 import (
 	"context"
 	"net"
+	"time"
 
 	"github.com/plaitfs/plait/internal/lease"
 	"github.com/plaitfs/plait/internal/wire"
@@ -22,7 +23,8 @@ type Use struct {
 	Through bool
 
 	session *session
-	id      uint64 // of the session
+	id      uint64    // of the session
+	since   time.Time // the lease has been what it is
 	entry   *entry
 	grant   *grant
 }
@@ -72,7 +74,7 @@ func (s *session) newUse(e *entry) *Use {
 	return &Use{
 		Mode: e.mode, Attr: e.view(e.inode.Attr), Settled: e.changing == 0, Bare: len(e.inode.Xattrs) == 0,
 		Through: e.mode == lease.Shared || (e.through && e.mode.Writes()),
-		session: s, id: s.id, entry: e, grant: e.grant,
+		session: s, id: s.id, since: e.wonAt, entry: e, grant: e.grant,
 	}
 }
 

@@ -14,6 +14,7 @@ import (
 	"time"
 
 	"github.com/plaitfs/plait/internal/keys"
+	"github.com/plaitfs/plait/internal/layer"
 	"github.com/plaitfs/plait/internal/rail"
 	"github.com/plaitfs/plait/internal/rpc"
 	"github.com/plaitfs/plait/internal/strand"
@@ -166,6 +167,9 @@ func (s *servers) pick(id uint32, op wire.Op, thread uint32) int {
 
 // do sends a request once.
 func (s *servers) do(ctx context.Context, id uint32, slot int, r *strand.Request) (err error) {
+	if layer.StopsAt("socket") {
+		return nil
+	}
 	if r.Op == wire.OpRead {
 		s.mu.Lock()
 		meter := &s.find(id).meter

@@ -73,6 +73,13 @@ func (f *openFile) moveOut(ctx context.Context, id uint64) error {
 	}
 	f.small.bytes, f.small.known = nil, false
 	stale := e.grant
+	if len(content) > 0 { // for which it has a layout already
+		err = s.flush(ctx, e.deferred)
+		if g := e.grant; err == nil && g != nil && g.Session == id && g.stripes.Width > 0 {
+			e.grant = &grant{Access: g.Access, stripes: g.stripes, layout: g.layout}
+			return nil
+		}
+	}
 	s.mu.Unlock()
 	defer s.mu.Lock()
 	_, err = s.refresh(ctx, e, stale)

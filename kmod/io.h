@@ -80,6 +80,9 @@ struct plait_handle {
 	int read_error;			/* why a fill failed; the page cache says only EIO */
 	loff_t run_start;		/* sequential writes not yet sent; under i_rwsem */
 	loff_t run_end;
+	loff_t read_at;			/* the last read; these three are only hints, and race */
+	loff_t stride;
+	unsigned int strides;		/* reads in a row at that distance */
 	unsigned int own;		/* the index of its strands under TtoS */
 	bool queued;			/* it writes in its job's turn */
 	u64 turn_ends;			/* on the clock of ktime_get_ns() */

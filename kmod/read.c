@@ -1,11 +1,15 @@
 // SPDX-License-Identifier: GPL-2.0
 /* Reads, and the filling and purging of the page cache. */
 
+#include <linux/fadvise.h>
 #include <linux/uio.h>
 
 #include "io.h"
 
 #define FAULT_WINDOW SZ_4M
+/* A reader with strides gets up to this many records ahead, of so many bytes together. */
+#define STRIDE_RECORDS 32
+#define STRIDE_BYTES SZ_4M
 
 static void fill_done(struct plait_io *io)
 {
@@ -149,6 +153,31 @@ unpin:
 	return plait_unpin(&pinned, result);
 }
 
+/* The kernel's read-ahead takes records at even distances for random. Each read earns two more. */
+static void follow_stride(struct file *file, loff_t pos, size_t length)
+{
+	struct plait_handle *handle = file->private_data;
+	loff_t stride = pos - READ_ONCE(handle->read_at), size = i_size_read(file_inode(file));
+	unsigned int run = READ_ONCE(handle->strides) + 1, most, ahead, last;
+
+	if (stride != READ_ONCE(handle->stride) || abs(stride) <= length || abs(stride) > SZ_1T ||
+	    pos > size || length > STRIDE_BYTES / 4)
+		run = 0;
+	WRITE_ONCE(handle->read_at, pos);
+	WRITE_ONCE(handle->stride, stride);
+	WRITE_ONCE(handle->strides, min(run, STRIDE_RECORDS + 2U));
+	if (run < 2)
+		return;
+	most = min_t(size_t, STRIDE_RECORDS, STRIDE_BYTES / length);
+	last = min(run - 1, most);
+	for (ahead = run - 1 > most ? last : max(last, 2U) - 1; ahead <= last; ahead++) {
+		loff_t next = pos + ahead * stride;
+
+		if (next >= 0 && next < size)
+			generic_fadvise(file, next, length, POSIX_FADV_WILLNEED);
+	}
+}
+
 /* Reads what it can without a fault, and says how much of the file is left. */
 static ssize_t read_in_use(struct kiocb *iocb, struct iov_iter *to, loff_t *left)
 {
@@ -158,6 +187,7 @@ static ssize_t read_in_use(struct kiocb *iocb, struct iov_iter *to, loff_t *left
 
 	if (result)
 		return result;
+	follow_stride(iocb->ki_filp, iocb->ki_pos, iov_iter_count(to));
 	pagefault_disable();
 	result = filemap_read(iocb, to, 0);
 	pagefault_enable();

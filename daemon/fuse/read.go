@@ -11,6 +11,7 @@ import (
 	"github.com/hanwen/go-fuse/v2/fuse"
 
 	"github.com/plaitfs/plait/client"
+	"github.com/plaitfs/plait/internal/layer"
 	"github.com/plaitfs/plait/internal/lease"
 )
 
@@ -24,7 +25,9 @@ func (fs *fileSystem) Read(_ <-chan struct{}, in *fuse.ReadIn, buf []byte) (fuse
 	buf = buf[:min(len(buf), int(in.Size))]
 	status := fs.onFile("read", in.Pid, in.Fh, func(ctx context.Context, h *handle) (err error) {
 		// Only a read that passes the cache by has an owner.
-		if in.ReadFlags&fuse.READ_LOCKOWNER == 0 {
+		if layer.StopsAt("daemon") {
+			n = len(buf)
+		} else if in.ReadFlags&fuse.READ_LOCKOWNER == 0 {
 			n, err = fs.fill(ctx, h, in.Pid, buf, int64(in.Offset))
 		} else if err = h.node.awaitDeferred(ctx); err == nil {
 			n, err = readAt(h.file.WithContext(ctx), buf, int64(in.Offset))

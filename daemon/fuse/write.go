@@ -10,6 +10,7 @@ import (
 	"github.com/hanwen/go-fuse/v2/fuse"
 
 	"github.com/plaitfs/plait/client"
+	"github.com/plaitfs/plait/internal/layer"
 	"github.com/plaitfs/plait/internal/lease"
 )
 
@@ -19,6 +20,8 @@ func (fs *fileSystem) Write(_ <-chan struct{}, in *fuse.WriteIn, data []byte) (u
 	status := fs.onFile("write", in.Pid, in.Fh, func(ctx context.Context, h *handle) (err error) {
 		defer func() { h.noteRefusal(in, err) }()
 		switch {
+		case layer.StopsAt("daemon"):
+			return nil
 		case in.WriteFlags&fuse.WRITE_CACHE != 0:
 			return fs.writeBack(ctx, h, client.Range{Offset: int64(in.Offset), Data: slices.Clone(data)})
 		case h.direct:

@@ -3,6 +3,7 @@ package store
 import (
 	"context"
 
+	"github.com/plaitfs/plait/internal/layer"
 	"github.com/plaitfs/plait/internal/wire"
 	"github.com/plaitfs/plait/server/grant"
 )
@@ -102,6 +103,13 @@ func (r *reading) bytes() (total int) {
 }
 
 func (r *reading) gather(c *cache, n *inode, request *wire.Request, e wire.Extent) error {
+	if layer.StopsAt("server") { // whole blocks of zeros
+		for range e.PieceCount() {
+			r.sums, r.parts = le.AppendUint32(r.sums, zeroSum), append(r.parts, part{bytes: zeros[:], length: len(zeros)})
+		}
+		r.counts = append(r.counts, e.Length)
+		return nil
+	}
 	id, local := locate(request, e)
 	seg, err := c.acquire(n, id)
 	if err != nil {

@@ -5,6 +5,7 @@ import (
 	"io"
 	"syscall"
 
+	"github.com/plaitfs/plait/internal/layer"
 	"github.com/plaitfs/plait/internal/wire"
 	"github.com/plaitfs/plait/server/grant"
 )
@@ -155,6 +156,9 @@ func (s *Server) carryOut(ctx context.Context, w incoming) error {
 }
 
 func (s *Server) apply(w incoming) error {
+	if layer.StopsAt("server") {
+		return nil
+	}
 	return s.within(w.Request, w.terms, func(n *inode) error {
 		defer s.times.stamp(n.number)
 		sums, data, at := w.sums, w.data, wire.MomentOf(w.Epoch)
