@@ -34,8 +34,8 @@ LEFT_OUT_debug = |Trace
 MAKEFLAGS += --no-print-directory
 
 .PHONY: build generate up down install
-.PHONY: test lint lint-go lint-generated lint-scripts lint-module test-unit test-fuse test-guest $(GUESTS) test-guest-debug build/e2e.test build/skewed/plait build/steps/plait
-.PHONY: soak fuzz bench-copies bench-collectives bench-scale bench-units bench-snapshots bench-rails bench-trace bench-locks bench-burst
+.PHONY: test lint lint-go lint-generated lint-scripts lint-module test-unit test-fuse test-guest $(GUESTS) test-guest-debug build/e2e.test build/skewed/plait build/steps/plait build/layers/plait
+.PHONY: soak fuzz bench profile bench-copies bench-collectives bench-scale bench-units bench-snapshots bench-rails bench-trace bench-locks bench-burst
 
 build:
 	go build -o bin/plait ./tools/plait
@@ -109,6 +109,9 @@ build/skewed/plait:
 build/steps/plait:
 	go build -pgo=off -tags steps -o $@ ./tools/plait
 
+build/layers/plait:
+	go build -pgo=off -trimpath -tags layers -o $@ ./tools/plait
+
 test-fuse: build build/e2e.test build/steps/plait
 	build/e2e.test -test.v -test.skip '^TestModule$(LONG)' $(TESTFLAGS)
 
@@ -132,6 +135,19 @@ soak:
 
 fuzz:
 	scripts/fuzz $(FUZZTIME) $(UNITS)
+
+# Rewrites the figures in the README and in docs/performance.md. TESTFLAGS='-test.bench SpeedGrowth' picks a part.
+bench: build build/e2e.test build/layers/plait
+	scripts/install-deps bench
+	build/e2e.test -test.run '^$$' -test.bench '^BenchmarkSpeed' -test.benchtime 1x $(TESTFLAGS) >build/bench.out || { cat build/bench.out; exit 1; }
+	PLAIT_GUEST_TIMEOUT=1800 vagrant/run build/e2e.test -test.run '^$$' -test.bench FrontEnds -test.benchtime 1x $(TESTFLAGS) >>build/bench.out
+	scripts/publish-figures build/bench.out
+
+# Rewrites the profile that guides the build.
+profile: build build/e2e.test build/layers/plait
+	rm -rf build/profiles && mkdir build/profiles
+	PLAIT_PROFILES=$(CURDIR)/build/profiles build/e2e.test -test.run '^$$' -test.bench Profile -test.benchtime 1x
+	cd build/layers && go tool pprof -proto -output ../../tools/plait/default.pgo plait ../profiles/*.pprof
 
 bench-copies: build build/e2e.test
 	build/e2e.test -test.run '^$$' -test.bench Copies -test.benchtime 3x $(TESTFLAGS)

@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/plaitfs/plait/internal/lease"
+	"github.com/plaitfs/plait/internal/posix"
 	"github.com/plaitfs/plait/internal/wire"
 	"github.com/plaitfs/plait/internal/wire/pb"
 )
@@ -50,7 +51,7 @@ func (s *session) neighbours(r *run, dir *entry, inode uint64, step, limit int) 
 	}
 	for looks := 2 * limit; at >= 0 && at < len(order) && looks > 0 && len(numbers) < limit; at, looks = at+step, looks-1 {
 		e := s.held.entries[order[at]]
-		if wire.ShardOf(order[at]) == wire.ShardOf(inode) && (e == nil || (!e.mode.Meets(r.need) && e.mode != lease.Shared && e.pins == 0)) {
+		if wire.ShardOf(order[at]) == wire.ShardOf(inode) && (e == nil || ((!e.mode.Meets(r.need) || e.unlisted(limit)) && e.mode != lease.Shared && e.pins == 0)) {
 			numbers = append(numbers, order[at])
 		}
 	}
@@ -67,10 +68,10 @@ func (s *session) miss(ctx context.Context, r *run, lacking []uint64, subject *e
 	var more []uint64
 	r.last = subject.number
 	if dir := s.held.entries[subject.foundIn]; dir != nil && r.credit > aheadStart {
-		if more = s.neighbours(r, dir, subject.number, r.step, r.credit); len(more) > 0 {
+		if more = s.neighbours(r, dir, subject.number, r.step, r.credit/2); len(more) > 0 {
 			r.dir, r.frontier, r.uses = dir.number, more[len(more)-1], 0
 		}
-		more = append(more, s.neighbours(r, dir, subject.number, -r.step, r.credit-len(more))...)
+		more = append(more, s.neighbours(r, dir, subject.number, -r.step, r.credit/2-len(more))...)
 	}
 	below := 0
 	if r.credit > aheadStart {
@@ -182,6 +183,23 @@ func (s *session) lookAhead(ctx context.Context, dir, inode uint64) {
 	if e.mode == lease.None {
 		_ = s.miss(ctx, &s.looking, []uint64{inode}, e) // the call meets the same error
 	}
+}
+
+// lookBelow needs s.mu. It reports whether it let go of that, to have a run bring a directory's names, and what is near.
+func (s *session) lookBelow(ctx context.Context, dir *entry) bool {
+	r := &s.looking
+	if dir == nil || r.credit <= aheadStart || time.Since(r.at) > runPause || !dir.unlisted(r.credit/2) || dir.deferred > s.backlog.confirmed {
+		return false
+	}
+	s.held.pin(dir.number)
+	defer s.held.unpin(dir)
+	_ = s.miss(ctx, r, []uint64{dir.number}, dir) // the call meets the same error
+	return true
+}
+
+// unlisted reports whether the entry is a directory of at most so many names, some of which are not known.
+func (e *entry) unlisted(most int) bool {
+	return posix.IsDir(e.inode) && e.dir.taken < e.inode.Attr.Size && e.inode.Attr.Size <= int64(most)
 }
 
 // listIfMissed gets all of a directory's names once its lookups have cost as much.

@@ -118,7 +118,9 @@ func (s *session) find(ctx context.Context, dir uint64, name string) (inode uint
 	known := false
 	s.mu.Lock()
 	if e := s.held.entries[dir]; e != nil && s.live() {
-		inode, known = e.find(name)
+		if inode, known = e.find(name); !known && s.lookBelow(ctx, e) && s.live() {
+			inode, known = e.find(name)
+		}
 		s.held.touch(e)
 	}
 	s.mu.Unlock()
@@ -167,7 +169,9 @@ func (n *Inodes) ReadDir(ctx context.Context, dir, position uint64, limit int) (
 	s, known := n.client.session, false
 	s.mu.Lock()
 	if e := s.held.entries[dir]; e != nil && e.changing == 0 && s.live() {
-		entries, known = e.dir.page.from(position)
+		if entries, known = e.dir.page.from(position); !known && s.lookBelow(ctx, e) && e.changing == 0 && s.live() {
+			entries, known = e.dir.page.from(position)
+		}
 	}
 	s.mu.Unlock()
 	if !known {

@@ -16,17 +16,18 @@ const (
 
 // entry is what the client holds of one inode. It is guarded by the session's mutex.
 type entry struct {
-	number   uint64
-	mode     lease.Mode
-	serial   uint64    // of the request that won the lease
-	through  bool      // it is for writing, and a snapshot is about to recall it
-	wonAt    time.Time // when the lease became what it is
-	inode    *pb.Inode // nil without a lease, and before a lease that was inherited is first used. It never changes
-	grant    *grant    // outlasts the lease, to sync with
-	asOf     uint64    // the epoch of its snapshot, if it is a file in one
-	lookedAt time.Time // for a newer layout
-	dir      directory
-	file     *openFile
+	number    uint64
+	mode      lease.Mode
+	serial    uint64    // of the request that won the lease
+	through   bool      // it is for writing, and a snapshot is about to recall it
+	contended bool      // another client was writing it while it was small
+	wonAt     time.Time // when the lease became what it is
+	inode     *pb.Inode // nil without a lease, and before a lease that was inherited is first used. It never changes
+	grant     *grant    // outlasts the lease, to sync with
+	asOf      uint64    // the epoch of its snapshot, if it is a file in one
+	lookedAt  time.Time // for a newer layout
+	dir       directory
+	file      *openFile
 
 	users     int  // of the lease
 	recalling bool // nobody begins to use the lease

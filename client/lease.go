@@ -167,7 +167,7 @@ func (s *session) install(f *flight, leased *pb.Leased) (*entry, error) {
 		}
 		e.grant = granted
 	}
-	e.serial, e.through = f.serial, leased.Through
+	e.serial, e.through, e.contended = f.serial, leased.Through, leased.Contended
 	if s.held.setMode(e, mode); s.held.weight > maxWeight {
 		nudge(s.crowded)
 	}

@@ -115,7 +115,8 @@ func (f *openFile) writeSmall(ctx context.Context, id uint64, r Range) (end int6
 		if r.Offset == atEnd {
 			r.Offset = e.inode.Attr.Size
 		}
-		if fits = posix.StaysSmall(e.inode.Attr, r.Offset, len(r.Data), s.attachmentTo(wire.ShardOf(f.inode)).allowance.GetSmallLimit()); !fits {
+		limit := s.attachmentTo(wire.ShardOf(f.inode)).allowance.GetSmallLimit()
+		if fits = !e.contended && posix.StaysSmall(e.inode.Attr, r.Offset, len(r.Data), limit); !fits {
 			return nil
 		}
 		if f.small.known || e.inode.Attr.Blocks == 0 {

@@ -15,7 +15,7 @@ static int read_small(struct plait_io *io, struct plait_call *call)
 	struct iov_iter iter;
 	int err;
 
-	call->up.op = PLAIT_OP_READ_SMALL;
+	call->up.op = PLAIT_OP_READSMALL;
 	call->patience = io->handle->mount->timeout;
 	err = plait_call(io->handle->mount, call);
 	if (err)
@@ -39,7 +39,7 @@ static int write_small(struct plait_io *io, struct plait_call *call)
 
 	if (!bytes)
 		return -ENOMEM;
-	call->up.op = PLAIT_OP_WRITE_SMALL;
+	call->up.op = PLAIT_OP_WRITESMALL;
 	call->up.session = io->session;
 	call->up.text_size = size;
 	call->text = bytes;

@@ -15,6 +15,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/plaitfs/plait/client"
 	"github.com/plaitfs/plait/daemon"
 )
 
@@ -210,11 +211,12 @@ func (c *cluster) stored(t *testing.T, nodes ...string) (total int64) {
 
 // mountStats is the report of plait stats.
 type mountStats struct {
-	FrontEnd         string `json:"front_end"`
-	PID              int    `json:"pid"`
-	Policy           string `json:"policy"`
-	StrandsPerServer int    `json:"strands_per_server"`
-	MetadataRequests uint64 `json:"metadata_requests"`
+	FrontEnd         string              `json:"front_end"`
+	PID              int                 `json:"pid"`
+	Policy           string              `json:"policy"`
+	StrandsPerServer int                 `json:"strands_per_server"`
+	MetadataRequests uint64              `json:"metadata_requests"`
+	Journal          client.JournalStats `json:"journal"`
 	daemon.Activity
 }
 

@@ -43,6 +43,8 @@ func TestCoherence(t *testing.T) {
 	for _, other := range others {
 		t.Run(frontEnd()+"-"+other, func(t *testing.T) { checkThrough(t, c.dir, mounts[other], all) })
 	}
+	c.run(t, "settings", "small_limit=0").succeeds(t)
+	t.Run("no small files", func(t *testing.T) { checkThrough(t, c.mount(t), c.mount(t), slices.Concat(coherence, races)) })
 	t.Run("one mount", func(t *testing.T) { checkThrough(t, c.dir, c.dir, locking) })
 }
 

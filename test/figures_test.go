@@ -2,6 +2,7 @@ package test
 
 import (
 	"fmt"
+	"html"
 	"math"
 	"slices"
 	"strings"
@@ -68,6 +69,18 @@ func (s samples) over(base samples) (ratios samples) {
 	return ratios
 }
 
+// spread gives the median, the least and the most.
+func (s samples) spread() string {
+	if len(s) == 0 {
+		return ""
+	}
+	format := "%.0f (%.0f–%.0f)"
+	if s.median() < 100 {
+		format = "%.1f (%.1f–%.1f)"
+	}
+	return fmt.Sprintf(format, s.median(), slices.Min(s), slices.Max(s))
+}
+
 // percent gives the median, and the quartiles.
 func (s samples) percent() string {
 	return fmt.Sprintf("%.0f%% (%.0f–%.0f)", 100*s.median(), 100*s.quantile(0.25), 100*s.quantile(0.75))
@@ -87,6 +100,10 @@ func (s samples) interval() string {
 // printTable begins a table in Markdown. A benchmark's log would be cut short.
 func printTable(title string, headings ...any) {
 	fmt.Printf("\n%s\n\n", title)
+	printHeadings(headings...)
+}
+
+func printHeadings(headings ...any) {
 	printRow(headings...)
 	fmt.Println(strings.Repeat("|---", len(headings)) + "|")
 }
@@ -102,4 +119,39 @@ func printRow(cells ...any) {
 		fmt.Printf(format, cell)
 	}
 	fmt.Println("|")
+}
+
+// figures begins a block for scripts/publish-figures.
+func figures(name string) (end func()) {
+	fmt.Printf("\n<!-- figures %s -->\n", name)
+	return func() { fmt.Println("<!-- end -->") }
+}
+
+type bar struct {
+	label       string
+	value, mark float64
+}
+
+// drawBars prints an SVG of multiples, with a line at 1.
+func drawBars(title string, bars []bar) {
+	const left, width, top, step = 270, 440, 34, 20
+	most := 1.0
+	for _, b := range bars {
+		most = max(most, b.value, b.mark)
+	}
+	bottom := top + step*len(bars)
+	fmt.Printf(`<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 760 %d" width="760" font-family="sans-serif" font-size="12">
+<title>%s</title><rect width="760" height="%[1]d" fill="#fff"/><text x="10" y="20" font-size="14">%[2]s</text>
+`, bottom+10, html.EscapeString(title))
+	for i, b := range bars {
+		y := top + step*i
+		fmt.Printf(`<text x="%d" y="%d" text-anchor="end">%s</text>`, left-48, y+12, html.EscapeString(b.label))
+		fmt.Printf(`<text x="%d" y="%d" text-anchor="end" font-weight="bold">%.1f×</text>`, left-6, y+12, b.value)
+		fmt.Printf(`<rect x="%d" y="%d" width="%.1f" height="15" fill="#1565c0"/>`, left, y, b.value/most*width)
+		if b.mark > 0 {
+			fmt.Printf(`<path d="M%.1f %d v19" stroke="#c75b00" stroke-width="3"/>`, left+b.mark/most*width, y-2)
+		}
+		fmt.Println()
+	}
+	fmt.Printf("<path d=\"M%.1f %d V%d\" stroke=\"#999\"/>\n</svg>\n", left+width/most, top-4, bottom)
 }

@@ -58,8 +58,8 @@ enum plait_op {
 	PLAIT_OP_TURN,		/* handle, offset (the bytes to write); answered when its job may:
 				 * a __u32, the milliseconds for which it need not ask again
 				 */
-	PLAIT_OP_READ_SMALL,	/* inode, offset, other (the length): leading bytes; or EREMOTE */
-	PLAIT_OP_WRITE_SMALL,	/* inode, session, offset, other, text (if that fits); or EREMOTE */
+	PLAIT_OP_READSMALL,	/* inode, offset, other (the length): leading bytes; or EREMOTE */
+	PLAIT_OP_WRITESMALL,	/* inode, session, offset, other, text (if that fits); or EREMOTE */
 	PLAIT_OP_RELEASE,	/* handle; follows every open, even a failed one; takes no reply */
 	PLAIT_OP_CANCEL,	/* other (the id of an upcall that nobody awaits); takes no reply */
 

@@ -21,6 +21,8 @@ func (s *Server) lease(ctx context.Context, r *pb.LeaseRequest) (*pb.Leased, err
 	if lease.Need(r.Need) > lease.NeedAlone {
 		return nil, syscall.EINVAL
 	}
+	own, _ := s.sessions.Held(r.Caller, r.Inode) // win meets the same error
+	contended := lease.Need(r.Need) == lease.NeedWrite && !own.Writes() && s.sessions.Written(r.Inode)
 	mode, err := s.win(ctx, sessions.Request{Caller: r.Caller, Inode: r.Inode, Need: lease.Need(r.Need)})
 	if err != nil {
 		return nil, err
@@ -29,7 +31,11 @@ func (s *Server) lease(ctx context.Context, r *pb.LeaseRequest) (*pb.Leased, err
 		inode, err := s.surveyed(ctx, r.Inode)
 		return &pb.Leased{Inode: inode}, err
 	}
-	return s.describe(r.Caller, r.Inode, mode)
+	leased, err := s.describe(r.Caller, r.Inode, mode)
+	if err == nil {
+		leased.Contended = contended && leased.Inode.Small
+	}
+	return leased, err
 }
 
 // win gets a lease for a request, after recalling what is in its way.

@@ -51,7 +51,7 @@ func newRoot(parent *parent) *cobra.Command {
 	})
 	root.AddCommand(upCommand(), downCommand(), initCommand(), serveCommand(parent), mountCommand(parent),
 		statusCommand(), layoutCommand(), statsCommand(), metaCommand(), nodeCommand(), shardCommand(), scrubCommand(), fsckCommand(),
-		snapshotCommand(), jobCommand(), settingsCommand(), traceCommand(), journalCommand())
+		snapshotCommand(), jobCommand(), settingsCommand(), traceCommand(), journalCommand(), benchCommand())
 	return root
 }
 

@@ -879,9 +879,10 @@ type Leased struct {
 	Inode         *Inode                 `protobuf:"bytes,1,opt,name=inode,proto3" json:"inode,omitempty"`
 	Lease         uint32                 `protobuf:"varint,2,opt,name=lease,proto3" json:"lease,omitempty"`
 	Epoch         uint64                 `protobuf:"varint,3,opt,name=epoch,proto3" json:"epoch,omitempty"`
-	Grant         []byte                 `protobuf:"bytes,4,opt,name=grant,proto3" json:"grant,omitempty"`      // with a lease on a regular file
-	Through       bool                   `protobuf:"varint,5,opt,name=through,proto3" json:"through,omitempty"` // a snapshot is about to be taken, so writes should not be buffered
-	Bytes         []byte                 `protobuf:"bytes,6,opt,name=bytes,proto3" json:"bytes,omitempty"`      // of a small file, if they were asked for
+	Grant         []byte                 `protobuf:"bytes,4,opt,name=grant,proto3" json:"grant,omitempty"`          // with a lease on a regular file
+	Through       bool                   `protobuf:"varint,5,opt,name=through,proto3" json:"through,omitempty"`     // a snapshot is about to be taken, so writes should not be buffered
+	Bytes         []byte                 `protobuf:"bytes,6,opt,name=bytes,proto3" json:"bytes,omitempty"`          // of a small file, if they were asked for
+	Contended     bool                   `protobuf:"varint,7,opt,name=contended,proto3" json:"contended,omitempty"` // another client was writing the small file, and the two could do so side by side if it were unfolded
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -956,6 +957,13 @@ func (x *Leased) GetBytes() []byte {
 		return x.Bytes
 	}
 	return nil
+}
+
+func (x *Leased) GetContended() bool {
+	if x != nil {
+		return x.Contended
+	}
+	return false
 }
 
 type LookupRequest struct {
@@ -1821,14 +1829,15 @@ const file_internal_wire_pb_lease_proto_rawDesc = "" +
 	"\x05below\x18\x04 \x01(\rR\x05below\"g\n" +
 	"\vLeasesReply\x12(\n" +
 	"\x06leased\x18\x01 \x03(\v2\x10.plait.v1.LeasedR\x06leased\x12.\n" +
-	"\x06listed\x18\x02 \x03(\v2\x16.plait.v1.ReadDirReplyR\x06listed\"\xa1\x01\n" +
+	"\x06listed\x18\x02 \x03(\v2\x16.plait.v1.ReadDirReplyR\x06listed\"\xbf\x01\n" +
 	"\x06Leased\x12%\n" +
 	"\x05inode\x18\x01 \x01(\v2\x0f.plait.v1.InodeR\x05inode\x12\x14\n" +
 	"\x05lease\x18\x02 \x01(\rR\x05lease\x12\x14\n" +
 	"\x05epoch\x18\x03 \x01(\x04R\x05epoch\x12\x14\n" +
 	"\x05grant\x18\x04 \x01(\fR\x05grant\x12\x18\n" +
 	"\athrough\x18\x05 \x01(\bR\athrough\x12\x14\n" +
-	"\x05bytes\x18\x06 \x01(\fR\x05bytes\"]\n" +
+	"\x05bytes\x18\x06 \x01(\fR\x05bytes\x12\x1c\n" +
+	"\tcontended\x18\a \x01(\bR\tcontended\"]\n" +
 	"\rLookupRequest\x12(\n" +
 	"\x06caller\x18\x01 \x01(\v2\x10.plait.v1.CallerR\x06caller\x12\"\n" +
 	"\x04name\x18\x02 \x01(\v2\x0e.plait.v1.NameR\x04name\"o\n" +
