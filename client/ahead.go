@@ -154,7 +154,7 @@ func (s *session) askLeases(ctx context.Context, r *run, lacking, more []uint64,
 }
 
 // own needs s.mu, and lets go of it. It tries for the leases that a change lacks.
-func (s *session) own(ctx context.Context, lacking []uint64) error {
+func (s *session) own(ctx context.Context, lacking []uint64, names []*pb.Name) error {
 	if s.catchUp(ctx, &s.changing) {
 		if lacking, _ = s.lacking(lacking, wire.ShardOf(lacking[0])); len(lacking) == 0 {
 			return ctx.Err()
@@ -162,6 +162,11 @@ func (s *session) own(ctx context.Context, lacking []uint64) error {
 	}
 	subject := s.held.pin(slices.Max(lacking))
 	defer s.held.unpin(subject)
+	for _, name := range names { // the module looks up no name that it has cached
+		if dir := s.held.entries[name.Dir]; dir != nil && dir.dir.names[string(name.Name)] == subject.number {
+			subject.foundIn = name.Dir
+		}
+	}
 	err := s.miss(ctx, &s.changing, lacking, subject)
 	for _, inode := range lacking {
 		if e := s.held.entries[inode]; e == nil || !e.meets(lease.NeedOwn) {

@@ -59,7 +59,7 @@ func (s *session) tryDefer(ctx context.Context, change *pb.Change) (done result,
 		case hopeless:
 			return done, false, nil
 		case len(lacking) > 0:
-			err = s.own(ctx, lacking)
+			err = s.own(ctx, lacking, names)
 		case unknown >= 0:
 			s.mu.Unlock()
 			_, _ = s.find(ctx, names[unknown].Dir, string(names[unknown].Name)) // the change meets the same error

@@ -164,7 +164,7 @@ func (s *Server) catchUp(orders []*pb.Order) ([]*pb.Order, error) {
 // they were in its chain all along. So those of a dirty file first get the bulk, which holds up no writer, and then join and get the rest.
 func (s *Server) heal(number uint64) error {
 	inode, err := s.truncated(s.lifetime, number)
-	if err != nil {
+	if err != nil || inode.Layout == nil { // it came from a backup, and has turned out to be small still
 		return err
 	}
 	bytes := bytesOf(inode)

@@ -137,11 +137,11 @@ func (s *Server) eachPage(list func(view *namespace.View, start uint64, limit in
 	return s.lifetime.Err()
 }
 
-// files returns those of the inodes that still exist.
+// files returns those of the inodes that still exist, and have a layout: a small file from a backup gives its own up.
 func (s *Server) files(numbers []uint64) ([]*pb.Inode, error) {
 	return read(s, func(view *namespace.View) (inodes []*pb.Inode, _ error) {
 		for _, number := range numbers {
-			if inode, err := view.Inode(number); err == nil {
+			if inode, err := view.Inode(number); err == nil && inode.Layout != nil {
 				inodes = append(inodes, inode)
 			}
 		}
@@ -185,7 +185,9 @@ func (s *Server) tellNews(server uint32) error {
 		order, err := read(s, func(view *namespace.View) (*pb.Order, error) {
 			order := &pb.Order{Server: server, Clock: s.clock(view)}
 			for _, number := range view.News(server, choreBatch/8) {
-				if inode, err := view.Inode(number); err == nil {
+				if inode, err := view.Inode(number); err == nil && inode.Layout == nil {
+					told.Generations[number] = math.MaxUint32
+				} else if err == nil {
 					order.Layouts, told.Generations[number] = append(order.Layouts, &pb.Placed{Inode: number, Layout: inode.Layout}), inode.Layout.Generation
 				} else {
 					order.Removals, told.Generations[number] = append(order.Removals, number), math.MaxUint32

@@ -38,8 +38,8 @@ func (s *Server) order(ctx context.Context, number uint64, truncation *pb.Trunca
 				avoid(l)
 			}
 		})
-		if err != nil {
-			return nil, err
+		if err != nil || inode.Layout == nil {
+			return &pb.OrderReply{}, err
 		}
 		order, pick := &pb.Order{Truncation: proto.CloneOf(truncation), Survey: proto.CloneOf(survey)}, layout.Chain
 		if !changes {

@@ -23,7 +23,7 @@ const (
 	pidFile    = "pid"
 	formatFile = "format"
 
-	formatVersion = 6
+	formatVersion = 7
 	formatText    = "plait node\nversion %d\nid %s\n"
 )
 
