@@ -52,8 +52,8 @@ up:
 	@bin/plait up mnt
 	@echo
 	@echo 'Try:'
-	@echo '  cp -r docs mnt/ && ls -l mnt/docs       use it like any directory'
-	@echo '  bin/plait layout get mnt/docs/wire.md   see where a file is'
+	@echo '  cp -r bin mnt/ && ls -l mnt/bin         use it like any directory'
+	@echo '  bin/plait layout get mnt/bin/plait      see where a file is'
 	@echo '  bin/plait stats mnt                     see calls, and bytes by strand'
 	@echo '  make down                               unmount and stop; the data stays in .plait'
 

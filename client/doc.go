@@ -12,7 +12,8 @@
 // # What is seen when
 //
 // Once a call has returned, every client sees its effect. Names and attributes are cached and writes are buffered,
-// under leases that the metadata server recalls when another client needs them. Only [File.Sync] makes writes durable.
+// under leases that the metadata server recalls when another client needs them. Only [File.Sync] makes writes durable,
+// and with a [Config.Journal] changes of names too.
 // A buffered write that fails is reported by Sync, [File.Flush] and [File.Close], and stops the next write. Check
 // their errors.
 //

@@ -1,8 +1,8 @@
 // Package fuse mounts a client through FUSE.
 //
-// A node id is the inode's number, so nothing is kept of a file that is not open. The kernel caches no name, since
-// invalidating one takes its directory's lock, which a call may hold while it waits for the server; the client's cache
-// answers instead. It caches attributes and pages under the client's leases, and a recall invalidates them. Its
+// A node id is the inode's number, so nothing is kept of a file that is not open. The kernel keeps a name for a moment at most,
+// since invalidating one takes its directory's lock, which a call may hold while it waits for the server; the client's
+// cache answers instead. It caches attributes and pages under the client's leases, and a recall invalidates them. Its
 // writeback cache stays off, since it would ignore the sizes and times that other clients set.
 //
 // An invalidation waits for each locked page, and a request that holds one may be waiting for that very recall. So
