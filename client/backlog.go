@@ -1,12 +1,15 @@
 package client
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"net"
+	"syscall"
 	"time"
 
 	"github.com/plaitfs/plait/internal/journal"
+	"github.com/plaitfs/plait/internal/lease"
 	"github.com/plaitfs/plait/internal/rpc"
 	"github.com/plaitfs/plait/internal/wire"
 	"github.com/plaitfs/plait/internal/wire/pb"
@@ -37,7 +40,7 @@ type backlog struct {
 	file       *journal.File
 	unkept     uint64           // the latest change that the file lacks. It gets no other until that is confirmed
 	unanswered map[uint64]int64 // the offsets of the changes whose calls an heir would be asked again, by serial
-	bereft     map[uint64]bool  // the directories that the last eviction cost changes, until they are synced
+	bereft     map[uint64]bool  // the inodes that evictions have cost changes, until they are synced
 	stats      JournalStats
 }
 
@@ -150,14 +153,23 @@ func (s *session) awaitRoom(ctx context.Context) (err error) {
 // If an eviction has lost some, it says so once.
 func (n *Inodes) SyncDir(ctx context.Context, dir uint64) error {
 	s := n.client.session
-	if err := s.syncNames(ctx); err != nil {
+	if err := cmp.Or(s.syncNames(ctx), s.flushOthers(ctx, dir)); err != nil {
 		return err
 	}
+	return s.takeBereavement(dir)
+}
+
+// flushOthers has whoever else has deferred changes of an inode send them. Nobody has, while this client holds a lease.
+func (s *session) flushOthers(ctx context.Context, inode uint64) error {
 	s.mu.Lock()
-	defer s.mu.Unlock()
-	if s.backlog.bereft[dir] {
-		delete(s.backlog.bereft, dir)
-		return errEvicted
+	e := s.held.entries[inode]
+	held := e != nil && e.mode != lease.None && s.live()
+	s.mu.Unlock()
+	if held {
+		return nil
+	}
+	if _, _, err := s.describe(ctx, inode, lease.NeedAttr); !errors.Is(err, syscall.ESTALE) {
+		return err
 	}
 	return nil
 }

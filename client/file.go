@@ -321,13 +321,13 @@ func (f *File) Sync() error {
 		err = f.shared.commit(f.ctx)
 	}
 	if err == nil {
-		err = f.shared.client.session.syncNames(f.ctx)
+		err = f.shared.syncDeferred(f.ctx)
 	}
 	if err == nil {
 		err = f.shared.syncAll(f.ctx, f.options.Thread)
 	}
 	if err == nil {
-		err = cmp.Or(f.shared.takeFailure(&f.cursor), f.evicted())
+		err = cmp.Or(f.shared.takeFailure(&f.cursor), f.shared.client.session.takeBereavement(f.shared.inode), f.evicted())
 	}
 	if lost := f.lost.Load(); lost != nil {
 		err = *lost

@@ -4,6 +4,8 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"hash/crc32"
+	"maps"
 	"math"
 	"os"
 	"path/filepath"
@@ -11,10 +13,19 @@ import (
 	"time"
 
 	"github.com/plaitfs/plait/internal/journal"
+	"github.com/plaitfs/plait/internal/keys"
 	"github.com/plaitfs/plait/internal/rpc"
 	"github.com/plaitfs/plait/internal/wire"
 	"github.com/plaitfs/plait/internal/wire/pb"
 )
+
+// journalPrefix keeps apart the journals of clusters that are mounted in one place, one after the other.
+func journalPrefix(configured string, key *keys.Key) string {
+	if configured == "" {
+		return ""
+	}
+	return fmt.Sprintf("%s-%08x", configured, crc32.ChecksumIEEE([]byte(key.Authority())))
+}
 
 // An heir has the same one as the client before it.
 func (s *session) journalPath() string {
@@ -51,10 +62,13 @@ func (s *session) recoverJournal(ctx context.Context, path string) error {
 	defer s.mu.Unlock()
 	switch {
 	case undecided(err) || errors.Is(err, wire.Refused) || ctx.Err() != nil:
-		return errors.Join(fmt.Errorf("cannot send the changes in %s: %w", path, errors.Join(err, ctx.Err())), file.Close())
+		return errors.Join(fmt.Errorf("cannot send the changes that the last daemon left in %s: start the metadata servers, or move that file away to give them up: %w", path, err), file.Close())
 	case err != nil:
 		if len(left) < len(records) {
 			_ = file.Release(left[0].Offset) // or it lists more than was lost
+		}
+		for _, lost := range left {
+			s.bereave(lost.Change)
 		}
 		s.setAside(file, len(left), err)
 		return nil
@@ -129,6 +143,26 @@ func (s *session) setAside(file *journal.File, lost int, why error) {
 		"changes", lost, "journal", aside, "error", errors.Join(why, err))
 }
 
+// bereave needs s.mu.
+func (s *session) bereave(lost *pb.Change) {
+	for _, inode := range []uint64{subjectOf(lost), resultOf(lost), lost.GetRename().GetTo().GetDir()} {
+		if inode != 0 {
+			s.backlog.bereft[inode] = true
+		}
+	}
+}
+
+// takeBereavement says, once, that an eviction has cost an inode changes.
+func (s *session) takeBereavement(inode uint64) error {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if !s.backlog.bereft[inode] {
+		return nil
+	}
+	delete(s.backlog.bereft, inode)
+	return errEvicted
+}
+
 // forfeitBacklog needs s.mu. It gives up what an evicted session had deferred, and leaves word for those who sync.
 func (s *session) forfeitBacklog() {
 	b := &s.backlog
@@ -137,17 +171,23 @@ func (s *session) forfeitBacklog() {
 		return
 	}
 	made := map[uint64]bool{}
-	b.bereft = map[uint64]bool{}
+	for _, e := range s.held.entries {
+		if e.deferred > b.confirmed {
+			b.bereft[e.number] = true
+		}
+	}
 	for _, lost := range b.changes {
 		change := lost.Change
 		made[change.GetMake().GetInode()] = true
-		for _, inode := range []uint64{subjectOf(change), resultOf(change), change.GetRename().GetTo().GetDir()} {
-			b.bereft[inode] = true
-		}
+		s.bereave(change)
 		if e := s.held.entries[subjectOf(change)]; e != nil && !made[e.number] && (change.GetWrite() != nil || change.GetCommit() != nil) {
 			s.client.fileOf(e).noteLoss(errEvicted)
 		}
 	}
+	maps.DeleteFunc(b.bereft, func(inode uint64, _ bool) bool { // a file's open descriptors all fail, and that tells of it
+		e := s.held.entries[inode]
+		return made[inode] || (e != nil && e.opens > 0 && e.deferred > b.confirmed)
+	})
 	if s.trimJournal(); b.file != nil {
 		s.setAside(b.file, len(b.changes), errEvicted)
 		var err error

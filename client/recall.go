@@ -165,7 +165,10 @@ func (s *session) fall(e *entry, keep lease.Mode) (fell bool) {
 		_ = file.commit(s.lifetime) // it fails only when the client closes
 	}
 	s.mu.Lock()
-	for e.deferred > s.backlog.confirmed && s.flush(s.lifetime, e.deferred) == nil {
+	for e.deferred > s.backlog.confirmed {
+		if s.flush(s.lifetime, e.deferred) != nil {
+			break
+		}
 	}
 	if e.file != nil {
 		e.file.small.bytes, e.file.small.known = nil, false
@@ -206,7 +209,8 @@ func (s *session) lowerAll(numbers []uint64, keep lease.Mode) {
 func (s *session) forfeit() (lost []uint64) {
 	for _, e := range s.held.entries {
 		if e.file != nil {
-			e.file.evicted(len(s.locks[e.number]) > 0 || (e.deferred > s.backlog.confirmed))
+			e.file.evicted(len(s.locks[e.number]) > 0 || e.deferred > s.backlog.confirmed || e.file.small.written > e.file.small.synced)
+			e.file.small.written, e.file.small.synced = 0, 0
 		}
 	}
 	s.forfeitBacklog()

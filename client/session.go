@@ -76,9 +76,9 @@ func newSession(c *Client, key *keys.Key) *session {
 		leaders: rpc.NewLeaders(c.config.Meta, key), crowded: make(chan struct{}, 1), shards: 1, attachments: map[uint32]*attachment{},
 		flights: map[uint64]*flight{}, waiting: map[uint64]bool{}, held: newHoldings(),
 		locks: map[uint64]lock.Set{}, lockTurns: map[lockKey]*lockTurn{},
-		client: c, journalPrefix: c.config.Journal, dirSync: c.config.DirSync, refused: map[uint64]bool{},
+		client: c, journalPrefix: journalPrefix(c.config.Journal, key), dirSync: c.config.DirSync, refused: map[uint64]bool{},
 		looking: run{need: lease.NeedAttr}, changing: run{need: lease.NeedOwn},
-		backlog: backlog{work: make(chan struct{}, 1), unanswered: map[uint64]int64{}},
+		backlog: backlog{work: make(chan struct{}, 1), unanswered: map[uint64]int64{}, bereft: map[uint64]bool{}},
 	}
 	s.link = s.newAttachment(0).link
 	return s

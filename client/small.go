@@ -26,6 +26,8 @@ type smallFile struct {
 	// The session's mutex guards the rest.
 	bytes []byte
 	known bool
+	// written is the serial of the last write, and synced that of the last that an fsync has covered.
+	written, synced uint64
 }
 
 // onSmall runs work under the session's mutex, while the file stays small and that session has a lease on it.
@@ -123,6 +125,7 @@ func (f *openFile) writeSmall(ctx context.Context, id uint64, r Range) (end int6
 			f.keep(posix.Patch(f.small.bytes, r.Offset, r.Data))
 		}
 		s.deferWrite(e, &pb.Change{Kind: &pb.Change_Write{Write: &pb.Write{Inode: f.inode, Offset: r.Offset, Data: slices.Clone(r.Data)}}}, true)
+		f.small.written = e.deferred
 		f.mu.Lock()
 		defer f.mu.Unlock()
 		f.mu.reach = max(f.mu.reach, e.inode.Attr.Size)
@@ -132,6 +135,21 @@ func (f *openFile) writeSmall(ctx context.Context, id uint64, r Range) (end int6
 		err = cmp.Or(f.unfold(ctx, id), ErrUnfolded)
 	}
 	return r.Offset + int64(len(r.Data)), err
+}
+
+// syncDeferred sends all that the file depends on.
+func (f *openFile) syncDeferred(ctx context.Context) error {
+	s := f.client.session
+	s.mu.Lock()
+	written := f.small.written
+	s.mu.Unlock()
+	if err := cmp.Or(s.syncNames(ctx), s.flushOthers(ctx, f.inode)); err != nil {
+		return err
+	}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	f.small.synced = max(f.small.synced, written)
+	return nil
 }
 
 // withFile keeps a file from being retired during work.

@@ -19,6 +19,7 @@ static void note_generation(struct plait_inode *pi, u32 generation)
 	if (!pi->unsynced_from)
 		pi->unsynced_under = READ_ONCE(plait_mount(&pi->vfs)->incarnation);
 	pi->unsynced_from = min_not_zero(pi->unsynced_from, generation);
+	pi->unsynced_small |= !generation;
 }
 
 /* A truncation makes the ends of the writes before it void. */
@@ -201,8 +202,10 @@ int plait_sync(struct inode *inode, u64 handle)
 	if (plait_gave_up(err))
 		return err;
 	spin_lock(&pi->lock);
-	if (pi->confirmed == committed)
+	if (pi->confirmed == committed) {
 		pi->unsynced_from = 0;
+		pi->unsynced_small = false;
+	}
 	if (err) {
 		pi->failures++;
 		pi->failure = err;

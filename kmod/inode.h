@@ -75,6 +75,7 @@ struct plait_inode {
 	u32 uncommitted_from;		/* the layout's generation at the oldest such write */
 	u32 unsynced_from;		/* and at the oldest since an fsync; 0 if there is none */
 	u32 unsynced_under;		/* the incarnation of the daemon that was told of that */
+	bool unsynced_small;		/* a small file's write has had no fsync */
 };
 
 static inline struct plait_inode *plait_inode(const struct inode *inode)

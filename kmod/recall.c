@@ -162,7 +162,7 @@ void plait_lapse(struct work_struct *work)
 
 static bool unsynced(struct plait_inode *pi)
 {
-	return pi->unsynced_from || plait_ahead(pi);
+	return pi->unsynced_from || pi->unsynced_small || plait_ahead(pi);
 }
 
 /* It waits for nothing. Dirty folios go out under the old session, and are refused. */

@@ -274,6 +274,8 @@ func TestAnEvictedClientsJournalIsSetAside(t *testing.T) {
 	writeText(t, c.dir+"/a/lost", "another's") // which waits for the eviction
 	wake()
 	wantError(t, "syncing the directory", dir.Sync(), unix.EIO)
+	wantError(t, "syncing a file whose mode was lost", openFile(t, s.dir+"/a/kept", os.O_RDONLY).Sync(), unix.EIO)
+	must(t, openFile(t, s.dir+"/a/kept", os.O_RDONLY).Sync())
 	wantEqual(t, "the file", readText(t, s.dir+"/a/lost"), "another's")
 	wantEqual(t, "the mode", lstat(t, s.dir+"/a/kept").Mode&0o777, 0o644)
 	aside := statsOf(t, s.dir).Journal.SetAside
@@ -284,6 +286,32 @@ func TestAnEvictedClientsJournalIsSetAside(t *testing.T) {
 	plait(t, "journal", c.config).refuses(t, "not a journal")
 	must(t, dir.Close())
 	must(t, os.Remove(aside))
+}
+
+func TestAnFsyncCoversWhatAnotherClientHasDeferred(t *testing.T) {
+	t.Setenv("PLAIT_SHARDS", "")
+	c := newCluster(t, "--client-timeout", "1h")
+	s := c.serve(t, frontEnd())
+	for name, path := range map[string]string{"file": "kept", "directory": ""} {
+		dir := "/" + name + "/"
+		must(t, os.Mkdir(s.dir+dir, 0o755))
+		writeText(t, s.dir+dir+"kept", "old")
+		syncer := startAgent(t)
+		fd := syncer.open(t, c.dir+dir+path, os.O_RDONLY)
+		writer := openFile(t, s.dir+dir+"kept", os.O_WRONLY)
+		writeAt(t, writer, []byte("new"), 0)
+		must(t, writer.Close())
+		eventually(t, "the writer has the directory to itself", func() bool {
+			before := statsOf(t, s.dir).Journal.Deferred
+			must(t, errors.Join(os.Mkdir(s.dir+dir+"d", 0o755), os.Remove(s.dir+dir+"d")))
+			return statsOf(t, s.dir).Journal.Deferred > before
+		})
+		wake := suspend(t, s.daemon)
+		syncer.begin(t, unix.SYS_FSYNC, fd)
+		syncer.waits(t)
+		wake()
+		must(t, syncer.end(t).err())
+	}
 }
 
 func TestSmallFilesNeedNoIOServerAndKeepTheirPast(t *testing.T) {

@@ -48,8 +48,8 @@ enum plait_op {
 				 * generation: plait_attr
 				 */
 	PLAIT_OP_SYNC,		/* inode, handle, offset (its size), generation (of the oldest write
-				 * since the last), other (the incarnation that was told of it). Without a
-				 * handle, the inode is a directory
+				 * since the last), other (the incarnation that was told of it).
+				 * Without a handle, the inode is a directory
 				 */
 	PLAIT_OP_LOCK,		/* text (a plait_lock): each plait_lock of the mount on that file */
 	PLAIT_OP_TESTLOCK,	/* text: the plait_lock that is in the way, or an unlocked one */
