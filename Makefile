@@ -24,9 +24,9 @@ LONG = $(if $(PLAIT_SOAK),,|Soak)
 LEFT_TO_THE_HOST = |BadInput|Addresses|ATreeAnd|TwoDaemons|ThatCannotWork|AManagedVolume|WhatItLacks
 LEFT_TO_THE_HOST := $(LEFT_TO_THE_HOST)|WaitOutAnOutage|ALayoutIsSet|WritesGoOn|ThePolicy|WhoIsNotRoot
 LEFT_OUT_6.1 = |TestShards|TestSnapshots|OutlastTheLeader|DeathOf|DamagedData|CopiesAreSplit|OpensNoSocket|TestUnmounting|TestPOSIX/posixtest
-LEFT_OUT_6.1 := $(LEFT_OUT_6.1)|TestCoherence|ACallThatWaits|ASilentClient|ANewDaemon|BrokenStrands
+LEFT_OUT_6.1 := $(LEFT_OUT_6.1)|TestCoherence|ACallThatWaits|ASilentClient|ANewDaemon|BrokenStrands|Journal|TestDeferred|Dirsync|SmallFilesNeed|AnFsyncCovers
 LEFT_OUT_6.1 := $(LEFT_OUT_6.1)|WaysToMount|TakeTurns|NamesAndAttributes|Trace|NFS|Rails|AnFsyncFails|LetsNoScattered|FioVerifies$(LEFT_TO_THE_HOST)
-LEFT_OUT_6.12 = |TestCoherence/kernel-fuse|DeathOfADaemon|FioAndAnUntar|MountsEndCleanly$(LEFT_TO_THE_HOST)
+LEFT_OUT_6.12 = |TestCoherence/kernel-fuse|TestCoherence/no_small|DeathOfADaemon|FioAndAnUntar|MountsEndCleanly$(LEFT_TO_THE_HOST)
 
 # This kernel has no BTF.
 LEFT_OUT_debug = |Trace

@@ -137,7 +137,7 @@ func TestServersAreAddedRebalancedDrainedAndRemovedUnderLoad(t *testing.T) {
 func TestServersThatHoldALastCopyGoOnlyByForce(t *testing.T) {
 	c := newCluster(t, "--io", "2")
 	c.fill(t, 1, 2*mib)
-	writeText(t, c.dir+"/both", "text")
+	writeNoise(t, c.dir+"/both", 1, 128*kib)
 	plait(t, "layout", "set", "--copies", "2", c.dir+"/both").succeeds(t)
 	awaitCopies(t, c.dir+"/both")
 	c.run(t, "node", "drain", "io2").fails(t, "no other server can take")
@@ -151,7 +151,7 @@ func TestServersThatHoldALastCopyGoOnlyByForce(t *testing.T) {
 	other := c.mount(t)
 	_, err := os.ReadFile(other + "/doomed")
 	wantError(t, "a read of it", err, syscall.EIO)
-	wantEqual(t, "the file with a copy", readText(t, other+"/both"), "text")
+	wantNoise(t, other+"/both", 1, 128*kib)
 	must(t, errors.Join(os.Remove(other+"/doomed"), os.Remove(other+"/0"), os.RemoveAll(c.state+"/io2")))
 	c.up(t)
 	c.awaitHealth(t)

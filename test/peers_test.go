@@ -105,7 +105,7 @@ func (a arena) startGluster(copies int) contender {
 	for _, dir := range []string{"/var/lib/glusterd", "/var/log/glusterfs", "/run"} {
 		a.site.must(os.MkdirAll(dir, 0o755))
 		a.site.must(unix.Mount("tmpfs", dir, "tmpfs", 0, ""))
-		a.site.Cleanup(func() { _ = unix.Unmount(dir, unix.MNT_DETACH) })
+		a.Cleanup(func() { _ = unix.Unmount(dir, unix.MNT_DETACH) })
 	}
 	create := []string{"--mode=script", "volume", "create", "bench"}
 	if copies > 1 {
@@ -145,7 +145,7 @@ func (a arena) startMoose(copies int) contender {
 	}
 	a.run("mfssetgoal", fmt.Sprint(copies), c.dir)
 	a.run("mfssettrashtime", "0", c.dir)
-	a.bench.eventually("MooseFS stores a file", func() bool {
+	a.eventually("MooseFS stores a file", func() bool {
 		return exec.Command("dd", "if=/dev/zero", "of="+c.dir+"/first", "count=1", "conv=fsync").Run() == nil
 	})
 	return a.giveReadAhead(c)

@@ -18,7 +18,7 @@ import (
 func linksOf(t *testing.T, dir string) string {
 	f := openFile(t, dir+"/probe", os.O_RDWR|os.O_CREATE|syscall.O_DIRECT)
 	for range railCount {
-		writeAt(t, f, aligned(t, block), 0)
+		writeAt(t, f, aligned(t, block), block) // after a hole, so that it is not small
 	}
 	must(t, f.Close())
 	var links []string

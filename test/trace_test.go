@@ -121,12 +121,13 @@ func checkWriteSplit(t *testing.T, dir string, tracer ...string) (kprobes string
 
 func TestModuleTraceCountsEachLayer(t *testing.T) {
 	needModule(t)
-	c := newCluster(t, "--io", "1")
+	c := newCluster(t, append([]string{"--io", "1"}, noSmallFiles...)...)
 	other := openFile(t, c.dir+"/other", os.O_RDWR|os.O_CREATE|syscall.O_DIRECT)
 	writeAt(t, other, aligned(t, block), 0)
+	writeNoise(t, c.dir+"/f", 1, block)
 	var report bpf.IOReport
 	during(t, func(t *testing.T) {
-		plait(t, "trace", "io", "--json", "--only-command", "--", "dd", "if=/dev/zero", "of="+c.dir+"/f", "bs=4k", "count=20", "oflag=direct").reports(t, &report)
+		plait(t, "trace", "io", "--json", "--only-command", "--", "dd", "if=/dev/zero", "of="+c.dir+"/f", "bs=4k", "count=20", "oflag=direct", "conv=notrunc").reports(t, &report)
 	}, func(t *testing.T) {
 		readAt(t, other, aligned(t, block), 0) // which the filter must leave out
 		time.Sleep(20 * time.Millisecond)

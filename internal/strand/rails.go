@@ -158,12 +158,12 @@ func (p *Pool) judge(to *server, r rail.Rail, failed bool) {
 // review moves strands as rails come and go, until the pool closes.
 func (p *Pool) review() {
 	p.running.Go(p.retryFailed)
-	for changes := true; ; {
+	for paired := (<-chan struct{})(nil); ; {
 		_, changed := rail.Current()
 		p.mu.Lock()
 		var strands []*Strand
 		for _, to := range p.mu.byID {
-			if changes {
+			if changed != paired {
 				p.pair(to)
 			}
 			strands = slices.AppendSeq(strands, maps.Values(to.strands))
@@ -185,12 +185,7 @@ func (p *Pool) review() {
 		case <-p.lifetime.Done():
 			return
 		}
-		select {
-		case <-changed:
-			changes = true
-		default:
-			changes = false
-		}
+		paired = changed
 	}
 }
 
