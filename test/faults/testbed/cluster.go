@@ -81,7 +81,7 @@ func (c *Cluster) start() (err error) {
 		addresses = append(addresses, n.address())
 	}
 	args := []string{"init", filepath.Dir(c.Settings()), "--meta", strings.Join(addresses, ",")}
-	if c.Copies > 1 {
+	if c.Copies > 0 {
 		args = append(args, "--copies", fmt.Sprint(c.Copies))
 	}
 	if _, err := c.Plait(args...); err != nil {
