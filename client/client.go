@@ -5,11 +5,9 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"io/fs"
 	"log/slog"
 	"net"
 	"net/netip"
-	"os"
 	"slices"
 	"strings"
 	"sync"
@@ -18,8 +16,10 @@ import (
 	"time"
 
 	"golang.org/x/sync/semaphore"
+	"golang.org/x/sys/unix"
 
 	"github.com/plaitfs/plait/internal/keys"
+	"github.com/plaitfs/plait/internal/rpc"
 	"github.com/plaitfs/plait/internal/settings"
 	"github.com/plaitfs/plait/internal/wire"
 )
@@ -32,7 +32,7 @@ type Config struct {
 	File string
 	// Meta replaces the file's addresses of metadata servers.
 	Meta []string
-	// Root is the directory that the client sees as "/". One in a snapshot keeps that from being deleted.
+	// Root is the directory that the client sees as "/", below any that its key is confined to. One in a snapshot keeps that from being deleted.
 	Root string
 	// Strands is the number of connections to each I/O server. Zero stands for DefaultStrands.
 	Strands int
@@ -41,6 +41,8 @@ type Config struct {
 	Networks []netip.Prefix
 	// FirstCopies has each datafile read from one copy, and not split over all by their speed.
 	FirstCopies bool
+	// Encrypt has file data travel inside TLS, to the servers and between them.
+	Encrypt bool
 	// Name is what administrators are told when the client is in a snapshot's way. It defaults to the program's.
 	// The host and the process are added.
 	Name string
@@ -58,6 +60,7 @@ type Config struct {
 // Client is a session with a cluster.
 type Client struct {
 	config    Config
+	key       *keys.Key
 	root      uint64
 	session   *session
 	servers   *servers
@@ -85,7 +88,7 @@ func Connect(ctx context.Context, config Config) (*Client, error) {
 	if err != nil {
 		return nil, err
 	}
-	c := &Client{config: config, root: wire.RootInode, buffered: semaphore.NewWeighted(maxBuffered), stridden: semaphore.NewWeighted(maxStridden)}
+	c := &Client{config: config, key: key, root: cmp.Or(key.Limits().GetRoot(), wire.RootInode), buffered: semaphore.NewWeighted(maxBuffered), stridden: semaphore.NewWeighted(maxStridden)}
 	c.lifetime, c.stop = context.WithCancel(context.Background())
 	c.session = newSession(c, key)
 	if config.Inherit != nil {
@@ -99,17 +102,14 @@ func Connect(ctx context.Context, config Config) (*Client, error) {
 	}
 	if err := c.session.open(ctx); err != nil {
 		c.shutDown()
-		if errors.Is(err, wire.Refused) {
-			return nil, err
-		}
-		return nil, fmt.Errorf("cannot reach the metadata server at %s: %w; check that it runs, and its address",
-			strings.Join(config.Meta, ", "), err)
+		return nil, config.unreachable(err)
 	}
 	c.session.mu.Lock()
 	c.session.attachments[0].serve()
 	c.session.mu.Unlock()
 	relax := func() { c.every(sweepInterval, c.session.relax) }
-	for _, chore := range []func(){c.session.shed, c.session.sendBacklog, relax, c.sweep, c.syncOld, c.servers.watch} {
+	keepKey := func() { rpc.KeepKey(c.lifetime, c.session.link, key, config.Log) }
+	for _, chore := range []func(){keepKey, c.session.shed, c.session.sendBacklog, relax, c.sweep, c.syncOld, c.servers.watch} {
 		c.background.Go(chore)
 	}
 	if config.Inherit == nil {
@@ -119,6 +119,13 @@ func Connect(ctx context.Context, config Config) (*Client, error) {
 		return nil, errors.Join(err, c.Close(ctx))
 	}
 	return c, nil
+}
+
+func (config *Config) unreachable(err error) error {
+	if errors.Is(err, wire.Refused) {
+		return err
+	}
+	return fmt.Errorf("cannot reach the metadata server at %s: %w; check that it runs, and its address", strings.Join(config.Meta, ", "), err)
 }
 
 // load fills in the addresses from the settings, and returns the key.
@@ -133,7 +140,7 @@ func (config *Config) load() (*keys.Key, error) {
 	if config.Meta, err = settings.Addresses(config.Meta); err != nil {
 		return nil, err
 	}
-	if _, err := os.Stat(file.ClientKey); errors.Is(err, fs.ErrNotExist) { // a server's machine needs no second key
+	if unix.Access(file.ClientKey, unix.R_OK) != nil { // a server's machine needs no second key
 		if key, err := keys.Load(file.ServerKey); err == nil {
 			return key, nil
 		}
@@ -142,6 +149,11 @@ func (config *Config) load() (*keys.Key, error) {
 }
 
 func (c *Client) enterRoot(ctx context.Context) error {
+	if limits := c.key.Limits(); limits.GetRoot() != 0 {
+		if _, err := c.Inodes().GetAttr(ctx, c.root); err != nil {
+			return fmt.Errorf("cannot use %q, to which this host's key is confined: %w; if it was removed, run `plait join` with a new token", limits.RootPath, err)
+		}
+	}
 	if strings.Trim(c.config.Root, "/") == "" {
 		return nil
 	}
@@ -158,6 +170,21 @@ func (c *Client) enterRoot(ctx context.Context) error {
 
 // Config returns the client's configuration, with the defaults filled in.
 func (c *Client) Config() Config { return c.config }
+
+// Credential is what a host's key allows.
+type Credential struct {
+	Host       string
+	Expires    time.Time // unless it is renewed
+	ReadOnly   bool
+	SquashRoot bool
+	Confined   bool
+}
+
+// Credential describes the client's key.
+func (c *Client) Credential() Credential {
+	limits := c.key.Limits()
+	return Credential{c.key.Credential().Name, c.key.Expires(), limits.GetReadOnly(), limits.GetSquashRoot(), limits.GetRoot() != 0}
+}
 
 // MetadataRequests counts what the client has asked of the metadata server, apart from keeping its session.
 func (c *Client) MetadataRequests() uint64 { return c.session.requests.Load() }
@@ -196,4 +223,11 @@ func (c *Client) shutDown() {
 	if err := c.session.closeJournal(); err != nil {
 		c.config.Log.Warn("cannot close the journal", "error", err)
 	}
+}
+
+// Live reports whether the metadata servers have renewed the session in time. Otherwise calls wait until they do.
+func (c *Client) Live() bool {
+	c.session.mu.Lock()
+	defer c.session.mu.Unlock()
+	return c.session.live()
 }

@@ -36,7 +36,7 @@ func deferrable(change *pb.Change) bool {
 
 // mayDefer needs s.mu.
 func (s *session) mayDefer(shard uint32) bool {
-	return !s.dirSync && s.backlog.file != nil && s.attachments[shard] != nil && s.attachments[shard].allowance.GetDefer() && s.live()
+	return !s.dirSync && !s.client.key.Limits().GetReadOnly() && s.backlog.file != nil && s.attachments[shard] != nil && s.attachments[shard].allowance.GetDefer() && s.live()
 }
 
 // quiet reports whether the entry's version is the latest, and the next is this client's to make.
@@ -121,7 +121,7 @@ func (s *session) deferChange(ctx context.Context, change *pb.Change, shard uint
 		made.Small = true // it has no layout to go by, and is unfolded if it may keep no bytes
 	}
 	d := s.newDraft()
-	if d.apply(change) != nil {
+	if !s.withinLimits(change) || d.apply(change) != nil {
 		return done, false
 	}
 	serial := s.enqueue(change, shard, d.at, callOf(ctx), false)

@@ -156,7 +156,7 @@ func (n *Inodes) Make(ctx context.Context, dir uint64, name string, what NewInod
 	if what.Mode&syscall.S_IFMT == syscall.S_IFREG {
 		need = lease.NeedWrite
 	}
-	if what.Nameless {
+	if what.UID, what.GID = n.client.squash(what.UID), n.client.squash(what.GID); what.Nameless {
 		name = ""
 	}
 	return n.withNumber(ctx, dir, &need, func(inode uint64) *pb.Change {
@@ -228,6 +228,9 @@ func (n *Inodes) OpenUnder(use *Use, options OpenOptions) (*File, error) {
 	}
 	use.session.mu.Lock()
 	defer use.session.mu.Unlock()
+	if err := n.client.mayOpen(use.entry.inode, options.Write); err != nil {
+		return nil, err
+	}
 	return n.client.newFile(use.entry, options), nil
 }
 
@@ -265,7 +268,7 @@ func (n *Inodes) Rename(ctx context.Context, r Rename) (err error) {
 		return err
 	}
 	_, err = n.withNumber(ctx, r.FromDir, nil, func(inode uint64) *pb.Change {
-		rename.Whiteout = &pb.Make{Inode: inode, Uid: r.UID, Gid: r.GID}
+		rename.Whiteout = &pb.Make{Inode: inode, Uid: n.client.squash(r.UID), Gid: n.client.squash(r.GID)}
 		return change
 	})
 	return err

@@ -5,7 +5,6 @@ import (
 	"fmt"
 	"maps"
 	"math/rand/v2"
-	"net"
 	"net/netip"
 	"slices"
 	"sync"
@@ -68,7 +67,9 @@ type server struct {
 func newServers(c *Client, key *keys.Key) *servers {
 	s := &servers{client: c}
 	s.pool, s.mu.byID = strand.NewPool(c.session.self, key, s.locate, c.config.Log), map[uint32]*server{}
-	s.pool.Restrict(c.config.Networks)
+	if s.pool.Restrict(c.config.Networks); c.config.Encrypt {
+		s.pool.Encrypt()
+	}
 	s.lastWrite.Store(rand.Uint64() >> 1) // apart from those of a kernel, or of an earlier client, in the same session
 	return s
 }
@@ -213,11 +214,19 @@ func (c *Client) DialStrands(ctx context.Context) error {
 
 // DialStrand tries once to open a strand for a caller that speaks the wire format itself, as the kernel module
 // does. Its indexes are apart from those of the client's own strands. Dialling an index again fences the older socket.
-func (c *Client) DialStrand(ctx context.Context, server uint32, index int) (*net.TCPConn, error) {
+// The socket is a TCP one; or, with [Config.Encrypt], a local one whose bytes this client carries through TLS.
+func (c *Client) DialStrand(ctx context.Context, server uint32, index int) (Socket, error) {
 	if index < 0 || index >= MaxStrands {
 		return nil, wire.Errorf(syscall.EINVAL, "strand %d: use 0 to %d", index, MaxStrands-1)
 	}
-	return c.servers.pool.Dial(ctx, server, MaxStrands+index)
+	socket, err := c.servers.pool.Dial(ctx, server, MaxStrands+index)
+	if err != nil {
+		return nil, err
+	}
+	if socket.Secure != nil {
+		return c.relay(socket, server, MaxStrands+index)
+	}
+	return socket.TCP, nil
 }
 
 // StrandStats returns what each of the client's own strands has carried, by server and index.
@@ -236,7 +245,7 @@ func (c *Client) StrandStats() (all []StrandStats) {
 func (c *Client) OnRailChange(tell func(misplaced func(StrandStats) bool)) {
 	c.servers.pool.OnRailChange(func() {
 		tell(func(s StrandStats) bool {
-			return s.Connected && c.servers.pool.Misplaced(s.Server, MaxStrands+s.Index, s.Local, s.Remote)
+			return s.Local.IsValid() && c.servers.pool.Misplaced(s.Server, MaxStrands+s.Index, s.Local, s.Remote)
 		})
 	})
 }

@@ -35,6 +35,10 @@ type Server struct {
 	Rack           string   `json:"rack,omitempty"`
 	// Duty is "active", "draining" or "drained".
 	Duty string `json:"duty"`
+	// ReadBytes and WrittenBytes count from its start. Each copy's write counts.
+	ReadBytes    uint64 `json:"read_bytes"`
+	WrittenBytes uint64 `json:"written_bytes"`
+	Flash        Flash  `json:"flash,omitzero"`
 	// CopiedBytes and MendedBlocks count what it has fetched from other copies since it started.
 	CopiedBytes  uint64 `json:"copied_bytes"`
 	MendedBlocks uint64 `json:"mended_blocks"`
@@ -43,6 +47,13 @@ type Server struct {
 	UnknownBytes uint64 `json:"unknown_bytes"`
 	// Collectives counts its messages in the trees that remove, cut, measure and reserve.
 	Collectives Collectives `json:"collectives"`
+}
+
+// Flash describes a fast tier.
+type Flash struct {
+	TotalBytes     uint64 `json:"total_bytes"`
+	UsedBytes      uint64 `json:"used_bytes"`
+	UndemotedBytes uint64 `json:"undemoted_bytes"` // that the disk does not have yet
 }
 
 // Collectives counts from the start of a server's process.
@@ -86,6 +97,7 @@ type Status struct {
 	Servers []Server `json:"servers"`
 	Clients int      `json:"clients"` // other than this one
 	Usage   Usage    `json:"usage"`
+	Copies  int      `json:"copies"` // of a new file, unless its directory says otherwise
 	Members []Member `json:"members"`
 	Shards  []Shard  `json:"shards"`
 	Files   Files    `json:"files"`
@@ -96,18 +108,38 @@ type Status struct {
 // Status asks the metadata server about the cluster.
 func (c *Client) Status(ctx context.Context) (Status, error) {
 	c.session.requests.Add(1)
-	reply, err := rpc.Call(ctx, c.session.link, wire.Cluster, &pb.ClusterRequest{Fresh: true})
+	status, err := askStatus(ctx, c.session.link)
+	status.Clients = max(status.Clients-1, 0)
+	return status, err
+}
+
+// Inspect is [Client.Status] without a session. It goes by the configuration's File and Meta.
+func Inspect(ctx context.Context, config Config) (Status, error) {
+	key, err := config.load()
 	if err != nil {
 		return Status{}, err
 	}
-	health, err := rpc.Call(ctx, c.session.link, wire.Health, &pb.Empty{})
+	leader := rpc.LinkToLeader(config.Meta, key)
+	defer leader.Close()
+	if _, err := leader.Conn(ctx); err != nil {
+		return Status{}, config.unreachable(err)
+	}
+	return askStatus(ctx, leader)
+}
+
+func askStatus(ctx context.Context, leader *rpc.Link) (Status, error) {
+	reply, err := rpc.Call(ctx, leader, wire.Cluster, &pb.ClusterRequest{Fresh: true})
+	if err != nil {
+		return Status{}, err
+	}
+	health, err := rpc.Call(ctx, leader, wire.Health, &pb.Empty{})
 	if err != nil {
 		return Status{}, err
 	}
 	var counts [layout.Conditions]uint64
 	copy(counts[:], reply.Conditions)
 	status := Status{
-		Servers: []Server{}, Members: []Member{}, Damaged: []string{}, Clients: max(int(reply.Sessions)-1, 0), Usage: usage(reply),
+		Servers: []Server{}, Members: []Member{}, Damaged: []string{}, Clients: int(reply.Sessions), Copies: int(reply.Settings.GetCopies()), Usage: usage(reply),
 		Files: Files{Moving: counts[layout.Moving], Lazy: counts[layout.Behind], Degraded: counts[layout.Degraded], Lost: counts[layout.Lost]},
 	}
 	status.Healthy = len(reply.Servers) > 0 && status.Files.Degraded+status.Files.Lost == 0 && len(health.Damaged) == 0
@@ -116,6 +148,7 @@ func (c *Client) Status(ctx context.Context) (Status, error) {
 		status.Servers = append(status.Servers, Server{
 			ID: s.Id, Name: s.Name, Address: s.Address, Addresses: s.Addresses, Up: s.Up, Rack: s.Rack, Duty: strings.ToLower(s.Duty.String()),
 			TotalBytes: s.Space.GetTotal(), AvailableBytes: s.Space.GetAvailable(),
+			ReadBytes: s.Served.GetRead(), WrittenBytes: s.Served.GetWritten(), Flash: Flash{s.Flash.GetSize(), s.Flash.GetUsed(), s.Flash.GetUndemoted()},
 			CopiedBytes: s.Repairs.GetCopiedBytes(), MendedBlocks: s.Repairs.GetMendedBlocks(),
 			UnknownFiles: s.Scrub.GetUnknownFiles(), UnknownBytes: s.Scrub.GetUnknownBytes(),
 			Collectives: Collectives{s.Collectives.GetReceived(), s.Collectives.GetPassedOn(), int(s.Collectives.GetDepth())},

@@ -35,6 +35,7 @@ type Stats struct {
 	// MetadataRequests leaves out those that only keep the session.
 	MetadataRequests uint64              `json:"metadata_requests"`
 	Journal          client.JournalStats `json:"journal"`
+	Encrypted        bool                `json:"encrypted"`
 	Activity
 }
 
@@ -132,6 +133,7 @@ func (c *Control) answer(ctx context.Context, uid uint32, request controlRequest
 		reply.Stats = Stats{FrontEnd: c.Name, PID: os.Getpid(), Policy: c.Mount.Policy.String(), StrandsPerServer: c.Mount.Strands}
 		if c.Client != nil {
 			reply.Stats.MetadataRequests, reply.Stats.Journal = c.Client.MetadataRequests(), c.Client.JournalStats()
+			reply.Stats.Encrypted = c.Client.Config().Encrypt
 		}
 		reply.Stats.Activity, err = c.FrontEnd.Activity()
 		return reply, err

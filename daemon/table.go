@@ -28,6 +28,7 @@ type Mounted struct {
 	Owner       int    // the user whose daemon serves it
 	FUSE        bool
 	Horizontal  bool // of another file system
+	Encrypted   bool // known only of the module's
 }
 
 var (
@@ -70,7 +71,7 @@ func FindAny(path string) (mount Mounted, resolved string, err error) {
 	return Mounted{
 		Dir: entry.Mountpoint, Source: entry.Source, Root: entry.Root,
 		Device: fmt.Sprintf("%d:%d", entry.Major, entry.Minor), Owner: number(ownerPattern, entry.VFSOptions),
-		FUSE: fuse, Horizontal: fsType == HorizontalType,
+		FUSE: fuse, Horizontal: fsType == HorizontalType, Encrypted: slices.Contains(strings.Split(entry.VFSOptions, ","), "encrypt"),
 	}, resolved, nil
 }
 

@@ -57,6 +57,7 @@ struct plait_mount {
 	struct xarray servers;		/* by id; none is ever removed */
 	unsigned int server_count;
 	unsigned long timeout;		/* for a server, in jiffies; 0 for none */
+	bool encrypt;			/* only kept, for the next daemon to learn */
 	bool attended;			/* by a daemon */
 	u32 incarnation;
 	bool aborted;			/* all that would wait fails instead */

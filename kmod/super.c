@@ -21,9 +21,10 @@ struct plait_options {
 	unsigned int strands;
 	enum plait_policy policy;
 	unsigned long timeout;
+	bool encrypt;
 };
 
-enum { OPTION_FD, OPTION_MC, OPTION_POLICY, OPTION_TIMEOUT };
+enum { OPTION_FD, OPTION_MC, OPTION_POLICY, OPTION_TIMEOUT, OPTION_ENCRYPT };
 
 const struct constant_table plait_policies[] = {
 	[PLAIT_AUTO] = { "auto", PLAIT_AUTO },
@@ -37,6 +38,7 @@ static const struct fs_parameter_spec parameters[] = {
 	fsparam_u32("mc", OPTION_MC),
 	fsparam_enum("policy", OPTION_POLICY, plait_policies),
 	fsparam_u32("timeout_ms", OPTION_TIMEOUT),
+	fsparam_flag("encrypt", OPTION_ENCRYPT),
 	{}
 };
 
@@ -118,6 +120,8 @@ static int plait_show_options(struct seq_file *out, struct dentry *root)
 	seq_printf(out, ",mc=%u,policy=%s", mount->strands, plait_policies[mount->policy].name);
 	if (mount->timeout)
 		seq_printf(out, ",timeout_ms=%u", jiffies_to_msecs(mount->timeout));
+	if (mount->encrypt)
+		seq_puts(out, ",encrypt");
 	return 0;
 }
 
@@ -145,6 +149,7 @@ static int fill_super(struct super_block *sb, struct fs_context *context)
 				options->timeout);
 	if (err)
 		return err;
+	options->mount->encrypt = options->encrypt;
 	attr.inode = options->mount->root;
 	sb->s_fs_info = options->mount;
 	options->mount = NULL;
@@ -206,6 +211,9 @@ static int plait_parse_param(struct fs_context *context, struct fs_parameter *pa
 	case OPTION_TIMEOUT:
 		options->timeout = msecs_to_jiffies(result.uint_32);
 		return 0;
+	case OPTION_ENCRYPT:
+		options->encrypt = true;
+		return 0;
 	}
 	return option;
 }
@@ -216,8 +224,9 @@ static int plait_reconfigure(struct fs_context *context)
 	struct plait_options *options = context->fs_private;
 
 	if (options->mount || options->strands != mount->strands ||
-	    options->policy != mount->policy || options->timeout != mount->timeout)
-		return invalfc(context, "fd, mc, policy and timeout_ms cannot change");
+	    options->policy != mount->policy || options->timeout != mount->timeout ||
+	    options->encrypt > mount->encrypt)
+		return invalfc(context, "fd, mc, policy, timeout_ms and encrypt cannot change");
 	return sync_filesystem(context->root->d_sb);
 }
 

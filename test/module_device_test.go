@@ -133,14 +133,14 @@ func TestModuleRefusesMisuseOfItsDevice(t *testing.T) {
 	r.fails(err, unix.ENOENT)
 
 	other := t.TempDir()
-	r.fails(r.device.Mount("again", other, 0, 1, "auto", 0), unix.EINVAL)
+	r.fails(r.device.Mount("again", other, 0, 1, "auto", 0, false), unix.EINVAL)
 	r.fails(unix.Mount("none", other, "plait", 0, "mc=1"), unix.EINVAL)
 	r.fails(unix.Mount("none", other, "plait", 0, "fd=0"), unix.EINVAL)
 	fresh, err := abi.Open(rigRoot)
 	r.ok(err)
-	r.fails(fresh.Mount("none", other, 0, 0, "auto", 0), unix.EINVAL)
-	r.fails(fresh.Mount("none", other, 0, abi.MaxStrands+1, "auto", 0), unix.EINVAL)
-	r.fails(fresh.Mount("none", other, 0, 1, "fastest", 0), unix.EINVAL)
+	r.fails(fresh.Mount("none", other, 0, 0, "auto", 0, false), unix.EINVAL)
+	r.fails(fresh.Mount("none", other, 0, abi.MaxStrands+1, "auto", 0, false), unix.EINVAL)
+	r.fails(fresh.Mount("none", other, 0, 1, "fastest", 0, false), unix.EINVAL)
 	r.ok(fresh.Close())
 	r.ok(rigCalls[abi.OpOpen](r))
 }

@@ -74,7 +74,7 @@ func newRig(t *testing.T, policy string) *rig {
 	var err error
 	r.device, err = abi.Open(rigRoot)
 	r.ok(err)
-	r.ok(r.device.Mount("rig", r.dir, 0, rigStrands, policy, 0))
+	r.ok(r.device.Mount("rig", r.dir, 0, rigStrands, policy, 0, false))
 	r.renew(rigSession)
 	go r.serveUpcalls(r.device)
 	t.Cleanup(func() {

@@ -44,7 +44,7 @@ func Mount(ctx context.Context, c *client.Client, m daemon.Mount) (daemon.FrontE
 	}
 	s := newServer(c, device, m.Log)
 	c.Inodes().Serve(s) // so that the module knows the session, should this daemon die
-	if err := device.Mount(m.Source, m.Dir, m.Flags, m.Strands, m.Policy.String(), m.Timeout); err != nil {
+	if err := device.Mount(m.Source, m.Dir, m.Flags, m.Strands, m.Policy.String(), m.Timeout, c.Config().Encrypt); err != nil {
 		s.unmounted.Store(true)
 		return nil, errors.Join(fmt.Errorf("mounting %s: %w", m.Dir, err), device.Close())
 	}

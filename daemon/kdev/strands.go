@@ -18,7 +18,7 @@ func strandsOf(device abi.Device) (all []client.StrandStats, err error) {
 			Requests: s.Requests, BytesRead: s.BytesRead, BytesWritten: s.BytesWritten, Redials: s.Redials,
 			RoundTrip: time.Duration(s.RoundTripMicros) * time.Microsecond, Retransmits: s.Retransmits,
 		}
-		if stats.Connected {
+		if s.Local != [16]byte{} { // an encrypted one leads to the daemon
 			stats.Local, stats.Remote = netip.AddrFrom16(s.Local).Unmap(), netip.AddrFrom16(s.Remote).Unmap()
 			stats.Link = links.Holder(stats.Local).Name
 		}

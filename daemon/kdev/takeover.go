@@ -21,6 +21,7 @@ type Orphan struct {
 	device      abi.Device
 	adoption    abi.Adoption
 	inheritance client.Inheritance
+	encrypted   bool
 	handles     []uint64 // of the inheritance's files
 }
 
@@ -43,7 +44,7 @@ func Adopt(mounted daemon.Mounted) (*Orphan, error) {
 	if err != nil {
 		return nil, errors.Join(fmt.Errorf("cannot learn what %s holds: %w", mounted.Dir, err), device.Close())
 	}
-	o := &Orphan{device: device, adoption: adoption, inheritance: client.Inheritance{
+	o := &Orphan{device: device, adoption: adoption, encrypted: mounted.Encrypted, inheritance: client.Inheritance{
 		Session: adoption.Term.Session, Self: adoption.Term.Self, Incarnation: uint16(adoption.Incarnation),
 		Leases: map[uint64]lease.Mode{}, Locks: map[uint64]lock.Set{},
 	}}
@@ -71,9 +72,10 @@ func (o *Orphan) note(claim abi.Claim) {
 	}
 }
 
-// Configure has a client carry on the mount's session, with the mount's own strands and policy.
+// Configure has a client carry on the mount's session, with the mount's own strands, policy and encryption.
 func (o *Orphan) Configure(config *client.Config) {
 	config.Strands, config.Policy = int(o.adoption.Strands), client.Policy(o.adoption.Policy)
+	config.Encrypt = o.encrypted
 	config.Inherit, config.Root = &o.inheritance, "" // the module knows its root, whatever that is called by now
 }
 

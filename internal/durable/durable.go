@@ -13,12 +13,18 @@ const TempSuffix = ".new"
 
 // WriteFile replaces the file at path, atomically.
 func WriteFile(path string, data []byte, perm fs.FileMode) error {
-	file, err := os.OpenFile(path+TempSuffix, os.O_WRONLY|os.O_CREATE|os.O_TRUNC, perm)
+	return Replace(path, data, perm, func(*os.File) error { return nil })
+}
+
+// Replace is WriteFile, and has prepare see to the new file before it takes the name.
+func Replace(path string, data []byte, perm fs.FileMode, prepare func(*os.File) error) error {
+	_ = os.Remove(path + TempSuffix) // it could have any mode, or be a link
+	file, err := os.OpenFile(path+TempSuffix, os.O_WRONLY|os.O_CREATE|os.O_EXCL, perm)
 	if err != nil {
 		return err
 	}
 	_, err = file.Write(data)
-	if err = errors.Join(err, file.Sync(), file.Close()); err != nil {
+	if err = errors.Join(err, prepare(file), file.Sync(), file.Close()); err != nil {
 		return err
 	}
 	if err := os.Rename(file.Name(), path); err != nil {

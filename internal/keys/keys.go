@@ -1,145 +1,169 @@
-// Package keys makes and loads a cluster's certificates.
+// Package keys makes, loads and renews a cluster's certificates, and the tokens by which hosts get them.
 //
-// A key file holds one role's private key, its certificate and the cluster's authority. A peer is known
-// by the authority and its role alone, never by its host name, so that addresses may change.
+// A key file holds one host's private key, its certificate and the cluster's authority. A peer is known
+// by its certificate alone, never by its address, so that addresses may change.
 package keys
 
 import (
 	"crypto/ed25519"
-	"crypto/rand"
 	"crypto/tls"
 	"crypto/x509"
-	"crypto/x509/pkix"
-	"encoding/pem"
+	"errors"
 	"fmt"
-	"os"
 	"path/filepath"
-	"slices"
+	"sync/atomic"
 	"time"
 
-	"github.com/plaitfs/plait/internal/durable"
+	"github.com/plaitfs/plait/internal/wire/pb"
 )
 
-// The files that Generate writes.
+// The files of a directory of keys.
 const (
-	AuthorityFile = "authority.pem"
-	ServerFile    = "server.pem" // for servers and administrators
+	AuthorityFile = "authority.pem" // on metadata servers
+	ServerFile    = "server.pem"    // for servers and administrators
 	ClientFile    = "client.pem"
 )
 
 const (
 	serverName = "server.plait"
-	lifetime   = 20 * 365 * 24 * time.Hour
-	clockSlack = 24 * time.Hour
+	joinCure   = "run `plait init`, or `plait join` with a token from `plait token`"
 )
 
-// Key is one role's means to prove itself and to check its peers.
+// Key is one host's means to prove itself and to check its peers.
 type Key struct {
-	certificate tls.Certificate
-	authority   *x509.CertPool
+	path      string
+	private   ed25519.PrivateKey
+	authority *x509.Certificate
+	roots     *x509.CertPool
+	current   atomic.Pointer[Credential]
+	revoked   revocations
 }
 
-// Generate writes the keys of a new cluster into dir.
-func Generate(dir string) error {
-	authority, authorityKey, err := issue(&x509.Certificate{
-		Subject: pkix.Name{CommonName: "Plait cluster " + rand.Text()},
-		IsCA:    true, BasicConstraintsValid: true, KeyUsage: x509.KeyUsageCertSign,
-	}, nil, nil)
-	if err != nil {
-		return err
-	}
-	if err := write(filepath.Join(dir, AuthorityFile), authorityKey, authority); err != nil {
-		return err
-	}
-	for file, template := range map[string]*x509.Certificate{
-		ServerFile: {
-			Subject: pkix.Name{CommonName: "server"}, DNSNames: []string{serverName},
-			ExtKeyUsage: []x509.ExtKeyUsage{x509.ExtKeyUsageServerAuth, x509.ExtKeyUsageClientAuth},
-		},
-		ClientFile: {Subject: pkix.Name{CommonName: "client"}, ExtKeyUsage: []x509.ExtKeyUsage{x509.ExtKeyUsageClientAuth}},
-	} {
-		certificate, key, err := issue(template, authority, authorityKey)
-		if err != nil {
-			return err
-		}
-		if err := write(filepath.Join(dir, file), key, certificate, authority); err != nil {
-			return err
-		}
-	}
-	return nil
-}
-
-// issue makes a key and its certificate, which is self-signed when parent is nil.
-func issue(template, parent *x509.Certificate, signer ed25519.PrivateKey) (*x509.Certificate, ed25519.PrivateKey, error) {
-	public, private, err := ed25519.GenerateKey(nil)
-	if err != nil {
-		return nil, nil, err
-	}
-	if parent == nil {
-		parent, signer = template, private
-	}
-	template.NotBefore, template.NotAfter = time.Now().Add(-clockSlack), time.Now().Add(lifetime)
-	der, err := x509.CreateCertificate(rand.Reader, template, parent, public, signer)
-	if err != nil {
-		return nil, nil, err
-	}
-	certificate, err := x509.ParseCertificate(der)
-	return certificate, private, err
-}
-
-func write(path string, key ed25519.PrivateKey, chain ...*x509.Certificate) error {
-	der, err := x509.MarshalPKCS8PrivateKey(key)
-	if err != nil {
-		return err
-	}
-	text := pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY", Bytes: der})
-	for _, certificate := range chain {
-		text = append(text, pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: certificate.Raw})...)
-	}
-	return durable.WriteFile(path, text, 0o600)
-}
-
-// Load reads a role's key file.
+// Load reads a key file. It renews a key that is due if the authority lies beside it, so that a cluster starts after any pause.
 func Load(path string) (*Key, error) {
-	const cure = "copy it from the directory that `plait init` made"
-	text, err := os.ReadFile(path)
+	private, chain, err := read(path)
 	if err != nil {
-		return nil, fmt.Errorf("cannot read the key: %w; %s", err, cure)
+		return nil, err
 	}
-	certificate, err := tls.X509KeyPair(text, text)
-	if err != nil || len(certificate.Certificate) != 2 {
-		return nil, fmt.Errorf("%s is not a Plait key file; %s", path, cure)
+	if len(chain) != 2 {
+		return nil, fmt.Errorf("%s is not a host's key file; %s", path, joinCure)
 	}
-	authority, err := x509.ParseCertificate(certificate.Certificate[1])
+	k := &Key{path: path, private: private, authority: chain[1], roots: x509.NewCertPool()}
+	k.roots.AddCert(k.authority)
+	if err := k.adopt(chain[0]); err != nil {
+		return nil, fmt.Errorf("%s is damaged: %w; %s", path, err, joinCure)
+	}
+	if k.Due() {
+		k.renewHere()
+	}
+	if time.Now().After(k.Expires()) {
+		return nil, fmt.Errorf("%s expired on %s: check this machine's clock, or run `plait join` with a new token", path, k.Expires().Format(time.DateOnly))
+	}
+	return k, nil
+}
+
+func (k *Key) renewHere() {
+	if authority, err := k.LoadAuthority(); err == nil {
+		if renewed, err := authority.Renew(k.Credential()); err == nil {
+			_ = k.Renewed(renewed) // one who may not write the file goes on with it in memory
+		}
+	}
+}
+
+func (k *Key) adopt(certificate *x509.Certificate) error {
+	if !k.private.Public().(ed25519.PublicKey).Equal(certificate.PublicKey) {
+		return errors.New("the certificate is of another key")
+	}
+	credential, err := Describe(certificate)
+	if err == nil {
+		err = certificate.CheckSignatureFrom(k.authority)
+	}
+	if err == nil {
+		k.current.Store(credential)
+	}
+	return err
+}
+
+// Renewed has later connections use a certificate, and then stores it.
+func (k *Key) Renewed(encoded []byte) error {
+	certificate, err := x509.ParseCertificate(encoded)
+	if err == nil {
+		err = k.adopt(certificate)
+	}
 	if err != nil {
-		return nil, fmt.Errorf("%s is damaged: %w; %s", path, err, cure)
+		return err
 	}
-	certificate.Certificate = certificate.Certificate[:1]
-	key := &Key{certificate: certificate, authority: x509.NewCertPool()}
-	key.authority.AddCert(authority)
-	return key, nil
-}
-
-// TLS returns settings, for either end of a connection, that admit this cluster's keys alone.
-func (k *Key) TLS() *tls.Config {
-	return &tls.Config{
-		MinVersion:             tls.VersionTLS13,
-		Certificates:           []tls.Certificate{k.certificate},
-		RootCAs:                k.authority,
-		ServerName:             serverName,
-		ClientCAs:              k.authority,
-		ClientAuth:             tls.RequireAndVerifyClientCert,
-		SessionTicketsDisabled: true,
+	if stored, _, err := read(k.path); err != nil || !stored.Equal(k.private) { // the host has joined anew
+		return err
 	}
+	return write(k.path, k.private, certificate, k.authority)
 }
 
-// Privileged reports whether k is the key of servers and administrators.
-func (k *Key) Privileged() bool { return Privileged(k.certificate.Leaf) }
+// String keeps the key out of logs.
+func (k *Key) String() string { return "the key in " + k.path }
 
-// Privileged reports whether a verified certificate is that of a server or an administrator.
-func Privileged(certificate *x509.Certificate) bool {
-	return slices.Contains(certificate.ExtKeyUsage, x509.ExtKeyUsageServerAuth)
-}
+// Credential returns what the key's certificate says.
+func (k *Key) Credential() *Credential { return k.current.Load() }
+
+// Limits returns nil unless it is a client's key with some.
+func (k *Key) Limits() *pb.Limits { return k.Credential().Limits }
+
+// Privileged reports whether k is a server's or an administrator's.
+func (k *Key) Privileged() bool { return k.Credential().Server }
+
+// Expires returns when the key is of no more use, unless it is renewed.
+func (k *Key) Expires() time.Time { return k.Credential().certificate.NotAfter }
+
+// Due reports whether a third of the key's lifetime has passed.
+func (k *Key) Due() bool { return time.Until(k.Expires()) < k.Credential().Lifetime()/3*2 }
 
 // Authority names the cluster that k belongs to.
-func (k *Key) Authority() string { return k.certificate.Leaf.Issuer.CommonName }
+func (k *Key) Authority() string { return k.authority.Subject.CommonName }
+
+// LoadAuthority reads the cluster's, from beside the key.
+func (k *Key) LoadAuthority() (*Authority, error) {
+	a, err := loadAuthority(filepath.Join(filepath.Dir(k.path), AuthorityFile))
+	if err == nil && !a.certificate.Equal(k.authority) {
+		return nil, fmt.Errorf("the %s beside %s is another cluster's", AuthorityFile, k.path)
+	}
+	return a, err
+}
+
+func (k *Key) presented(more ...[]byte) *tls.Certificate {
+	leaf := k.Credential().certificate
+	return &tls.Certificate{Certificate: append([][]byte{leaf.Raw}, more...), PrivateKey: k.private, Leaf: leaf}
+}
+
+// TLS returns the settings of a dialler, which admit this cluster's servers alone.
+func (k *Key) TLS() *tls.Config {
+	return &tls.Config{
+		MinVersion: tls.VersionTLS13, RootCAs: k.roots, ServerName: serverName, DynamicRecordSizingDisabled: true,
+		GetClientCertificate: func(*tls.CertificateRequestInfo) (*tls.Certificate, error) { return k.presented(), nil },
+		VerifyConnection: func(state tls.ConnectionState) error {
+			server, err := Describe(state.PeerCertificates[0])
+			if err == nil && k.Refuses(server.Host) {
+				err = fmt.Errorf("the server %q was revoked", server.Name)
+			}
+			return err
+		},
+	}
+}
+
+// ListenerTLS returns the settings of a node's port. A peer has a key of this cluster's, or else has no certificate and can only ask to join.
+func (k *Key) ListenerTLS() *tls.Config {
+	config := &tls.Config{
+		MinVersion: tls.VersionTLS13, ClientCAs: k.roots, ClientAuth: tls.RequireAndVerifyClientCert,
+		SessionTicketsDisabled: true, DynamicRecordSizingDisabled: true,
+		GetCertificate: func(*tls.ClientHelloInfo) (*tls.Certificate, error) { return k.presented(), nil },
+	}
+	joining := config.Clone()
+	joining.ClientAuth = tls.NoClientCert
+	joining.GetCertificate = func(*tls.ClientHelloInfo) (*tls.Certificate, error) { return k.presented(k.authority.Raw), nil }
+	config.GetConfigForClient = func(hello *tls.ClientHelloInfo) (*tls.Config, error) {
+		if hello.ServerName == joinName {
+			return joining, nil
+		}
+		return nil, nil
+	}
+	return config
+}

@@ -8,6 +8,7 @@ import (
 	"errors"
 	"fmt"
 	"net"
+	"strings"
 	"sync"
 
 	"google.golang.org/protobuf/proto"
@@ -80,7 +81,7 @@ func dialShard(ctx context.Context, address string, on rail.Rail, key *keys.Key,
 }
 
 func explainRefusal(address string, err error) error {
-	const cure = "use the keys that `plait init` made for that cluster"
+	const cure = "run `plait join` with a token from that cluster"
 	if failed, ok := errors.AsType[*tls.CertificateVerificationError](err); ok {
 		if invalid, ok := errors.AsType[x509.CertificateInvalidError](failed); ok && invalid.Reason == x509.Expired {
 			return wire.Errorf(wire.Refused, "the certificate of %s is not valid now: check this machine's clock", address)
@@ -88,6 +89,9 @@ func explainRefusal(address string, err error) error {
 		return wire.Errorf(wire.Refused, "wrong key: %s belongs to another cluster; %s", address, cure)
 	}
 	if alert, ok := errors.AsType[*net.OpError](err); ok && alert.Op == "remote error" {
+		if strings.Contains(alert.Err.Error(), "expired") { // package tls exports no alert
+			return wire.Errorf(wire.Refused, "this host's key has expired by the clock of %s: check both clocks, or %s", address, cure)
+		}
 		return wire.Errorf(wire.Refused, "wrong key: %s refused it (%v); %s", address, alert.Err, cure)
 	}
 	return err

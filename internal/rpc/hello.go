@@ -2,6 +2,7 @@ package rpc
 
 import (
 	"context"
+	"crypto/tls"
 	"errors"
 	"fmt"
 	"io"
@@ -13,6 +14,7 @@ import (
 	"golang.org/x/sys/unix"
 	"google.golang.org/protobuf/proto"
 
+	"github.com/plaitfs/plait/internal/keys"
 	"github.com/plaitfs/plait/internal/rail"
 	"github.com/plaitfs/plait/internal/wire"
 	"github.com/plaitfs/plait/internal/wire/pb"
@@ -39,14 +41,19 @@ func tune(_, address string, raw syscall.RawConn) error {
 	return errors.Join(controlErr, err)
 }
 
-// DialStrand opens a strand to an I/O server with a ticket from it.
-func DialStrand(ctx context.Context, address string, ticket []byte) (*net.TCPConn, error) {
-	return dial(ctx, address, rail.Rail{}, func(socket net.Conn) error { return greet(socket, &pb.Hello{Ticket: ticket}) })
-}
-
-// DialStrandOn is DialStrand, on one rail.
-func DialStrandOn(ctx context.Context, on rail.Rail, ticket []byte) (*net.TCPConn, error) {
-	return dial(ctx, on.Remote.String(), on, func(socket net.Conn) error { return greet(socket, &pb.Hello{Ticket: ticket}) })
+// DialStrand opens a strand to an I/O server with a ticket from it, on a rail unless that is zero. With a key, it runs inside TLS.
+func DialStrand(ctx context.Context, address string, on rail.Rail, ticket []byte, key *keys.Key) (*Socket, error) {
+	var s Socket
+	_, err := dial(ctx, address, on, func(socket net.Conn) error {
+		if s.TCP = socket.(*net.TCPConn); key != nil {
+			s.Secure = tls.Client(socket, key.TLS())
+		}
+		return greet(s.Stream(), &pb.Hello{Ticket: ticket})
+	})
+	if err != nil {
+		return nil, err
+	}
+	return &s, nil
 }
 
 // dialerOn binds to the link too, since with two in one subnet the address alone does not choose.
@@ -63,7 +70,7 @@ func dialerOn(on rail.Rail) *net.Dialer {
 }
 
 // dial connects, and runs the first exchange within the time allowed for it.
-func dial(ctx context.Context, address string, on rail.Rail, exchange func(net.Conn) error) (*net.TCPConn, error) {
+func dial(ctx context.Context, address string, on rail.Rail, first func(net.Conn) error) (*net.TCPConn, error) {
 	ctx, cancel := context.WithTimeout(ctx, helloTimeout)
 	defer cancel()
 	socket, err := dialerOn(on).DialContext(ctx, "tcp", address)
@@ -71,7 +78,7 @@ func dial(ctx context.Context, address string, on rail.Rail, exchange func(net.C
 		return nil, err
 	}
 	stop := context.AfterFunc(ctx, func() { _ = socket.Close() })
-	err = exchange(socket)
+	err = first(socket)
 	if !stop() {
 		err = fmt.Errorf("%s does not answer", address)
 	}
@@ -85,18 +92,7 @@ func dial(ctx context.Context, address string, on rail.Rail, exchange func(net.C
 // greet is the dialler's half of the first exchange.
 func greet(conn io.ReadWriter, hello *pb.Hello) error {
 	hello.MinVersion, hello.MaxVersion = wire.Version, wire.Version
-	frame, err := encode(wire.Frame{Op: wire.OpHello}, hello, nil)
-	if err != nil {
-		return err
-	}
-	if _, err := conn.Write(frame); err != nil {
-		return err
-	}
-	reply, err := receive(conn, wire.MaxHello)
-	if err != nil {
-		return err
-	}
-	if err := reply.decode(hello); err != nil {
+	if err := exchange(conn, wire.OpHello, hello, hello, wire.MaxHello); err != nil {
 		return err
 	}
 	return agree(hello)
@@ -120,11 +116,7 @@ func welcome(conn io.ReadWriter, addresses []string, admit func(*pb.Hello) error
 	for proto.Size(agreed) > wire.MaxHello {
 		agreed.Addresses = agreed.Addresses[:len(agreed.Addresses)-1]
 	}
-	frame, err := encode(wire.Frame{Op: wire.OpHello, Reply: true, Tag: request.Tag}, agreed, refusal)
-	if err == nil {
-		_, err = conn.Write(frame)
-	}
-	return errors.Join(refusal, err)
+	return errors.Join(refusal, sendFrame(conn, wire.Frame{Op: wire.OpHello, Reply: true, Tag: request.Tag}, agreed, refusal))
 }
 
 func agree(peer *pb.Hello) error {

@@ -36,6 +36,26 @@ func encode(frame wire.Frame, body proto.Message, failure error) ([]byte, error)
 	return buf, nil
 }
 
+func sendFrame(out io.Writer, header wire.Frame, body proto.Message, failure error) error {
+	frame, err := encode(header, body, failure)
+	if err == nil {
+		_, err = out.Write(frame)
+	}
+	return err
+}
+
+// exchange makes a request on a connection that carries no other.
+func exchange(conn io.ReadWriter, op wire.Op, request, reply proto.Message, limit uint32) error {
+	if err := sendFrame(conn, wire.Frame{Op: op}, request, nil); err != nil {
+		return err
+	}
+	answer, err := receive(conn, limit)
+	if err != nil {
+		return err
+	}
+	return answer.decode(reply)
+}
+
 // received is a control frame with its body.
 type received struct {
 	wire.Frame

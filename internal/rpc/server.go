@@ -33,6 +33,7 @@ const (
 type handlerFunc func(context.Context, received) (proto.Message, error)
 
 type handler struct {
+	name       string
 	privileged bool
 	urgent     bool
 	unlimited  bool
@@ -42,14 +43,26 @@ type handler struct {
 
 // Admitter checks a strand's ticket. It returns what serves the strand, which is always called,
 // or why it is refused.
-type Admitter func(ticket []byte, socket *net.TCPConn) (serve func(), err error)
+type Admitter func(ticket []byte, socket *Socket) (serve func(), err error)
+
+// Screen stands between requests and their handlers. It may change a request, and what serve answers.
+type Screen func(ctx context.Context, request proto.Message, serve func() (proto.Message, error)) (proto.Message, error)
+
+type peerKey struct{}
+
+// Peer returns who has sent the request that a handler's context belongs to.
+func Peer(ctx context.Context) *keys.Credential { return ctx.Value(peerKey{}).(*keys.Credential) }
 
 // Server answers on a node's port.
 type Server struct {
+	key       *keys.Key
 	tls       *tls.Config
 	log       *slog.Logger
 	handlers  map[wire.Op]handler
 	admit     Admitter
+	join      func(*pb.JoinRequest) (*pb.JoinReply, error)
+	screen    Screen
+	observe   func(operation string, took time.Duration, err error)
 	listening string
 	tenants   *[wire.MaxShards]atomic.Pointer[tenant] // nil unless some are expected
 
@@ -61,21 +74,41 @@ type Server struct {
 
 // NewServer returns a server with no handlers. Add them before calling Serve.
 func NewServer(key *keys.Key, log *slog.Logger) *Server {
-	return &Server{tls: key.TLS(), log: log, handlers: map[wire.Op]handler{}}
+	return &Server{
+		key: key, tls: key.ListenerTLS(), log: log, handlers: map[wire.Op]handler{}, observe: func(string, time.Duration, error) {},
+		admit: func([]byte, *Socket) (func(), error) {
+			return nil, wire.Errorf(wire.Refused, "this node is no I/O server")
+		},
+	}
+}
+
+// Screen applies to the handlers that are added after it.
+func (s *Server) Screen(screen Screen) { s.screen = screen }
+
+// Observe has each control request reported once it is answered.
+func (s *Server) Observe(observe func(operation string, took time.Duration, err error)) {
+	s.observe = observe
 }
 
 // Handle has run answer a method. Its context ends with the caller's connection.
 func Handle[Request, Reply any, RequestP Message[Request], ReplyP Message[Reply]](
 	s *Server, method wire.Method[Request, Reply], run func(context.Context, *Request) (*Reply, error),
 ) {
-	h := handler{privileged: method.Privileged, urgent: method.Urgent, unlimited: method.Unlimited}
+	screen := s.screen
+	h := handler{name: method.Name, privileged: method.Privileged, urgent: method.Urgent, unlimited: method.Unlimited}
 	h.run = func(ctx context.Context, r received) (proto.Message, error) {
 		request := new(Request)
 		if err := r.decode(RequestP(request)); err != nil {
 			return nil, wire.Errorf(syscall.EINVAL, "%v", err)
 		}
-		reply, err := run(ctx, request)
-		return ReplyP(reply), err
+		serve := func() (proto.Message, error) {
+			reply, err := run(ctx, request)
+			return ReplyP(reply), err
+		}
+		if screen == nil {
+			return serve()
+		}
+		return screen(ctx, RequestP(request), serve)
 	}
 	s.handlers[method.Op] = h
 }
@@ -153,28 +186,47 @@ func (s *Server) serveSocket(ctx context.Context, socket *net.TCPConn, known fun
 		return s.serveStrand(conn, socket, known)
 	}
 	secure := tls.Server(conn, s.tls)
-	var shard uint32
-	if err := welcome(secure, rail.Announce(s.listening), func(hello *pb.Hello) error {
-		if shard = hello.Shard; shard >= wire.MaxShards {
-			return wire.Errorf(wire.Refused, "there is no shard %d", shard)
-		}
-		return nil
-	}); err != nil {
+	if err := secure.Handshake(); err != nil {
 		return err
 	}
+	certificates := secure.ConnectionState().PeerCertificates
+	if len(certificates) == 0 {
+		return s.serveJoin(secure)
+	}
+	peer, unreadable := keys.Describe(certificates[0])
+	var serve func()
+	var shard uint32
+	err := welcome(secure, rail.Announce(s.listening), func(hello *pb.Hello) (err error) {
+		switch shard = hello.Shard; {
+		case unreadable != nil:
+			return wire.Errorf(wire.Refused, "%v", unreadable)
+		case s.key.Refuses(peer.Host):
+			return wire.Errorf(wire.Refused, "the host %q was revoked: run `plait join` with a new token", peer.Name)
+		case shard >= wire.MaxShards:
+			return wire.Errorf(wire.Refused, "there is no shard %d", shard)
+		case hello.Ticket != nil:
+			serve, err = s.admit(hello.Ticket, &Socket{socket, secure})
+		}
+		return err
+	})
+	if serve != nil || err != nil {
+		return serveAdmitted(serve, known, err)
+	}
 	known()
-	return s.serveControl(ctx, secure, socket, shard)
+	defer s.key.Guard(peer.Host, func() { _ = socket.Close() })()
+	return s.serveControl(context.WithValue(ctx, peerKey{}, peer), secure, socket, shard)
 }
 
 func (s *Server) serveStrand(conn io.ReadWriter, socket *net.TCPConn, known func()) error {
 	var serve func()
 	err := welcome(conn, nil, func(hello *pb.Hello) (err error) {
-		if s.admit == nil {
-			return wire.Errorf(wire.Refused, "this node is no I/O server")
-		}
-		serve, err = s.admit(hello.Ticket, socket)
+		serve, err = s.admit(hello.Ticket, &Socket{TCP: socket})
 		return err
 	})
+	return serveAdmitted(serve, known, err)
+}
+
+func serveAdmitted(serve, known func(), err error) error {
 	if serve != nil {
 		known()
 		serve()
@@ -183,7 +235,7 @@ func (s *Server) serveStrand(conn io.ReadWriter, socket *net.TCPConn, known func
 }
 
 func (s *Server) serveControl(ctx context.Context, secure *tls.Conn, socket net.Conn, shard uint32) error {
-	privileged := keys.Privileged(secure.ConnectionState().PeerCertificates[0])
+	privileged := Peer(ctx).Server
 	ctx, cancel := context.WithCancel(ctx)
 	var handlers sync.WaitGroup
 	defer handlers.Wait()
@@ -239,8 +291,10 @@ func (s *Server) serveControl(ctx context.Context, secure *tls.Conn, socket net.
 		select {
 		case running <- struct{}{}:
 			handlers.Go(func() {
+				began := time.Now()
 				reply, err := h.dispatch(ctx, request, privileged)
 				answer(request.Frame, reply, err)
+				s.observe(h.name, time.Since(began), err)
 				<-running
 			})
 		default:
@@ -251,7 +305,7 @@ func (s *Server) serveControl(ctx context.Context, secure *tls.Conn, socket net.
 
 func (h handler) dispatch(ctx context.Context, request received, privileged bool) (proto.Message, error) {
 	if h.privileged && !privileged {
-		return nil, wire.Errorf(wire.Refused, "wrong key: this needs the cluster's %s", keys.ServerFile)
+		return nil, wire.Errorf(wire.Refused, "wrong key: this needs a server's %s, and a client may not administer", keys.ServerFile)
 	}
 	return h.run(ctx, request)
 }

@@ -12,6 +12,7 @@ import (
 	"testing/synctest"
 	"time"
 
+	"github.com/plaitfs/plait/internal/rail"
 	"github.com/plaitfs/plait/internal/wire"
 	"github.com/plaitfs/plait/internal/wire/pb"
 )
@@ -79,23 +80,23 @@ func TestTheServerChecksTheClientsKeyToo(t *testing.T) {
 func TestAStrandIsAdmittedByItsTicket(t *testing.T) {
 	serverKey, _ := newKeys(t)
 	address, _ := serve(t, newServer(serverKey, repeat))
-	_, err := DialStrand(t.Context(), address, nil)
+	_, err := DialStrand(t.Context(), address, rail.Rail{}, nil, nil)
 	wantError(t, err, wire.Refused, "no I/O server")
 
 	s := newServer(serverKey, repeat)
-	s.HandleStrands(func(ticket []byte, socket *net.TCPConn) (func(), error) {
+	s.HandleStrands(func(ticket []byte, socket *Socket) (func(), error) {
 		if string(ticket) != "good" {
 			return nil, syscall.EACCES
 		}
-		return func() { _, _ = socket.Write([]byte("served")) }, nil
+		return func() { _, _ = socket.Stream().Write([]byte("served")) }, nil
 	})
 	address, _ = serve(t, s)
-	_, err = DialStrand(t.Context(), address, []byte("bad"))
+	_, err = DialStrand(t.Context(), address, rail.Rail{}, []byte("bad"), nil)
 	wantError(t, err, syscall.EACCES, "")
-	strand, err := DialStrand(t.Context(), address, []byte("good"))
+	strand, err := DialStrand(t.Context(), address, rail.Rail{}, []byte("good"), nil)
 	must(t, err)
 	defer strand.Close()
-	if got, err := io.ReadAll(strand); err != nil || string(got) != "served" {
+	if got, err := io.ReadAll(strand.Stream()); err != nil || string(got) != "served" {
 		t.Errorf("the strand carried %q, %v", got, err)
 	}
 }

@@ -70,10 +70,10 @@ func (s *Server) find(op wire.Op, shard uint32) handler {
 			return h
 		}
 	}
-	return handler{run: func(context.Context, received) (proto.Message, error) {
+	return handler{name: "unserved", run: func(context.Context, received) (proto.Message, error) {
 		if vacant {
 			return nil, wire.Errorf(wire.Again, "this metadata server is not the leader")
 		}
-		return nil, wire.Errorf(wire.Refused, "this node does not serve operation %d: check its address and its role", op)
+		return nil, wire.Errorf(wire.Refused, "this node does not serve operation %d: check its address and its role, or upgrade it", op)
 	}}
 }

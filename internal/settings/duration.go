@@ -9,9 +9,12 @@ import (
 
 const day = 24 * time.Hour
 
+var unitWords = strings.NewReplacer("seconds", "s", "second", "s", "secs", "s", "sec", "s", "minutes", "m", "minute", "m", "mins", "m", "min", "m",
+	"hours", "h", "hour", "h", "hrs", "h", "hr", "h", "days", "d", "day", "d")
+
 // ParseDuration calls the time by name in its error. It takes a bare number for seconds, and knows days too.
 func ParseDuration(name, text string, least, most time.Duration) (time.Duration, error) {
-	spelt := strings.ToLower(strings.ReplaceAll(text, " ", ""))
+	spelt := unitWords.Replace(strings.ToLower(strings.Join(strings.Fields(text), "")))
 	if _, err := strconv.ParseFloat(spelt, 64); err == nil {
 		spelt += "s"
 	} else if days, err := strconv.ParseFloat(strings.TrimSuffix(spelt, "d"), 64); err == nil {

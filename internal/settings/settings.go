@@ -11,7 +11,9 @@ import (
 	"net/netip"
 	"os"
 	"path/filepath"
+	"reflect"
 	"regexp"
+	"slices"
 	"strconv"
 	"strings"
 
@@ -29,9 +31,9 @@ const (
 	DefaultPath = "/etc/plait/" + FileName
 	DefaultPort = 7411
 	MaxCopies   = 5
+	KeysDir     = "keys"
 
 	version = 1
-	keysDir = "keys"
 	maxSize = 1 << 20
 )
 
@@ -42,12 +44,51 @@ type File struct {
 	Copies    int      `toml:"copies"` // 0 if it is not set
 	ClientKey string   `toml:"client_key"`
 	ServerKey string   `toml:"server_key"`
+	LogFormat string   `toml:"log_format"`
+	Node      Node     `toml:"node"`
 }
+
+// Node has this machine's flags for `plait serve`.
+type Node struct {
+	Role          string `toml:"role,omitempty"`
+	Dir           string `toml:"dir,omitempty"`
+	Name          string `toml:"name,omitempty"`
+	Listen        string `toml:"listen,omitempty"`
+	Advertise     string `toml:"advertise,omitempty"`
+	HTTP          string `toml:"http,omitempty"`
+	Rack          string `toml:"rack,omitempty"`
+	Fast          string `toml:"fast,omitempty"`
+	FastSize      string `toml:"fast_size,omitempty"`
+	ClientTimeout string `toml:"client_timeout,omitempty"`
+	Join          bool   `toml:"join,omitempty"`
+}
+
+// Flags returns those that are set, by name.
+func (n Node) Flags() map[string]string {
+	flags, fields := map[string]string{}, reflect.ValueOf(n)
+	for i, name := range namesOf[Node]() {
+		if !fields.Field(i).IsZero() {
+			flags[strings.ReplaceAll(name, "_", "-")] = strings.TrimSpace(fmt.Sprint(fields.Field(i)))
+		}
+	}
+	return flags
+}
+
+func namesOf[T any]() (names []string) {
+	for field := range reflect.TypeFor[T]().Fields() {
+		name, _, _ := strings.Cut(field.Tag.Get("toml"), ",")
+		names = append(names, name)
+	}
+	return names
+}
+
+// Mark returns the file that says that the cluster has a file system. It lies with the keys, where a server may write.
+func (f *File) Mark() string { return filepath.Join(filepath.Dir(f.ServerKey), "formatted") }
 
 // Path returns the settings file to use: the one given, or the environment's, or the system's.
 func Path(given string) string { return cmp.Or(given, os.Getenv(PathEnv), DefaultPath) }
 
-// Load reads the settings at Path(given). The paths of keys come back ready to open.
+// Load reads the settings at Path(given). Its paths come back ready to open.
 func Load(given string) (*File, error) {
 	path := Path(given)
 	text, err := readLimited(path)
@@ -58,9 +99,9 @@ func Load(given string) (*File, error) {
 	if err != nil {
 		return nil, fmt.Errorf("%s: %w", path, err)
 	}
-	for _, key := range []*string{&file.ClientKey, &file.ServerKey} {
-		if !filepath.IsAbs(*key) {
-			*key = filepath.Join(filepath.Dir(path), *key)
+	for _, place := range []*string{&file.ClientKey, &file.ServerKey, &file.Node.Dir, &file.Node.Fast} {
+		if *place = strings.TrimSpace(*place); *place != "" && !filepath.IsAbs(*place) {
+			*place = filepath.Join(filepath.Dir(path), *place)
 		}
 	}
 	return file, nil
@@ -84,10 +125,11 @@ func Parse(text []byte) (*File, error) {
 	if err != nil {
 		return nil, err
 	}
+	text = bytes.ReplaceAll(text, []byte("\u00a0"), []byte(" ")) // as pasted from a web page
 	file := &File{
 		Version:   version,
-		ClientKey: filepath.Join(keysDir, keys.ClientFile),
-		ServerKey: filepath.Join(keysDir, keys.ServerFile),
+		ClientKey: filepath.Join(KeysDir, keys.ClientFile),
+		ServerKey: filepath.Join(KeysDir, keys.ServerFile),
 	}
 	err = toml.NewDecoder(bytes.NewReader(text)).DisallowUnknownFields().Decode(file)
 	if file.Version > version { // a newer version's keys would read as misspelt
@@ -105,6 +147,9 @@ func Parse(text []byte) (*File, error) {
 	if file.Copies < 0 || file.Copies > MaxCopies {
 		return nil, fmt.Errorf("copies is %d: use 1 to %d", file.Copies, MaxCopies)
 	}
+	if file.LogFormat = strings.ToLower(strings.TrimSpace(file.LogFormat)); !slices.Contains([]string{"", "text", "json"}, file.LogFormat) {
+		return nil, fmt.Errorf(`log_format is %q: use "text" or "json"`, file.LogFormat)
+	}
 	file.Meta, err = Addresses(file.Meta)
 	return file, err
 }
@@ -112,8 +157,15 @@ func Parse(text []byte) (*File, error) {
 func explain(err error) error {
 	if unknown, ok := errors.AsType[*toml.StrictMissingError](err); ok {
 		line, _ := unknown.Errors[0].Position()
-		return fmt.Errorf("line %d: unknown setting %q; the settings are version, meta, copies, client_key and server_key",
-			line, strings.Join(unknown.Errors[0].Key(), "."))
+		key, own, others, move := unknown.Errors[0].Key(), namesOf[File](), namesOf[Node](), "below [node]"
+		if len(key) > 1 {
+			own, others, move = others, own, "above [node]"
+		}
+		cure := Suggest(key[len(key)-1], own)
+		if slices.Contains(others, key[len(key)-1]) {
+			cure = "move it " + move
+		}
+		return fmt.Errorf("line %d: unknown setting %q; %s", line, strings.Join(key, "."), cure)
 	}
 	if bad, ok := errors.AsType[*toml.DecodeError](err); ok {
 		line, _ := bad.Position()
@@ -133,6 +185,17 @@ func Addresses(typed []string) ([]string, error) {
 		}
 	}
 	return addresses, nil
+}
+
+// ListenAddress is Address, and takes :PORT for every address of the machine, and a bare PORT for loopback.
+func ListenAddress(typed string) (string, error) {
+	text := strings.TrimSpace(typed)
+	if _, err := strconv.ParseUint(text, 10, 16); err == nil {
+		text = "127.0.0.1:" + text
+	} else if strings.LastIndex(text, ":") == 0 {
+		text = "0.0.0.0" + text
+	}
+	return Address(text)
 }
 
 // Address turns HOST or HOST:PORT, where HOST is a name, an IPv4 address or an IPv6 address, into HOST:PORT.

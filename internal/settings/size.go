@@ -17,7 +17,7 @@ var (
 
 // ParseSize reads a count of bytes such as 4096, 64k, 1M or "1 GiB". Every unit is a power of 1,024.
 func ParseSize(typed string) (int64, error) {
-	if parts := sizePattern.FindStringSubmatch(strings.ToUpper(strings.TrimSpace(typed))); parts != nil {
+	if parts := sizePattern.FindStringSubmatch(strings.ToUpper(strings.Join(strings.Fields(typed), " "))); parts != nil {
 		shift := 0
 		if parts[2] != "" {
 			shift = 10 * (strings.Index(unitLetters, parts[2]) + 1)

@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"log/slog"
 	"maps"
-	"net"
 	"net/netip"
 	"slices"
 	"sync"
@@ -38,6 +37,7 @@ type Pool struct {
 	locate    Locator
 	log       *slog.Logger
 	networks  []netip.Prefix
+	sealing   *keys.Key // nil unless the strands run inside TLS
 	reviewDue chan struct{}
 
 	mu struct {
@@ -68,6 +68,9 @@ func NewPool(self uint64, key *keys.Key, locate Locator, log *slog.Logger) *Pool
 	p.mu.byID = map[uint32]*server{}
 	return p
 }
+
+// Encrypt has the strands run inside TLS. It must come before all other calls.
+func (p *Pool) Encrypt() { p.sealing = p.key }
 
 // find needs p.mu.
 func (p *Pool) find(id uint32) *server {
@@ -152,7 +155,7 @@ func (p *Pool) try(ctx context.Context, id uint32, work func(context.Context, *r
 }
 
 // Dial tries once to open the strand of a slot.
-func (p *Pool) Dial(ctx context.Context, id uint32, slot int) (socket *net.TCPConn, err error) {
+func (p *Pool) Dial(ctx context.Context, id uint32, slot int) (socket *rpc.Socket, err error) {
 	ctx, cancel := context.WithTimeout(ctx, dialTimeout)
 	defer cancel()
 	moved := false
@@ -209,7 +212,7 @@ func (p *Pool) Strand(id uint32, slot int) *Strand {
 	if to.strands[slot] == nil {
 		made := newStrand(p.lifetime, id, slot, p.log)
 		if to.strands[slot] = made; p.lifetime.Err() == nil {
-			dial := func() (context.Context, *net.TCPConn, error) {
+			dial := func() (context.Context, *rpc.Socket, error) {
 				p.mu.Lock()
 				present := to.present
 				p.mu.Unlock()

@@ -4,7 +4,6 @@ import (
 	"context"
 	"fmt"
 	"maps"
-	"net"
 	"net/netip"
 	"slices"
 	"time"
@@ -111,7 +110,7 @@ func (p *Pool) Misplaced(id uint32, slot int, local, remote netip.Addr) bool {
 }
 
 // dialRail passes by the rails that fail while the server answers. The last resort is the way of its control connection.
-func (p *Pool) dialRail(ctx context.Context, conn *rpc.Conn, id uint32, slot int) (*net.TCPConn, error) {
+func (p *Pool) dialRail(ctx context.Context, conn *rpc.Conn, id uint32, slot int) (*rpc.Socket, error) {
 	for {
 		ticket, err := rpc.Call(ctx, conn, wire.Ticket, &pb.TicketRequest{Server: id, Client: p.self, Slot: uint32(slot)})
 		if err != nil {
@@ -124,18 +123,18 @@ func (p *Pool) dialRail(ctx context.Context, conn *rpc.Conn, id uint32, slot int
 		doubtful := len(to.rails) > 1 && time.Since(to.provenAt[on]) > proofLifetime
 		p.mu.Unlock()
 		if on == (rail.Rail{}) {
-			return rpc.DialStrand(ctx, conn.RemoteAddr().String(), ticket.Ticket)
+			return rpc.DialStrand(ctx, conn.RemoteAddr().String(), on, ticket.Ticket, p.sealing)
 		}
-		var socket *net.TCPConn
+		var socket *rpc.Socket
 		limited, cancel := context.WithTimeout(ctx, railPatience)
 		if doubtful {
 			err = p.prove(limited, id, on)
 		}
 		if err == nil {
-			socket, err = rpc.DialStrandOn(limited, on, ticket.Ticket)
+			socket, err = rpc.DialStrand(limited, on.Remote.String(), on, ticket.Ticket, p.sealing)
 		}
 		if cancel(); err == nil && several {
-			rpc.Impatient(socket)
+			rpc.Impatient(socket.TCP)
 		}
 		if err == nil || ctx.Err() != nil {
 			return socket, err

@@ -67,7 +67,7 @@ type Strand struct {
 
 	mu struct {
 		sync.Mutex
-		socket  *net.TCPConn
+		socket  *rpc.Socket
 		sending bool   // somebody is writing to the socket
 		rest    []byte // of a frame that has been begun
 		queued  []*Request
@@ -93,9 +93,9 @@ func (s *Strand) stats() Stats {
 	if stats.Connected = s.mu.socket != nil; !stats.Connected {
 		return stats
 	}
-	ends := rpc.Ends(s.mu.socket)
+	ends := rpc.Ends(s.mu.socket.TCP)
 	stats.Local, stats.Remote = ends.Local, ends.Remote.Addr()
-	if raw, err := s.mu.socket.SyscallConn(); err == nil {
+	if raw, err := s.mu.socket.TCP.SyscallConn(); err == nil {
 		_ = raw.Control(func(fd uintptr) { // it may have been closed
 			if info, err := unix.GetsockoptTCPInfo(int(fd), unix.IPPROTO_TCP, unix.TCP_INFO); err == nil {
 				stats.RoundTrip, stats.Retransmits = time.Duration(info.Rtt)*time.Microsecond, info.Total_retrans
@@ -110,7 +110,7 @@ func (s *Strand) dropIf(misplaced func(server uint32, slot int, ends rail.Rail) 
 	s.mu.Lock()
 	socket, stats := s.mu.socket, s.mu.stats
 	s.mu.Unlock()
-	if socket != nil && misplaced(stats.Server, stats.Index, rpc.Ends(socket)) {
+	if socket != nil && misplaced(stats.Server, stats.Index, rpc.Ends(socket.TCP)) {
 		_ = socket.Close()
 	}
 }
@@ -168,13 +168,13 @@ func (s *Strand) Do(ctx context.Context, r *Request) (err error) {
 // It never waits itself: what the socket does not take is left to the sender.
 func (s *Strand) sendAtOnce(r *Request) bool {
 	socket := s.mu.socket
-	if r.Op == wire.OpWrite || socket == nil || s.mu.sending || len(s.mu.queued)+len(s.mu.rest) > 0 || len(s.mu.sent) >= window {
+	if r.Op == wire.OpWrite || socket == nil || socket.Secure != nil || s.mu.sending || len(s.mu.queued)+len(s.mu.rest) > 0 || len(s.mu.sent) >= window {
 		return false
 	}
 	s.mu.sent[r.Tag], s.mu.sending = r, true
 	rest := r.Append(make([]byte, 0, 128))
 	s.mu.Unlock()
-	if raw, err := socket.SyscallConn(); err == nil {
+	if raw, err := socket.TCP.SyscallConn(); err == nil {
 		_ = raw.Write(func(fd uintptr) bool { // the sender meets any failure again
 			n, _ := unix.SendmsgN(int(fd), rest, nil, nil, unix.MSG_NOSIGNAL)
 			rest = rest[max(n, 0):]
@@ -191,7 +191,7 @@ func (s *Strand) sendAtOnce(r *Request) bool {
 }
 
 // run dials at once, and again whenever requests wait and there is no socket. A socket lasts no longer than its context.
-func (s *Strand) run(dial func() (context.Context, *net.TCPConn, error)) {
+func (s *Strand) run(dial func() (context.Context, *rpc.Socket, error)) {
 	var backoff rpc.Backoff
 	tried := sync.OnceFunc(func() { close(s.tried) })
 	for connected, complained := false, false; ; {
@@ -240,7 +240,7 @@ func (s *Strand) awaitRequest() error {
 }
 
 // carry uses a socket until it breaks.
-func (s *Strand) carry(ctx context.Context, socket *net.TCPConn) {
+func (s *Strand) carry(ctx context.Context, socket *rpc.Socket) {
 	defer context.AfterFunc(ctx, func() { _ = socket.Close() })()
 	broken := make(chan struct{})
 	go func() {
@@ -264,10 +264,10 @@ func (s *Strand) carry(ctx context.Context, socket *net.TCPConn) {
 	s.mu.socket, s.mu.queued, s.mu.sending, s.mu.rest = nil, append(again, s.mu.queued...), false, nil
 }
 
-func (s *Strand) send(socket *net.TCPConn, broken <-chan struct{}) {
+func (s *Strand) send(socket *rpc.Socket, broken <-chan struct{}) {
 	for {
 		if frames := s.takeFrames(); len(frames) > 0 {
-			_, err := frames.WriteTo(socket)
+			_, err := frames.WriteTo(socket.Stream())
 			s.mu.Lock()
 			s.mu.sending = false
 			s.mu.Unlock()
@@ -305,8 +305,8 @@ func (s *Strand) takeFrames() (frames net.Buffers) {
 	return frames
 }
 
-func (s *Strand) receive(socket *net.TCPConn) error {
-	in := bufio.NewReaderSize(socket, 8<<10)
+func (s *Strand) receive(socket *rpc.Socket) error {
+	in := bufio.NewReaderSize(socket.Stream(), 8<<10)
 	for {
 		reply, err := wire.ReadReply(in)
 		if err != nil {

@@ -292,7 +292,7 @@ func (n *Nodes) Servers() (servers []*pb.Server) {
 		servers = append(servers, &pb.Server{
 			Id: id, Name: m.Name, Address: m.Address, Addresses: beat.GetAddresses(), Rack: m.Rack, Duty: m.Duty, Up: known.up(), Away: known.away(),
 			Space: beat.GetSpace(), Rates: beat.GetRates(), Scrub: beat.GetScrub(), Repairs: beat.GetRepairs(), Collectives: beat.GetCollectives(),
-			Flash: beat.GetFlash(),
+			Flash: beat.GetFlash(), Served: beat.GetServed(),
 		})
 	}
 	return servers

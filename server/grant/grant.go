@@ -12,10 +12,11 @@ import (
 // Lifetime is how long I/O servers honour a grant.
 const Lifetime = 24 * time.Hour
 
-// A grant is its rights, its time of issue, and the leading bytes of an HMAC.
+// A grant is its rights, its time of issue, its realm, and the leading bytes of an HMAC.
 const (
 	clockOffset = 1
-	macOffset   = clockOffset + 8
+	realmOffset = clockOffset + 8
+	macOffset   = realmOffset + 4
 
 	rightWrite = 1
 	markDirty  = 2
@@ -26,6 +27,8 @@ type Terms struct {
 	Write  bool
 	Dirty  bool  // the file was, so a server may have lost bytes of it
 	Issued int64 // on the cluster's clock, in Unix nanoseconds
+	// Realm is that of the client's key. One with limits can use no grant of another.
+	Realm uint32
 }
 
 // Sign fills access.Grant, over the other fields of access.
@@ -38,6 +41,7 @@ func Sign(key []byte, access *wire.Access, terms Terms) {
 		access.Grant[0] |= markDirty
 	}
 	binary.LittleEndian.PutUint64(access.Grant[clockOffset:], uint64(terms.Issued))
+	binary.LittleEndian.PutUint32(access.Grant[realmOffset:], terms.Realm)
 	copy(access.Grant[macOffset:], mac(key, access))
 }
 
@@ -46,8 +50,10 @@ func Verify(key []byte, access *wire.Access) (terms Terms, ok bool) {
 	if !hmac.Equal(access.Grant[macOffset:], mac(key, access)) {
 		return Terms{}, false
 	}
-	issued := binary.LittleEndian.Uint64(access.Grant[clockOffset:])
-	return Terms{Write: access.Grant[0]&rightWrite != 0, Dirty: access.Grant[0]&markDirty != 0, Issued: int64(issued)}, true
+	return Terms{
+		Write: access.Grant[0]&rightWrite != 0, Dirty: access.Grant[0]&markDirty != 0,
+		Issued: int64(binary.LittleEndian.Uint64(access.Grant[clockOffset:])), Realm: binary.LittleEndian.Uint32(access.Grant[realmOffset:]),
+	}, true
 }
 
 func mac(key []byte, access *wire.Access) []byte {

@@ -100,6 +100,7 @@ func (s *Server) loadPolicy() error {
 		Settings: m.Settings(), Rebalancing: m.Policy.GetRebalancing(), ScrubRound: m.Policy.GetScrubRound(),
 		RebalanceRound: m.Policy.GetRebalanceRound(), Jobs: m.Policy.GetJobs(),
 	})
+	s.config.Key.Learn(m.Policy.GetRevocations())
 	s.copies.mapVersion.Store(m.Version)
 	s.copies.duties.Store(m.Duties)
 	return view.Err()

@@ -14,6 +14,7 @@ import (
 
 // Register has the server answer its operations on a node's port.
 func (s *Server) Register(port *rpc.Server) {
+	port.Screen(s.screen)
 	rpc.Handle(port, wire.Attach, s.attach)
 	rpc.Handle(port, wire.Renew, func(_ context.Context, r *pb.RenewRequest) (*pb.RenewReply, error) {
 		if len(r.Standings) > 0 {
@@ -40,11 +41,13 @@ func (s *Server) Register(port *rpc.Server) {
 	rpc.Handle(port, wire.Layouts, s.layouts)
 	rpc.Handle(port, wire.Diff, s.diff)
 	rpc.Handle(port, wire.Tiers, s.tiers)
+	rpc.Handle(port, wire.MetaLoad, func(context.Context, *pb.Empty) (*pb.LoadReply, error) { return s.sessions.Load(), nil })
 	if s.registerPeers(port); s.shard == 0 {
 		s.registerMembers(port)
 		s.registerCluster(port)
 		s.registerSnapshots(port)
 		s.registerJobs(port)
+		s.registerHosts(port)
 	}
 }
 

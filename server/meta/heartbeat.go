@@ -48,14 +48,17 @@ func (s *Server) heartbeat(ctx context.Context, beat *pb.HeartbeatRequest) (*pb.
 	}
 	s.nodes.Heard(ctx, member.Id, beat)
 	s.hearTraffic(beat.Traffic)
-	policy := s.copies.policy.Load()
+	policy, revocations := s.copies.policy.Load(), s.config.Key.Revocations()
+	if revocations.GetLatest() <= beat.Revoked {
+		revocations = nil
+	}
 	return read(s, func(view *namespace.View) (*pb.HeartbeatReply, error) {
 		return &pb.HeartbeatReply{
 			Id: member.Id, FileSystem: s.fileSystem.Id, GrantKey: s.fileSystem.GrantKey,
 			Clock: s.clock(view), Epochs: view.Epochs(),
 			Evictions: view.Evictions(beat.Fenced, choreBatch), Evicted: view.Counters().GetEvicted(),
 			BootId: member.BootId, Away: s.nodes.Absentees(), Settings: policy.Settings, ScrubRound: policy.ScrubRound, Duty: member.Duty,
-			Shards: s.shardCount(), Moves: s.nodes.Moves(), Forecast: s.forecastFor(beat),
+			Shards: s.shardCount(), Moves: s.nodes.Moves(), Forecast: s.forecastFor(beat), Revocations: revocations,
 		}, nil
 	})
 }

@@ -38,6 +38,8 @@ type Config struct {
 	ClientTimeout time.Duration
 	// Copies is how many a file has unless it is told otherwise. Zero leaves that to the cluster.
 	Copies int
+	// RootUID and RootGID own the root directory of a new file system.
+	RootUID, RootGID uint32
 
 	Name      string   // for people
 	Address   string   // where the other members reach it, if that is known
@@ -76,7 +78,7 @@ func (c Config) mark() {
 		return
 	}
 	if err := durable.WriteFile(c.Mark, []byte(text), 0o644); err != nil && !c.formatted() { // another member may have been quicker
-		c.Log.Warn("cannot note beside the settings that the cluster has a file system", "error", err)
+		c.Log.Warn("cannot note beside the keys that the cluster has a file system", "error", err)
 	}
 }
 
@@ -121,7 +123,9 @@ func apply(shard uint32, batch *pebble.Batch, command []byte) (namespace.Result,
 func (m *Member) Register(port *rpc.Server) {
 	m.port = port
 	port.ExpectTenants()
+	m.learnRevocations()
 	m.host.Register(port)
+	port.HandleJoins(m.join)
 	rpc.Handle(port, wire.MetaTime, func(context.Context, *pb.Empty) (*pb.ServerClock, error) {
 		return &pb.ServerClock{Time: time.Now().UnixNano()}, nil
 	})
@@ -131,7 +135,7 @@ func (m *Member) Register(port *rpc.Server) {
 func (m *Member) Run(ctx context.Context, ready func()) error {
 	parts, ctx := errgroup.WithContext(ctx)
 	parts.Go(func() error { return m.host.Run(ctx) })
-	for _, upkeep := range []func(context.Context){m.reserve.Run, m.compactWhileFull} {
+	for _, upkeep := range []func(context.Context){m.reserve.Run, m.compactWhileFull, m.followRevocations, m.keepKey} {
 		parts.Go(func() error {
 			upkeep(ctx)
 			return nil

@@ -14,18 +14,19 @@ import (
 
 // What the leaders of shards ask of each other. Only a hold, a phase and a drop wait for anything but the log.
 var (
-	briefMethod    = wire.Method[record.Brief, record.Report]{Op: 48, Privileged: true, Urgent: true}
-	errandMethod   = wire.Method[record.Errand, record.Number]{Op: 49, Privileged: true, Urgent: true}
-	fenceMethod    = wire.Method[pb.Eviction, pb.Eviction]{Op: 50, Privileged: true, Urgent: true}
-	holdMethod     = wire.Method[record.HoldRequest, record.Facts]{Op: 51, Privileged: true, Unlimited: true}
-	parentsMethod  = wire.Method[record.Number, record.Facts]{Op: 52, Privileged: true, Urgent: true}
-	finishMethod   = wire.Method[record.Finish, pb.Empty]{Op: 53, Privileged: true, Urgent: true}
-	verdictMethod  = wire.Method[record.Attempt, record.Verdict]{Op: 54, Privileged: true, Urgent: true}
-	subjectsMethod = wire.Method[record.Subjects, pb.ChangeReply]{Op: 55, Privileged: true, Urgent: true}
-	waitsMethod    = wire.Method[record.Waits, record.Waits]{Op: 56, Privileged: true, Urgent: true}
-	mendMethod     = wire.Method[record.Mend, record.Number]{Op: 57, Privileged: true}
-	phaseMethod    = wire.Method[record.Phase, record.Readiness]{Op: 58, Privileged: true, Urgent: true}
-	dropMethod     = wire.Method[pb.Remove, pb.Empty]{Op: 59, Privileged: true}
+	briefMethod    = wire.Method[record.Brief, record.Report]{Name: "brief", Op: 48, Privileged: true, Urgent: true}
+	errandMethod   = wire.Method[record.Errand, record.Number]{Name: "errand", Op: 49, Privileged: true, Urgent: true}
+	fenceMethod    = wire.Method[pb.Eviction, pb.Eviction]{Name: "fence", Op: 50, Privileged: true, Urgent: true}
+	holdMethod     = wire.Method[record.HoldRequest, record.Facts]{Name: "hold", Op: 51, Privileged: true, Unlimited: true}
+	parentsMethod  = wire.Method[record.Number, record.Facts]{Name: "parents", Op: 52, Privileged: true, Urgent: true}
+	finishMethod   = wire.Method[record.Finish, pb.Empty]{Name: "finish", Op: 53, Privileged: true, Urgent: true}
+	verdictMethod  = wire.Method[record.Attempt, record.Verdict]{Name: "verdict", Op: 54, Privileged: true, Urgent: true}
+	subjectsMethod = wire.Method[record.Subjects, pb.ChangeReply]{Name: "subjects", Op: 55, Privileged: true, Urgent: true}
+	waitsMethod    = wire.Method[record.Waits, record.Waits]{Name: "waits", Op: 56, Privileged: true, Urgent: true}
+	mendMethod     = wire.Method[record.Mend, record.Number]{Name: "mend", Op: 57, Privileged: true}
+	phaseMethod    = wire.Method[record.Phase, record.Readiness]{Name: "phase", Op: 58, Privileged: true, Urgent: true}
+	dropMethod     = wire.Method[pb.Remove, pb.Empty]{Name: "drop", Op: 59, Privileged: true}
+	lineageMethod  = wire.Method[record.Number, record.Lineage]{Name: "lineage", Op: 60, Privileged: true, Urgent: true}
 )
 
 func (s *Server) registerPeers(port *rpc.Server) {
@@ -44,6 +45,7 @@ func (s *Server) registerPeers(port *rpc.Server) {
 	rpc.Handle(port, mendMethod, s.mend)
 	rpc.Handle(port, phaseMethod, s.phase)
 	rpc.Handle(port, dropMethod, s.drop)
+	rpc.Handle(port, lineageMethod, s.lineage)
 }
 
 // ask has a shard's leader answer a request that is safe to repeat, through any failover. This server answers its own.

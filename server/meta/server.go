@@ -5,7 +5,6 @@ import (
 	"context"
 	"crypto/rand"
 	"log/slog"
-	"os"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -52,6 +51,7 @@ type Server struct {
 	briefing   briefing // on the rest
 	crossings  crossings
 	rivalry    rivalry
+	paths      paths
 	pause      pause
 	cutting    cutting
 	taking     taking // on shard 0
@@ -94,7 +94,7 @@ func newServer(m *Member, shard uint32, term *consensus.Term[namespace.Result]) 
 		s.log = s.log.With("shard", shard)
 	} else if close(s.briefing.first); first.FileSystem() == nil && first.Err() == nil {
 		if _, err := s.propose(s.lifetime, &record.Command{Kind: &record.Command_Format{Format: &record.FileSystem{
-			Id: randomBytes(16), GrantKey: randomBytes(32), RootUid: uint32(os.Getuid()), RootGid: uint32(os.Getgid()),
+			Id: randomBytes(16), GrantKey: randomBytes(32), RootUid: config.RootUID, RootGid: config.RootGID,
 			Copies: uint32(config.Copies),
 		}}}); err != nil {
 			s.stop()

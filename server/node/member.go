@@ -14,6 +14,7 @@ func (c Config) member(address string) meta.Config {
 	return meta.Config{
 		Dir: c.Dir, Key: c.Key, Log: c.Log, ClientTimeout: c.ClientTimeout, Copies: c.Copies,
 		Name: c.Name, Address: c.memberAddress(address), Listening: address, Seeds: c.MetaAddresses, Join: c.Join, Mark: c.Mark,
+		RootUID: c.RootUID, RootGID: c.RootGID,
 	}
 }
 

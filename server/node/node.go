@@ -17,6 +17,7 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/plaitfs/plait/internal/keys"
+	"github.com/plaitfs/plait/internal/monitor"
 	"github.com/plaitfs/plait/internal/rpc"
 	"github.com/plaitfs/plait/internal/wire"
 	"github.com/plaitfs/plait/server/meta"
@@ -35,8 +36,9 @@ type Config struct {
 	Listen string // HOST:PORT; port 0 picks a free one
 	// Advertise is where others reach the node, if that is not where it listens.
 	Advertise string
-	Meta      bool // serve the namespace
-	IO        bool // serve file data
+	HTTP      string // where it serves its metrics and its health; "" for nowhere
+	Meta      bool   // serve the namespace
+	IO        bool   // serve file data
 	Fast      store.Fast
 	// MetaAddresses is where the metadata servers are found.
 	MetaAddresses []string
@@ -44,6 +46,8 @@ type Config struct {
 	Join bool
 	// Mark is the file that says that the cluster has a file system. It may be "".
 	Mark string
+	// RootUID and RootGID own the root directory, if this node makes the file system.
+	RootUID, RootGID uint32
 	// Copies is how many a file has unless it is told otherwise. Zero leaves that to the cluster.
 	Copies int
 	// ClientTimeout is how long a silent client keeps its session. Zero stands for the default.
@@ -80,13 +84,12 @@ func Run(ctx context.Context, config Config, ready func(address string)) (err er
 
 	address := listener.Addr().String()
 	port := rpc.NewServer(config.Key, config.Log)
-	roles := []func(context.Context) error{func(ctx context.Context) error {
-		port.Serve(ctx, listener)
-		return nil
-	}}
+	watch := newWatch(config, port)
+	var roles []func(context.Context) error
 	var starting atomic.Int32 // roles
 	started := func() {
 		if starting.Add(-1) == 0 {
+			watch.serving.Store(true)
 			ready(address)
 		}
 	}
@@ -97,6 +100,7 @@ func Run(ctx context.Context, config Config, ready func(address string)) (err er
 		}
 		defer func() { err = errors.Join(err, names.Close()) }()
 		names.Register(port)
+		watch.add(names.Ready, names.Measure)
 		roles = append(roles, func(ctx context.Context) error { return runMember(ctx, config, names, started) })
 	}
 	if config.IO {
@@ -116,10 +120,26 @@ func Run(ctx context.Context, config Config, ready func(address string)) (err er
 		}
 		defer func() { err = errors.Join(err, data.Close()) }()
 		data.Register(port)
+		watch.add(data.Ready, data.Measure)
 		roles = append(roles, func(ctx context.Context) error { return data.Run(ctx, started) })
 	}
-	starting.Store(int32(len(roles) - 1))
+	starting.Store(int32(len(roles)))
+	return serve(ctx, config, func(ctx context.Context) { port.Serve(ctx, listener) }, watch, roles)
+}
+
+func serve(ctx context.Context, config Config, port func(context.Context), watch *watch, roles []func(context.Context) error) error {
 	group, ctx := errgroup.WithContext(ctx)
+	if config.HTTP != "" {
+		listener, err := monitor.Listen(config.HTTP)
+		if err != nil {
+			return err
+		}
+		group.Go(func() error { return watch.serve(ctx, listener) })
+	}
+	group.Go(func() error {
+		port(ctx)
+		return nil
+	})
 	for _, role := range roles {
 		group.Go(func() error { return role(ctx) })
 	}

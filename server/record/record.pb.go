@@ -64,6 +64,7 @@ type Command struct {
 	//	*Command_CompleteSnapshot
 	//	*Command_DropSnapshot
 	//	*Command_Schedule
+	//	*Command_Host
 	Kind          isCommand_Kind `protobuf_oneof:"kind"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -415,6 +416,15 @@ func (x *Command) GetSchedule() *pb.Schedule {
 	return nil
 }
 
+func (x *Command) GetHost() *pb.Host {
+	if x != nil {
+		if x, ok := x.Kind.(*Command_Host); ok {
+			return x.Host
+		}
+	}
+	return nil
+}
+
 type isCommand_Kind interface {
 	isCommand_Kind()
 }
@@ -548,6 +558,10 @@ type Command_Schedule struct {
 	Schedule *pb.Schedule `protobuf:"bytes,35,opt,name=schedule,proto3,oneof"`
 }
 
+type Command_Host struct {
+	Host *pb.Host `protobuf:"bytes,36,opt,name=host,proto3,oneof"`
+}
+
 func (*Command_Format) isCommand_Kind() {}
 
 func (*Command_Batch) isCommand_Kind() {}
@@ -611,6 +625,8 @@ func (*Command_CompleteSnapshot) isCommand_Kind() {}
 func (*Command_DropSnapshot) isCommand_Kind() {}
 
 func (*Command_Schedule) isCommand_Kind() {}
+
+func (*Command_Host) isCommand_Kind() {}
 
 // Relayout gives a file the next generation of its layout, unless the file has changed since it was read.
 type Relayout struct {
@@ -1319,6 +1335,7 @@ type Policy struct {
 	RebalanceRound uint64                 `protobuf:"varint,4,opt,name=rebalance_round,json=rebalanceRound,proto3" json:"rebalance_round,omitempty"`
 	Jobs           []*pb.Job              `protobuf:"bytes,5,rep,name=jobs,proto3" json:"jobs,omitempty"`
 	LastJob        uint32                 `protobuf:"varint,6,opt,name=last_job,json=lastJob,proto3" json:"last_job,omitempty"`
+	Revocations    *pb.Revocations        `protobuf:"bytes,7,opt,name=revocations,proto3" json:"revocations,omitempty"`
 	unknownFields  protoimpl.UnknownFields
 	sizeCache      protoimpl.SizeCache
 }
@@ -1393,6 +1410,13 @@ func (x *Policy) GetLastJob() uint32 {
 		return x.LastJob
 	}
 	return 0
+}
+
+func (x *Policy) GetRevocations() *pb.Revocations {
+	if x != nil {
+		return x.Revocations
+	}
+	return nil
 }
 
 type Map struct {
@@ -2311,7 +2335,7 @@ var File_server_record_record_proto protoreflect.FileDescriptor
 
 const file_server_record_record_proto_rawDesc = "" +
 	"\n" +
-	"\x1aserver/record/record.proto\x12\x0fplait.record.v1\x1a\x1dinternal/wire/pb/change.proto\x1a\x1einternal/wire/pb/control.proto\x1a\x1cinternal/wire/pb/inode.proto\x1a\x1binternal/wire/pb/jobs.proto\x1a\x1finternal/wire/pb/snapshot.proto\x1a\x1cserver/record/crossing.proto\x1a\x1dserver/record/snapshots.proto\"\xd3\f\n" +
+	"\x1aserver/record/record.proto\x12\x0fplait.record.v1\x1a\x1dinternal/wire/pb/change.proto\x1a\x1einternal/wire/pb/control.proto\x1a\x1cinternal/wire/pb/hosts.proto\x1a\x1cinternal/wire/pb/inode.proto\x1a\x1binternal/wire/pb/jobs.proto\x1a\x1finternal/wire/pb/snapshot.proto\x1a\x1cserver/record/crossing.proto\x1a\x1dserver/record/snapshots.proto\"\xf9\f\n" +
 	"\aCommand\x12\x12\n" +
 	"\x04time\x18\x01 \x01(\x03R\x04time\x12\x12\n" +
 	"\x04full\x18\x1f \x01(\bR\x04full\x125\n" +
@@ -2349,7 +2373,8 @@ const file_server_record_record_proto_rawDesc = "" +
 	"\x0ebegin_snapshot\x18  \x01(\v2\x12.plait.v1.SnapshotH\x00R\rbeginSnapshot\x12A\n" +
 	"\x11complete_snapshot\x18! \x01(\v2\x12.plait.v1.SnapshotH\x00R\x10completeSnapshot\x12%\n" +
 	"\rdrop_snapshot\x18\" \x01(\rH\x00R\fdropSnapshot\x120\n" +
-	"\bschedule\x18# \x01(\v2\x12.plait.v1.ScheduleH\x00R\bscheduleB\x06\n" +
+	"\bschedule\x18# \x01(\v2\x12.plait.v1.ScheduleH\x00R\bschedule\x12$\n" +
+	"\x04host\x18$ \x01(\v2\x0e.plait.v1.HostH\x00R\x04hostB\x06\n" +
 	"\x04kind\"\xf2\x01\n" +
 	"\bRelayout\x12\x14\n" +
 	"\x05inode\x18\x01 \x01(\x04R\x05inode\x12\x1e\n" +
@@ -2414,7 +2439,7 @@ const file_server_record_record_proto_rawDesc = "" +
 	"away_since\x18\t \x01(\x03R\tawaySince\x12\x12\n" +
 	"\x04load\x18\n" +
 	" \x01(\rR\x04load\x12\x12\n" +
-	"\x04full\x18\v \x01(\bR\x04full\"\xe2\x01\n" +
+	"\x04full\x18\v \x01(\bR\x04full\"\x9b\x02\n" +
 	"\x06Policy\x12.\n" +
 	"\bsettings\x18\x01 \x01(\v2\x12.plait.v1.SettingsR\bsettings\x12 \n" +
 	"\vrebalancing\x18\x02 \x01(\bR\vrebalancing\x12\x1f\n" +
@@ -2422,7 +2447,8 @@ const file_server_record_record_proto_rawDesc = "" +
 	"scrubRound\x12'\n" +
 	"\x0frebalance_round\x18\x04 \x01(\x04R\x0erebalanceRound\x12!\n" +
 	"\x04jobs\x18\x05 \x03(\v2\r.plait.v1.JobR\x04jobs\x12\x19\n" +
-	"\blast_job\x18\x06 \x01(\rR\alastJob\"\xde\x01\n" +
+	"\blast_job\x18\x06 \x01(\rR\alastJob\x127\n" +
+	"\vrevocations\x18\a \x01(\v2\x15.plait.v1.RevocationsR\vrevocations\"\xde\x01\n" +
 	"\x03Map\x121\n" +
 	"\amembers\x18\x01 \x03(\v2\x17.plait.record.v1.MemberR\amembers\x12/\n" +
 	"\x06policy\x18\x02 \x01(\v2\x17.plait.record.v1.PolicyR\x06policy\x12 \n" +
@@ -2517,58 +2543,60 @@ func file_server_record_record_proto_rawDescGZIP() []byte {
 
 var file_server_record_record_proto_msgTypes = make([]protoimpl.MessageInfo, 27)
 var file_server_record_record_proto_goTypes = []any{
-	(*Command)(nil),       // 0: plait.record.v1.Command
-	(*Relayout)(nil),      // 1: plait.record.v1.Relayout
-	(*Recovered)(nil),     // 2: plait.record.v1.Recovered
-	(*Relayouts)(nil),     // 3: plait.record.v1.Relayouts
-	(*Told)(nil),          // 4: plait.record.v1.Told
-	(*Inherit)(nil),       // 5: plait.record.v1.Inherit
-	(*Inodes)(nil),        // 6: plait.record.v1.Inodes
-	(*Removed)(nil),       // 7: plait.record.v1.Removed
-	(*FileSystem)(nil),    // 8: plait.record.v1.FileSystem
-	(*Shard)(nil),         // 9: plait.record.v1.Shard
-	(*Member)(nil),        // 10: plait.record.v1.Member
-	(*Policy)(nil),        // 11: plait.record.v1.Policy
-	(*Map)(nil),           // 12: plait.record.v1.Map
-	(*Entry)(nil),         // 13: plait.record.v1.Entry
-	(*Page)(nil),          // 14: plait.record.v1.Page
-	(*Mark)(nil),          // 15: plait.record.v1.Mark
-	(*Session)(nil),       // 16: plait.record.v1.Session
-	(*Bytes)(nil),         // 17: plait.record.v1.Bytes
-	(*Store)(nil),         // 18: plait.record.v1.Store
-	(*Flash)(nil),         // 19: plait.record.v1.Flash
-	(*Placement)(nil),     // 20: plait.record.v1.Placement
-	(*ScrubState)(nil),    // 21: plait.record.v1.ScrubState
-	(*Fence)(nil),         // 22: plait.record.v1.Fence
-	(*Segment)(nil),       // 23: plait.record.v1.Segment
-	(*Identity)(nil),      // 24: plait.record.v1.Identity
-	nil,                   // 25: plait.record.v1.Told.GenerationsEntry
-	nil,                   // 26: plait.record.v1.Segment.BirthsEntry
-	(*Crossing)(nil),      // 27: plait.record.v1.Crossing
-	(*pb.Batch)(nil),      // 28: plait.v1.Batch
-	(*pb.Truncation)(nil), // 29: plait.v1.Truncation
-	(*pb.Survey)(nil),     // 30: plait.v1.Survey
-	(*pb.Commit)(nil),     // 31: plait.v1.Commit
-	(*pb.Eviction)(nil),   // 32: plait.v1.Eviction
-	(*Hold)(nil),          // 33: plait.record.v1.Hold
-	(*Finish)(nil),        // 34: plait.record.v1.Finish
-	(*Attempts)(nil),      // 35: plait.record.v1.Attempts
-	(*Mend)(nil),          // 36: plait.record.v1.Mend
-	(*pb.Epochs)(nil),     // 37: plait.v1.Epochs
-	(*Cut)(nil),           // 38: plait.record.v1.Cut
-	(*Purge)(nil),         // 39: plait.record.v1.Purge
-	(*pb.Journal)(nil),    // 40: plait.v1.Journal
-	(*pb.Snapshot)(nil),   // 41: plait.v1.Snapshot
-	(*pb.Schedule)(nil),   // 42: plait.v1.Schedule
-	(*pb.Layout)(nil),     // 43: plait.v1.Layout
-	(*pb.Relay)(nil),      // 44: plait.v1.Relay
-	(pb.Duty)(0),          // 45: plait.v1.Duty
-	(*pb.Start)(nil),      // 46: plait.v1.Start
-	(*pb.Settings)(nil),   // 47: plait.v1.Settings
-	(*pb.Job)(nil),        // 48: plait.v1.Job
-	(*pb.InodeRange)(nil), // 49: plait.v1.InodeRange
-	(*pb.Speeds)(nil),     // 50: plait.v1.Speeds
-	(*pb.Scrub)(nil),      // 51: plait.v1.Scrub
+	(*Command)(nil),        // 0: plait.record.v1.Command
+	(*Relayout)(nil),       // 1: plait.record.v1.Relayout
+	(*Recovered)(nil),      // 2: plait.record.v1.Recovered
+	(*Relayouts)(nil),      // 3: plait.record.v1.Relayouts
+	(*Told)(nil),           // 4: plait.record.v1.Told
+	(*Inherit)(nil),        // 5: plait.record.v1.Inherit
+	(*Inodes)(nil),         // 6: plait.record.v1.Inodes
+	(*Removed)(nil),        // 7: plait.record.v1.Removed
+	(*FileSystem)(nil),     // 8: plait.record.v1.FileSystem
+	(*Shard)(nil),          // 9: plait.record.v1.Shard
+	(*Member)(nil),         // 10: plait.record.v1.Member
+	(*Policy)(nil),         // 11: plait.record.v1.Policy
+	(*Map)(nil),            // 12: plait.record.v1.Map
+	(*Entry)(nil),          // 13: plait.record.v1.Entry
+	(*Page)(nil),           // 14: plait.record.v1.Page
+	(*Mark)(nil),           // 15: plait.record.v1.Mark
+	(*Session)(nil),        // 16: plait.record.v1.Session
+	(*Bytes)(nil),          // 17: plait.record.v1.Bytes
+	(*Store)(nil),          // 18: plait.record.v1.Store
+	(*Flash)(nil),          // 19: plait.record.v1.Flash
+	(*Placement)(nil),      // 20: plait.record.v1.Placement
+	(*ScrubState)(nil),     // 21: plait.record.v1.ScrubState
+	(*Fence)(nil),          // 22: plait.record.v1.Fence
+	(*Segment)(nil),        // 23: plait.record.v1.Segment
+	(*Identity)(nil),       // 24: plait.record.v1.Identity
+	nil,                    // 25: plait.record.v1.Told.GenerationsEntry
+	nil,                    // 26: plait.record.v1.Segment.BirthsEntry
+	(*Crossing)(nil),       // 27: plait.record.v1.Crossing
+	(*pb.Batch)(nil),       // 28: plait.v1.Batch
+	(*pb.Truncation)(nil),  // 29: plait.v1.Truncation
+	(*pb.Survey)(nil),      // 30: plait.v1.Survey
+	(*pb.Commit)(nil),      // 31: plait.v1.Commit
+	(*pb.Eviction)(nil),    // 32: plait.v1.Eviction
+	(*Hold)(nil),           // 33: plait.record.v1.Hold
+	(*Finish)(nil),         // 34: plait.record.v1.Finish
+	(*Attempts)(nil),       // 35: plait.record.v1.Attempts
+	(*Mend)(nil),           // 36: plait.record.v1.Mend
+	(*pb.Epochs)(nil),      // 37: plait.v1.Epochs
+	(*Cut)(nil),            // 38: plait.record.v1.Cut
+	(*Purge)(nil),          // 39: plait.record.v1.Purge
+	(*pb.Journal)(nil),     // 40: plait.v1.Journal
+	(*pb.Snapshot)(nil),    // 41: plait.v1.Snapshot
+	(*pb.Schedule)(nil),    // 42: plait.v1.Schedule
+	(*pb.Host)(nil),        // 43: plait.v1.Host
+	(*pb.Layout)(nil),      // 44: plait.v1.Layout
+	(*pb.Relay)(nil),       // 45: plait.v1.Relay
+	(pb.Duty)(0),           // 46: plait.v1.Duty
+	(*pb.Start)(nil),       // 47: plait.v1.Start
+	(*pb.Settings)(nil),    // 48: plait.v1.Settings
+	(*pb.Job)(nil),         // 49: plait.v1.Job
+	(*pb.Revocations)(nil), // 50: plait.v1.Revocations
+	(*pb.InodeRange)(nil),  // 51: plait.v1.InodeRange
+	(*pb.Speeds)(nil),      // 52: plait.v1.Speeds
+	(*pb.Scrub)(nil),       // 53: plait.v1.Scrub
 }
 var file_server_record_record_proto_depIdxs = []int32{
 	27, // 0: plait.record.v1.Command.crossing:type_name -> plait.record.v1.Crossing
@@ -2597,30 +2625,32 @@ var file_server_record_record_proto_depIdxs = []int32{
 	41, // 23: plait.record.v1.Command.begin_snapshot:type_name -> plait.v1.Snapshot
 	41, // 24: plait.record.v1.Command.complete_snapshot:type_name -> plait.v1.Snapshot
 	42, // 25: plait.record.v1.Command.schedule:type_name -> plait.v1.Schedule
-	43, // 26: plait.record.v1.Relayout.layout:type_name -> plait.v1.Layout
-	2,  // 27: plait.record.v1.Relayout.recovered:type_name -> plait.record.v1.Recovered
-	1,  // 28: plait.record.v1.Relayouts.files:type_name -> plait.record.v1.Relayout
-	25, // 29: plait.record.v1.Told.generations:type_name -> plait.record.v1.Told.GenerationsEntry
-	44, // 30: plait.record.v1.Removed.servers:type_name -> plait.v1.Relay
-	45, // 31: plait.record.v1.Member.duty:type_name -> plait.v1.Duty
-	46, // 32: plait.record.v1.Member.start:type_name -> plait.v1.Start
-	47, // 33: plait.record.v1.Policy.settings:type_name -> plait.v1.Settings
-	48, // 34: plait.record.v1.Policy.jobs:type_name -> plait.v1.Job
-	10, // 35: plait.record.v1.Map.members:type_name -> plait.record.v1.Member
-	11, // 36: plait.record.v1.Map.policy:type_name -> plait.record.v1.Policy
-	49, // 37: plait.record.v1.Session.granted:type_name -> plait.v1.InodeRange
-	46, // 38: plait.record.v1.Store.start:type_name -> plait.v1.Start
-	37, // 39: plait.record.v1.Store.epochs:type_name -> plait.v1.Epochs
-	50, // 40: plait.record.v1.Flash.speeds:type_name -> plait.v1.Speeds
-	43, // 41: plait.record.v1.Placement.layout:type_name -> plait.v1.Layout
-	51, // 42: plait.record.v1.ScrubState.last:type_name -> plait.v1.Scrub
-	51, // 43: plait.record.v1.ScrubState.current:type_name -> plait.v1.Scrub
-	26, // 44: plait.record.v1.Segment.births:type_name -> plait.record.v1.Segment.BirthsEntry
-	45, // [45:45] is the sub-list for method output_type
-	45, // [45:45] is the sub-list for method input_type
-	45, // [45:45] is the sub-list for extension type_name
-	45, // [45:45] is the sub-list for extension extendee
-	0,  // [0:45] is the sub-list for field type_name
+	43, // 26: plait.record.v1.Command.host:type_name -> plait.v1.Host
+	44, // 27: plait.record.v1.Relayout.layout:type_name -> plait.v1.Layout
+	2,  // 28: plait.record.v1.Relayout.recovered:type_name -> plait.record.v1.Recovered
+	1,  // 29: plait.record.v1.Relayouts.files:type_name -> plait.record.v1.Relayout
+	25, // 30: plait.record.v1.Told.generations:type_name -> plait.record.v1.Told.GenerationsEntry
+	45, // 31: plait.record.v1.Removed.servers:type_name -> plait.v1.Relay
+	46, // 32: plait.record.v1.Member.duty:type_name -> plait.v1.Duty
+	47, // 33: plait.record.v1.Member.start:type_name -> plait.v1.Start
+	48, // 34: plait.record.v1.Policy.settings:type_name -> plait.v1.Settings
+	49, // 35: plait.record.v1.Policy.jobs:type_name -> plait.v1.Job
+	50, // 36: plait.record.v1.Policy.revocations:type_name -> plait.v1.Revocations
+	10, // 37: plait.record.v1.Map.members:type_name -> plait.record.v1.Member
+	11, // 38: plait.record.v1.Map.policy:type_name -> plait.record.v1.Policy
+	51, // 39: plait.record.v1.Session.granted:type_name -> plait.v1.InodeRange
+	47, // 40: plait.record.v1.Store.start:type_name -> plait.v1.Start
+	37, // 41: plait.record.v1.Store.epochs:type_name -> plait.v1.Epochs
+	52, // 42: plait.record.v1.Flash.speeds:type_name -> plait.v1.Speeds
+	44, // 43: plait.record.v1.Placement.layout:type_name -> plait.v1.Layout
+	53, // 44: plait.record.v1.ScrubState.last:type_name -> plait.v1.Scrub
+	53, // 45: plait.record.v1.ScrubState.current:type_name -> plait.v1.Scrub
+	26, // 46: plait.record.v1.Segment.births:type_name -> plait.record.v1.Segment.BirthsEntry
+	47, // [47:47] is the sub-list for method output_type
+	47, // [47:47] is the sub-list for method input_type
+	47, // [47:47] is the sub-list for extension type_name
+	47, // [47:47] is the sub-list for extension extendee
+	0,  // [0:47] is the sub-list for field type_name
 }
 
 func init() { file_server_record_record_proto_init() }
@@ -2663,6 +2693,7 @@ func file_server_record_record_proto_init() {
 		(*Command_CompleteSnapshot)(nil),
 		(*Command_DropSnapshot)(nil),
 		(*Command_Schedule)(nil),
+		(*Command_Host)(nil),
 	}
 	file_server_record_record_proto_msgTypes[1].OneofWrappers = []any{}
 	type x struct{}

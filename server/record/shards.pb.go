@@ -514,6 +514,59 @@ func (x *Number) GetValue() uint64 {
 	return 0
 }
 
+// Lineage is an inode, if it exists, and the directories that it is in.
+type Lineage struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Inode         *pb.Inode              `protobuf:"bytes,1,opt,name=inode,proto3" json:"inode,omitempty"`
+	Parents       []uint64               `protobuf:"varint,2,rep,packed,name=parents,proto3" json:"parents,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Lineage) Reset() {
+	*x = Lineage{}
+	mi := &file_server_record_shards_proto_msgTypes[6]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Lineage) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Lineage) ProtoMessage() {}
+
+func (x *Lineage) ProtoReflect() protoreflect.Message {
+	mi := &file_server_record_shards_proto_msgTypes[6]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Lineage.ProtoReflect.Descriptor instead.
+func (*Lineage) Descriptor() ([]byte, []int) {
+	return file_server_record_shards_proto_rawDescGZIP(), []int{6}
+}
+
+func (x *Lineage) GetInode() *pb.Inode {
+	if x != nil {
+		return x.Inode
+	}
+	return nil
+}
+
+func (x *Lineage) GetParents() []uint64 {
+	if x != nil {
+		return x.Parents
+	}
+	return nil
+}
+
 // Waits asks whom these processes wait for, in waits for a lock that began before a time. The reply has those.
 type Waits struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
@@ -525,7 +578,7 @@ type Waits struct {
 
 func (x *Waits) Reset() {
 	*x = Waits{}
-	mi := &file_server_record_shards_proto_msgTypes[6]
+	mi := &file_server_record_shards_proto_msgTypes[7]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -537,7 +590,7 @@ func (x *Waits) String() string {
 func (*Waits) ProtoMessage() {}
 
 func (x *Waits) ProtoReflect() protoreflect.Message {
-	mi := &file_server_record_shards_proto_msgTypes[6]
+	mi := &file_server_record_shards_proto_msgTypes[7]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -550,7 +603,7 @@ func (x *Waits) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Waits.ProtoReflect.Descriptor instead.
 func (*Waits) Descriptor() ([]byte, []int) {
-	return file_server_record_shards_proto_rawDescGZIP(), []int{6}
+	return file_server_record_shards_proto_rawDescGZIP(), []int{7}
 }
 
 func (x *Waits) GetProcesses() []*Process {
@@ -577,7 +630,7 @@ type Process struct {
 
 func (x *Process) Reset() {
 	*x = Process{}
-	mi := &file_server_record_shards_proto_msgTypes[7]
+	mi := &file_server_record_shards_proto_msgTypes[8]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -589,7 +642,7 @@ func (x *Process) String() string {
 func (*Process) ProtoMessage() {}
 
 func (x *Process) ProtoReflect() protoreflect.Message {
-	mi := &file_server_record_shards_proto_msgTypes[7]
+	mi := &file_server_record_shards_proto_msgTypes[8]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -602,7 +655,7 @@ func (x *Process) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Process.ProtoReflect.Descriptor instead.
 func (*Process) Descriptor() ([]byte, []int) {
-	return file_server_record_shards_proto_rawDescGZIP(), []int{7}
+	return file_server_record_shards_proto_rawDescGZIP(), []int{8}
 }
 
 func (x *Process) GetSession() uint64 {
@@ -623,7 +676,7 @@ var File_server_record_shards_proto protoreflect.FileDescriptor
 
 const file_server_record_shards_proto_rawDesc = "" +
 	"\n" +
-	"\x1aserver/record/shards.proto\x12\x0fplait.record.v1\x1a\x1einternal/wire/pb/control.proto\x1a\x1einternal/wire/pb/members.proto\x1a\x1finternal/wire/pb/snapshot.proto\x1a\x1aserver/record/record.proto\"\xac\x02\n" +
+	"\x1aserver/record/shards.proto\x12\x0fplait.record.v1\x1a\x1einternal/wire/pb/control.proto\x1a\x1cinternal/wire/pb/inode.proto\x1a\x1einternal/wire/pb/members.proto\x1a\x1finternal/wire/pb/snapshot.proto\x1a\x1aserver/record/record.proto\"\xac\x02\n" +
 	"\x05Brief\x12\x12\n" +
 	"\x04term\x18\x01 \x01(\x04R\x04term\x12\x16\n" +
 	"\x06number\x18\x02 \x01(\x04R\x06number\x12\x14\n" +
@@ -667,7 +720,10 @@ const file_server_record_shards_proto_rawDesc = "" +
 	"\acollect\x18\x04 \x01(\bH\x00R\acollectB\x06\n" +
 	"\x04kind\"\x1e\n" +
 	"\x06Number\x12\x14\n" +
-	"\x05value\x18\x01 \x01(\x04R\x05value\"W\n" +
+	"\x05value\x18\x01 \x01(\x04R\x05value\"J\n" +
+	"\aLineage\x12%\n" +
+	"\x05inode\x18\x01 \x01(\v2\x0f.plait.v1.InodeR\x05inode\x12\x18\n" +
+	"\aparents\x18\x02 \x03(\x04R\aparents\"W\n" +
 	"\x05Waits\x126\n" +
 	"\tprocesses\x18\x01 \x03(\v2\x18.plait.record.v1.ProcessR\tprocesses\x12\x16\n" +
 	"\x06before\x18\x02 \x01(\x03R\x06before\"9\n" +
@@ -687,7 +743,7 @@ func file_server_record_shards_proto_rawDescGZIP() []byte {
 	return file_server_record_shards_proto_rawDescData
 }
 
-var file_server_record_shards_proto_msgTypes = make([]protoimpl.MessageInfo, 9)
+var file_server_record_shards_proto_msgTypes = make([]protoimpl.MessageInfo, 10)
 var file_server_record_shards_proto_goTypes = []any{
 	(*Brief)(nil),         // 0: plait.record.v1.Brief
 	(*Presence)(nil),      // 1: plait.record.v1.Presence
@@ -695,31 +751,34 @@ var file_server_record_shards_proto_goTypes = []any{
 	(*Censuses)(nil),      // 3: plait.record.v1.Censuses
 	(*Errand)(nil),        // 4: plait.record.v1.Errand
 	(*Number)(nil),        // 5: plait.record.v1.Number
-	(*Waits)(nil),         // 6: plait.record.v1.Waits
-	(*Process)(nil),       // 7: plait.record.v1.Process
-	nil,                   // 8: plait.record.v1.Censuses.ServersEntry
-	(*Map)(nil),           // 9: plait.record.v1.Map
-	(*pb.MetaMember)(nil), // 10: plait.v1.MetaMember
-	(*pb.Epochs)(nil),     // 11: plait.v1.Epochs
-	(*pb.Space)(nil),      // 12: plait.v1.Space
-	(*pb.Census)(nil),     // 13: plait.v1.Census
+	(*Lineage)(nil),       // 6: plait.record.v1.Lineage
+	(*Waits)(nil),         // 7: plait.record.v1.Waits
+	(*Process)(nil),       // 8: plait.record.v1.Process
+	nil,                   // 9: plait.record.v1.Censuses.ServersEntry
+	(*Map)(nil),           // 10: plait.record.v1.Map
+	(*pb.MetaMember)(nil), // 11: plait.v1.MetaMember
+	(*pb.Epochs)(nil),     // 12: plait.v1.Epochs
+	(*pb.Space)(nil),      // 13: plait.v1.Space
+	(*pb.Inode)(nil),      // 14: plait.v1.Inode
+	(*pb.Census)(nil),     // 15: plait.v1.Census
 }
 var file_server_record_shards_proto_depIdxs = []int32{
-	9,  // 0: plait.record.v1.Brief.map:type_name -> plait.record.v1.Map
+	10, // 0: plait.record.v1.Brief.map:type_name -> plait.record.v1.Map
 	1,  // 1: plait.record.v1.Brief.servers:type_name -> plait.record.v1.Presence
-	10, // 2: plait.record.v1.Brief.members:type_name -> plait.v1.MetaMember
-	11, // 3: plait.record.v1.Brief.epochs:type_name -> plait.v1.Epochs
-	12, // 4: plait.record.v1.Presence.space:type_name -> plait.v1.Space
-	10, // 5: plait.record.v1.Report.members:type_name -> plait.v1.MetaMember
+	11, // 2: plait.record.v1.Brief.members:type_name -> plait.v1.MetaMember
+	12, // 3: plait.record.v1.Brief.epochs:type_name -> plait.v1.Epochs
+	13, // 4: plait.record.v1.Presence.space:type_name -> plait.v1.Space
+	11, // 5: plait.record.v1.Report.members:type_name -> plait.v1.MetaMember
 	3,  // 6: plait.record.v1.Report.censuses:type_name -> plait.record.v1.Censuses
-	8,  // 7: plait.record.v1.Censuses.servers:type_name -> plait.record.v1.Censuses.ServersEntry
-	7,  // 8: plait.record.v1.Waits.processes:type_name -> plait.record.v1.Process
-	13, // 9: plait.record.v1.Censuses.ServersEntry.value:type_name -> plait.v1.Census
-	10, // [10:10] is the sub-list for method output_type
-	10, // [10:10] is the sub-list for method input_type
-	10, // [10:10] is the sub-list for extension type_name
-	10, // [10:10] is the sub-list for extension extendee
-	0,  // [0:10] is the sub-list for field type_name
+	9,  // 7: plait.record.v1.Censuses.servers:type_name -> plait.record.v1.Censuses.ServersEntry
+	14, // 8: plait.record.v1.Lineage.inode:type_name -> plait.v1.Inode
+	8,  // 9: plait.record.v1.Waits.processes:type_name -> plait.record.v1.Process
+	15, // 10: plait.record.v1.Censuses.ServersEntry.value:type_name -> plait.v1.Census
+	11, // [11:11] is the sub-list for method output_type
+	11, // [11:11] is the sub-list for method input_type
+	11, // [11:11] is the sub-list for extension type_name
+	11, // [11:11] is the sub-list for extension extendee
+	0,  // [0:11] is the sub-list for field type_name
 }
 
 func init() { file_server_record_shards_proto_init() }
@@ -740,7 +799,7 @@ func file_server_record_shards_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_server_record_shards_proto_rawDesc), len(file_server_record_shards_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   9,
+			NumMessages:   10,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

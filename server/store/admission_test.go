@@ -8,6 +8,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/plaitfs/plait/internal/rail"
 	"github.com/plaitfs/plait/internal/rpc"
 	"github.com/plaitfs/plait/internal/wire"
 	"github.com/plaitfs/plait/internal/wire/pb"
@@ -35,24 +36,24 @@ func TestAGrantIsCheckedOnEveryRequest(t *testing.T) {
 func TestATicketWorksOnce(t *testing.T) {
 	r := newRig(t)
 	superseded, ticket := r.getTicket(1), r.getTicket(1)
-	socket, err := rpc.DialStrand(t.Context(), r.address, ticket)
+	socket, err := rpc.DialStrand(t.Context(), r.address, rail.Rail{}, ticket, nil)
 	must(t, err)
 	for _, bad := range [][]byte{ticket, superseded, nil, []byte("made up")} {
-		_, err := rpc.DialStrand(t.Context(), r.address, bad)
+		_, err := rpc.DialStrand(t.Context(), r.address, rail.Rail{}, bad, nil)
 		wantError(t, err, syscall.EACCES)
 	}
-	(&testStrand{tester: t, socket: socket}).expect(r.access(1, 0), 0, fill(0, 1))
+	(&testStrand{tester: t, socket: socket.TCP}).expect(r.access(1, 0), 0, fill(0, 1))
 	must(t, socket.Close())
 }
 
 func TestTicketsAndSlotsExpire(t *testing.T) {
 	table, now := newSlots(), time.Now()
-	ticket, err := table.issue(slotID{client: 1}, now)
+	ticket, err := table.issue(slotID{client: 1}, nil, now)
 	must(t, err)
 	_, err = table.redeem(ticket, new(inbound), now.Add(ticketLifetime+time.Second))
 	wantError(t, err, syscall.EACCES)
 
-	ticket, err = table.issue(slotID{client: 2}, now)
+	ticket, err = table.issue(slotID{client: 2}, nil, now)
 	must(t, err)
 	writer := new(inbound)
 	_, err = table.redeem(ticket, writer, now)
@@ -123,7 +124,7 @@ func TestTheServerServesNothingBeforeItHasJoined(t *testing.T) {
 	must(t, err)
 	_, err = rpc.Call(t.Context(), conn, wire.Ticket, &pb.TicketRequest{})
 	wantError(t, err, wire.Again)
-	_, err = rpc.DialStrand(t.Context(), address, nil)
+	_, err = rpc.DialStrand(t.Context(), address, rail.Rail{}, nil, nil)
 	wantError(t, err, wire.Again)
 	stop()
 	must(t, server.Close())

@@ -102,10 +102,14 @@ func (s *Server) pass(ctx context.Context, at post, request wire.Request, sums, 
 	limited, end := s.patienceWith(ctx, awaited{next, request.Op}, time.Duration(patience*hops)*s.downAfter())
 	defer end()
 	slot := min(hops, maxHops-1)*strandsPerHop + int((request.Inode+uint64(request.Datafile))%strandsPerHop)
+	peers := s.peers
+	if ctx.Value(encrypted{}) == true {
+		peers = s.encryptedPeers
+	}
 	var err error = wire.Again
 	for backoff := (rpc.Backoff{}); errors.Is(err, wire.Again); {
 		passed := &strand.Request{Request: request, Sums: sums, Data: data}
-		if err = s.peers.Strand(next, slot).Do(limited, passed); err == nil {
+		if err = peers.Strand(next, slot).Do(limited, passed); err == nil {
 			err = passed.Reply.Status.Err("")
 		}
 		if errors.Is(err, wire.Again) {

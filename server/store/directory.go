@@ -51,6 +51,7 @@ func (s *Server) readDirectory(ctx context.Context) (map[uint32]string, error) {
 	for _, server := range reply.Servers {
 		addresses[server.Id] = server.Address
 		s.peers.Announce(server)
+		s.encryptedPeers.Announce(server)
 	}
 	d.Lock()
 	defer d.Unlock()

@@ -7,6 +7,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/plaitfs/plait/internal/rail"
 	"github.com/plaitfs/plait/internal/rpc"
 	"github.com/plaitfs/plait/internal/wire"
 	"github.com/plaitfs/plait/internal/wire/pb"
@@ -45,7 +46,7 @@ func TestARedialWaitsForAWriteThatIsBeingApplied(t *testing.T) {
 	<-reached
 	ctx, cancel := context.WithTimeout(t.Context(), 200*time.Millisecond)
 	defer cancel()
-	_, err = rpc.DialStrand(ctx, r.address, r.getTicket(0))
+	_, err = rpc.DialStrand(ctx, r.address, rail.Rail{}, r.getTicket(0), nil)
 	close(resume)
 	if err == nil {
 		t.Error("a strand was admitted while the older one was writing")

@@ -105,7 +105,9 @@ func (s *Server) heartbeat(ctx context.Context, fenced uint64, rates *pb.Rates) 
 		return err
 	}
 	s.times.learn(reply.Clock, time.Since(sent))
+	s.config.Key.Learn(reply.Revocations)
 	s.peers.SetAway(reply.Away)
+	s.encryptedPeers.SetAway(reply.Away)
 	s.networks.each(func(pool *strand.Pool) { pool.SetAway(reply.Away) })
 	s.learnForecast(reply.Forecast)
 	s.directory.due.Store(reply.Moves)
@@ -115,6 +117,7 @@ func (s *Server) heartbeat(ctx context.Context, fenced uint64, rates *pb.Rates) 
 	if caughtUp := s.evictions.learn(reply); !caughtUp && s.state.membership() == nil {
 		return nil
 	}
+	defer s.heardAt.Store(&sent)
 	return s.state.join(reply)
 }
 
@@ -125,6 +128,7 @@ func (s *Server) describe() (beat *pb.HeartbeatRequest, err error) {
 		Scrub:       s.scrubbed.Load(), // before the damage that it has found
 		Repairs:     &pb.Repairs{CopiedBytes: s.copiedBytes.Load(), MendedBlocks: s.mendedBlocks.Load()},
 		Collectives: s.collectives.message(), Flash: s.flash.describe(),
+		Revoked: s.config.Key.Revocations().GetLatest(), Served: s.load.all.message(),
 	}
 	beat.Traffic, beat.Forecast = s.jobs.report()
 	if beat.Space, err = s.space.measure(); err != nil {

@@ -5,7 +5,6 @@ import (
 	"context"
 	"errors"
 	"math"
-	"net"
 	"sync"
 	"sync/atomic"
 	"syscall"
@@ -13,6 +12,7 @@ import (
 
 	"golang.org/x/sync/semaphore"
 
+	"github.com/plaitfs/plait/internal/keys"
 	"github.com/plaitfs/plait/internal/rpc"
 	"github.com/plaitfs/plait/internal/wire"
 	"github.com/plaitfs/plait/server/epoch"
@@ -35,10 +35,14 @@ const (
 // maxIdlers bounds the goroutines that a quiet strand keeps.
 const maxIdlers = 2
 
+// encrypted is the key of a context's value, which says that the request came inside TLS.
+type encrypted struct{}
+
 // inbound serves one strand. Its goroutine takes writes in, in order, and starts one for each other request.
 type inbound struct {
 	server *Server
 	slot   *slot
+	holder *keys.Credential // who got its ticket
 	in     rpc.PatientReader
 	out    *sender
 
@@ -58,18 +62,19 @@ type inbound struct {
 	key      []byte
 	access   wire.Access
 	terms    grant.Terms
+	counts   *sessionCounts // of its session
 }
 
-func newInbound(server *Server, socket *net.TCPConn) (*inbound, error) {
+func newInbound(server *Server, socket *rpc.Socket) (*inbound, error) {
 	out, err := newSender(socket)
 	if err != nil {
 		return nil, err
 	}
 	t := &inbound{
-		server: server, in: rpc.NewPatientReader(socket), out: out,
+		server: server, in: rpc.NewPatientReader(socket.Stream()), out: out,
 		budget: semaphore.NewWeighted(strandBudget), idle: make(chan func()), done: make(chan struct{}), preserving: semaphore.NewWeighted(preservingBudget),
 	}
-	t.ended, t.cancel = context.WithCancel(context.Background())
+	t.ended, t.cancel = context.WithCancel(context.WithValue(context.Background(), encrypted{}, socket.Secure != nil))
 	return t, nil
 }
 
@@ -79,12 +84,13 @@ func (t *inbound) end() {
 }
 
 func (t *inbound) serve() {
+	defer t.server.config.Key.Guard(t.holder.Host, t.end)()
 	var err error
 	for err == nil {
 		err = t.next()
 	}
 	if errors.Is(err, wire.ErrMalformed) {
-		t.server.config.Log.Warn("dropped a strand", "peer", t.out.socket.RemoteAddr(), "error", err)
+		t.server.config.Log.Warn("dropped a strand", "peer", t.out.socket.TCP.RemoteAddr(), "error", err)
 	}
 	t.end()
 	t.running.Wait()
@@ -117,7 +123,7 @@ func (t *inbound) next() error {
 		asOf = uint32(request.Epoch)
 		request.Inode, request.TruncateGeneration, request.Stable = wire.Live(request.Inode), math.MaxUint32, true
 	}
-	charge, terms := int64(min(max(readMemory(request), minimumCharge), strandBudget)), t.terms
+	charge, terms, counts := int64(min(max(readMemory(request), minimumCharge), strandBudget)), t.terms, t.counts
 	if err := t.budget.Acquire(t.ended, charge); err != nil {
 		return err
 	}
@@ -130,7 +136,7 @@ func (t *inbound) next() error {
 		case wire.OpCheck:
 			err = t.answer(request, t.server.check(t.ended, request))
 		default:
-			err = t.read(request, terms, asOf)
+			err = t.read(request, terms, asOf, counts)
 		}
 		if err != nil {
 			t.end()
@@ -179,7 +185,12 @@ func (t *inbound) authorize(request *wire.Request) error {
 		return wire.Errorf(syscall.EACCES, "a forged grant for inode %d", request.Inode)
 	case request.Op == wire.OpWrite && !t.terms.Write:
 		return wire.Errorf(syscall.EACCES, "a write to inode %d with a grant for reading", request.Inode)
+	case request.Op == wire.OpWrite && t.holder.Limits.GetReadOnly():
+		return wire.Errorf(syscall.EROFS, "a write to inode %d by %q, whose key is read-only", request.Inode, t.holder.Name)
+	case t.holder.Realm != 0 && t.terms.Realm != t.holder.Realm:
+		return wire.Errorf(syscall.EACCES, "%q has used another host's grant for inode %d", t.holder.Name, request.Inode)
 	}
+	t.counts = t.server.load.of(request.Session, t.counts)
 	return nil
 }
 

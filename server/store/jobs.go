@@ -35,6 +35,12 @@ func (s *Server) learnForecast(forecast *pb.Forecast) {
 	s.jobs.Lock()
 	s.jobs.digest, s.jobs.byID = forecast.Digest, byID
 	s.jobs.Unlock()
+	s.load.jobs.Range(func(id, _ any) bool {
+		if byID[id.(uint32)] == nil {
+			s.load.jobs.Delete(id)
+		}
+		return true
+	})
 	if f := s.flash; f != nil {
 		f.mu.Lock()
 		defer f.mu.Unlock()
@@ -77,6 +83,9 @@ func (s *Server) afterWrite(ctx context.Context, c *pb.Checkpoint, w incoming, b
 		return
 	}
 	s.jobs.count(c, func(t *pb.Traffic) { t.Written += uint64(bytes) })
+	if w.at.first {
+		s.load.job(c.Job).add(0, bytes)
+	}
 	if id, _ := locate(w.Request, w.Extents[0]); s.flash != nil {
 		s.flash.paceWrite(ctx, id, versionOf(c), bytes, w.at.first)
 	}
@@ -90,6 +99,7 @@ func (s *Server) afterRead(c *pb.Checkpoint, request *wire.Request, counts []int
 	for i, count := range counts {
 		id, _ := locate(request, request.Extents[i])
 		fast := s.flash.find(id) != nil
+		s.load.job(c.Job).add(count, 0)
 		s.jobs.count(c, func(t *pb.Traffic) {
 			if t.Read += uint64(count); fast {
 				t.ReadFromFlash += uint64(count)

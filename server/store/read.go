@@ -41,7 +41,7 @@ type reading struct {
 }
 
 // read serves the live file, or else the snapshot that ended the epoch asOf.
-func (t *inbound) read(request *wire.Request, terms grant.Terms, asOf uint32) error {
+func (t *inbound) read(request *wire.Request, terms grant.Terms, asOf uint32, counts *sessionCounts) error {
 	s, memory := t.server, int64(readMemory(request))
 	s.reads.Begin()
 	var r reading
@@ -79,6 +79,8 @@ func (t *inbound) read(request *wire.Request, terms grant.Terms, asOf uint32) er
 	if asOf == 0 {
 		s.afterRead(pinned.checkpoint.Load(), request, r.counts)
 	}
+	s.load.all.add(r.bytes(), 0)
+	counts.add(r.bytes(), 0)
 	reply := t.reply(request, nil)
 	reply.Counts, reply.Payload = r.counts, len(r.sums)+r.bytes()
 	return t.out.send(reply, r.sums, r.parts)

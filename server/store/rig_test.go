@@ -24,6 +24,7 @@ import (
 
 	"github.com/plaitfs/plait/internal/keys"
 	"github.com/plaitfs/plait/internal/layout"
+	"github.com/plaitfs/plait/internal/rail"
 	"github.com/plaitfs/plait/internal/rpc"
 	"github.com/plaitfs/plait/internal/wire"
 	"github.com/plaitfs/plait/internal/wire/pb"
@@ -320,10 +321,10 @@ func (r *rig) getTicket(slot uint32) []byte {
 }
 
 func (r *rig) dial(slot uint32) *testStrand {
-	socket, err := rpc.DialStrand(context.Background(), r.address, r.getTicket(slot))
+	socket, err := rpc.DialStrand(context.Background(), r.address, rail.Rail{}, r.getTicket(slot), nil)
 	must(r.t, err)
 	r.t.Cleanup(func() { _ = socket.Close() })
-	return &testStrand{tester: r.t, socket: socket}
+	return &testStrand{tester: r.t, socket: socket.TCP}
 }
 
 func (r *rig) segmentPath(inode, index uint64) string {

@@ -2,13 +2,13 @@ package store
 
 import (
 	"errors"
-	"net"
 	"sync"
 	"syscall"
 	"time"
 
 	"golang.org/x/sys/unix"
 
+	"github.com/plaitfs/plait/internal/rpc"
 	"github.com/plaitfs/plait/internal/wire"
 )
 
@@ -25,7 +25,7 @@ type part struct {
 
 // sender writes whole replies to a strand, for any number of goroutines.
 type sender struct {
-	socket *net.TCPConn
+	socket *rpc.Socket
 	raw    syscall.RawConn
 
 	mu struct {
@@ -35,8 +35,8 @@ type sender struct {
 	}
 }
 
-func newSender(socket *net.TCPConn) (*sender, error) {
-	raw, err := socket.SyscallConn()
+func newSender(socket *rpc.Socket) (*sender, error) {
+	raw, err := socket.TCP.SyscallConn()
 	return &sender{socket: socket, raw: raw}, err
 }
 
@@ -49,10 +49,13 @@ func (s *sender) send(reply wire.Reply, sums []byte, parts []part) (err error) {
 			_ = s.socket.Close()
 		}
 	}()
-	if err := s.socket.SetWriteDeadline(time.Now().Add(sendTimeout)); err != nil {
+	if err := s.socket.TCP.SetWriteDeadline(time.Now().Add(sendTimeout)); err != nil {
 		return err
 	}
 	s.mu.head = append(reply.Append(s.mu.head[:0]), sums...)
+	if s.socket.Secure != nil {
+		return s.sendEncrypted(parts)
+	}
 	s.mu.pending = append(s.mu.pending[:0], s.mu.head)
 	for _, p := range parts {
 		if p.file == nil {
@@ -67,6 +70,37 @@ func (s *sender) send(reply wire.Reply, sums []byte, parts []part) (err error) {
 		}
 	}
 	return s.flush(0)
+}
+
+// sendEncrypted makes up with zeros, as sendFile does.
+func (s *sender) sendEncrypted(parts []part) error {
+	const piece = 256 << 10
+	buf := wire.NewBuffer(piece)
+	defer buf.Free()
+	out := append(buf.Bytes[:0], s.mu.head...)
+	for _, p := range parts {
+		if p.file == nil {
+			p.length = len(p.bytes)
+		}
+		for done := 0; done < p.length; {
+			if len(out) >= piece {
+				if _, err := s.socket.Secure.Write(out); err != nil {
+					return err
+				}
+				out = out[:0]
+			}
+			room := out[len(out):min(len(out)+p.length-done, piece)]
+			if p.file == nil {
+				copy(room, p.bytes[done:])
+			} else {
+				n, _ := p.file.ReadAt(room, p.offset+int64(done))
+				clear(room[n:])
+			}
+			out, done = out[:len(out)+len(room)], done+len(room)
+		}
+	}
+	_, err := s.socket.Secure.Write(out)
+	return err
 }
 
 // flush sends what is pending. With MSG_MORE it shares a packet, and a wake-up of the client, with what follows.

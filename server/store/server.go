@@ -55,22 +55,26 @@ type Server struct {
 	times      *writeTimes
 	history    history
 	buffers    [maxHops]*semaphore.Weighted
-	writebacks chan struct{} // a token for each that is under way
-	reportedAt atomic.Int64  // the second in which a request's failure was last logged
+	writebacks chan struct{}             // a token for each that is under way
+	heardAt    atomic.Pointer[time.Time] // from the metadata server
+	reportedAt atomic.Int64              // the second in which a request's failure was last logged
 
-	leaders   *rpc.Leaders
-	meta      *rpc.Link // to shard 0
-	peers     *strand.Pool
-	directory directory
-	goesBy    string   // the address in its heartbeats, which alone use this
-	waited    sync.Map // by awaited: for how long in vain
-	copyPace  *rate.Limiter
+	leaders *rpc.Leaders
+	meta    *rpc.Link // to shard 0
+	peers   *strand.Pool
+	// encryptedPeers carry on what came inside TLS.
+	encryptedPeers *strand.Pool
+	directory      directory
+	goesBy         string   // the address in its heartbeats, which alone use this
+	waited         sync.Map // by awaited: for how long in vain
+	copyPace       *rate.Limiter
 
 	jobs        jobs
 	networks    copyNetworks
 	calibrating sync.Mutex
 
 	activity                  activity
+	load                      load
 	reads                     strand.Meter
 	copiedBytes, mendedBlocks atomic.Uint64
 	collectives               collectives
@@ -111,6 +115,8 @@ func open(config Config, disk disk, catalogFS vfs.FS) (*Server, error) {
 	s.leaders = rpc.NewLeaders(config.Meta, config.Key)
 	s.meta, s.networks.pools = s.leaders.Link(0), map[netip.Prefix]*strand.Pool{}
 	s.peers = strand.NewPool(rand.Uint64(), config.Key, s.locate, config.Log)
+	s.encryptedPeers = strand.NewPool(rand.Uint64(), config.Key, s.locate, config.Log)
+	s.encryptedPeers.Encrypt()
 	if s.scrubber, err = s.newScrubber(); err != nil {
 		return nil, errors.Join(err, v.catalog.db.Close())
 	}
@@ -123,6 +129,7 @@ func (s *Server) Register(node *rpc.Server) {
 	rpc.Handle(node, wire.Ticket, s.ticket)
 	rpc.Handle(node, wire.Order, s.order)
 	rpc.Handle(node, wire.Peek, s.peek)
+	rpc.Handle(node, wire.Load, s.load.describe)
 	node.HandleStrands(s.admit)
 }
 
@@ -131,6 +138,7 @@ func (s *Server) Register(node *rpc.Server) {
 func (s *Server) Run(ctx context.Context, joined func()) error {
 	defer s.leaders.Close()
 	defer s.peers.Close()
+	defer s.encryptedPeers.Close()
 	defer s.networks.each((*strand.Pool).Close)
 	var workers sync.WaitGroup
 	defer workers.Wait()
@@ -144,6 +152,8 @@ func (s *Server) Run(ctx context.Context, joined func()) error {
 		workers.Go(func() { s.every(ctx, heartbeatInterval, s.followMoves) })
 		workers.Go(func() { s.every(ctx, heartbeatInterval, (&pruner{Server: s}).step) })
 		workers.Go(func() { s.every(ctx, recheckInterval, s.recheckDamage) })
+		workers.Go(func() { s.every(ctx, time.Minute, s.load.forgetIdle) })
+		workers.Go(func() { rpc.KeepKey(ctx, s.meta, s.config.Key, s.config.Log) })
 		if s.flash != nil {
 			workers.Go(func() { s.demoteAll(ctx) })
 			workers.Go(func() { s.trimAll(ctx) })

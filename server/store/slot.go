@@ -3,11 +3,12 @@ package store
 import (
 	"context"
 	"crypto/rand"
-	"net"
 	"sync"
 	"syscall"
 	"time"
 
+	"github.com/plaitfs/plait/internal/keys"
+	"github.com/plaitfs/plait/internal/rpc"
 	"github.com/plaitfs/plait/internal/wire"
 	"github.com/plaitfs/plait/internal/wire/pb"
 )
@@ -18,6 +19,7 @@ const (
 )
 
 type slotID struct {
+	host   string
 	client uint64
 	index  uint32
 }
@@ -26,6 +28,7 @@ type slotID struct {
 type slot struct {
 	// Guarded by slots.mu.
 	ticket   string // only the latest works, so a stalled dial cannot push out the one that replaced it
+	holder   *keys.Credential
 	strand   *inbound
 	issuedAt time.Time
 	activeAt time.Time
@@ -46,7 +49,7 @@ func newSlots() *slots {
 	return t
 }
 
-func (t *slots) issue(id slotID, now time.Time) (ticket []byte, err error) {
+func (t *slots) issue(id slotID, holder *keys.Credential, now time.Time) (ticket []byte, err error) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	s := t.mu.byID[id]
@@ -58,7 +61,7 @@ func (t *slots) issue(id slotID, now time.Time) (ticket []byte, err error) {
 		t.mu.byID[id] = s
 	}
 	delete(t.mu.byTicket, s.ticket)
-	s.ticket, s.issuedAt, s.activeAt = rand.Text(), now, now
+	s.ticket, s.holder, s.issuedAt, s.activeAt = rand.Text(), holder, now, now
 	t.mu.byTicket[s.ticket] = s
 	return []byte(s.ticket), nil
 }
@@ -72,7 +75,7 @@ func (t *slots) redeem(ticket []byte, next *inbound, now time.Time) (previous *i
 	if s == nil || now.Sub(s.issuedAt) > ticketLifetime {
 		return nil, wire.Errorf(syscall.EACCES, "the ticket is unknown, used or too old")
 	}
-	previous, s.strand, next.slot = s.strand, next, s
+	previous, s.strand, next.slot, next.holder = s.strand, next, s, s.holder
 	return previous, nil
 }
 
@@ -95,19 +98,20 @@ func (t *slots) expire(now time.Time) {
 	}
 }
 
-func (s *Server) ticket(_ context.Context, request *pb.TicketRequest) (*pb.TicketReply, error) {
+func (s *Server) ticket(ctx context.Context, request *pb.TicketRequest) (*pb.TicketReply, error) {
 	if _, err := s.state.addressed(request.Server); err != nil {
 		return nil, err
 	}
 	if request.Slot >= wire.MaxSlots {
 		return nil, wire.Errorf(syscall.EINVAL, "slot %d: a client has %d", request.Slot, wire.MaxSlots)
 	}
-	ticket, err := s.slots.issue(slotID{request.Client, request.Slot}, time.Now())
+	holder := rpc.Peer(ctx)
+	ticket, err := s.slots.issue(slotID{holder.Name, request.Client, request.Slot}, holder, time.Now())
 	return &pb.TicketReply{Ticket: ticket}, err
 }
 
 // admit returns only when nothing that the slot's older strand carried can take effect any more.
-func (s *Server) admit(ticket []byte, socket *net.TCPConn) (serve func(), err error) {
+func (s *Server) admit(ticket []byte, socket *rpc.Socket) (serve func(), err error) {
 	if s.state.membership() == nil {
 		return nil, wire.Again
 	}

@@ -69,6 +69,7 @@ func (t *inbound) write(request *wire.Request) error {
 		finish(err)
 		return err
 	}
+	counts := t.counts
 	carryOut := func() error {
 		result := refusal
 		if result == nil {
@@ -77,6 +78,9 @@ func (t *inbound) write(request *wire.Request) error {
 		leave()
 		checkpoint := n.checkpoint.Load()
 		if finish(result); result == nil {
+			if s.load.all.add(0, dataBytes); w.at.first {
+				counts.add(0, dataBytes)
+			}
 			s.afterWrite(t.ended, checkpoint, w, dataBytes)
 		}
 		return t.answer(request, result)

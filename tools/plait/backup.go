@@ -38,8 +38,9 @@ func backupCommand() *cobra.Command {
 				return fmt.Errorf("%s is not a regular file: name one, or a new one", args[0])
 			}
 			for try := 1; ; try++ {
+				done := showWaiting("Writing the backup")
 				size, err := writeBackup(ctx, leader, args[0])
-				if err == nil {
+				if done(); err == nil {
 					say(cmd, "Wrote %s, %s. It holds no file's data.", args[0], settings.FormatSize(uint64(size)))
 					return nil
 				}
@@ -94,7 +95,9 @@ func restoreCommand() *cobra.Command {
 			if err := completeRestore(cmd, &config); err != nil {
 				return err
 			}
-			if err := node.Restore(config, args[0]); err != nil {
+			done := showWaiting("Restoring")
+			err := node.Restore(config, args[0])
+			if done(); err != nil {
 				return err
 			}
 			say(cmd, "Restored. %s at %s is the only metadata server: start it, then add others on empty directories. `plait up` does both.",
@@ -132,7 +135,7 @@ func completeRestore(cmd *cobra.Command, config *node.Config) error {
 	if config.Advertise, err = settings.Address(cmp.Or(config.Advertise, file.Meta[min(index, len(file.Meta)-1)])); err != nil {
 		return err
 	}
-	config.Name, config.Mark, config.Log = cmp.Or(config.Name, name), settingsPath+markSuffix, newLog()
+	config.Name, config.Mark, config.Log = cmp.Or(config.Name, name), file.Mark(), newLog(settingsPath)
 	if config.Key, err = keys.Load(file.ServerKey); err != nil {
 		return err
 	}

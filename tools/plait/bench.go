@@ -3,7 +3,6 @@ package main
 import (
 	"errors"
 	"fmt"
-	"os"
 	"os/signal"
 	"syscall"
 	"time"
@@ -69,17 +68,13 @@ func checkBench(plan bench.Plan) error {
 func runBench(cmd *cobra.Command, plan bench.Plan) error {
 	ctx, stop := signal.NotifyContext(cmd.Context(), syscall.SIGINT, syscall.SIGTERM)
 	defer stop()
-	progress := func(string, ...any) {}
-	if _, err := unix.IoctlGetTermios(int(os.Stderr.Fd()), unix.TCGETS); err == nil {
-		progress = func(format string, args ...any) { fmt.Fprintf(os.Stderr, "\r\033[K"+format, args...) }
-	}
 	done := 0
 	plan.Before = func(job string) {
 		done++
-		progress("%d of %d: %s", done, bench.Jobs, job)
+		showProgress(fmt.Sprintf("%d of %d: %s", done, bench.Jobs, job))
 	}
 	results, err := bench.Run(ctx, plan)
-	if progress(""); ctx.Err() != nil {
+	if showProgress(""); ctx.Err() != nil {
 		return errors.New("interrupted")
 	} else if err != nil {
 		return err

@@ -56,16 +56,26 @@ func (p *parent) tell(report startReport) {
 	})
 }
 
+// background prepares to run this program in a session of its own. The caller closes the log once it has started.
+func background(logPath string, args ...string) (child *exec.Cmd, log *os.File, err error) {
+	self, err := os.Executable()
+	if err != nil {
+		return nil, nil, err
+	}
+	if log, err = os.OpenFile(logPath, os.O_WRONLY|os.O_CREATE|os.O_APPEND, 0o600); err != nil {
+		return nil, nil, fmt.Errorf("cannot open the log: %w", err)
+	}
+	return &exec.Cmd{
+		Path: self, Args: append([]string{"plait"}, args...), Dir: "/", Stdout: log, Stderr: log, SysProcAttr: &syscall.SysProcAttr{Setsid: true},
+	}, log, nil
+}
+
 // spawn starts this program in the background, with its output in a log, and returns what it says once it is
 // ready. On an error the child is gone. Paths in args must be absolute.
 func spawn(ctx context.Context, logPath string, args ...string) (message string, err error) {
-	self, err := os.Executable()
+	child, log, err := background(logPath, args...)
 	if err != nil {
 		return "", err
-	}
-	log, err := os.OpenFile(logPath, os.O_WRONLY|os.O_CREATE|os.O_APPEND, 0o600)
-	if err != nil {
-		return "", fmt.Errorf("cannot open the log: %w", err)
 	}
 	defer func() { _ = log.Close() }()
 	hear, tell, err := os.Pipe()
@@ -73,10 +83,7 @@ func spawn(ctx context.Context, logPath string, args ...string) (message string,
 		return "", err
 	}
 	defer func() { _ = hear.Close() }()
-	child := &exec.Cmd{
-		Path: self, Args: append([]string{"plait"}, args...), Dir: "/", Env: append(os.Environ(), parentEnv+"=1"),
-		Stdout: log, Stderr: log, ExtraFiles: []*os.File{tell}, SysProcAttr: &syscall.SysProcAttr{Setsid: true},
-	}
+	child.Env, child.ExtraFiles = append(os.Environ(), parentEnv+"=1"), []*os.File{tell}
 	if err := errors.Join(child.Start(), tell.Close()); err != nil {
 		return "", err
 	}

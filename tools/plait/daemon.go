@@ -17,6 +17,7 @@ import (
 	"github.com/plaitfs/plait/daemon"
 	"github.com/plaitfs/plait/daemon/fuse"
 	"github.com/plaitfs/plait/daemon/kdev"
+	"github.com/plaitfs/plait/internal/monitor"
 )
 
 const (
@@ -53,7 +54,7 @@ func serveMount(ctx context.Context, options mountOptions, dir string, ready fun
 	starting, cancel := context.WithTimeout(starting, connectTimeout)
 	defer cancel()
 
-	log := newLog().With("mount", dir)
+	log := newLog(options.client.File).With("mount", dir)
 	options.client.Log, options.client.Name = log, dir
 	options.client.DirSync = options.client.DirSync || options.flags&unix.MS_SYNCHRONOUS != 0
 	if options.client.Journal, err = daemon.JournalOf(dir); err != nil {
@@ -88,6 +89,9 @@ func serveMount(ctx context.Context, options mountOptions, dir string, ready fun
 		}
 	}
 	config := c.Config()
+	if c.Credential().ReadOnly {
+		options.flags |= unix.MS_RDONLY
+	}
 	control := daemon.Control{Client: c, Name: name, Mount: daemon.Mount{
 		Source: formatSource(config.Meta, config.Root), Dir: dir, Flags: options.flags,
 		Strands: config.Strands, Policy: config.Policy, Timeout: options.timeout, Log: log,
@@ -98,19 +102,48 @@ func serveMount(ctx context.Context, options mountOptions, dir string, ready fun
 	if before.orphan != nil {
 		keepSnapshot(starting, c, dir, log)
 	}
-	switch listener, err := control.Listen(); {
-	case err == nil:
-		defer func() { _ = listener.Close() }()
-	case before.orphan == nil:
+	watching, stopWatching := context.WithCancel(ctx)
+	defer stopWatching()
+	if err := show(watching, &control, options.http); err != nil && before.orphan == nil {
 		return errors.Join(err, control.FrontEnd.Unmount(), control.FrontEnd.Wait())
-	default:
-		log.Error("serving, but out of reach of plait stats and plait down", "error", err)
+	} else if err != nil {
+		log.Error("serving, but out of reach of plait stats, plait down or a scrape", "error", err)
 	}
 	if name := snapshotIn(config.Root); name != "" {
 		verb += fmt.Sprintf(" the snapshot %q, read-only, at", name)
 	}
-	ready(fmt.Sprintf("%s %s through %s%s: mc=%d, policy=%s.", verb, dir, through, reason, config.Strands, config.Policy))
+	ready(fmt.Sprintf("%s %s through %s%s: mc=%d, policy=%s%s.", verb, dir, through, reason, config.Strands, config.Policy, restrictions(c)))
 	return awaitUnmount(control.FrontEnd, signals, log)
+}
+
+// show opens a mount's control socket, and its HTTP port if it has one, until ctx ends.
+func show(ctx context.Context, control *daemon.Control, address string) error {
+	socket, err := control.Listen()
+	if err != nil {
+		return err
+	}
+	context.AfterFunc(ctx, func() { _ = socket.Close() })
+	if address == "" {
+		return nil
+	}
+	port, err := monitor.Listen(address)
+	if err == nil {
+		go func() { _ = monitor.Serve(ctx, port, monitor.Routes(control.Ready, monitor.Source(control.Measure))) }()
+	}
+	return err
+}
+
+func restrictions(c *client.Client) (text string) {
+	key := c.Credential()
+	for _, each := range []struct {
+		holds bool
+		words string
+	}{{c.Config().Encrypt, "encrypted"}, {key.ReadOnly, "read-only key"}, {key.Confined, "confined key"}, {key.SquashRoot, "root squashed"}} {
+		if each.holds {
+			text += ", " + each.words
+		}
+	}
+	return text
 }
 
 // joinWriteback keeps this process's allocations from waiting for the writeback that waits for it. Only root may.

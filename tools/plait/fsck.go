@@ -53,8 +53,9 @@ func fsckCommand() *cobra.Command {
 
 func fsck(cmd *cobra.Command, leader *rpc.Link, _ []string) error {
 	repair, _ := cmd.Flags().GetBool("repair")
+	done := showWaiting("Checking")
 	reply, err := rpc.Call(cmd.Context(), leader, wire.Fsck, &pb.FsckRequest{Repair: repair}) // as long as it takes to read all
-	if err != nil {
+	if done(); err != nil {
 		return err
 	}
 	result := fsckReport{reply.Inodes, reply.Names, reply.Datafiles, reply.Pending, describeProblems(reply.Found), describeProblems(reply.Left), repair}

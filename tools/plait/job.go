@@ -151,7 +151,7 @@ func findJobDir(cmd *cobra.Command, dir string) (found client.Attr, err error) {
 }
 
 func addJob(cmd *cobra.Command, leader *rpc.Link, job *pb.Job) error {
-	reply, err := callLeader(cmd.Context(), func(ctx context.Context) (*pb.JobsReply, error) { return rpc.Call(ctx, leader, wire.AddJob, job) })
+	reply, err := askLeader(cmd.Context(), leader, wire.AddJob, job)
 	if err != nil {
 		return err
 	}
@@ -176,7 +176,7 @@ func askJobs(ctx context.Context, leader *rpc.Link, name ...string) (*pb.JobsRep
 			return nil, err
 		}
 	}
-	return callLeader(ctx, func(ctx context.Context) (*pb.JobsReply, error) { return rpc.Call(ctx, leader, wire.Jobs, request) })
+	return askLeader(ctx, leader, wire.Jobs, request)
 }
 
 func removeJob(cmd *cobra.Command, leader *rpc.Link, args []string) error {
@@ -184,9 +184,7 @@ func removeJob(cmd *cobra.Command, leader *rpc.Link, args []string) error {
 	if err != nil {
 		return err
 	}
-	_, err = callLeader(cmd.Context(), func(ctx context.Context) (*pb.Empty, error) {
-		return rpc.Call(ctx, leader, wire.RemoveJob, &pb.Job{Id: reply.Jobs[0].Job.GetId()})
-	})
+	_, err = askLeader(cmd.Context(), leader, wire.RemoveJob, &pb.Job{Id: reply.Jobs[0].Job.GetId()})
 	if err == nil {
 		say(cmd, "Removed the job %q. Its files stay, and are the first to leave the flash.", args[0])
 	}

@@ -72,7 +72,9 @@ func calibrate(cmd *cobra.Command, leader *rpc.Link, request *pb.Calibration, na
 		}
 		request.Servers = append(request.Servers, server.Id)
 	}
-	if cluster, err = rpc.Call(cmd.Context(), leader, wire.Calibrate, request); err != nil {
+	done := showWaiting("Calibrating")
+	cluster, err = rpc.Call(cmd.Context(), leader, wire.Calibrate, request)
+	if done(); err != nil {
 		return err
 	}
 	flash := describeFlash(cluster)

@@ -1,7 +1,6 @@
 package main
 
 import (
-	"context"
 	"errors"
 	"fmt"
 	"math/rand/v2"
@@ -52,9 +51,7 @@ func checkpointCommand() *cobra.Command {
 			}
 			return withLeader(func(cmd *cobra.Command, leader *rpc.Link, _ []string) error {
 				return runMarked(command, func(step client.MarkStep) error {
-					_, err := callLeader(cmd.Context(), func(ctx context.Context) (*pb.Empty, error) {
-						return rpc.Call(ctx, leader, wire.Mark, &pb.MarkRequest{Name: args[0], Marker: marker, Step: pb.MarkRequest_Step(step)})
-					})
+					_, err := askLeader(cmd.Context(), leader, wire.Mark, &pb.MarkRequest{Name: args[0], Marker: marker, Step: pb.MarkRequest_Step(step)})
 					return err
 				})
 			})(cmd, nil)

@@ -83,7 +83,9 @@ func showLayout(cmd *cobra.Command, path string, set *client.Layout, recursive b
 	case err == nil:
 		layout, err = layoutOnMount(mounted, path, set)
 		if err == nil && recursive {
+			done := showWaiting("Setting layouts")
 			err = setBelow(mounted, path, *set)
+			done()
 		}
 	case recursive || !configNamed(cmd):
 		return fmt.Errorf("%w: name a file or a directory on a mount", err)

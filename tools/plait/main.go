@@ -13,10 +13,14 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/plaitfs/plait/internal/release"
 	"github.com/plaitfs/plait/internal/settings"
 )
 
 const defaultState = ".plait"
+
+// buildCommands are those that only the build of the packages has.
+var buildCommands []*cobra.Command
 
 func main() {
 	args := os.Args[1:]
@@ -40,6 +44,7 @@ func newRoot(parent *parent) *cobra.Command {
 	root := &cobra.Command{
 		Use:           "plait",
 		Short:         "Plait is a parallel file system for Linux clusters",
+		Version:       release.Version(),
 		SilenceErrors: true, SilenceUsage: true,
 		Args: cobra.ArbitraryArgs,
 		RunE: unknownCommand,
@@ -51,7 +56,9 @@ func newRoot(parent *parent) *cobra.Command {
 	})
 	root.AddCommand(upCommand(), downCommand(), initCommand(), serveCommand(parent), mountCommand(parent),
 		statusCommand(), layoutCommand(), statsCommand(), metaCommand(), nodeCommand(), shardCommand(), scrubCommand(), fsckCommand(),
-		snapshotCommand(), jobCommand(), settingsCommand(), traceCommand(), journalCommand(), benchCommand())
+		snapshotCommand(), jobCommand(), settingsCommand(), traceCommand(), journalCommand(), benchCommand(),
+		joinCommand(), tokenCommand(), hostCommand(), topCommand(), doctorCommand())
+	root.AddCommand(buildCommands...)
 	return root
 }
 
@@ -111,4 +118,10 @@ func configNamed(cmd *cobra.Command) bool {
 	return cmd.Flag("config").Changed || os.Getenv(settings.PathEnv) != ""
 }
 
-func newLog() *slog.Logger { return slog.New(slog.NewTextHandler(os.Stderr, nil)) }
+// newLog writes to stderr in the format that the settings name, if they can be read.
+func newLog(settingsPath string) *slog.Logger {
+	if file, err := settings.Load(settingsPath); err == nil && file.LogFormat == "json" {
+		return slog.New(slog.NewJSONHandler(os.Stderr, nil))
+	}
+	return slog.New(slog.NewTextHandler(os.Stderr, nil))
+}

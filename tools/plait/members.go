@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io/fs"
 	"slices"
 	"time"
 
@@ -56,6 +57,11 @@ func dialMembers(ctx context.Context, settingsPath string, instead ...string) (*
 		link.Close()
 		return nil, fmt.Errorf("cannot reach the metadata servers: %w", err)
 	}
+	if key.Due() { // an administrator's machine may run nothing else
+		ctx, cancel := context.WithTimeout(ctx, reportTimeout)
+		defer cancel()
+		_ = rpc.Enrol(ctx, link, key) // `plait doctor` tells of a key that is not renewed
+	}
 	return link, nil
 }
 
@@ -67,7 +73,10 @@ func loadMembers(settingsPath string) (addresses []string, key *keys.Key, err er
 	if key, err = keys.Load(file.ServerKey); err != nil {
 		var second error
 		if key, second = keys.Load(file.ClientKey); second != nil {
-			return nil, nil, fmt.Errorf("%w; and the client key, which is enough for reports, cannot be read either", err)
+			if errors.Is(err, fs.ErrNotExist) {
+				err = second
+			}
+			return nil, nil, err
 		}
 	}
 	return file.Meta, key, nil
@@ -84,10 +93,17 @@ func callLeader[Reply any](ctx context.Context, call func(context.Context) (Repl
 	return reply, err
 }
 
-func listMembers(ctx context.Context, leader *rpc.Link) (members []metaMember, err error) {
-	roster, err := callLeader(ctx, func(ctx context.Context) (*pb.MetaRoster, error) {
-		return rpc.Call(ctx, leader, wire.MetaList, &pb.Empty{})
+// askLeader is callLeader for one request.
+func askLeader[Request, Reply any, RequestP rpc.Message[Request], ReplyP rpc.Message[Reply]](
+	ctx context.Context, leader *rpc.Link, method wire.Method[Request, Reply], request *Request,
+) (*Reply, error) {
+	return callLeader(ctx, func(ctx context.Context) (*Reply, error) {
+		return rpc.Call[Request, Reply, RequestP, ReplyP](ctx, leader, method, request)
 	})
+}
+
+func listMembers(ctx context.Context, leader *rpc.Link) (members []metaMember, err error) {
+	roster, err := askLeader(ctx, leader, wire.MetaList, &pb.Empty{})
 	for _, member := range roster.GetMembers() {
 		members = append(members, describeMember(member))
 	}
@@ -95,19 +111,18 @@ func listMembers(ctx context.Context, leader *rpc.Link) (members []metaMember, e
 }
 
 // addMember takes in the server at an address, or records the new address of a member. It returns once that
-// has its vote, and meanwhile calls progress about once a second. The cluster carries on if the wait is cut short.
-func addMember(ctx context.Context, leader *rpc.Link, address string, progress func(metaMember)) (metaMember, error) {
+// has its vote. The cluster carries on if the wait is cut short.
+func addMember(ctx context.Context, leader *rpc.Link, address string) (metaMember, error) {
 	address, err := settings.Address(address)
 	if err != nil {
 		return metaMember{}, err
 	}
-	added, err := callLeader(ctx, func(ctx context.Context) (*pb.MetaMember, error) {
-		return rpc.Call(ctx, leader, wire.MetaAdd, &pb.MetaMember{Address: address})
-	})
+	added, err := askLeader(ctx, leader, wire.MetaAdd, &pb.MetaMember{Address: address})
 	if err != nil {
 		return metaMember{}, err
 	}
-	for seen, shown := time.Now(), time.Now(); ; time.Sleep(50 * time.Millisecond) {
+	defer showProgress("")
+	for seen := time.Now(); ; time.Sleep(50 * time.Millisecond) {
 		members, err := listMembers(ctx, leader)
 		if err != nil {
 			return metaMember{}, err
@@ -123,10 +138,7 @@ func addMember(ctx context.Context, leader *rpc.Link, address string, progress f
 		case time.Since(seen) > reportTimeout:
 			return metaMember{}, fmt.Errorf("%s has stopped answering: start it again, and it will catch up; or remove it", address)
 		}
-		if time.Since(shown) > time.Second {
-			shown = time.Now()
-			progress(members[index])
-		}
+		showProgress(fmt.Sprintf("%s is %d entries behind.", members[index].Name, members[index].Behind))
 	}
 }
 
@@ -147,9 +159,7 @@ func removeMember(ctx context.Context, leader *rpc.Link, which string) (metaMemb
 	if len(members) > 1 {
 		return metaMember{}, fmt.Errorf("%d metadata servers go by %q: name one by its id", len(members), which)
 	}
-	_, err = callLeader(ctx, func(ctx context.Context) (*pb.Empty, error) {
-		return rpc.Call(ctx, leader, wire.MetaRemove, &pb.MetaMember{Id: members[0].id})
-	})
+	_, err = askLeader(ctx, leader, wire.MetaRemove, &pb.MetaMember{Id: members[0].id})
 	return members[0], err
 }
 
@@ -192,7 +202,7 @@ func metaCommand() *cobra.Command {
 	}), &cobra.Command{
 		Use: "add HOST:PORT", Short: "Add a server that was started with --join, or record a member's new address", Args: arguments(1, 1),
 		RunE: withLeader(func(cmd *cobra.Command, leader *rpc.Link, args []string) error {
-			added, err := addMember(cmd.Context(), leader, args[0], func(m metaMember) { say(cmd, "%s is %d entries behind.", m.Name, m.Behind) })
+			added, err := addMember(cmd.Context(), leader, args[0])
 			if err == nil {
 				say(cmd, "%s is a member, at %s. Name that address in each machine's %s.", added.Name, added.Address, settings.FileName)
 			}

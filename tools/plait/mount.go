@@ -12,10 +12,15 @@ import (
 	"path/filepath"
 	"strings"
 	"syscall"
+	"time"
 
 	"github.com/spf13/cobra"
 
+	"github.com/plaitfs/plait/client"
 	"github.com/plaitfs/plait/daemon"
+	"github.com/plaitfs/plait/internal/rpc"
+	"github.com/plaitfs/plait/internal/wire"
+	"github.com/plaitfs/plait/internal/wire/pb"
 )
 
 // mountRequest is a mount command as it was typed.
@@ -74,8 +79,7 @@ func mountCommand(parent *parent) *cobra.Command {
 	flags.StringVar(&several, "md", "", "the servers' addresses or subnets to use, or with -t the sources to deal the mounts to; also spelt -md")
 	flags.StringVarP(&fsType, "types", "t", "plait", "the type of file system, such as nfs or glusterfs")
 	flags.StringArrayVarP(&request.options, "options", "o", nil,
-		"mc=N, md=ADDRESS, policy=auto|ttos|ttom, reads=split|first, client=auto|kernel|fuse, timeout=TIME, snapshot=NAME, at=TIME, "+
-			"config=FILE, log=FILE, ro, sync, suid, dev, noexec; with -t only mc, policy, client, log and the last five are Plait's")
+		strings.Join(optionForms, ", ")+"; with -t only mc, policy, client, log, ro, sync, suid, dev and noexec are Plait's")
 	flags.BoolVar(&request.replace, "replace", false, "put this daemon under a live mount of the kernel module, in place of its own")
 	flags.BoolVar(&foreground, "foreground", false, "serve the mount from this process, and log to stderr")
 	flags.BoolVarP(&fake, "fake", "f", false, "check the arguments, and mount nothing")
@@ -94,6 +98,9 @@ func (r mountRequest) run(ctx context.Context, networks []string, foreground, fa
 		r.options = append(r.options, "md="+network)
 	}
 	options, dir, err := r.check()
+	if err == nil && !fake && options.patient && os.Getenv(parentEnv) == "" {
+		err = awaitServers(ctx, options.client)
+	}
 	switch {
 	case err != nil || fake:
 		return err
@@ -106,6 +113,24 @@ func (r mountRequest) run(ctx context.Context, networks []string, foreground, fa
 	if err == nil {
 		ready(message)
 	}
+	return err
+}
+
+// awaitServers lets a client boot before its servers. It waits for as long as they take, unless they refuse it.
+func awaitServers(ctx context.Context, config client.Config) error {
+	addresses, key, err := loadMembers(config.File)
+	if err != nil {
+		return err
+	}
+	if len(config.Meta) > 0 {
+		addresses = config.Meta
+	}
+	defer time.AfterFunc(progressInterval, func() {
+		fmt.Fprintf(os.Stderr, "Waiting for the metadata servers at %s, because of _netdev.\n", strings.Join(addresses, ", "))
+	}).Stop()
+	leader := rpc.LinkToLeader(addresses, key)
+	defer leader.Close()
+	_, err = rpc.Call(ctx, leader, wire.Cluster, &pb.ClusterRequest{})
 	return err
 }
 

@@ -111,7 +111,7 @@ func (h horizontalRequest) run(ctx context.Context, foreground bool, ready func(
 	defer func() { _ = mounts.Close() }() // of paths alone
 	mount := daemon.Mount{
 		Source: strings.Join(h.lower.Sources, ","), Dir: h.dir, Flags: h.flags, Strands: h.lower.Count, Policy: h.client.Policy,
-		Log: newLog().With("mount", h.dir),
+		Log: newLog("").With("mount", h.dir),
 	}
 	announce := func(through string) {
 		ready(fmt.Sprintf("Mounted %s through %s%s: %s of %s, policy=%s.", h.dir, through, reason, counted(len(mounts), "mount"), h.lower.Type, mount.Policy))

@@ -10,7 +10,6 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/plaitfs/plait/client"
 	"github.com/plaitfs/plait/internal/layout"
 	"github.com/plaitfs/plait/internal/rpc"
 	"github.com/plaitfs/plait/internal/settings"
@@ -27,18 +26,17 @@ func administer(ctx context.Context, leader *rpc.Link, request *pb.AdminRequest)
 	if request.Duty == pb.Duty_REMOVED { // which goes through all files first
 		return rpc.Call(ctx, leader, wire.Admin, request)
 	}
-	return callLeader(ctx, func(ctx context.Context) (*pb.ClusterReply, error) { return rpc.Call(ctx, leader, wire.Admin, request) })
+	return askLeader(ctx, leader, wire.Admin, request)
 }
 
 func describeCluster(ctx context.Context, leader *rpc.Link) (*pb.ClusterReply, error) {
-	return callLeader(ctx, func(ctx context.Context) (*pb.ClusterReply, error) {
-		return rpc.Call(ctx, leader, wire.Cluster, &pb.ClusterRequest{Fresh: true})
-	})
+	return askLeader(ctx, leader, wire.Cluster, &pb.ClusterRequest{Fresh: true})
 }
 
 // follow shows the progress of work that the cluster carries on by itself, until look has none to tell.
 func follow(cmd *cobra.Command, leader *rpc.Link, look func(*pb.ClusterReply) (progress string, err error)) error {
-	for shown, shownAt := "", time.Now(); ; time.Sleep(pollInterval) {
+	defer showProgress("")
+	for ; ; time.Sleep(pollInterval) {
 		cluster, err := describeCluster(cmd.Context(), leader)
 		if err != nil {
 			return fmt.Errorf("%w; the work goes on, and this command takes it up again", err)
@@ -47,10 +45,7 @@ func follow(cmd *cobra.Command, leader *rpc.Link, look func(*pb.ClusterReply) (p
 		if progress == "" || err != nil {
 			return err
 		}
-		if progress != shown && time.Since(shownAt) > progressInterval {
-			shown, shownAt = progress, time.Now()
-			say(cmd, "%s", progress)
-		}
+		showProgress(progress)
 	}
 }
 
@@ -99,13 +94,11 @@ func nodeCommand() *cobra.Command {
 }
 
 func listNodes(cmd *cobra.Command, _ []string) error {
-	return withClient(cmd, func(ctx context.Context, c *client.Client) error {
-		status, err := c.Status(ctx)
-		if err != nil {
-			return err
-		}
-		return report(cmd, map[string]any{"servers": status.Servers, "members": status.Members}, func(p *page) { writeNodes(p, status) })
-	})
+	status, err := inspect(cmd.Context(), configPath(cmd))
+	if err != nil {
+		return err
+	}
+	return report(cmd, map[string]any{"servers": status.Servers, "members": status.Members}, func(p *page) { writeNodes(p, status) })
 }
 
 func addNode(cmd *cobra.Command, leader *rpc.Link, which string, server *pb.Server) error {
@@ -120,7 +113,7 @@ func addNode(cmd *cobra.Command, leader *rpc.Link, which string, server *pb.Serv
 	if server != nil {
 		which = server.Address // it may be a metadata server too
 	}
-	added, err := addMember(ctx, leader, which, func(m metaMember) { say(cmd, "%s is %d entries behind.", m.Name, m.Behind) })
+	added, err := addMember(ctx, leader, which)
 	switch {
 	case err == nil:
 		say(cmd, "%s is a metadata server, at %s. Name that address in each machine's %s.", added.Name, added.Address, settings.FileName)

@@ -29,6 +29,8 @@ type mountOptions struct {
 	frontEnd string
 	flags    uintptr
 	log      string
+	http     string
+	patient  bool // it waits for the servers to come up
 	timeout  time.Duration
 	snapshot string
 	at       time.Time // picks the snapshot instead
@@ -42,6 +44,8 @@ var (
 	flagsCleared = map[string]uintptr{
 		"rw": unix.MS_RDONLY, "suid": unix.MS_NOSUID, "dev": unix.MS_NODEV, "exec": unix.MS_NOEXEC, "async": unix.MS_SYNCHRONOUS,
 	}
+	optionForms = strings.Fields("mc=N md=ADDRESS policy=auto|ttos|ttom reads=split|first client=auto|kernel|fuse timeout=TIME snapshot=NAME at=TIME " +
+		"config=FILE log=FILE http=HOST:PORT encrypt _netdev ro sync dirsync suid dev noexec")
 	// These are for mount(8) itself, or ask for what Plait always does: a read changes no time.
 	withoutEffect = []string{"", "defaults", "auto", "noauto", "nofail", "_netdev", "nouser", "noatime", "nodiratime", "relatime"}
 )
@@ -70,6 +74,12 @@ func (o *mountOptions) set(option string) (err error) {
 		o.client.Policy, err = client.ParsePolicy(value)
 	case option == "reads=split" || option == "reads=first":
 		o.client.FirstCopies = value == "first"
+	case option == "encrypt":
+		o.client.Encrypt = true
+	case option == "_netdev":
+		o.patient = true
+	case name == "http":
+		o.http, err = settings.ListenAddress(value)
 	case option == "dirsync":
 		o.client.DirSync = true
 	case name == "timeout":
@@ -89,8 +99,7 @@ func (o *mountOptions) set(option string) (err error) {
 	case flagsCleared[option] != 0:
 		o.flags &^= flagsCleared[option]
 	case !isWithoutEffect(option):
-		err = fmt.Errorf("unknown mount option %q: use mc=N, md=ADDRESS, policy=auto|ttos|ttom, reads=split|first, client=auto|kernel|fuse, timeout=TIME, "+
-			"snapshot=NAME, at=TIME, config=FILE, log=FILE, ro, sync, dirsync, suid, dev or noexec", option)
+		err = fmt.Errorf("unknown mount option %q; %s", option, settings.Suggest(option, optionForms))
 	}
 	return err
 }

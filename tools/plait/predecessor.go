@@ -42,6 +42,8 @@ func checkSuccession(mounted daemon.Mounted, options mountOptions) error {
 		return fmt.Errorf("%s is mounted through FUSE, where open files end with their daemon: unmount it, and mount it again", mounted.Dir)
 	case mounted.FUSE:
 		return nil
+	case options.client.Encrypt && !mounted.Encrypted:
+		return fmt.Errorf("%s is mounted without encrypt, which cannot be added: unmount it first", mounted.Dir)
 	case options.frontEnd == fuseFrontEnd:
 		return fmt.Errorf("%s is mounted through the kernel module: leave out client=fuse, or unmount it first", mounted.Dir)
 	}

@@ -2,7 +2,6 @@ package main
 
 import (
 	"cmp"
-	"context"
 	"errors"
 	"fmt"
 
@@ -35,9 +34,7 @@ func scrub(cmd *cobra.Command, leader *rpc.Link, _ []string) error {
 	}
 	var result scrubReport
 	var skipped error
-	progress := *cmd
-	progress.SetOut(cmd.ErrOrStderr()) // apart from the JSON
-	err = follow(&progress, leader, func(cluster *pb.ClusterReply) (string, error) {
+	err = follow(cmd, leader, func(cluster *pb.ClusterReply) (string, error) {
 		var total uint64
 		busy := false
 		result, skipped = scrubReport{Damaged: []string{}}, requireUp(cluster, "it is scrubbed too")
@@ -56,9 +53,7 @@ func scrub(cmd *cobra.Command, leader *rpc.Link, _ []string) error {
 	if err != nil {
 		return err
 	}
-	health, err := callLeader(cmd.Context(), func(ctx context.Context) (*pb.HealthReply, error) {
-		return rpc.Call(ctx, leader, wire.Health, &pb.Empty{})
-	})
+	health, err := askLeader(cmd.Context(), leader, wire.Health, &pb.Empty{})
 	for _, path := range health.GetDamaged() {
 		result.Damaged = append(result.Damaged, string(path))
 		err = errors.New("some files have no good copy of a part: put them back from elsewhere, or remove them")

@@ -9,7 +9,6 @@ import (
 	"os"
 	"os/signal"
 	"path/filepath"
-	"slices"
 	"strings"
 	"syscall"
 	"time"
@@ -23,11 +22,7 @@ import (
 	"github.com/plaitfs/plait/server/store"
 )
 
-const (
-	loopback = "127.0.0.1"
-	// markSuffix names, after the settings, the file that says that their cluster has a file system.
-	markSuffix = ".formatted"
-)
+const loopback = "127.0.0.1"
 
 // checkMembers refuses an even number, which survives no more failures than one fewer.
 func checkMembers(count int) error {
@@ -37,54 +32,29 @@ func checkMembers(count int) error {
 	return nil
 }
 
-func initCommand() *cobra.Command {
-	var file settings.File
-	cmd := &cobra.Command{
-		Use:   "init DIR",
-		Short: "Make a cluster's keys and settings",
-		Args:  arguments(1, 1),
-		RunE: func(cmd *cobra.Command, args []string) error {
-			if err := checkMembers(len(file.Meta)); err != nil {
-				return err
-			}
-			if file.Copies < 0 || file.Copies > settings.MaxCopies || (file.Copies == 0 && cmd.Flag("copies").Changed) {
-				return fmt.Errorf("--copies is %d: use 1 to %d", file.Copies, settings.MaxCopies)
-			}
-			path, err := settings.Create(args[0], file)
-			if err != nil {
-				return err
-			}
-			say(cmd, "Wrote %s and its keys. Next:", path)
-			for _, address := range file.Meta {
-				say(cmd, "  plait serve --config %s --role meta --dir DIR --listen %s", path, address)
-			}
-			say(cmd, "  plait serve --config %s --role io --dir DIR --listen HOST:PORT", path)
-			say(cmd, "  plait mount --config %s DIR", path)
-			return nil
-		},
-	}
-	cmd.Flags().StringSliceVar(&file.Meta, "meta", []string{fmt.Sprintf("%s:%d", loopback, settings.DefaultPort)},
-		"where the 1, 3 or 5 metadata servers will be reached")
-	cmd.Flags().IntVar(&file.Copies, "copies", 0, "copies of each file, 1 to 5 (default 2, where there are servers for it)")
-	return cmd
-}
-
 func serveCommand(parent *parent) *cobra.Command {
 	var config node.Config
 	var roles []string
 	var clientTimeout, fastSize string
 	cmd := &cobra.Command{
-		Use:   "serve --dir DIR --role meta|io|meta,io",
+		Use:   "serve [--dir DIR --role meta|io|meta,io]",
 		Short: "Run one node, in the foreground",
+		Long:  "Run one node, in the foreground. Without --dir, the table [node] of the settings gives the flags that are left out.",
 		Args:  arguments(0, 0),
 		RunE: func(cmd *cobra.Command, _ []string) (err error) {
+			if err := takeNodeFlags(cmd); err != nil {
+				return err
+			}
 			if config.ClientTimeout, err = parseClientTimeout(clientTimeout); err != nil {
 				return err
 			}
-			if err := completeFast(&config, fastSize, roles); err != nil {
+			if config.Meta, config.IO, err = parseRoles(roles); err != nil {
 				return err
 			}
-			if err := completeNode(&config, roles, configPath(cmd)); err != nil {
+			if err := completeFast(&config, fastSize); err != nil {
+				return err
+			}
+			if err := completeNode(&config, configPath(cmd)); err != nil {
 				return err
 			}
 			ctx, stop := signal.NotifyContext(cmd.Context(), syscall.SIGINT, syscall.SIGTERM)
@@ -100,6 +70,7 @@ func serveCommand(parent *parent) *cobra.Command {
 	flags.StringSliceVar(&roles, "role", nil, "meta, io or both")
 	flags.StringVar(&config.Listen, "listen", "", "HOST:PORT (default loopback; for meta the port in the settings, for io any)")
 	flags.StringVar(&config.Advertise, "advertise", "", "HOST:PORT at which others reach the node (default where it listens)")
+	flags.StringVar(&config.HTTP, "http", "", "HOST:PORT at which to serve metrics and health (default none)")
 	flags.StringVar(&config.Name, "name", "", "what reports call the node (default HOSTNAME/DIR)")
 	flags.StringVar(&config.Rack, "rack", "", "a name that I/O servers which may fail together share")
 	flags.BoolVar(&config.Join, "join", false, "a metadata server with an empty directory waits to be added to its cluster")
@@ -108,6 +79,22 @@ func serveCommand(parent *parent) *cobra.Command {
 	flags.BoolVar(&config.Fast.Lost, "fast-lost", false, "start this once without the flash that the node had, and what only that held")
 	flags.StringVar(&clientTimeout, "client-timeout", "", clientTimeoutHelp)
 	return cmd
+}
+
+func takeNodeFlags(cmd *cobra.Command) error {
+	if cmd.Flag("dir").Changed {
+		return nil
+	}
+	file, err := settings.Load(configPath(cmd))
+	if err != nil {
+		return err
+	}
+	for name, value := range file.Node.Flags() {
+		if !cmd.Flag(name).Changed {
+			err = errors.Join(err, cmd.Flags().Set(name, value))
+		}
+	}
+	return err
 }
 
 var clientTimeoutHelp = fmt.Sprintf("how long a silent client keeps its leases and locks (default %v)", meta.DefaultClientTimeout)
@@ -127,13 +114,13 @@ func parseFastSize(text string) (int64, error) {
 	return size, nil
 }
 
-func completeFast(config *node.Config, size string, roles []string) (err error) {
+func completeFast(config *node.Config, size string) (err error) {
 	switch fast := &config.Fast; {
 	case size == "" && fast.Dir == "":
 		return nil
 	case size == "":
 		return errors.New("--fast needs a size: add --fast-size, such as 800GiB")
-	case !slices.Contains(roles, "io"):
+	case !config.IO:
 		return errors.New("only an I/O server has a fast tier: add io to --role, or leave --fast and --fast-size out")
 	}
 	if config.Fast.Size, err = parseFastSize(size); err == nil {
@@ -142,18 +129,22 @@ func completeFast(config *node.Config, size string, roles []string) (err error) 
 	return err
 }
 
-func completeNode(config *node.Config, roles []string, settingsPath string) error {
+func parseRoles(roles []string) (isMeta, isIO bool, err error) {
 	for _, role := range roles {
-		switch role {
+		switch strings.ToLower(strings.TrimSpace(role)) {
 		case "meta":
-			config.Meta = true
+			isMeta = true
 		case "io":
-			config.IO = true
+			isIO = true
 		default:
-			return fmt.Errorf("unknown role %q: use meta, io or meta,io", role)
+			return false, false, fmt.Errorf("unknown role %q: use meta, io or meta,io", role)
 		}
 	}
-	if config.Dir == "" || len(roles) == 0 {
+	return isMeta, isIO, nil
+}
+
+func completeNode(config *node.Config, settingsPath string) error {
+	if config.Dir == "" || (!config.Meta && !config.IO) {
 		return errors.New("a node needs a directory and a role: add --dir DIR and --role meta, io or meta,io")
 	}
 	file, err := settings.Load(settingsPath)
@@ -163,10 +154,12 @@ func completeNode(config *node.Config, roles []string, settingsPath string) erro
 	if config.Meta && config.Listen == "" && (len(file.Meta) > 1 || config.Join) {
 		return fmt.Errorf("the cluster has several metadata servers (%s): say which this is with --listen HOST:PORT", strings.Join(file.Meta, ", "))
 	}
-	if strings.HasPrefix(config.Listen, ":") && strings.Count(config.Listen, ":") == 1 { // every address of the machine
-		config.Listen = "0.0.0.0" + config.Listen
+	if config.HTTP != "" {
+		if config.HTTP, err = settings.ListenAddress(config.HTTP); err != nil {
+			return err
+		}
 	}
-	if config.Listen, err = settings.Address(cmp.Or(config.Listen, defaultListen(config.Meta, file.Meta[0]))); err != nil {
+	if config.Listen, err = settings.ListenAddress(cmp.Or(config.Listen, defaultListen(config.Meta, file.Meta[0]))); err != nil {
 		return err
 	}
 	if config.Advertise != "" {
@@ -175,8 +168,13 @@ func completeNode(config *node.Config, roles []string, settingsPath string) erro
 		}
 	}
 	config.Name = cmp.Or(config.Name, defaultName(config.Dir))
-	config.MetaAddresses, config.Log = file.Meta, newLog()
-	config.Copies, config.Mark = file.Copies, settingsPath+markSuffix
+	config.MetaAddresses, config.Log = file.Meta, newLog(settingsPath)
+	config.Copies, config.Mark = file.Copies, file.Mark()
+	var owner syscall.Stat_t // a server's own user has no use for the file system
+	if err := syscall.Stat(settingsPath, &owner); err != nil {
+		return err
+	}
+	config.RootUID, config.RootGID = owner.Uid, owner.Gid
 	config.Key, err = keys.Load(file.ServerKey)
 	return err
 }

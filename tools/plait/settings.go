@@ -63,7 +63,7 @@ var clusterSettings = []clusterSetting{
 	timeSetting("lazy_limit", "lazy copying gives way to clients for half of this, and then runs at full speed", time.Second, year,
 		func(s *pb.Settings) *int64 { return &s.LazyLimit }),
 	{"copy_rate", "the bytes a second that each server fetches to heal, drain or rebalance", func(s *pb.Settings, text string) (err error) {
-		if s.CopyRate, err = settings.ParseSize(strings.TrimSuffix(text, "/s")); err == nil && s.CopyRate < minCopyRate {
+		if s.CopyRate, err = settings.ParseRate(text); err == nil && s.CopyRate < minCopyRate {
 			err = fmt.Errorf("copy_rate is %q: use 1MiB or more", text)
 		}
 		return err
@@ -88,7 +88,13 @@ func parseSettings(words []string) (*pb.Settings, error) {
 		name, value, found := strings.Cut(word, "=")
 		name = strings.ReplaceAll(strings.ToLower(strings.TrimSpace(name)), "-", "_")
 		index := slices.IndexFunc(clusterSettings, func(s clusterSetting) bool { return s.name == name })
-		if index < 0 || !found {
+		if index < 0 && found {
+			var names []string
+			for _, s := range clusterSettings {
+				names = append(names, s.name)
+			}
+			return nil, fmt.Errorf("%q sets nothing; %s", word, settings.Suggest(name, names))
+		} else if !found {
 			return nil, fmt.Errorf("%q sets nothing: write NAME=VALUE, with a name that `plait settings` lists", word)
 		}
 		if err := clusterSettings[index].set(parsed, strings.TrimSpace(value)); err != nil {

@@ -35,9 +35,7 @@ func snapshotCommand() *cobra.Command {
 }
 
 func askSnapshots(ctx context.Context, leader *rpc.Link, request *pb.SnapshotsRequest) (*pb.SnapshotsReply, error) {
-	return callLeader(ctx, func(ctx context.Context) (*pb.SnapshotsReply, error) {
-		return rpc.Call(ctx, leader, wire.Snapshots, request)
-	})
+	return askLeader(ctx, leader, wire.Snapshots, request)
 }
 
 func snapshotNamed(all *pb.SnapshotsReply, name string) (*pb.Snapshot, error) {

@@ -125,7 +125,9 @@ func copyBack(ctx context.Context, cmd *cobra.Command, root, snapshot, from, to 
 	if _, err := os.Lstat(filepath.Join(past, from)); errors.Is(err, fs.ErrNotExist) || errors.Is(err, syscall.ENOTDIR) {
 		return fmt.Errorf("the snapshot %q has no %s: check the path, or try another snapshot", snapshot, from)
 	}
+	done := showWaiting("Restoring")
 	result := copyback.Run(ctx, past, from, root, to)
+	done()
 	var err error
 	if len(result.Failures) > 0 {
 		err = fmt.Errorf("could not restore %s, and left that as it was; the first is %s", counted(len(result.Failures), "path"), result.Failures[0])

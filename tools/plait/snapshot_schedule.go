@@ -62,7 +62,7 @@ func setSchedule(ctx context.Context, leader *rpc.Link, schedule *pb.Schedule) e
 	if !utf8.ValidString(schedule.Name) {
 		return fmt.Errorf("%q cannot name a schedule: use UTF-8", schedule.Name)
 	}
-	_, err := callLeader(ctx, func(ctx context.Context) (*pb.Empty, error) { return rpc.Call(ctx, leader, wire.Schedule, schedule) })
+	_, err := askLeader(ctx, leader, wire.Schedule, schedule)
 	return err
 }
 

@@ -110,15 +110,4 @@ func (s *state) anyRuns(names []string) bool {
 	})
 }
 
-// stopNode returns once a node does not run.
-func (s *state) stopNode(name string) error {
-	pid, err := node.Running(s.path(name))
-	if err != nil || pid == 0 {
-		return err
-	}
-	running, err := findProcess(pid)
-	if err != nil {
-		return err
-	}
-	return running.end(syscall.SIGTERM, syscall.SIGCONT)
-}
+func (s *state) stopNode(name string) error { return stopNode(s.path(name)) }

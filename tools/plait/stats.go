@@ -85,6 +85,9 @@ func writeStats(p *page, mounted daemon.Mounted, stats daemon.Stats) {
 		writeLowers(p, strings.Split(mounted.Source, ","), stats)
 		return
 	}
+	if stats.Encrypted {
+		p.line("File data is encrypted.")
+	}
 	p.line("Requests to the metadata server: %d", stats.MetadataRequests)
 	p.line("Deferred changes: %d, sent in %d batches; %d waiting", stats.Journal.Deferred, stats.Journal.Batches, stats.Journal.Waiting)
 	if stats.Journal.Lost > 0 {
@@ -101,7 +104,9 @@ func writeStats(p *page, mounted daemon.Mounted, stats daemon.Stats) {
 	p.row("SERVER", "STRAND", "RAIL", "REQUESTS", "READ", "WRITTEN", "RATE", "ROUND TRIP", "RETRANSMITS", "REDIALS")
 	for _, s := range stats.Strands {
 		way := "none until its next request"
-		if s.Connected {
+		if s.Connected && !s.Local.IsValid() {
+			way = "through the daemon"
+		} else if s.Connected {
 			way = fmt.Sprintf("%s to %s", cmp.Or(s.Link, s.Local.String()), s.Remote)
 		}
 		p.row(s.Server, s.Index, way, s.Requests, size(s.BytesRead), size(s.BytesWritten), size(s.Rate)+"/s", s.RoundTrip, s.Retransmits, s.Redials)

@@ -31,30 +31,78 @@ func withClient(cmd *cobra.Command, work func(context.Context, *client.Client) e
 	return err
 }
 
+func inspect(ctx context.Context, settingsPath string) (client.Status, error) {
+	return callLeader(ctx, func(ctx context.Context) (client.Status, error) {
+		return client.Inspect(ctx, client.Config{File: settingsPath})
+	})
+}
+
 type statusReport struct {
 	client.Status
 	Meta    []string `json:"meta"`
+	Data    string   `json:"data"` // "safe", "at risk", "lost" or "unknown"
 	Problem string   `json:"problem,omitempty"`
+}
+
+// assess returns the first problem too, with its cure.
+func assess(ctx context.Context, settingsPath string) (statusReport, error) {
+	report := statusReport{Status: client.Status{Servers: []client.Server{}, Members: []client.Member{}, Shards: []client.Shard{}, Damaged: []string{}}, Meta: []string{}, Data: "unknown"}
+	status, problem := inspect(ctx, settingsPath)
+	if file, err := settings.Load(settingsPath); problem == nil && err == nil {
+		report.Status, report.Meta, report.Data, problem = status, file.Meta, safety(status), diagnose(status)
+	}
+	if problem != nil {
+		report.Problem = problem.Error()
+	}
+	return report, problem
+}
+
+func safety(status client.Status) string {
+	switch {
+	case status.Files.Lost > 0 || len(status.Damaged) > 0:
+		return "lost"
+	case status.Healthy || len(status.Servers) == 0:
+		return "safe"
+	}
+	return "at risk"
+}
+
+// verdict is the line that answers whether data is safe.
+func (s statusReport) verdict() string {
+	switch {
+	case s.Data == "unknown":
+		return "Not healthy: the cluster does not answer."
+	case s.Healthy:
+		return "Healthy. Data is safe: every file has all its copies."
+	case s.Data == "lost":
+		return "Not healthy. Some data is lost."
+	case s.Data == "safe":
+		return "Not healthy. There is nowhere to keep data."
+	}
+	return "Not healthy. Data is at risk, and none is known to be lost."
+}
+
+// cautions says what a healthy cluster would still not survive.
+func (s statusReport) cautions() (lines []string) {
+	if s.Copies == 1 {
+		lines = append(lines, "New files have one copy, and are lost with its disk: see `plait settings copies=2`.")
+	}
+	if len(s.Members) == 1 {
+		lines = append(lines, "One server has the metadata: add two more, or keep a `plait meta backup`.")
+	}
+	if s.Files.Lazy > 0 {
+		lines = append(lines, "Lazy files have one copy until they are copied.")
+	}
+	return lines
 }
 
 func statusCommand() *cobra.Command {
 	return reporting(&cobra.Command{
 		Use:   "status",
-		Short: "Show the servers and their room; exit 1 unless all is well",
+		Short: "Say whether data is safe, and what to do if not; exit 1 unless all is well",
 		Args:  arguments(0, 0),
 		RunE: func(cmd *cobra.Command, _ []string) error {
-			status := statusReport{Status: client.Status{Servers: []client.Server{}, Members: []client.Member{}, Shards: []client.Shard{}, Damaged: []string{}}, Meta: []string{}}
-			problem := withClient(cmd, func(ctx context.Context, c *client.Client) error {
-				found, err := c.Status(ctx)
-				if err != nil {
-					return err
-				}
-				status.Status, status.Meta = found, c.Config().Meta
-				return diagnose(found)
-			})
-			if problem != nil {
-				status.Healthy, status.Problem = false, problem.Error()
-			}
+			status, problem := assess(cmd.Context(), configPath(cmd))
 			return cmp.Or(report(cmd, status, status.write), problem)
 		},
 	})
@@ -79,7 +127,7 @@ func diagnose(status client.Status) error {
 	case status.Healthy:
 		return nil
 	case len(status.Servers) == 0:
-		return errors.New("the cluster has no I/O server: start one with `plait serve --role io`")
+		return errors.New("the cluster has no I/O server: join one with the command that `plait token io` prints, or start `plait serve --role io`")
 	case len(status.Damaged) > 0:
 		return fmt.Errorf("no good copy is left of a part of %q: put the file back from elsewhere, or remove it", status.Damaged[0])
 	case len(down) > 0:
@@ -97,11 +145,11 @@ func (s statusReport) write(p *page) {
 	if len(s.Meta) == 0 {
 		return
 	}
-	verdict := "Healthy"
-	if !s.Healthy {
-		verdict = "Not healthy"
+	p.line("%s", s.verdict())
+	for _, caution := range s.cautions() {
+		p.line("%s", caution)
 	}
-	p.line("%s. %s of %s available, %s in use, %s.", verdict, settings.FormatSize(s.Usage.AvailableBytes),
+	p.line("%s of %s available, %s in use, %s.", settings.FormatSize(s.Usage.AvailableBytes),
 		settings.FormatSize(s.Usage.TotalBytes), counted(s.Usage.Files-s.Usage.FreeFiles, "inode"), counted(s.Clients, "client"))
 	if f := s.Files; f != (client.Files{}) {
 		p.line("Files: %d lost, %d short of a copy, %d lazy and not copied yet, %d being moved.", f.Lost, f.Degraded, f.Lazy, f.Moving)

@@ -191,7 +191,7 @@ func (u *upRun) startNodes(ctx context.Context) (err error) {
 	if err != nil {
 		return err
 	}
-	if err := u.startMembers(ctx, file.Meta); err != nil {
+	if err := u.startMembers(ctx, file); err != nil {
 		return err
 	}
 	c, err := client.Connect(ctx, client.Config{File: u.state.config()})

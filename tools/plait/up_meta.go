@@ -51,9 +51,9 @@ func addFreeAddresses(ctx context.Context, addresses []string, total int) ([]str
 }
 
 // startMembers starts the metadata servers that hold metadata, and then adds those that the cluster lacks.
-func (u *upRun) startMembers(ctx context.Context, addresses []string) error {
-	s, names := u.state, u.state.metaNodes()
-	_, err := os.Stat(s.config() + markSuffix)
+func (u *upRun) startMembers(ctx context.Context, file *settings.File) error {
+	s, names, addresses := u.state, u.state.metaNodes(), file.Meta
+	_, err := os.Stat(file.Mark())
 	formatted := err == nil
 	start := func(i int) error {
 		return u.startNode(ctx, names[i], "meta", "--listen", addresses[i], fmt.Sprintf("--join=%t", formatted))
@@ -98,7 +98,7 @@ func (u *upRun) startMembers(ctx context.Context, addresses []string) error {
 			}
 		}
 		if !slices.Contains(u.removed, name) && (index < 0 || members[index].Role == "learner") {
-			if _, err := addMember(ctx, leader, addresses[i], func(metaMember) {}); err != nil {
+			if _, err := addMember(ctx, leader, addresses[i]); err != nil {
 				return err
 			}
 		}

@@ -61,9 +61,12 @@ func Open(root uint64) (Device, error) {
 }
 
 // Mount mounts the file system that this device serves. It makes no upcall.
-func (d Device) Mount(source, dir string, flags uintptr, strands int, policy string, timeout time.Duration) error {
+func (d Device) Mount(source, dir string, flags uintptr, strands int, policy string, timeout time.Duration, encrypted bool) error {
 	return withDescriptor(d, func(fd uintptr) error {
 		options := fmt.Sprintf("fd=%d,mc=%d,policy=%s,timeout_ms=%d", fd, strands, policy, timeout.Milliseconds())
+		if encrypted {
+			options += ",encrypt"
+		}
 		return unix.Mount(source, dir, "plait", flags, options)
 	})
 }

@@ -277,6 +277,7 @@ type Server struct {
 	Collectives   *Collectives           `protobuf:"bytes,13,opt,name=collectives,proto3" json:"collectives,omitempty"`
 	Addresses     []string               `protobuf:"bytes,14,rep,name=addresses,proto3" json:"addresses,omitempty"` // as in its last heartbeat
 	Flash         *Flash                 `protobuf:"bytes,15,opt,name=flash,proto3" json:"flash,omitempty"`
+	Served        *Served                `protobuf:"bytes,16,opt,name=served,proto3" json:"served,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -412,6 +413,13 @@ func (x *Server) GetAddresses() []string {
 func (x *Server) GetFlash() *Flash {
 	if x != nil {
 		return x.Flash
+	}
+	return nil
+}
+
+func (x *Server) GetServed() *Served {
+	if x != nil {
+		return x.Served
 	}
 	return nil
 }
@@ -1236,6 +1244,8 @@ type HeartbeatRequest struct {
 	Flash         *Flash                 `protobuf:"bytes,19,opt,name=flash,proto3" json:"flash,omitempty"`
 	Traffic       []*Traffic             `protobuf:"bytes,20,rep,name=traffic,proto3" json:"traffic,omitempty"`
 	Forecast      uint64                 `protobuf:"fixed64,21,opt,name=forecast,proto3" json:"forecast,omitempty"` // the digest of the one that it has
+	Revoked       int64                  `protobuf:"varint,22,opt,name=revoked,proto3" json:"revoked,omitempty"`    // the latest revocation that it knows
+	Served        *Served                `protobuf:"bytes,23,opt,name=served,proto3" json:"served,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1417,6 +1427,20 @@ func (x *HeartbeatRequest) GetForecast() uint64 {
 	return 0
 }
 
+func (x *HeartbeatRequest) GetRevoked() int64 {
+	if x != nil {
+		return x.Revoked
+	}
+	return 0
+}
+
+func (x *HeartbeatRequest) GetServed() *Served {
+	if x != nil {
+		return x.Served
+	}
+	return nil
+}
+
 // Start tells a node's directory from an older copy of it. A running server that stores more counts a new one now and then.
 type Start struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
@@ -1546,8 +1570,9 @@ type HeartbeatReply struct {
 	ScrubRound    uint64                 `protobuf:"varint,11,opt,name=scrub_round,json=scrubRound,proto3" json:"scrub_round,omitempty"`
 	Duty          Duty                   `protobuf:"varint,12,opt,name=duty,proto3,enum=plait.v1.Duty" json:"duty,omitempty"`
 	Shards        uint32                 `protobuf:"varint,13,opt,name=shards,proto3" json:"shards,omitempty"`
-	Moves         uint64                 `protobuf:"varint,14,opt,name=moves,proto3" json:"moves,omitempty"`      // changes when any server's addresses do
-	Forecast      *Forecast              `protobuf:"bytes,15,opt,name=forecast,proto3" json:"forecast,omitempty"` // unless the server has it
+	Moves         uint64                 `protobuf:"varint,14,opt,name=moves,proto3" json:"moves,omitempty"`            // changes when any server's addresses do
+	Forecast      *Forecast              `protobuf:"bytes,15,opt,name=forecast,proto3" json:"forecast,omitempty"`       // unless the server has it
+	Revocations   *Revocations           `protobuf:"bytes,16,opt,name=revocations,proto3" json:"revocations,omitempty"` // likewise
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1683,6 +1708,13 @@ func (x *HeartbeatReply) GetMoves() uint64 {
 func (x *HeartbeatReply) GetForecast() *Forecast {
 	if x != nil {
 		return x.Forecast
+	}
+	return nil
+}
+
+func (x *HeartbeatReply) GetRevocations() *Revocations {
+	if x != nil {
+		return x.Revocations
 	}
 	return nil
 }
@@ -3151,7 +3183,7 @@ var File_internal_wire_pb_control_proto protoreflect.FileDescriptor
 
 const file_internal_wire_pb_control_proto_rawDesc = "" +
 	"\n" +
-	"\x1einternal/wire/pb/control.proto\x12\bplait.v1\x1a\x1dinternal/wire/pb/change.proto\x1a\x1cinternal/wire/pb/inode.proto\x1a\x1binternal/wire/pb/jobs.proto\x1a\x1einternal/wire/pb/members.proto\x1a\x1finternal/wire/pb/snapshot.proto\"\a\n" +
+	"\x1einternal/wire/pb/control.proto\x12\bplait.v1\x1a\x1dinternal/wire/pb/change.proto\x1a\x1cinternal/wire/pb/hosts.proto\x1a\x1cinternal/wire/pb/inode.proto\x1a\x1binternal/wire/pb/jobs.proto\x1a\x1binternal/wire/pb/load.proto\x1a\x1einternal/wire/pb/members.proto\x1a\x1finternal/wire/pb/snapshot.proto\"\a\n" +
 	"\x05Empty\"\x95\x01\n" +
 	"\x05Hello\x12\x1f\n" +
 	"\vmin_version\x18\x01 \x01(\rR\n" +
@@ -3165,7 +3197,7 @@ const file_internal_wire_pb_control_proto_rawDesc = "" +
 	"\x05total\x18\x01 \x01(\x04R\x05total\x12\x12\n" +
 	"\x04free\x18\x02 \x01(\x04R\x04free\x12\x1c\n" +
 	"\tavailable\x18\x03 \x01(\x04R\tavailable\x12\x12\n" +
-	"\x04disk\x18\x04 \x01(\fR\x04disk\"\xec\x03\n" +
+	"\x04disk\x18\x04 \x01(\fR\x04disk\"\x96\x04\n" +
 	"\x06Server\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\rR\x02id\x12\x12\n" +
 	"\x04name\x18\x02 \x01(\tR\x04name\x12\x18\n" +
@@ -3182,7 +3214,8 @@ const file_internal_wire_pb_control_proto_rawDesc = "" +
 	"\arepairs\x18\f \x01(\v2\x11.plait.v1.RepairsR\arepairs\x127\n" +
 	"\vcollectives\x18\r \x01(\v2\x15.plait.v1.CollectivesR\vcollectives\x12\x1c\n" +
 	"\taddresses\x18\x0e \x03(\tR\taddresses\x12%\n" +
-	"\x05flash\x18\x0f \x01(\v2\x0f.plait.v1.FlashR\x05flash\"\\\n" +
+	"\x05flash\x18\x0f \x01(\v2\x0f.plait.v1.FlashR\x05flash\x12(\n" +
+	"\x06served\x18\x10 \x01(\v2\x10.plait.v1.ServedR\x06served\"\\\n" +
 	"\vCollectives\x12\x1a\n" +
 	"\breceived\x18\x01 \x01(\x04R\breceived\x12\x1b\n" +
 	"\tpassed_on\x18\x02 \x01(\x04R\bpassedOn\x12\x14\n" +
@@ -3251,7 +3284,7 @@ const file_internal_wire_pb_control_proto_rawDesc = "" +
 	"\x05force\x18\x04 \x01(\bR\x05force\x12\x1c\n" +
 	"\trebalance\x18\x05 \x01(\bR\trebalance\x12\x14\n" +
 	"\x05scrub\x18\x06 \x01(\bR\x05scrub\x12\x16\n" +
-	"\x06shards\x18\a \x01(\rR\x06shards\"\xb4\x05\n" +
+	"\x06shards\x18\a \x01(\rR\x06shards\"\xf8\x05\n" +
 	"\x10HeartbeatRequest\x12\x12\n" +
 	"\x04uuid\x18\x01 \x01(\fR\x04uuid\x12\x1f\n" +
 	"\vfile_system\x18\x02 \x01(\fR\n" +
@@ -3275,14 +3308,16 @@ const file_internal_wire_pb_control_proto_rawDesc = "" +
 	"\taddresses\x18\x12 \x03(\tR\taddresses\x12%\n" +
 	"\x05flash\x18\x13 \x01(\v2\x0f.plait.v1.FlashR\x05flash\x12+\n" +
 	"\atraffic\x18\x14 \x03(\v2\x11.plait.v1.TrafficR\atraffic\x12\x1a\n" +
-	"\bforecast\x18\x15 \x01(\x06R\bforecast\"3\n" +
+	"\bforecast\x18\x15 \x01(\x06R\bforecast\x12\x18\n" +
+	"\arevoked\x18\x16 \x01(\x03R\arevoked\x12(\n" +
+	"\x06served\x18\x17 \x01(\v2\x10.plait.v1.ServedR\x06served\"3\n" +
 	"\x05Start\x12\x14\n" +
 	"\x05count\x18\x01 \x01(\x04R\x05count\x12\x14\n" +
 	"\x05nonce\x18\x02 \x01(\x06R\x05nonce\"R\n" +
 	"\bEviction\x12\x16\n" +
 	"\x06number\x18\x01 \x01(\x04R\x06number\x12\x18\n" +
 	"\asession\x18\x02 \x01(\x06R\asession\x12\x14\n" +
-	"\x05clock\x18\x03 \x01(\x03R\x05clock\"\xea\x03\n" +
+	"\x05clock\x18\x03 \x01(\x03R\x05clock\"\xa3\x04\n" +
 	"\x0eHeartbeatReply\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\rR\x02id\x12\x1f\n" +
 	"\vfile_system\x18\x02 \x01(\fR\n" +
@@ -3301,7 +3336,8 @@ const file_internal_wire_pb_control_proto_rawDesc = "" +
 	"\x04duty\x18\f \x01(\x0e2\x0e.plait.v1.DutyR\x04duty\x12\x16\n" +
 	"\x06shards\x18\r \x01(\rR\x06shards\x12\x14\n" +
 	"\x05moves\x18\x0e \x01(\x04R\x05moves\x12.\n" +
-	"\bforecast\x18\x0f \x01(\v2\x12.plait.v1.ForecastR\bforecast\"m\n" +
+	"\bforecast\x18\x0f \x01(\v2\x12.plait.v1.ForecastR\bforecast\x127\n" +
+	"\vrevocations\x18\x10 \x01(\v2\x15.plait.v1.RevocationsR\vrevocations\"m\n" +
 	"\rTicketRequest\x12\x16\n" +
 	"\x06server\x18\x01 \x01(\rR\x06server\x12\x16\n" +
 	"\x06client\x18\x02 \x01(\x06R\x06client\x12\x12\n" +
@@ -3492,18 +3528,20 @@ var file_internal_wire_pb_control_proto_goTypes = []any{
 	(*Problems)(nil),         // 37: plait.v1.Problems
 	(*Problem)(nil),          // 38: plait.v1.Problem
 	(*Flash)(nil),            // 39: plait.v1.Flash
-	(Striping_Mode)(0),       // 40: plait.v1.Striping.Mode
-	(*MetaMember)(nil),       // 41: plait.v1.MetaMember
-	(*Epochs)(nil),           // 42: plait.v1.Epochs
-	(*Traffic)(nil),          // 43: plait.v1.Traffic
-	(*Forecast)(nil),         // 44: plait.v1.Forecast
-	(*Calibration)(nil),      // 45: plait.v1.Calibration
-	(*Layout)(nil),           // 46: plait.v1.Layout
-	(*Tally)(nil),            // 47: plait.v1.Tally
-	(*ServerClock)(nil),      // 48: plait.v1.ServerClock
-	(*Weights)(nil),          // 49: plait.v1.Weights
-	(*Residence)(nil),        // 50: plait.v1.Residence
-	(*Speeds)(nil),           // 51: plait.v1.Speeds
+	(*Served)(nil),           // 40: plait.v1.Served
+	(Striping_Mode)(0),       // 41: plait.v1.Striping.Mode
+	(*MetaMember)(nil),       // 42: plait.v1.MetaMember
+	(*Epochs)(nil),           // 43: plait.v1.Epochs
+	(*Traffic)(nil),          // 44: plait.v1.Traffic
+	(*Forecast)(nil),         // 45: plait.v1.Forecast
+	(*Revocations)(nil),      // 46: plait.v1.Revocations
+	(*Calibration)(nil),      // 47: plait.v1.Calibration
+	(*Layout)(nil),           // 48: plait.v1.Layout
+	(*Tally)(nil),            // 49: plait.v1.Tally
+	(*ServerClock)(nil),      // 50: plait.v1.ServerClock
+	(*Weights)(nil),          // 51: plait.v1.Weights
+	(*Residence)(nil),        // 52: plait.v1.Residence
+	(*Speeds)(nil),           // 53: plait.v1.Speeds
 }
 var file_internal_wire_pb_control_proto_depIdxs = []int32{
 	3,  // 0: plait.v1.Server.space:type_name -> plait.v1.Space
@@ -3514,63 +3552,66 @@ var file_internal_wire_pb_control_proto_depIdxs = []int32{
 	8,  // 5: plait.v1.Server.repairs:type_name -> plait.v1.Repairs
 	5,  // 6: plait.v1.Server.collectives:type_name -> plait.v1.Collectives
 	39, // 7: plait.v1.Server.flash:type_name -> plait.v1.Flash
-	40, // 8: plait.v1.Settings.mode:type_name -> plait.v1.Striping.Mode
-	4,  // 9: plait.v1.ClusterReply.servers:type_name -> plait.v1.Server
-	10, // 10: plait.v1.ClusterReply.settings:type_name -> plait.v1.Settings
-	3,  // 11: plait.v1.ClusterReply.space:type_name -> plait.v1.Space
-	13, // 12: plait.v1.ClusterReply.shards:type_name -> plait.v1.Shard
-	41, // 13: plait.v1.HealthReply.members:type_name -> plait.v1.MetaMember
-	10, // 14: plait.v1.AdminRequest.settings:type_name -> plait.v1.Settings
-	0,  // 15: plait.v1.AdminRequest.duty:type_name -> plait.v1.Duty
-	3,  // 16: plait.v1.HeartbeatRequest.space:type_name -> plait.v1.Space
-	17, // 17: plait.v1.HeartbeatRequest.start:type_name -> plait.v1.Start
-	6,  // 18: plait.v1.HeartbeatRequest.rates:type_name -> plait.v1.Rates
-	7,  // 19: plait.v1.HeartbeatRequest.scrub:type_name -> plait.v1.Scrub
-	8,  // 20: plait.v1.HeartbeatRequest.repairs:type_name -> plait.v1.Repairs
-	5,  // 21: plait.v1.HeartbeatRequest.collectives:type_name -> plait.v1.Collectives
-	42, // 22: plait.v1.HeartbeatRequest.epochs:type_name -> plait.v1.Epochs
-	39, // 23: plait.v1.HeartbeatRequest.flash:type_name -> plait.v1.Flash
-	43, // 24: plait.v1.HeartbeatRequest.traffic:type_name -> plait.v1.Traffic
-	42, // 25: plait.v1.HeartbeatReply.epochs:type_name -> plait.v1.Epochs
-	18, // 26: plait.v1.HeartbeatReply.evictions:type_name -> plait.v1.Eviction
-	10, // 27: plait.v1.HeartbeatReply.settings:type_name -> plait.v1.Settings
-	0,  // 28: plait.v1.HeartbeatReply.duty:type_name -> plait.v1.Duty
-	44, // 29: plait.v1.HeartbeatReply.forecast:type_name -> plait.v1.Forecast
-	34, // 30: plait.v1.Order.truncation:type_name -> plait.v1.Truncation
-	30, // 31: plait.v1.Order.survey:type_name -> plait.v1.Survey
-	26, // 32: plait.v1.Order.layouts:type_name -> plait.v1.Placed
-	27, // 33: plait.v1.Order.catch_up:type_name -> plait.v1.CatchUp
-	23, // 34: plait.v1.Order.inventory:type_name -> plait.v1.Inventory
-	42, // 35: plait.v1.Order.epochs:type_name -> plait.v1.Epochs
-	45, // 36: plait.v1.Order.calibration:type_name -> plait.v1.Calibration
-	26, // 37: plait.v1.Order.locate:type_name -> plait.v1.Placed
-	25, // 38: plait.v1.Order.below:type_name -> plait.v1.Relay
-	46, // 39: plait.v1.Placed.layout:type_name -> plait.v1.Layout
-	26, // 40: plait.v1.CatchUp.file:type_name -> plait.v1.Placed
-	46, // 41: plait.v1.Survey.layout:type_name -> plait.v1.Layout
-	29, // 42: plait.v1.Survey.reserve:type_name -> plait.v1.Range
-	47, // 43: plait.v1.OrderReply.tally:type_name -> plait.v1.Tally
-	28, // 44: plait.v1.OrderReply.digests:type_name -> plait.v1.Digest
-	33, // 45: plait.v1.OrderReply.recollection:type_name -> plait.v1.Recollection
-	3,  // 46: plait.v1.OrderReply.space:type_name -> plait.v1.Space
-	24, // 47: plait.v1.OrderReply.holdings:type_name -> plait.v1.Holding
-	23, // 48: plait.v1.OrderReply.next:type_name -> plait.v1.Inventory
-	48, // 49: plait.v1.OrderReply.clocks:type_name -> plait.v1.ServerClock
-	49, // 50: plait.v1.OrderReply.weights:type_name -> plait.v1.Weights
-	50, // 51: plait.v1.OrderReply.residence:type_name -> plait.v1.Residence
-	51, // 52: plait.v1.OrderReply.speeds:type_name -> plait.v1.Speeds
-	32, // 53: plait.v1.OrderReply.failures:type_name -> plait.v1.Failure
-	46, // 54: plait.v1.Recollection.layout:type_name -> plait.v1.Layout
-	46, // 55: plait.v1.Truncation.layout:type_name -> plait.v1.Layout
-	29, // 56: plait.v1.Truncation.hole:type_name -> plait.v1.Range
-	37, // 57: plait.v1.FsckReply.found:type_name -> plait.v1.Problems
-	37, // 58: plait.v1.FsckReply.left:type_name -> plait.v1.Problems
-	38, // 59: plait.v1.Problems.first:type_name -> plait.v1.Problem
-	60, // [60:60] is the sub-list for method output_type
-	60, // [60:60] is the sub-list for method input_type
-	60, // [60:60] is the sub-list for extension type_name
-	60, // [60:60] is the sub-list for extension extendee
-	0,  // [0:60] is the sub-list for field type_name
+	40, // 8: plait.v1.Server.served:type_name -> plait.v1.Served
+	41, // 9: plait.v1.Settings.mode:type_name -> plait.v1.Striping.Mode
+	4,  // 10: plait.v1.ClusterReply.servers:type_name -> plait.v1.Server
+	10, // 11: plait.v1.ClusterReply.settings:type_name -> plait.v1.Settings
+	3,  // 12: plait.v1.ClusterReply.space:type_name -> plait.v1.Space
+	13, // 13: plait.v1.ClusterReply.shards:type_name -> plait.v1.Shard
+	42, // 14: plait.v1.HealthReply.members:type_name -> plait.v1.MetaMember
+	10, // 15: plait.v1.AdminRequest.settings:type_name -> plait.v1.Settings
+	0,  // 16: plait.v1.AdminRequest.duty:type_name -> plait.v1.Duty
+	3,  // 17: plait.v1.HeartbeatRequest.space:type_name -> plait.v1.Space
+	17, // 18: plait.v1.HeartbeatRequest.start:type_name -> plait.v1.Start
+	6,  // 19: plait.v1.HeartbeatRequest.rates:type_name -> plait.v1.Rates
+	7,  // 20: plait.v1.HeartbeatRequest.scrub:type_name -> plait.v1.Scrub
+	8,  // 21: plait.v1.HeartbeatRequest.repairs:type_name -> plait.v1.Repairs
+	5,  // 22: plait.v1.HeartbeatRequest.collectives:type_name -> plait.v1.Collectives
+	43, // 23: plait.v1.HeartbeatRequest.epochs:type_name -> plait.v1.Epochs
+	39, // 24: plait.v1.HeartbeatRequest.flash:type_name -> plait.v1.Flash
+	44, // 25: plait.v1.HeartbeatRequest.traffic:type_name -> plait.v1.Traffic
+	40, // 26: plait.v1.HeartbeatRequest.served:type_name -> plait.v1.Served
+	43, // 27: plait.v1.HeartbeatReply.epochs:type_name -> plait.v1.Epochs
+	18, // 28: plait.v1.HeartbeatReply.evictions:type_name -> plait.v1.Eviction
+	10, // 29: plait.v1.HeartbeatReply.settings:type_name -> plait.v1.Settings
+	0,  // 30: plait.v1.HeartbeatReply.duty:type_name -> plait.v1.Duty
+	45, // 31: plait.v1.HeartbeatReply.forecast:type_name -> plait.v1.Forecast
+	46, // 32: plait.v1.HeartbeatReply.revocations:type_name -> plait.v1.Revocations
+	34, // 33: plait.v1.Order.truncation:type_name -> plait.v1.Truncation
+	30, // 34: plait.v1.Order.survey:type_name -> plait.v1.Survey
+	26, // 35: plait.v1.Order.layouts:type_name -> plait.v1.Placed
+	27, // 36: plait.v1.Order.catch_up:type_name -> plait.v1.CatchUp
+	23, // 37: plait.v1.Order.inventory:type_name -> plait.v1.Inventory
+	43, // 38: plait.v1.Order.epochs:type_name -> plait.v1.Epochs
+	47, // 39: plait.v1.Order.calibration:type_name -> plait.v1.Calibration
+	26, // 40: plait.v1.Order.locate:type_name -> plait.v1.Placed
+	25, // 41: plait.v1.Order.below:type_name -> plait.v1.Relay
+	48, // 42: plait.v1.Placed.layout:type_name -> plait.v1.Layout
+	26, // 43: plait.v1.CatchUp.file:type_name -> plait.v1.Placed
+	48, // 44: plait.v1.Survey.layout:type_name -> plait.v1.Layout
+	29, // 45: plait.v1.Survey.reserve:type_name -> plait.v1.Range
+	49, // 46: plait.v1.OrderReply.tally:type_name -> plait.v1.Tally
+	28, // 47: plait.v1.OrderReply.digests:type_name -> plait.v1.Digest
+	33, // 48: plait.v1.OrderReply.recollection:type_name -> plait.v1.Recollection
+	3,  // 49: plait.v1.OrderReply.space:type_name -> plait.v1.Space
+	24, // 50: plait.v1.OrderReply.holdings:type_name -> plait.v1.Holding
+	23, // 51: plait.v1.OrderReply.next:type_name -> plait.v1.Inventory
+	50, // 52: plait.v1.OrderReply.clocks:type_name -> plait.v1.ServerClock
+	51, // 53: plait.v1.OrderReply.weights:type_name -> plait.v1.Weights
+	52, // 54: plait.v1.OrderReply.residence:type_name -> plait.v1.Residence
+	53, // 55: plait.v1.OrderReply.speeds:type_name -> plait.v1.Speeds
+	32, // 56: plait.v1.OrderReply.failures:type_name -> plait.v1.Failure
+	48, // 57: plait.v1.Recollection.layout:type_name -> plait.v1.Layout
+	48, // 58: plait.v1.Truncation.layout:type_name -> plait.v1.Layout
+	29, // 59: plait.v1.Truncation.hole:type_name -> plait.v1.Range
+	37, // 60: plait.v1.FsckReply.found:type_name -> plait.v1.Problems
+	37, // 61: plait.v1.FsckReply.left:type_name -> plait.v1.Problems
+	38, // 62: plait.v1.Problems.first:type_name -> plait.v1.Problem
+	63, // [63:63] is the sub-list for method output_type
+	63, // [63:63] is the sub-list for method input_type
+	63, // [63:63] is the sub-list for extension type_name
+	63, // [63:63] is the sub-list for extension extendee
+	0,  // [0:63] is the sub-list for field type_name
 }
 
 func init() { file_internal_wire_pb_control_proto_init() }
@@ -3579,8 +3620,10 @@ func file_internal_wire_pb_control_proto_init() {
 		return
 	}
 	file_internal_wire_pb_change_proto_init()
+	file_internal_wire_pb_hosts_proto_init()
 	file_internal_wire_pb_inode_proto_init()
 	file_internal_wire_pb_jobs_proto_init()
+	file_internal_wire_pb_load_proto_init()
 	file_internal_wire_pb_members_proto_init()
 	file_internal_wire_pb_snapshot_proto_init()
 	file_internal_wire_pb_control_proto_msgTypes[9].OneofWrappers = []any{}

@@ -686,6 +686,7 @@ type Inode struct {
 	Ghost         bool                   `protobuf:"varint,11,opt,name=ghost,proto3" json:"ghost,omitempty"`                                  // it was freed, and stays to give its layout to the snapshots that have it
 	Bereft        bool                   `protobuf:"varint,12,opt,name=bereft,proto3" json:"bereft,omitempty"`                                // a backup has brought back the name of a ghost, whose bytes only earlier snapshots have
 	Small         bool                   `protobuf:"varint,13,opt,name=small,proto3" json:"small,omitempty"`                                  // the shard has its bytes, as far as its blocks reach. The rest is a hole
+	Home          uint64                 `protobuf:"varint,14,opt,name=home,proto3" json:"home,omitempty"`                                    // of an orphan: the directory of its last name, or that it was made in
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -811,6 +812,13 @@ func (x *Inode) GetSmall() bool {
 	return false
 }
 
+func (x *Inode) GetHome() uint64 {
+	if x != nil {
+		return x.Home
+	}
+	return 0
+}
+
 var File_internal_wire_pb_inode_proto protoreflect.FileDescriptor
 
 const file_internal_wire_pb_inode_proto_rawDesc = "" +
@@ -880,7 +888,7 @@ const file_internal_wire_pb_inode_proto_rawDesc = "" +
 	"checkpoint\"1\n" +
 	"\x05Xattr\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\fR\x04name\x12\x14\n" +
-	"\x05value\x18\x02 \x01(\fR\x05value\"\x99\x03\n" +
+	"\x05value\x18\x02 \x01(\fR\x05value\"\xad\x03\n" +
 	"\x05Inode\x12\"\n" +
 	"\x04attr\x18\x01 \x01(\v2\x0e.plait.v1.AttrR\x04attr\x12\x14\n" +
 	"\x05epoch\x18\x02 \x01(\rR\x05epoch\x12(\n" +
@@ -896,7 +904,8 @@ const file_internal_wire_pb_inode_proto_rawDesc = "" +
 	" \x01(\rR\x04born\x12\x14\n" +
 	"\x05ghost\x18\v \x01(\bR\x05ghost\x12\x16\n" +
 	"\x06bereft\x18\f \x01(\bR\x06bereft\x12\x14\n" +
-	"\x05small\x18\r \x01(\bR\x05smallB+Z)github.com/plaitfs/plait/internal/wire/pbb\x06proto3"
+	"\x05small\x18\r \x01(\bR\x05small\x12\x12\n" +
+	"\x04home\x18\x0e \x01(\x04R\x04homeB+Z)github.com/plaitfs/plait/internal/wire/pbb\x06proto3"
 
 var (
 	file_internal_wire_pb_inode_proto_rawDescOnce sync.Once

@@ -210,6 +210,7 @@ type AttachRequest struct {
 	Locks         []*Lock                `protobuf:"bytes,4,rep,name=locks,proto3" json:"locks,omitempty"`
 	Barrier       uint64                 `protobuf:"varint,5,opt,name=barrier,proto3" json:"barrier,omitempty"` // of a client that inherits the session: no batch below this sequence is applied any more
 	Client        string                 `protobuf:"bytes,6,opt,name=client,proto3" json:"client,omitempty"`    // for people
+	Realm         uint32                 `protobuf:"fixed32,7,opt,name=realm,proto3" json:"realm,omitempty"`    // set by the server, from the caller's key
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -284,6 +285,13 @@ func (x *AttachRequest) GetClient() string {
 		return x.Client
 	}
 	return ""
+}
+
+func (x *AttachRequest) GetRealm() uint32 {
+	if x != nil {
+		return x.Realm
+	}
+	return 0
 }
 
 type AttachReply struct {
@@ -1782,14 +1790,15 @@ const file_internal_wire_pb_lease_proto_rawDesc = "" +
 	"\x05inode\x18\x01 \x01(\x04R\x05inode\x12\x16\n" +
 	"\x06serial\x18\x02 \x01(\x04R\x06serial\x12\x14\n" +
 	"\x05lease\x18\x03 \x01(\rR\x05lease\x12\x12\n" +
-	"\x04open\x18\x04 \x01(\bR\x04open\"\xd9\x01\n" +
+	"\x04open\x18\x04 \x01(\bR\x04open\"\xef\x01\n" +
 	"\rAttachRequest\x12(\n" +
 	"\x06caller\x18\x01 \x01(\v2\x10.plait.v1.CallerR\x06caller\x12\x14\n" +
 	"\x05begin\x18\x02 \x01(\bR\x05begin\x120\n" +
 	"\tstandings\x18\x03 \x03(\v2\x12.plait.v1.StandingR\tstandings\x12$\n" +
 	"\x05locks\x18\x04 \x03(\v2\x0e.plait.v1.LockR\x05locks\x12\x18\n" +
 	"\abarrier\x18\x05 \x01(\x04R\abarrier\x12\x16\n" +
-	"\x06client\x18\x06 \x01(\tR\x06client\"\x9e\x01\n" +
+	"\x06client\x18\x06 \x01(\tR\x06client\x12\x14\n" +
+	"\x05realm\x18\a \x01(\aR\x05realm\"\x9e\x01\n" +
 	"\vAttachReply\x12\x12\n" +
 	"\x04term\x18\x01 \x01(\x03R\x04term\x120\n" +
 	"\tinherited\x18\x02 \x03(\v2\x12.plait.v1.OutcomesR\tinherited\x12\x16\n" +

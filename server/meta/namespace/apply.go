@@ -108,6 +108,8 @@ func (s Shard) Apply(batch *pebble.Batch, encoded []byte) (result Result, err er
 		for _, change := range kind.Relayouts.GetFiles() {
 			result.Replaced = append(result.Replaced, t.relayout(change))
 		}
+	case *record.Command_Host:
+		t.put(t.hostKey(kind.Host), kind.Host)
 	case *record.Command_Told:
 		t.told(kind.Told)
 	case *record.Command_FreeOrphans:

@@ -1,7 +1,6 @@
 package namespace
 
 import (
-	"slices"
 	"syscall"
 
 	"github.com/plaitfs/plait/internal/layout"
@@ -40,7 +39,7 @@ func (t *txn) makeNameless(session *record.Session, change *pb.Make) (*pb.Inode,
 	if err != nil {
 		return nil, err
 	}
-	inode.Attr.Links, inode.Linkable = 0, true
+	inode.Attr.Links, inode.Linkable, inode.Home = 0, true, dir.Attr.Inode
 	t.mark(t.key(keyOrphan, change.Inode))
 	t.save(inode)
 	return inode, nil
@@ -80,7 +79,7 @@ func (t *txn) mayMake(session *record.Session, number uint64) bool {
 		return true
 	}
 	_, free := t.Inode(number)
-	return free != nil && t.loaded[number] == nil && slices.ContainsFunc(session.Granted, func(r *pb.InodeRange) bool { return number-r.First < r.Count })
+	return free != nil && t.loaded[number] == nil && isGranted(session, number)
 }
 
 // house says where a new file's bytes go. A client that deferred the change has gone by its own choice already.

@@ -107,8 +107,10 @@ func (t *txn) dropParent(inode, dir uint64, name []byte) {
 }
 
 // dropLink counts a name less. An inode that has none left stays as an orphan, since a client may hold it open.
-func (t *txn) dropLink(inode *pb.Inode) {
+func (t *txn) dropLink(at place) {
+	inode := at.inode
 	if posix.DropLink(inode); inode.Attr.Links == 0 && t.owns(inode.Attr.Inode) {
+		inode.Home = at.dir.Attr.Inode
 		t.mark(t.key(keyOrphan, inode.Attr.Inode))
 	}
 	t.save(inode)
@@ -147,6 +149,6 @@ func (t *txn) remove(change *pb.Remove) error {
 	}
 	t.leave(p)
 	t.vacate(p)
-	t.dropLink(p.inode)
+	t.dropLink(p)
 	return nil
 }

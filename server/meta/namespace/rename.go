@@ -60,7 +60,7 @@ func (t *txn) move(from, to place, successor *pb.Inode) {
 	if to.entry != nil {
 		t.leave(to)
 		if to.inode != successor {
-			t.dropLink(to.inode)
+			t.dropLink(to)
 		}
 	}
 	if successor == nil {

@@ -45,7 +45,7 @@ func Restore(batch *pebble.Batch, now time.Time, grantKey []byte) (uint32, error
 
 	m := t.Map()
 	// A scrub finds the data that the backup does not know.
-	m.Policy = &record.Policy{Settings: m.Policy.GetSettings(), ScrubRound: leap(m.Policy.GetScrubRound(), taken, now)}
+	m.Policy = &record.Policy{Settings: m.Policy.GetSettings(), Revocations: m.Policy.GetRevocations(), ScrubRound: leap(m.Policy.GetScrubRound(), taken, now)}
 	// A new server with the id of one that joined since would pass for its copies.
 	for _, member := range m.Members {
 		m.FirstNewId = max(m.FirstNewId, member.Id)

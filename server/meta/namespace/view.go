@@ -46,6 +46,7 @@ const (
 	keySnapshot    = 'N' // epoch
 	keySnapshots   = 'D'
 	keySchedule    = 'W' // name
+	keyHost        = 'A' // name, a zero byte, 1 for a server
 )
 
 // Prefix starts the key of every record of every shard.

@@ -27,6 +27,8 @@ type session struct {
 	locked    map[uint64]bool      // inodes
 	locks     int
 	client    string // for people
+	realm     uint32
+	work      uint64
 
 	// Two kinds of standing are indexed, so that a snapshot need not go through all.
 	writing map[uint64]*standing
@@ -154,6 +156,7 @@ func (t *Table) Attach(request *pb.AttachRequest, now time.Time) (time.Duration,
 		}
 	}
 	found.attached, found.polled, found.client = request.Caller.Serial, found.answered, strings.ToValidUTF8(request.Client[:min(len(request.Client), maxClientName)], "")
+	found.realm = request.Realm
 	t.replaceStandings(found, request.Standings)
 	t.dropLocks(found)
 	for inode, claimed := range locks {
