@@ -57,7 +57,7 @@ func newRoot(parent *parent) *cobra.Command {
 	root.AddCommand(upCommand(), downCommand(), initCommand(), serveCommand(parent), mountCommand(parent),
 		statusCommand(), layoutCommand(), statsCommand(), metaCommand(), nodeCommand(), shardCommand(), scrubCommand(), fsckCommand(),
 		snapshotCommand(), jobCommand(), settingsCommand(), traceCommand(), journalCommand(), benchCommand(),
-		joinCommand(), tokenCommand(), hostCommand(), topCommand(), doctorCommand())
+		joinCommand(), tokenCommand(), hostCommand(), topCommand(), pageCommand(), doctorCommand())
 	root.AddCommand(buildCommands...)
 	return root
 }
