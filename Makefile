@@ -22,9 +22,9 @@ GUESTS := $(KERNELS:%=test-guest-%)
 LONG = $(if $(PLAIT_SOAK),,|Soak)
 # Emulation is slow, so outside a soak each guest leaves some tests out. 6.1 leaves most of its own to 6.12.
 LEFT_TO_THE_HOST = |BadInput|Addresses|ATreeAnd|TwoDaemons|ThatCannotWork|AManagedVolume|WhatItLacks
-LEFT_TO_THE_HOST := $(LEFT_TO_THE_HOST)|WaitOutAnOutage|ALayoutIsSet|WritesGoOn|ThePolicy|WhoIsNotRoot
+LEFT_TO_THE_HOST := $(LEFT_TO_THE_HOST)|WaitOutAnOutage|ALayoutIsSet|WritesGoOn|ThePolicy|WhoIsNotRoot|TestTheManual|StoredSample
 LEFT_OUT_6.1 = |TestShards|TestSnapshots|OutlastTheLeader|DeathOf|DamagedData|CopiesAreSplit|OpensNoSocket|TestUnmounting|TestPOSIX/posixtest
-LEFT_OUT_6.1 := $(LEFT_OUT_6.1)|TestCoherence|ACallThatWaits|ASilentClient|ANewDaemon|BrokenStrands|Journal|TestDeferred|Dirsync|SmallFilesNeed|AnFsyncCovers
+LEFT_OUT_6.1 := $(LEFT_OUT_6.1)|TestCoherence|ACallThatWaits|ASilentClient|ANewDaemon|BrokenStrands|Journal|TestDeferred|Dirsync|SmallFilesNeed|AnFsyncCovers|TestKeys
 LEFT_OUT_6.1 := $(LEFT_OUT_6.1)|WaysToMount|TakeTurns|NamesAndAttributes|Trace|NFS|Rails|AnFsyncFails|LetsNoScattered|FioVerifies$(LEFT_TO_THE_HOST)
 LEFT_OUT_6.12 = |TestCoherence/kernel-fuse|TestCoherence/no_small|DeathOfADaemon|FioAndAnUntar|MountsEndCleanly$(LEFT_TO_THE_HOST)
 
@@ -33,7 +33,7 @@ LEFT_OUT_debug = |Trace
 
 MAKEFLAGS += --no-print-directory
 
-.PHONY: build generate up down install
+.PHONY: build generate up down install package test-packages
 .PHONY: test lint lint-go lint-generated lint-scripts lint-module test-unit test-fuse test-guest $(GUESTS) test-guest-debug build/e2e.test build/skewed/plait build/steps/plait build/layers/plait
 .PHONY: soak fuzz bench profile bench-copies bench-collectives bench-scale bench-units bench-snapshots bench-rails bench-trace bench-locks bench-burst
 
@@ -43,6 +43,7 @@ build:
 generate:
 	$(PROTOC) --go_out=. $(PROTOS)
 	scripts/build-probes bpf
+	PLAIT_UPDATE=1 go test -count 1 -run 'Reference|Surface' ./tools/plait
 
 up:
 	@scripts/install-deps run
@@ -65,6 +66,13 @@ install:
 	install -D bin/plait $(DESTDIR)$(PREFIX)/bin/plait
 	install -d $(DESTDIR)$(HELPERS)
 	ln -sf $(PREFIX)/bin/plait $(DESTDIR)$(HELPERS)/mount.plait
+
+package:
+	scripts/install-deps package
+	scripts/build-packages
+
+test-packages: package
+	packaging/trial/run
 
 # The module's checks use one core, and the host's tests often wait. So CI runs these in pairs.
 PAIRED = $(if $(CI),-j2 --output-sync)
@@ -129,6 +137,7 @@ soak:
 	scripts/install-deps test
 	RAPID_CHECKS=2000 $(RACE) -count 1 -timeout 2h $(UNITS)
 	$(MAKE) fuzz
+	$(MAKE) test-packages
 	$(MAKE) test-fuse
 	$(MAKE) test-guest
 	PLAIT_SOAK= $(MAKE) test-guest-debug
