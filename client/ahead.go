@@ -5,6 +5,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/plaitfs/plait/internal/await"
 	"github.com/plaitfs/plait/internal/lease"
 	"github.com/plaitfs/plait/internal/posix"
 	"github.com/plaitfs/plait/internal/wire"
@@ -118,7 +119,7 @@ func (s *session) catchUp(ctx context.Context, r *run) bool {
 	}
 	s.mu.Unlock()
 	defer s.mu.Lock()
-	_ = await(ctx, asking)
+	_ = await.Closed(ctx, asking)
 	return true
 }
 

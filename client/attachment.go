@@ -146,7 +146,7 @@ func (a *attachment) extend(id uint64, sent, term time.Duration) {
 	s.announce()
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.renewed.raise()
+	s.renewed.Raise()
 }
 
 // keepAlive renews the session, and gives leases back, until the client closes.

@@ -8,6 +8,7 @@ import (
 	"syscall"
 	"time"
 
+	"github.com/plaitfs/plait/internal/await"
 	"github.com/plaitfs/plait/internal/journal"
 	"github.com/plaitfs/plait/internal/lease"
 	"github.com/plaitfs/plait/internal/rpc"
@@ -33,7 +34,7 @@ type backlog struct {
 	last      uint64 // the serial of the latest change, sent or not
 	confirmed uint64
 	wanted    uint64 // somebody waits for it
-	progress  signal
+	progress  await.Signal
 	work      chan struct{}
 	syncedAt  time.Time // when a caller was last told that all is durable
 
@@ -239,6 +240,6 @@ func (s *session) sendRun(run *pb.Journal, link *rpc.Link) {
 	}
 	clear(b.changes[:len(run.Changes)])
 	b.changes, b.stats.Batches = b.changes[len(run.Changes):], b.stats.Batches+1
-	b.progress.raise()
+	b.progress.Raise()
 	s.trimJournal()
 }

@@ -51,7 +51,7 @@ func newClusterOf(t *testing.T, started int) *cluster {
 		c.nodes[i].proxy = newProxy(t)
 	}
 	var err error
-	c.config, err = settings.Init(c.dir, c.nodes[metaNode].address)
+	c.config, err = settings.Create(c.dir, settings.File{Meta: []string{c.nodes[metaNode].address}})
 	check(t, err)
 	t.Cleanup(func() {
 		for _, n := range c.nodes {

@@ -7,6 +7,7 @@ import (
 	"syscall"
 	"time"
 
+	"github.com/plaitfs/plait/internal/await"
 	"github.com/plaitfs/plait/internal/lease"
 	"github.com/plaitfs/plait/internal/posix"
 	"github.com/plaitfs/plait/internal/wire"
@@ -76,7 +77,7 @@ func (f *openFile) commit(ctx context.Context) error {
 	}
 	all := Commit{Inode: f.inode}
 	for _, b := range batches {
-		if err := await(ctx, b.landed); err != nil {
+		if err := await.Closed(ctx, b.landed); err != nil {
 			return err
 		}
 		all.Session, all.TruncateGeneration, all.Mtime = b.session, b.truncateGeneration, b.mtime

@@ -248,7 +248,7 @@ func TestAWrongKeyOrRootIsRefusedAtOnce(t *testing.T) {
 	if _, err := client.Connect(t.Context(), client.Config{File: cluster.config, Root: "/missing"}); !errors.Is(err, fs.ErrNotExist) {
 		t.Errorf("a missing root: %v", err)
 	}
-	foreign, err := settings.Init(t.TempDir(), cluster.nodes[metaNode].address)
+	foreign, err := settings.Create(t.TempDir(), settings.File{Meta: []string{cluster.nodes[metaNode].address}})
 	check(t, err)
 	if _, err := client.Connect(t.Context(), client.Config{File: foreign}); !errors.Is(err, wire.Refused) {
 		t.Errorf("another cluster's key: %v", err)

@@ -7,6 +7,7 @@ import (
 	"net"
 	"time"
 
+	"github.com/plaitfs/plait/internal/await"
 	"github.com/plaitfs/plait/internal/rpc"
 	"github.com/plaitfs/plait/internal/wire"
 	"github.com/plaitfs/plait/internal/wire/pb"
@@ -25,7 +26,7 @@ type flight struct {
 	shard  uint32
 	void   bool
 	floors map[uint64]uint64 // by inode: the oldest version that is still news
-	landed signal
+	landed await.Signal
 }
 
 // outdate voids the leases that come with an inode older than version.
@@ -117,7 +118,7 @@ func try[Request, Reply any, RequestP rpc.Message[Request], ReplyP rpc.Message[R
 		if err == nil {
 			q.take(f, reply)
 		}
-		f.landed.raise()
+		f.landed.Raise()
 	}
 	return reply, err
 }

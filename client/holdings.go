@@ -4,6 +4,7 @@ import (
 	"container/list"
 	"time"
 
+	"github.com/plaitfs/plait/internal/await"
 	"github.com/plaitfs/plait/internal/lease"
 	"github.com/plaitfs/plait/internal/wire/pb"
 )
@@ -34,7 +35,7 @@ type entry struct {
 	lost      bool // the lease went with an eviction, and the caches under it have yet to
 	changing  int  // changes on their way, of which other clients may know already
 	asking    int  // other requests on their way whose replies bring the inode
-	changed   signal
+	changed   await.Signal
 
 	deferred uint64    // the serial of its latest deferred change
 	muddled  bool      // a write was deferred while a change was on its way, so no reply has both. The lease goes with that change

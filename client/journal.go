@@ -196,7 +196,7 @@ func (s *session) forfeitBacklog() {
 		}
 	}
 	b.changes, b.bytes, b.confirmed = nil, 0, b.last
-	b.progress.raise()
+	b.progress.Raise()
 }
 
 // closeJournal follows the last change. What was not sent is left to the next client.

@@ -5,6 +5,7 @@ import (
 	"net"
 	"time"
 
+	"github.com/plaitfs/plait/internal/await"
 	"github.com/plaitfs/plait/internal/lease"
 	"github.com/plaitfs/plait/internal/wire"
 	"github.com/plaitfs/plait/internal/wire/pb"
@@ -54,7 +55,7 @@ func (u *Use) End() {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if e.users--; e.users == 0 {
-		e.changed.raise()
+		e.changed.Raise()
 	}
 	s.held.unpin(e)
 }
@@ -79,8 +80,8 @@ func (s *session) newUse(e *entry) *Use {
 }
 
 // pause needs s.mu, and lets go of it until the signal is raised.
-func (s *session) pause(ctx context.Context, until *signal) error {
-	raised := until.wait()
+func (s *session) pause(ctx context.Context, until *await.Signal) error {
+	raised := until.Next()
 	s.mu.Unlock()
 	defer s.mu.Lock()
 	select {

@@ -7,6 +7,7 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
+	"github.com/plaitfs/plait/internal/await"
 	"github.com/plaitfs/plait/internal/lease"
 	"github.com/plaitfs/plait/internal/rpc"
 	"github.com/plaitfs/plait/internal/uptime"
@@ -80,7 +81,7 @@ func (s *session) announce() {
 }
 
 func (s *session) recallFront(r Recall) {
-	if s.front.awaited != nil && await(s.lifetime, s.front.awaited) != nil {
+	if s.front.awaited != nil && await.Closed(s.lifetime, s.front.awaited) != nil {
 		return
 	}
 	s.front.Lock()
@@ -134,7 +135,7 @@ func (s *session) lower(number, serial uint64, keep lease.Mode) {
 	e.recalling = true
 	defer func() {
 		e.recalling = false
-		e.changed.raise()
+		e.changed.Raise()
 	}()
 	for e.users > 0 {
 		if s.pause(s.lifetime, &e.changed) != nil {
@@ -232,7 +233,7 @@ func (s *session) forfeit() (lost []uint64) {
 
 // shed keeps the table within its bound, until the client closes.
 func (s *session) shed() {
-	for await(s.lifetime, s.crowded) == nil {
+	for await.Closed(s.lifetime, s.crowded) == nil {
 		s.mu.Lock()
 		oldest := s.held.oldest()
 		s.mu.Unlock()

@@ -11,6 +11,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/plaitfs/plait/internal/await"
 	"github.com/plaitfs/plait/internal/rpc"
 )
 
@@ -40,10 +41,7 @@ func (c *Client) relay(strand *rpc.Socket, server uint32, slot int) (Socket, err
 	go carry(strand.Secure, ours)
 	go func() {
 		for way := rpc.Ends(strand.TCP); ctx.Err() == nil && !c.servers.pool.Misplaced(server, slot, way.Local, way.Remote.Addr()); {
-			select {
-			case <-time.After(reviewInterval):
-			case <-ctx.Done():
-			}
+			_ = await.Time(ctx, reviewInterval)
 		}
 		_, _ = ours.Close(), strand.Close()
 	}()

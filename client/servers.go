@@ -12,6 +12,7 @@ import (
 	"syscall"
 	"time"
 
+	"github.com/plaitfs/plait/internal/await"
 	"github.com/plaitfs/plait/internal/keys"
 	"github.com/plaitfs/plait/internal/layer"
 	"github.com/plaitfs/plait/internal/rail"
@@ -205,7 +206,7 @@ func (c *Client) DialStrands(ctx context.Context) error {
 		}
 	}
 	for _, s := range strands {
-		if err := await(ctx, s.Tried()); err != nil {
+		if err := await.Closed(ctx, s.Tried()); err != nil {
 			return err
 		}
 	}

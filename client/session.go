@@ -18,6 +18,7 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
+	"github.com/plaitfs/plait/internal/await"
 	"github.com/plaitfs/plait/internal/keys"
 	"github.com/plaitfs/plait/internal/lease"
 	"github.com/plaitfs/plait/internal/lock"
@@ -51,7 +52,7 @@ type session struct {
 	shards      uint32 // that the cluster is known to have
 	attachments map[uint32]*attachment
 	until       time.Duration // since boot: how long the leases hold, on all shards
-	renewed     signal
+	renewed     await.Signal
 
 	lastSerial   uint64
 	flights      map[uint64]*flight // by serial

@@ -5,6 +5,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/plaitfs/plait/internal/await"
 	"github.com/plaitfs/plait/internal/lease"
 	"github.com/plaitfs/plait/internal/wire"
 )
@@ -75,7 +76,7 @@ func (f *File) readStridden(use *Use, r Range) (served bool) {
 	for _, a := range ahead {
 		for _, has := range a.ranges {
 			if skip := r.Offset - has.Offset; skip >= 0 && skip+int64(len(r.Data)) <= int64(len(has.Data)) {
-				return await(f.ctx, a.done) == nil && a.err == nil && copy(r.Data, has.Data[skip:]) > 0
+				return await.Closed(f.ctx, a.done) == nil && a.err == nil && copy(r.Data, has.Data[skip:]) > 0
 			}
 		}
 	}

@@ -18,33 +18,6 @@ func (t turn) take(ctx context.Context) error {
 
 func (t turn) give() { <-t }
 
-// await returns when done is closed or ctx ends.
-func await(ctx context.Context, done <-chan struct{}) error {
-	select {
-	case <-done:
-		return nil
-	case <-ctx.Done():
-		return ctx.Err()
-	}
-}
-
-// signal wakes all who wait for it. Its zero value is ready, and a mutex must guard it.
-type signal struct{ raised chan struct{} }
-
-func (s *signal) wait() <-chan struct{} {
-	if s.raised == nil {
-		s.raised = make(chan struct{})
-	}
-	return s.raised
-}
-
-func (s *signal) raise() {
-	if s.raised != nil {
-		close(s.raised)
-		s.raised = nil
-	}
-}
-
 // nudge wakes the one goroutine that waits on a channel with room for one, now or when it next looks.
 func nudge(work chan<- struct{}) {
 	select {

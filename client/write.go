@@ -7,6 +7,7 @@ import (
 	"syscall"
 	"time"
 
+	"github.com/plaitfs/plait/internal/await"
 	"github.com/plaitfs/plait/internal/layout"
 	"github.com/plaitfs/plait/internal/wire"
 )
@@ -227,7 +228,7 @@ func (f *openFile) drain(ctx context.Context, start, end int64) error {
 	}
 	f.mu.Unlock()
 	for _, landed := range pending {
-		if err := await(ctx, landed); err != nil {
+		if err := await.Closed(ctx, landed); err != nil {
 			return err
 		}
 	}

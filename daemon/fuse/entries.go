@@ -3,6 +3,8 @@ package fuse
 import (
 	"context"
 	"time"
+
+	"github.com/plaitfs/plait/internal/await"
 )
 
 // The kernel can be told to forget a name only under its directory's lock, which a call may hold while it waits for that very
@@ -63,9 +65,6 @@ func (c *cache) outwaitNames(ctx context.Context, inode uint64) {
 	}
 	c.mu.Unlock()
 	if left > 0 {
-		select {
-		case <-time.After(left):
-		case <-ctx.Done():
-		}
+		_ = await.Time(ctx, left)
 	}
 }

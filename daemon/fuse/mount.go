@@ -2,7 +2,6 @@ package fuse
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"log/slog"
 	"math"
@@ -31,14 +30,14 @@ const (
 
 type fileSystem struct {
 	fuse.RawFileSystem // answers ENOSYS
+	daemon.FUSEMount
 
-	client    *client.Client
-	inodes    *client.Inodes
-	server    *fuse.Server
-	cache     *cache
-	timeout   time.Duration
-	deviceFD  int
-	unmounted chan struct{}
+	client   *client.Client
+	inodes   *client.Inodes
+	server   *fuse.Server
+	cache    *cache
+	timeout  time.Duration
+	deviceFD int
 
 	files     sync.Map // *handle, by number
 	lastFile  atomic.Uint64
@@ -55,7 +54,7 @@ func Mount(ctx context.Context, c *client.Client, m daemon.Mount) (daemon.FrontE
 	if err := c.DialStrands(ctx); err != nil {
 		return nil, err
 	}
-	fs := &fileSystem{RawFileSystem: fuse.NewDefaultRawFileSystem(), client: c, inodes: c.Inodes(), unmounted: make(chan struct{})}
+	fs := &fileSystem{RawFileSystem: fuse.NewDefaultRawFileSystem(), client: c, inodes: c.Inodes()}
 	fs.cache, fs.timeout = newCache(fs.inodes), m.Timeout
 	fs.running.calls = map[*runningCall]bool{}
 	var err error
@@ -65,10 +64,7 @@ func Mount(ctx context.Context, c *client.Client, m daemon.Mount) (daemon.FrontE
 	}
 	fs.deviceFD, fs.cache.server, fs.cache.renewed = findDevice(), fs.server, noteSession(m)
 	fs.inodes.Serve(fs.cache)
-	go func() {
-		defer close(fs.unmounted)
-		fs.server.Serve()
-	}()
+	fs.FUSEMount = daemon.ServeFUSE(fs.server)
 	if err := daemon.RaiseReadAhead(m.Dir, readAhead); err != nil {
 		m.Log.Info("reads will be slower: only root can raise the kernel's read-ahead", "error", err)
 	}
@@ -134,18 +130,6 @@ func (fs *fileSystem) aborted() bool {
 	polled := []unix.PollFd{{Fd: int32(fs.deviceFD)}}
 	_, err := unix.Poll(polled, 0)
 	return err == nil && polled[0].Revents&unix.POLLERR != 0
-}
-
-func (fs *fileSystem) Wait() error {
-	<-fs.unmounted
-	return nil
-}
-
-func (fs *fileSystem) Unmount() error {
-	if err := fs.server.Unmount(); err != nil {
-		return errors.New(strings.TrimSpace(err.Error()))
-	}
-	return nil
 }
 
 // Activity counts each call as an upcall too: in FUSE they are the same.

@@ -29,13 +29,13 @@ const (
 
 type fileSystem struct {
 	fuse.RawFileSystem // answers ENOSYS
+	daemon.FUSEMount
 
-	lowers    *lowers
-	policy    client.Policy
-	syncs     bool // each write, which passthrough would not
-	tree      tree
-	server    *fuse.Server
-	unmounted chan struct{}
+	lowers *lowers
+	policy client.Policy
+	syncs  bool // each write, which passthrough would not
+	tree   tree
+	server *fuse.Server
 
 	releases  releases
 	retries   retries
@@ -47,7 +47,7 @@ type fileSystem struct {
 
 // Mount shows the mounts as one through FUSE, and returns once that works. They must stay open until it has ended.
 func Mount(mounts lower.Mounts, m daemon.Mount) (daemon.FrontEnd, error) {
-	fs := &fileSystem{RawFileSystem: fuse.NewDefaultRawFileSystem(), lowers: newLowers(mounts, m.Log), policy: m.Policy, unmounted: make(chan struct{})}
+	fs := &fileSystem{RawFileSystem: fuse.NewDefaultRawFileSystem(), lowers: newLowers(mounts, m.Log), policy: m.Policy}
 	fs.syncs = m.Flags&unix.MS_SYNCHRONOUS != 0
 	if err := fs.tree.plant(fs.lowers); err != nil {
 		return nil, err
@@ -65,10 +65,7 @@ func Mount(mounts lower.Mounts, m daemon.Mount) (daemon.FrontEnd, error) {
 	if err != nil {
 		return nil, fmt.Errorf("cannot mount %s through FUSE (%s): load the fuse module", m.Dir, strings.TrimSpace(err.Error()))
 	}
-	go func() {
-		defer close(fs.unmounted)
-		fs.server.Serve()
-	}()
+	fs.FUSEMount = daemon.ServeFUSE(fs.server)
 	if err := daemon.RaiseReadAhead(m.Dir, max(2*len(mounts), 4)*turnSize); err != nil {
 		m.Log.Warn("one reader will not keep all the mounts at work", "error", err)
 	}
@@ -115,18 +112,6 @@ func (fs *fileSystem) StatFs(_ <-chan struct{}, in *fuse.InHeader, out *fuse.Sta
 		out.FromStatfsT(&stat)
 		return err
 	})
-}
-
-func (fs *fileSystem) Wait() error {
-	<-fs.unmounted
-	return nil
-}
-
-func (fs *fileSystem) Unmount() error {
-	if err := fs.server.Unmount(); err != nil {
-		return errors.New(strings.TrimSpace(err.Error()))
-	}
-	return nil
 }
 
 func (fs *fileSystem) Activity() (daemon.Activity, error) {

@@ -12,6 +12,7 @@ import (
 	"go.etcd.io/raft/v3/tracker"
 	"google.golang.org/protobuf/proto"
 
+	"github.com/plaitfs/plait/internal/await"
 	"github.com/plaitfs/plait/internal/uptime"
 	"github.com/plaitfs/plait/internal/wire"
 	"github.com/plaitfs/plait/internal/wire/pb"
@@ -210,7 +211,7 @@ func (t *Term[Result]) Remove(ctx context.Context, id uint64, first func() error
 			return wire.Errorf(syscall.EBUSY, "without %s, only %d of %d members would be up, which is no majority: "+
 				"first start or remove those that are down", leaving.Name, live, left)
 		}
-		pause(ctx, g.config.tick)
+		_ = await.Time(ctx, g.config.tick)
 	}
 }
 

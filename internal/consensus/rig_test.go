@@ -96,7 +96,7 @@ var rigs = struct {
 func newRig(t *testing.T, size int, compactEvery uint64) *rig {
 	r := &rig{t: t, compactEvery: compactEvery, cut: map[[2]string]bool{}, conns: map[[2]string][]*rpc.Conn{}}
 	dir := t.TempDir()
-	must(t, keys.Generate(dir))
+	must(t, keys.Generate(dir, "host"))
 	var err error
 	r.key, err = keys.Load(filepath.Join(dir, keys.ServerFile))
 	must(t, err)

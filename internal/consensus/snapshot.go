@@ -16,6 +16,7 @@ import (
 	"go.etcd.io/raft/v3/raftpb"
 	"google.golang.org/protobuf/proto"
 
+	"github.com/plaitfs/plait/internal/await"
 	"github.com/plaitfs/plait/internal/kv"
 	"github.com/plaitfs/plait/internal/rpc"
 	"github.com/plaitfs/plait/internal/wire"
@@ -46,9 +47,9 @@ func (g *group[Result]) sendSnapshot(to *peer, asked *raftpb.Message) {
 		if err := errors.Join(to.stream(ctx, *address, g.shard, instant, message, roster), instant.Close()); err != nil {
 			g.config.Log.Warn("cannot send a snapshot to a member", "address", *address, "error", err)
 			if status = raft.SnapshotFailure; errors.Is(err, syscall.ENOSPC) {
-				pause(ctx, roomTicks*g.config.tick)
+				_ = await.Time(ctx, roomTicks*g.config.tick)
 			}
-			pause(ctx, electionTicks*g.config.tick)
+			_ = await.Time(ctx, electionTicks*g.config.tick)
 		}
 		_ = g.host.submit(g.host.lifetime, func() error { // or the member has stopped
 			delete(g.sending, to.id)
@@ -214,14 +215,4 @@ func writeStart(prefix kv.Key, set func(key, value []byte) error, last *raftpb.E
 		}
 	}
 	return nil
-}
-
-// pause reports whether ctx has outlasted the time.
-func pause(ctx context.Context, length time.Duration) bool {
-	select {
-	case <-time.After(length):
-		return true
-	case <-ctx.Done():
-		return false
-	}
 }

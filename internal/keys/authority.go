@@ -32,11 +32,8 @@ func ThisHost() string {
 	return "host"
 }
 
-// Generate writes the keys of a new cluster into dir: its authority, and a server's and a client's key for this machine.
-func Generate(dir string) error { return GenerateFor(dir, ThisHost()) }
-
-// GenerateFor is Generate, with the host's name.
-func GenerateFor(dir, name string) error {
+// Generate writes the keys of a new cluster into dir: its authority, and a server's and a client's key for the host of that name.
+func Generate(dir, name string) error {
 	a := &Authority{private: newPrivate(), certificate: &x509.Certificate{
 		Subject: pkix.Name{CommonName: "Plait cluster " + rand.Text()},
 		IsCA:    true, BasicConstraintsValid: true, KeyUsage: x509.KeyUsageCertSign,

@@ -11,7 +11,7 @@ import (
 
 func generate(tb testing.TB) string {
 	dir := tb.TempDir()
-	if err := keys.Generate(dir); err != nil {
+	if err := keys.Generate(dir, "host"); err != nil {
 		tb.Fatal(err)
 	}
 	return dir

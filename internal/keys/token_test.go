@@ -26,7 +26,7 @@ func must(tb testing.TB, err error) {
 
 func newAuthority(tb testing.TB) (*Authority, string) {
 	dir := tb.TempDir()
-	must(tb, Generate(dir))
+	must(tb, Generate(dir, "host"))
 	a, err := loadAuthority(filepath.Join(dir, AuthorityFile))
 	must(tb, err)
 	return a, dir

@@ -9,6 +9,7 @@ import (
 	"net"
 	"time"
 
+	"github.com/plaitfs/plait/internal/await"
 	"github.com/plaitfs/plait/internal/keys"
 	"github.com/plaitfs/plait/internal/rail"
 	"github.com/plaitfs/plait/internal/wire"
@@ -75,9 +76,7 @@ func KeepKey(ctx context.Context, leader Caller, key *keys.Key, log *slog.Logger
 		} else if due && ctx.Err() == nil {
 			log.Warn("cannot renew or store this host's key, and will try again", "expires", key.Expires(), "error", err)
 		}
-		select {
-		case <-time.After(interval):
-		case <-ctx.Done():
+		if await.Time(ctx, interval) != nil {
 			return
 		}
 	}

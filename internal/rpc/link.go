@@ -9,6 +9,7 @@ import (
 
 	"google.golang.org/protobuf/proto"
 
+	"github.com/plaitfs/plait/internal/await"
 	"github.com/plaitfs/plait/internal/wire"
 )
 
@@ -97,10 +98,5 @@ func (b *Backoff) next() time.Duration {
 
 // Wait sleeps until the next try is due, or the context ends.
 func (b *Backoff) Wait(ctx context.Context) error {
-	select {
-	case <-time.After(b.next()):
-		return nil
-	case <-ctx.Done():
-		return ctx.Err()
-	}
+	return await.Time(ctx, b.next())
 }

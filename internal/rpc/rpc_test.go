@@ -42,7 +42,7 @@ func wantError(t *testing.T, got, want error, text string) {
 
 func newKeys(t *testing.T) (server, client *keys.Key) {
 	dir := t.TempDir()
-	must(t, keys.Generate(dir))
+	must(t, keys.Generate(dir, "host"))
 	server, serverErr := keys.Load(filepath.Join(dir, keys.ServerFile))
 	client, clientErr := keys.Load(filepath.Join(dir, keys.ClientFile))
 	must(t, errors.Join(serverErr, clientErr))

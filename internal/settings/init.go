@@ -25,11 +25,6 @@ client_key = %q
 server_key = %q
 `
 
-// Init is Create for a cluster with one metadata server.
-func Init(dir, meta string) (string, error) {
-	return Create(dir, File{Meta: []string{meta}})
-}
-
 // Create writes the keys of a new cluster into dir, and then its settings, whose path it returns.
 func Create(dir string, file File) (path string, err error) {
 	if file.Meta, err = Addresses(file.Meta); err != nil {
@@ -51,7 +46,7 @@ func Create(dir string, file File) (path string, err error) {
 	if err := os.MkdirAll(draft, 0o700); err != nil {
 		return "", err
 	}
-	if err := keys.GenerateFor(draft, cmp.Or(file.Node.Name, keys.ThisHost())); err != nil {
+	if err := keys.Generate(draft, cmp.Or(file.Node.Name, keys.ThisHost())); err != nil {
 		return "", err
 	}
 	if err := os.Rename(draft, final); err != nil {

@@ -14,7 +14,7 @@ import (
 
 func TestInitMakesSettingsThatLoadAndNeverReplacesThem(t *testing.T) {
 	dir := filepath.Join(t.TempDir(), "new", "cluster")
-	path, err := settings.Init(dir, "::1")
+	path, err := settings.Create(dir, settings.File{Meta: []string{"::1"}})
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -28,13 +28,13 @@ func TestInitMakesSettingsThatLoadAndNeverReplacesThem(t *testing.T) {
 			t.Error(err)
 		}
 	}
-	if _, err := settings.Init(dir, "::1"); err == nil {
+	if _, err := settings.Create(dir, settings.File{Meta: []string{"::1"}}); err == nil {
 		t.Error("the settings were replaced")
 	}
 	if err := os.Remove(path); err != nil {
 		t.Fatal(err)
 	}
-	if _, err := settings.Init(dir, "::1"); err == nil {
+	if _, err := settings.Create(dir, settings.File{Meta: []string{"::1"}}); err == nil {
 		t.Error("the keys were replaced")
 	}
 }

@@ -8,6 +8,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/plaitfs/plait/internal/await"
 	"github.com/plaitfs/plait/internal/rail"
 	"github.com/plaitfs/plait/internal/rpc"
 	"github.com/plaitfs/plait/internal/wire"
@@ -196,9 +197,7 @@ func (p *Pool) retryFailed() {
 		rail.Rail
 	}
 	for {
-		select {
-		case <-time.After(reviewInterval):
-		case <-p.lifetime.Done():
+		if await.Time(p.lifetime, reviewInterval) != nil {
 			return
 		}
 		var suspects []suspect

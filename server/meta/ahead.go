@@ -10,6 +10,7 @@ import (
 
 	"google.golang.org/protobuf/proto"
 
+	"github.com/plaitfs/plait/internal/await"
 	"github.com/plaitfs/plait/internal/lease"
 	"github.com/plaitfs/plait/internal/posix"
 	"github.com/plaitfs/plait/internal/wire"
@@ -31,7 +32,7 @@ func (s *Server) leases(ctx context.Context, r *pb.LeasesRequest) (*pb.LeasesRep
 	if len(r.Inodes)+int(r.Below) > wire.MaxLeases || (need != lease.NeedAttr && need != lease.NeedOwn) {
 		return nil, syscall.EINVAL
 	}
-	if err := cmp.Or(s.sessions.Check(r.Caller), await(ctx, s.sessions.Reclaimed()), s.briefing.await(ctx)); err != nil {
+	if err := cmp.Or(s.sessions.Check(r.Caller), await.Closed(ctx, s.sessions.Reclaimed()), s.briefing.await(ctx)); err != nil {
 		return nil, err
 	}
 	reply := &pb.LeasesReply{}
@@ -99,7 +100,7 @@ func (s *Server) makeWay(ctx context.Context, caller *pb.Caller, inodes []uint64
 	for waiting, _ := s.sessions.Foresee(caller, inodes, need, time.Now()); len(waiting) > 0; {
 		if _, later := s.sessions.Foresee(caller, waiting[:1], need, time.Now()); later == nil {
 			waiting = waiting[1:]
-		} else if await(ctx, later) != nil {
+		} else if await.Closed(ctx, later) != nil {
 			return
 		}
 	}

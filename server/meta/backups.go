@@ -7,6 +7,7 @@ import (
 
 	"github.com/cockroachdb/pebble/v2"
 
+	"github.com/plaitfs/plait/internal/await"
 	"github.com/plaitfs/plait/internal/kv"
 	"github.com/plaitfs/plait/internal/wire"
 	"github.com/plaitfs/plait/internal/wire/pb"
@@ -35,7 +36,7 @@ func (b *backups) read(ctx context.Context, r *pb.MetaBackupRequest) (*pb.MetaBa
 		id = rand.Uint64() | 1
 		b.byID[id] = instant
 		b.server.chores.Go(func() {
-			_ = await(ctx, b.server.lifetime.Done())
+			_ = await.Closed(ctx, b.server.lifetime.Done())
 			b.mu.Lock()
 			defer b.mu.Unlock()
 			_ = b.byID[id].Close()

@@ -7,6 +7,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/plaitfs/plait/internal/await"
 	"github.com/plaitfs/plait/server/record"
 )
 
@@ -33,7 +34,7 @@ func (b *briefing) await(ctx context.Context) error {
 	case <-b.first:
 		return nil
 	default:
-		return await(ctx, b.first)
+		return await.Closed(ctx, b.first)
 	}
 }
 

@@ -5,6 +5,7 @@ import (
 	"context"
 	"syscall"
 
+	"github.com/plaitfs/plait/internal/await"
 	"github.com/plaitfs/plait/internal/lease"
 	"github.com/plaitfs/plait/internal/wire"
 	"github.com/plaitfs/plait/internal/wire/pb"
@@ -30,7 +31,7 @@ func (s *Server) change(ctx context.Context, r *pb.ChangeRequest) (*pb.ChangeRep
 }
 
 func (s *Server) carryOut(ctx context.Context, r *pb.ChangeRequest) (*pb.ChangeReply, error) {
-	if err := await(ctx, s.sessions.Reclaimed()); err != nil {
+	if err := await.Closed(ctx, s.sessions.Reclaimed()); err != nil {
 		return nil, err
 	}
 	var inside passes

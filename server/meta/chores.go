@@ -6,6 +6,7 @@ import (
 	"syscall"
 	"time"
 
+	"github.com/plaitfs/plait/internal/await"
 	"github.com/plaitfs/plait/internal/consensus"
 	"github.com/plaitfs/plait/internal/wire/pb"
 	"github.com/plaitfs/plait/server/cluster"
@@ -117,10 +118,7 @@ func (s *Server) start(name chore, work func() error) <-chan struct{} {
 	s.chores.Go(func() {
 		if err := work(); err != nil && s.lifetime.Err() == nil && !errors.Is(err, cluster.ErrAway) {
 			s.log.Error("background work failed, and will be tried again", "work", name.kind, "subject", name.subject, "error", err)
-			select {
-			case <-time.After(failurePause):
-			case <-s.lifetime.Done():
-			}
+			_ = await.Time(s.lifetime, failurePause)
 		}
 		s.running.Lock()
 		defer s.running.Unlock()

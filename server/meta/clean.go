@@ -9,6 +9,7 @@ import (
 	"syscall"
 	"time"
 
+	"github.com/plaitfs/plait/internal/await"
 	"github.com/plaitfs/plait/internal/layout"
 	"github.com/plaitfs/plait/internal/wire"
 	"github.com/plaitfs/plait/internal/wire/pb"
@@ -24,7 +25,7 @@ const (
 // cleanAll makes the dirty files clean that nobody may write. Their servers sync them and sum them up, and a copy that differs
 // from the first is recorded as stale. From then on any current copy can be read, and no loss of power concerns the file.
 func (s *Server) cleanAll() error {
-	if err := await(s.lifetime, s.sessions.Reclaimed()); err != nil {
+	if err := await.Closed(s.lifetime, s.sessions.Reclaimed()); err != nil {
 		return err
 	}
 	return s.eachPage((*namespace.View).Dirty, func(page []uint64) error {

@@ -10,6 +10,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/plaitfs/plait/internal/await"
 	"github.com/plaitfs/plait/internal/layout"
 	"github.com/plaitfs/plait/internal/rpc"
 	"github.com/plaitfs/plait/internal/wire"
@@ -85,12 +86,7 @@ func (s *Server) every(pause time.Duration, what string, work func() error) {
 
 // sleep returns false if the server ends first.
 func (s *Server) sleep(pause time.Duration) bool {
-	select {
-	case <-time.After(pause):
-		return true
-	case <-s.lifetime.Done():
-		return false
-	}
+	return await.Time(s.lifetime, pause) == nil
 }
 
 func (s *Server) loadPolicy() error {
@@ -126,7 +122,7 @@ func (s *Server) cluster(ctx context.Context, r *pb.ClusterRequest) (*pb.Cluster
 		s.refresh(ctx)
 	}
 	news, servers := s.nodes.News(), s.nodes.Servers()
-	for r.After == outlookOf(servers) && await(ctx, news) == nil {
+	for r.After == outlookOf(servers) && await.Closed(ctx, news) == nil {
 		news, servers = s.nodes.News(), s.nodes.Servers()
 	}
 	own, err := s.counts()

@@ -3,6 +3,8 @@ package meta
 import (
 	"context"
 	"time"
+
+	"github.com/plaitfs/plait/internal/await"
 )
 
 const compactionPause = 2 * time.Second
@@ -11,9 +13,7 @@ const compactionPause = 2 * time.Second
 // It takes at most a tenth of the time.
 func (m *Member) compactWhileFull(ctx context.Context) {
 	for written, pause := uint64(0), compactionPause; ; {
-		select {
-		case <-time.After(pause):
-		case <-ctx.Done():
+		if await.Time(ctx, pause) != nil {
 			return
 		}
 		if pause = compactionPause; !m.reserve.Full() || m.db.Metrics().WAL.BytesIn == written {

@@ -11,6 +11,7 @@ import (
 
 	"golang.org/x/sync/semaphore"
 
+	"github.com/plaitfs/plait/internal/await"
 	"github.com/plaitfs/plait/internal/layout"
 	"github.com/plaitfs/plait/internal/wire"
 	"github.com/plaitfs/plait/internal/wire/pb"
@@ -105,7 +106,7 @@ func obstacle(format string, args ...any) []*pb.Obstacle {
 func (s *Server) phase(ctx context.Context, p *record.Phase) (_ *record.Readiness, err error) {
 	ctx, cancel := context.WithTimeout(ctx, time.Duration(p.Patience))
 	defer cancel()
-	if p.Step != record.Phase_RELEASE && (s.briefing.await(ctx) != nil || await(ctx, s.sessions.Reclaimed()) != nil) {
+	if p.Step != record.Phase_RELEASE && (s.briefing.await(ctx) != nil || await.Closed(ctx, s.sessions.Reclaimed()) != nil) {
 		return &record.Readiness{Obstacles: obstacle("shard %d has a new leader, who waits for its clients to say what they hold", s.shard)}, nil
 	}
 	var obstacles []*pb.Obstacle
@@ -235,7 +236,7 @@ func (s *Server) holdChanges(ctx context.Context, p *record.Phase) ([]*pb.Obstac
 	obstacles, view := outwait(ctx, s.writers), s.view()
 	for _, crossing := range view.Crossings() {
 		for len(obstacles) == 0 && !s.isFinished(crossing) && view.Crossing(crossing.Attempt.Session, crossing.Attempt.Sequence) != nil {
-			if await(ctx, s.startFinishing(crossing)) != nil {
+			if await.Closed(ctx, s.startFinishing(crossing)) != nil {
 				obstacles = obstacle("a change that shard %d drives has yet to reach the others", s.shard)
 			}
 		}

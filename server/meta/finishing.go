@@ -3,6 +3,7 @@ package meta
 import (
 	"context"
 
+	"github.com/plaitfs/plait/internal/await"
 	"github.com/plaitfs/plait/internal/step"
 	"github.com/plaitfs/plait/internal/wire/pb"
 	"github.com/plaitfs/plait/server/record"
@@ -24,7 +25,7 @@ func (s *Server) awaitCrossing(ctx context.Context, batch *pb.Batch) error {
 		if crossing == nil || s.isFinished(crossing) {
 			return view.Err()
 		}
-		if err := await(ctx, s.startFinishing(crossing)); err != nil {
+		if err := await.Closed(ctx, s.startFinishing(crossing)); err != nil {
 			return err
 		}
 	}

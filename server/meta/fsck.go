@@ -5,6 +5,7 @@ import (
 	"context"
 	"syscall"
 
+	"github.com/plaitfs/plait/internal/await"
 	"github.com/plaitfs/plait/internal/wire"
 	"github.com/plaitfs/plait/internal/wire/pb"
 	"github.com/plaitfs/plait/server/meta/namespace"
@@ -123,7 +124,7 @@ func (s *Server) mend(ctx context.Context, mend *record.Mend) (*record.Number, e
 	}
 	var inside passes
 	defer inside.leave()
-	err := await(ctx, s.sessions.Reclaimed())
+	err := await.Closed(ctx, s.sessions.Reclaimed())
 	if err == nil {
 		_, err = s.enterNames(ctx, names, &inside)
 	}

@@ -85,13 +85,3 @@ func (p *passes) leave() {
 	}
 	*p = nil
 }
-
-// await returns when done is closed or ctx ends.
-func await(ctx context.Context, done <-chan struct{}) error {
-	select {
-	case <-done:
-		return nil
-	case <-ctx.Done():
-		return ctx.Err()
-	}
-}

@@ -12,6 +12,7 @@ import (
 
 	"golang.org/x/sync/semaphore"
 
+	"github.com/plaitfs/plait/internal/await"
 	"github.com/plaitfs/plait/internal/layout"
 	"github.com/plaitfs/plait/internal/wire"
 	"github.com/plaitfs/plait/internal/wire/pb"
@@ -61,7 +62,7 @@ func (s *Server) planner() (layout.Planner, error) {
 }
 
 func (h *healer) round() error {
-	if err := await(h.lifetime, h.sessions.Reclaimed()); err != nil {
+	if err := await.Closed(h.lifetime, h.sessions.Reclaimed()); err != nil {
 		return err
 	}
 	h.mu.Lock()

@@ -8,6 +8,7 @@ import (
 
 	"google.golang.org/protobuf/proto"
 
+	"github.com/plaitfs/plait/internal/await"
 	"github.com/plaitfs/plait/internal/step"
 	"github.com/plaitfs/plait/internal/wire"
 	"github.com/plaitfs/plait/internal/wire/pb"
@@ -93,7 +94,7 @@ func (s *Server) hold(ctx context.Context, r *record.HoldRequest) (*record.Facts
 
 // extendHold needs h.mu.
 func (s *Server) extendHold(ctx context.Context, h *hold, more *record.Hold) (*record.Facts, error) {
-	err := cmp.Or(h.lifetime.Err(), await(ctx, s.sessions.Reclaimed()))
+	err := cmp.Or(h.lifetime.Err(), await.Closed(ctx, s.sessions.Reclaimed()))
 	if err == nil && more.Move {
 		err = h.inside.add(s.moveGate.enter(ctx, struct{}{}, alone))
 	}

@@ -7,6 +7,7 @@ import (
 	"syscall"
 	"time"
 
+	"github.com/plaitfs/plait/internal/await"
 	"github.com/plaitfs/plait/internal/keys"
 	"github.com/plaitfs/plait/internal/rpc"
 	"github.com/plaitfs/plait/internal/wire"
@@ -128,16 +129,14 @@ func (m *Member) learnRevocations() { m.config.Key.Learn(namespace.Shard(0).View
 func (m *Member) followRevocations(ctx context.Context) {
 	for {
 		m.learnRevocations()
-		select {
-		case <-time.After(revocationInterval):
-		case <-ctx.Done():
+		if await.Time(ctx, revocationInterval) != nil {
 			return
 		}
 	}
 }
 
 func (m *Member) keepKey(ctx context.Context) {
-	if await(ctx, m.host.Admitted()) == nil {
+	if await.Closed(ctx, m.host.Admitted()) == nil {
 		rpc.KeepKey(ctx, m.leaders.Link(0), m.config.Key, m.config.Log)
 	}
 }

@@ -9,6 +9,7 @@ import (
 
 	"google.golang.org/protobuf/proto"
 
+	"github.com/plaitfs/plait/internal/await"
 	"github.com/plaitfs/plait/internal/layout"
 	"github.com/plaitfs/plait/internal/wire"
 	"github.com/plaitfs/plait/internal/wire/pb"
@@ -152,7 +153,7 @@ func (s *Server) files(numbers []uint64) ([]*pb.Inode, error) {
 // forgo deals with all that a server may have lost, which is in dirty files alone.
 func (s *Server) forgo(ctx context.Context, server uint32) error {
 	for news := s.nodes.News(); !s.nodes.Decided(); news = s.nodes.News() { // or a loss may be declared that is none
-		if err := await(ctx, news); err != nil {
+		if err := await.Closed(ctx, news); err != nil {
 			return err
 		}
 	}

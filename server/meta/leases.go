@@ -7,6 +7,7 @@ import (
 	"syscall"
 	"time"
 
+	"github.com/plaitfs/plait/internal/await"
 	"github.com/plaitfs/plait/internal/layout"
 	"github.com/plaitfs/plait/internal/lease"
 	"github.com/plaitfs/plait/internal/posix"
@@ -43,7 +44,7 @@ func (s *Server) win(ctx context.Context, r sessions.Request) (lease.Mode, error
 	if wire.Slot(r.Inode) != 0 && r.Need.Writes() {
 		return lease.None, wire.ErrReadOnly
 	}
-	if err := cmp.Or(await(ctx, s.sessions.Reclaimed()), s.briefing.await(ctx)); err != nil {
+	if err := cmp.Or(await.Closed(ctx, s.sessions.Reclaimed()), s.briefing.await(ctx)); err != nil {
 		return lease.None, err
 	}
 	leave, err := s.inodeGates.enter(ctx, r.Inode, alone)
@@ -71,7 +72,7 @@ func (s *Server) win(ctx context.Context, r sessions.Request) (lease.Mode, error
 		case errors.Is(err, sessions.ErrUnsettled):
 		case later == nil:
 			return mode, err
-		case await(ctx, later) != nil:
+		case await.Closed(ctx, later) != nil:
 			return lease.None, ctx.Err()
 		}
 	}
@@ -218,7 +219,7 @@ func (s *Server) recalls(ctx context.Context, r *pb.RecallsRequest) (*pb.Recalls
 		if later == nil {
 			return reply, err
 		}
-		if err := await(ctx, later); err != nil {
+		if err := await.Closed(ctx, later); err != nil {
 			return nil, err
 		}
 	}
@@ -235,7 +236,7 @@ func (s *Server) clear(ctx context.Context, inode, spared uint64) error {
 		case err != nil:
 		case later == nil:
 			return nil
-		case await(ctx, later) != nil:
+		case await.Closed(ctx, later) != nil:
 			return ctx.Err()
 		}
 	}

@@ -5,6 +5,7 @@ import (
 	"syscall"
 	"time"
 
+	"github.com/plaitfs/plait/internal/await"
 	"github.com/plaitfs/plait/internal/lock"
 	"github.com/plaitfs/plait/internal/wire/pb"
 	"github.com/plaitfs/plait/server/record"
@@ -20,7 +21,7 @@ const (
 func (s *Server) lock(ctx context.Context, r *pb.LockRequest) (*pb.LockReply, error) {
 	wanted := lock.Kind(r.Lock.GetKind()) != lock.Unlocked
 	if wanted { // a session that has yet to attach may hold it
-		if err := await(ctx, s.sessions.Reclaimed()); err != nil {
+		if err := await.Closed(ctx, s.sessions.Reclaimed()); err != nil {
 			return nil, err
 		}
 	}
@@ -71,7 +72,7 @@ func (s *Server) awaitLock(ctx context.Context, r *pb.LockRequest) (*pb.LockRepl
 		case <-ctx.Done():
 		}
 	}
-	_ = await(ctx, waiter.Changed)
+	_ = await.Closed(ctx, waiter.Changed)
 	return &pb.LockReply{}, nil
 }
 

@@ -13,6 +13,7 @@ import (
 	"github.com/cockroachdb/pebble/v2/vfs"
 	"golang.org/x/sync/errgroup"
 
+	"github.com/plaitfs/plait/internal/await"
 	"github.com/plaitfs/plait/internal/consensus"
 	"github.com/plaitfs/plait/internal/durable"
 	"github.com/plaitfs/plait/internal/keys"
@@ -142,7 +143,7 @@ func (m *Member) Run(ctx context.Context, ready func()) error {
 		})
 	}
 	parts.Go(func() error {
-		if await(ctx, m.host.Admitted()) == nil {
+		if await.Closed(ctx, m.host.Admitted()) == nil {
 			m.markFormatted(ctx, ready)
 		}
 		return nil
@@ -154,7 +155,7 @@ func (m *Member) Run(ctx context.Context, ready func()) error {
 				shard := next
 				parts.Go(func() error { return m.lead(ctx, shard) })
 			}
-			if await(ctx, changed) != nil {
+			if await.Closed(ctx, changed) != nil {
 				return nil
 			}
 		}
@@ -189,7 +190,7 @@ func (m *Member) markFormatted(ctx context.Context, ready func()) {
 		if first {
 			ready()
 		}
-		if state.Roster.Index > 0 || await(ctx, changed) != nil {
+		if state.Roster.Index > 0 || await.Closed(ctx, changed) != nil {
 			return
 		}
 	}

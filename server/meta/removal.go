@@ -6,6 +6,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/plaitfs/plait/internal/await"
 	"github.com/plaitfs/plait/internal/wire/pb"
 	"github.com/plaitfs/plait/server/cluster"
 	"github.com/plaitfs/plait/server/meta/namespace"
@@ -22,7 +23,7 @@ const (
 
 // freeOrphans frees the files that have neither a name nor a holder.
 func (s *Server) freeOrphans() error {
-	if err := await(s.lifetime, s.sessions.Reclaimed()); err != nil {
+	if err := await.Closed(s.lifetime, s.sessions.Reclaimed()); err != nil {
 		return err
 	}
 	for start := uint64(0); ; {
@@ -34,9 +35,7 @@ func (s *Server) freeOrphans() error {
 		if orphans = slices.DeleteFunc(orphans, s.sessions.Open); len(orphans) == 0 {
 			continue
 		}
-		select {
-		case <-time.After(orphanGrace):
-		case <-s.lifetime.Done():
+		if await.Time(s.lifetime, orphanGrace) != nil {
 			return nil
 		}
 		for batch := range slices.Chunk(orphans, choreBatch) {

@@ -29,7 +29,7 @@ const ann, bob = 1, 2 // sessions
 func lead(t *testing.T, dir string) *Server {
 	must := (&rig{t: t}).must
 	keyDir := t.TempDir()
-	must(nil, keys.Generate(keyDir))
+	must(nil, keys.Generate(keyDir, "host"))
 	key, err := keys.Load(filepath.Join(keyDir, keys.ServerFile))
 	must(key, err)
 	const address = "127.0.0.1:0"

@@ -6,6 +6,7 @@ import (
 	"syscall"
 	"time"
 
+	"github.com/plaitfs/plait/internal/await"
 	"github.com/plaitfs/plait/internal/kv"
 	"github.com/plaitfs/plait/internal/rpc"
 	"github.com/plaitfs/plait/internal/wire"
@@ -55,7 +56,7 @@ func (s *Server) listSnapshots(ctx context.Context, r *pb.SnapshotsRequest) (*pb
 
 // deleteSnapshot returns once no client can read it. It may be repeated.
 func (s *Server) deleteSnapshot(ctx context.Context, ended uint32) error {
-	if err := cmp.Or(await(ctx, s.sessions.Reclaimed()), s.dropUnmounted(ctx, ended)); err != nil {
+	if err := cmp.Or(await.Closed(ctx, s.sessions.Reclaimed()), s.dropUnmounted(ctx, ended)); err != nil {
 		return err
 	}
 	for {
@@ -111,7 +112,7 @@ func (s *Server) recoverEpochs(theirs *pb.Epochs) error {
 	s.chores.Go(func() { // no heartbeat may wait for a recall
 		var inside passes
 		defer inside.leave()
-		if await(s.lifetime, s.sessions.Reclaimed()) == nil {
+		if await.Closed(s.lifetime, s.sessions.Reclaimed()) == nil {
 			_ = s.enterInodes(s.lifetime, []*record.Claim{{Inode: wire.SnapshotsInode, Alone: true}}, 0, &inside) // which fails only when the term ends
 		}
 	})
@@ -133,7 +134,7 @@ type purger struct {
 }
 
 func (p *purger) round() error {
-	if err := await(p.lifetime, p.sessions.Reclaimed()); err != nil {
+	if err := await.Closed(p.lifetime, p.sessions.Reclaimed()); err != nil {
 		return err
 	}
 	view := p.view()

@@ -10,6 +10,7 @@ import (
 
 	"google.golang.org/protobuf/proto"
 
+	"github.com/plaitfs/plait/internal/await"
 	"github.com/plaitfs/plait/internal/layout"
 	"github.com/plaitfs/plait/internal/lease"
 	"github.com/plaitfs/plait/internal/posix"
@@ -56,7 +57,7 @@ func (s *Server) order(ctx context.Context, number uint64, truncation *pb.Trunca
 			failing = failed.Server
 		} else if !errors.Is(err, cluster.ErrAway) {
 			return reply, err
-		} else if err := await(ctx, news); err != nil {
+		} else if err := await.Closed(ctx, news); err != nil {
 			return nil, err
 		}
 	}
@@ -128,7 +129,7 @@ func (s *Server) truncated(ctx context.Context, number uint64) (*pb.Inode, error
 		switch news := s.nodes.News(); {
 		case inode.GetLayout().GetDoubtful():
 			if err = s.recollect(ctx, inode); errors.Is(err, cluster.ErrAway) {
-				err = await(ctx, news)
+				err = await.Closed(ctx, news)
 			}
 		case inode != nil || err != nil:
 			return inode, err
@@ -233,7 +234,7 @@ func (s *Server) awaitFence(ctx context.Context, number, eviction uint64) error 
 		if !inode.GetLayout().GetDirty() || s.nodes.Enforce(layout.Gather(inode.Layout, layout.Chain), eviction) {
 			break
 		}
-		if err := await(ctx, news); err != nil {
+		if err := await.Closed(ctx, news); err != nil {
 			return err
 		}
 	}

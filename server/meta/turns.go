@@ -5,6 +5,7 @@ import (
 	"context"
 	"time"
 
+	"github.com/plaitfs/plait/internal/await"
 	"github.com/plaitfs/plait/internal/wire/pb"
 	"github.com/plaitfs/plait/server/burst"
 )
@@ -56,7 +57,7 @@ func (s *Server) turn(ctx context.Context, r *pb.TurnRequest) (*pb.TurnReply, er
 		if granted {
 			return &pb.TurnReply{ValidFor: int64(turnLife)}, nil
 		}
-		if r.Done || await(ctx, changed) != nil {
+		if r.Done || await.Closed(ctx, changed) != nil {
 			return &pb.TurnReply{}, nil
 		}
 	}

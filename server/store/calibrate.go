@@ -13,6 +13,7 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
+	"github.com/plaitfs/plait/internal/await"
 	"github.com/plaitfs/plait/internal/wire"
 	"github.com/plaitfs/plait/internal/wire/pb"
 	"github.com/plaitfs/plait/server/burst"
@@ -136,7 +137,7 @@ func (t trial) run(ctx context.Context, writePace, demotePace float64) (write, d
 						return os.ErrDeadlineExceeded
 					}
 					bytes += next
-					return sleep(ctx, limit.take(next))
+					return await.Time(ctx, limit.take(next))
 				})
 			}
 			if errors.Is(err, os.ErrDeadlineExceeded) {

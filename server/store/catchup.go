@@ -10,6 +10,7 @@ import (
 	"syscall"
 	"time"
 
+	"github.com/plaitfs/plait/internal/await"
 	"github.com/plaitfs/plait/internal/layout"
 	"github.com/plaitfs/plait/internal/wire"
 	"github.com/plaitfs/plait/internal/wire/pb"
@@ -78,9 +79,7 @@ func (c copier) ask(ctx context.Context, r *pb.PeekRequest) (*pb.PeekReply, erro
 				return reply, cmp.Or(err, c.state.learnEpochs(reply.GetEpochs()))
 			}
 		}
-		select {
-		case <-time.After(idleTime):
-		case <-ctx.Done():
+		if await.Time(ctx, idleTime) != nil {
 			return nil, ctx.Err()
 		}
 	}

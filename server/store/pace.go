@@ -7,6 +7,7 @@ import (
 
 	"golang.org/x/time/rate"
 
+	"github.com/plaitfs/plait/internal/await"
 	"github.com/plaitfs/plait/internal/layout"
 	"github.com/plaitfs/plait/internal/wire"
 	"github.com/plaitfs/plait/internal/wire/pb"
@@ -79,16 +80,6 @@ func (f *flash) rates() (write, demote float64) {
 	})
 }
 
-func sleep(ctx context.Context, pause time.Duration) error {
-	if pause > 0 {
-		select {
-		case <-time.After(pause):
-		case <-ctx.Done():
-		}
-	}
-	return ctx.Err()
-}
-
 // paceWrite holds back the answer to a checkpoint's write, which slows its writer with no lock held. It also waits a while
 // for the room that the next ones will need. Only the first copy waits: a later one would hold up a strand that all clients
 // share, and be taken for hung.
@@ -113,9 +104,9 @@ func (f *flash) paceWrite(ctx context.Context, id segmentID, v burst.Version, by
 		pace.owe(bytes)
 		return
 	}
-	err := sleep(ctx, pace.take(bytes))
+	err := await.Time(ctx, pace.take(bytes))
 	for began := time.Now(); err == nil && fast && f.roomIsComing() && time.Since(began) < roomPatience; {
-		err = sleep(ctx, demotionPoll)
+		err = await.Time(ctx, demotionPoll)
 	}
 }
 
@@ -137,7 +128,7 @@ func (f *flash) paceDemotion(ctx context.Context, bytes int) error {
 			part := min(bytes, f.demotePace.Burst())
 			pause, bytes = max(f.demotePace.take(part), f.diskPace.take(part)), bytes-part
 		}
-		if err := sleep(ctx, pause); err != nil {
+		if err := await.Time(ctx, pause); err != nil {
 			return err
 		}
 	}

@@ -5,6 +5,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/plaitfs/plait/internal/await"
 	"github.com/plaitfs/plait/internal/step"
 	"github.com/plaitfs/plait/internal/tree"
 	"github.com/plaitfs/plait/internal/wire/pb"
@@ -56,10 +57,7 @@ func (s *Server) passOn(ctx context.Context, order *pb.Order) (*pb.OrderReply, e
 	defer time.AfterFunc(s.downAfter(), func() {
 		defer giveUp()
 		for s.showsLife(ctx, order.Server) {
-			select {
-			case <-time.After(s.downAfter()):
-			case <-ctx.Done():
-			}
+			_ = await.Time(ctx, s.downAfter())
 		}
 	}).Stop()
 	return s.peers.Order(ctx, order)

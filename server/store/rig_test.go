@@ -110,7 +110,7 @@ type mockMeta struct {
 
 func newMockMeta(t tester) *mockMeta {
 	m, dir := new(mockMeta), tempDir(t)
-	must(t, keys.Generate(dir))
+	must(t, keys.Generate(dir, "host"))
 	var err error
 	m.serverKey, err = keys.Load(filepath.Join(dir, keys.ServerFile))
 	must(t, err)

@@ -8,6 +8,8 @@ import (
 	"unsafe"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/plaitfs/plait/internal/await"
 )
 
 const (
@@ -28,7 +30,7 @@ func (s *Server) trimAll(ctx context.Context) {
 	if unix.Stat(s.flash.root, &fast) != nil || unix.Stat(string(s.dir), &slow) != nil || fast.Dev == slow.Dev {
 		return
 	}
-	for f := s.flash; sleep(ctx, time.Second) == nil; {
+	for f := s.flash; await.Time(ctx, time.Second) == nil; {
 		if f.freedBytes.Load() < f.size/trimShare {
 			continue
 		}
@@ -55,7 +57,7 @@ func (f *flash) trim(ctx context.Context) error {
 	defer func() { _ = dir.Close() }()
 	// statfs leaves the file system's own blocks out, so the last step reaches to the device's end.
 	for start, end, pause := uint64(0), stat.Blocks*uint64(stat.Frsize), trimDelay; start < end; pause = trimInterval {
-		if err := sleep(ctx, pause); err != nil {
+		if err := await.Time(ctx, pause); err != nil {
 			return err
 		}
 		if f.checkpoints.busy() || f.restarts.busy() {

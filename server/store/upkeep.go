@@ -5,6 +5,7 @@ import (
 	"errors"
 	"time"
 
+	"github.com/plaitfs/plait/internal/await"
 	"github.com/plaitfs/plait/internal/wire"
 )
 
@@ -19,9 +20,7 @@ func (s *Server) every(ctx context.Context, interval time.Duration, work func(co
 		if err := work(ctx); err != nil && ctx.Err() == nil && !errors.Is(err, wire.Again) {
 			s.config.Log.Error("background work failed, and will be tried again", "error", err)
 		}
-		select {
-		case <-time.After(interval):
-		case <-ctx.Done():
+		if await.Time(ctx, interval) != nil {
 			return
 		}
 	}

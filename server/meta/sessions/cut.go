@@ -3,6 +3,7 @@ package sessions
 import (
 	"time"
 
+	"github.com/plaitfs/plait/internal/await"
 	"github.com/plaitfs/plait/internal/lease"
 	"github.com/plaitfs/plait/internal/wire"
 	"github.com/plaitfs/plait/internal/wire/pb"
@@ -17,9 +18,9 @@ const (
 type cut struct {
 	epoch    uint32 // that is about to end, or 0
 	barred   bool   // no lease for writing is given
-	lifted   signal
+	lifted   await.Signal
 	poll     uint64
-	progress signal // something that was in the way has gone
+	progress await.Signal // something that was in the way has gone
 }
 
 // index follows each change of a lease.
@@ -32,7 +33,7 @@ func (t *Table) index(of *session, inode uint64, held *standing) {
 		indexed[inode] = held
 	} else if indexed[inode] != nil {
 		delete(indexed, inode)
-		t.cut.progress.raise()
+		t.cut.progress.Raise()
 	}
 }
 
@@ -41,7 +42,7 @@ func (t *Table) Prepare(epoch uint32, barred bool) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	if t.cut.epoch, t.cut.barred = epoch, barred; !barred {
-		t.cut.lifted.raise()
+		t.cut.lifted.Raise()
 	}
 }
 
@@ -59,7 +60,7 @@ type Wait struct {
 }
 
 func (t *Table) obstruct(w *Wait, inode uint64, of *session, reason string) {
-	if w.Progress = t.cut.progress.wait(); len(w.Obstacles) < maxListed {
+	if w.Progress = t.cut.progress.Next(); len(w.Obstacles) < maxListed {
 		w.Obstacles = append(w.Obstacles, &pb.Obstacle{Inode: inode, Client: of.client, Reason: reason})
 	}
 }
@@ -104,7 +105,7 @@ func (t *Table) Poll(id uint64) {
 	defer t.mu.Unlock()
 	t.cut.poll = id
 	for _, found := range t.byID {
-		found.news.raise()
+		found.news.Raise()
 	}
 }
 

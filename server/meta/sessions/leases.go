@@ -4,6 +4,7 @@ import (
 	"errors"
 	"time"
 
+	"github.com/plaitfs/plait/internal/await"
 	"github.com/plaitfs/plait/internal/lease"
 	"github.com/plaitfs/plait/internal/wire/pb"
 )
@@ -27,7 +28,7 @@ type standing struct {
 
 type holders struct {
 	by      map[*session]*standing
-	lowered signal
+	lowered await.Signal
 }
 
 func (t *Table) standing(of *session, inode uint64) *standing {
@@ -54,7 +55,7 @@ func (t *Table) lowered(of *session, inode uint64) {
 			delete(t.inodes, inode)
 		}
 	}
-	all.lowered.raise()
+	all.lowered.Raise()
 }
 
 func (t *Table) dropStandings(of *session) {
@@ -63,7 +64,7 @@ func (t *Table) dropStandings(of *session) {
 		t.lowered(of, inode)
 	}
 	of.unsent = nil
-	of.news.raise()
+	of.news.Raise()
 }
 
 // replaceStandings repeats the recalls that the claims do not answer. Their time runs on, or a session could sit on
@@ -107,7 +108,7 @@ func recall(from *session, inode uint64, limit lease.Mode, now time.Time) bool {
 	}
 	if keep := held.keep.Within(limit); keep != held.keep {
 		held.keep, from.unsent = keep, append(from.unsent, inode)
-		from.news.raise()
+		from.news.Raise()
 	}
 	return true
 }
@@ -130,7 +131,7 @@ func (t *Table) Recalls(caller *pb.Caller) (*pb.RecallsReply, <-chan struct{}, e
 	if found.polled != t.cut.poll {
 		reply.Poll, found.polled = t.cut.poll, t.cut.poll
 	} else if len(recalls) == 0 {
-		return nil, found.news.wait(), nil
+		return nil, found.news.Next(), nil
 	}
 	return reply, nil, nil
 }
@@ -160,7 +161,7 @@ func (t *Table) Grant(r Request, now time.Time) (lease.Mode, <-chan struct{}, er
 	granted, limits := t.weigh(found, r)
 	if (granted.Writes() || granted.Owns()) && t.cut.barred {
 		t.lowered(found, r.Inode)
-		return lease.None, t.cut.lifted.wait(), nil
+		return lease.None, t.cut.lifted.Next(), nil
 	}
 	if len(limits) > 0 {
 		for holder, limit := range limits {
@@ -169,7 +170,7 @@ func (t *Table) Grant(r Request, now time.Time) (lease.Mode, <-chan struct{}, er
 			}
 		}
 		t.lowered(found, r.Inode)
-		return lease.None, t.inodes[r.Inode].lowered.wait(), nil
+		return lease.None, t.inodes[r.Inode].lowered.Next(), nil
 	}
 	if granted == lease.None || own.serial > r.Caller.Serial {
 		t.lowered(found, r.Inode)
@@ -202,7 +203,7 @@ func (t *Table) Foresee(caller *pb.Caller, inodes []uint64, need lease.Need, now
 		}
 		if held {
 			if waiting = append(waiting, inode); later == nil {
-				later = all.lowered.wait()
+				later = all.lowered.Next()
 			}
 		}
 	}
@@ -277,7 +278,7 @@ func (t *Table) Clear(inode, spared uint64, now time.Time) (<-chan struct{}, err
 		}
 	}
 	if held {
-		return all.lowered.wait(), nil
+		return all.lowered.Next(), nil
 	}
 	return nil, nil
 }

@@ -6,6 +6,7 @@ import (
 	"syscall"
 	"time"
 
+	"github.com/plaitfs/plait/internal/await"
 	"github.com/plaitfs/plait/internal/lock"
 	"github.com/plaitfs/plait/internal/wire"
 	"github.com/plaitfs/plait/internal/wire/pb"
@@ -21,7 +22,7 @@ const (
 type lockedFile struct {
 	locks   lock.Set
 	closing map[lock.Holder]time.Time // until when
-	changed signal
+	changed await.Signal
 }
 
 func (t *Table) lockedFile(inode uint64) *lockedFile {
@@ -43,7 +44,7 @@ func (t *Table) store(of *session, inode uint64, locks lock.Set) {
 		delete(t.files, inode)
 	}
 	maps.DeleteFunc(file.closing, func(holder lock.Holder, _ time.Time) bool { return !locks.Has(holder) })
-	file.changed.raise()
+	file.changed.Raise()
 }
 
 func (t *Table) dropLocks(of *session) {
@@ -89,7 +90,7 @@ func (t *Table) Lock(request *pb.LockRequest, now time.Time, patient bool) (*Obs
 		return nil, syscall.EINVAL
 	}
 	if conflict, ok := file.locks.Conflict(wanted); ok {
-		obstacle := &Obstacle{Lock: conflict, Changed: file.changed.wait()}
+		obstacle := &Obstacle{Lock: conflict, Changed: file.changed.Next()}
 		if until := file.closing[conflict.Holder]; patient && until.After(now) {
 			obstacle.Closing = until.Sub(now)
 		} else if rest := file.locks.Refused(wanted); request.Action == pb.LockRequest_SET && len(rest) < len(file.locks) {
@@ -140,7 +141,7 @@ func (t *Table) Wait(request *pb.LockRequest, now int64) (*Waiter, error) {
 	if _, ok := file.locks.Conflict(wanted); !ok {
 		return nil, nil
 	}
-	waiter := &Waiter{inode: request.Lock.Inode, wanted: wanted, since: now, Changed: file.changed.wait()}
+	waiter := &Waiter{inode: request.Lock.Inode, wanted: wanted, since: now, Changed: file.changed.Next()}
 	if wanted.Family == lock.Process && t.waitsFor(waiter, wanted.Holder, map[lock.Holder]bool{}) {
 		return nil, syscall.EDEADLK
 	}

@@ -6,6 +6,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/plaitfs/plait/internal/await"
 	"github.com/plaitfs/plait/internal/lock"
 	"github.com/plaitfs/plait/internal/wire"
 	"github.com/plaitfs/plait/internal/wire/pb"
@@ -23,7 +24,7 @@ type session struct {
 	standings map[uint64]*standing
 	recalled  map[uint64]*standing // those that it has yet to give back
 	unsent    []uint64             // those that it has yet to hear of
-	news      signal               // of recalls
+	news      await.Signal         // of recalls
 	locked    map[uint64]bool      // inodes
 	locks     int
 	client    string // for people
@@ -36,23 +37,6 @@ type session struct {
 
 	polled, answered uint64   // the last poll that it has heard of, and answered
 	writers          []uint64 // its answer
-}
-
-// signal wakes all who wait for it. Its zero value is ready.
-type signal struct{ channel chan struct{} }
-
-func (s *signal) wait() <-chan struct{} {
-	if s.channel == nil {
-		s.channel = make(chan struct{})
-	}
-	return s.channel
-}
-
-func (s *signal) raise() {
-	if s.channel != nil {
-		close(s.channel)
-		s.channel = nil
-	}
 }
 
 // Table holds all sessions.
@@ -179,7 +163,7 @@ func (t *Table) Renew(request *pb.RenewRequest, now time.Time) (time.Duration, e
 	}
 	if request.Poll != 0 && request.Poll == t.cut.poll {
 		found.answered, found.writers = request.Poll, request.Writing[:min(len(request.Writing), maxListed)]
-		t.cut.progress.raise()
+		t.cut.progress.Raise()
 	}
 	return t.extend(found, now), nil
 }
@@ -215,7 +199,7 @@ func (t *Table) Fence(id uint64) {
 	defer t.mu.Unlock()
 	if found := t.byID[id]; found != nil {
 		found.fenced = true
-		found.news.raise()
+		found.news.Raise()
 	}
 }
 
@@ -278,7 +262,7 @@ func (t *Table) End(id, eviction uint64) {
 	t.dropLocks(found)
 	delete(t.byID, id)
 	t.accountFor(id)
-	t.cut.progress.raise()
+	t.cut.progress.Raise()
 }
 
 // Unsettled returns the eviction that a file's I/O servers must know of before it is used, and whether the evicted
@@ -295,7 +279,7 @@ func (t *Table) Settled(inode, eviction uint64) {
 	defer t.mu.Unlock()
 	if t.unsettled[inode] <= eviction {
 		delete(t.unsettled, inode)
-		t.cut.progress.raise()
+		t.cut.progress.Raise()
 	}
 }
 
