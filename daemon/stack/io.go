@@ -18,6 +18,9 @@ func (fs *fileSystem) readFrom(h *handle, file spot, into []byte, offset int64, 
 		defer n.filling.RUnlock()
 	}
 	done, err = unix.Pread(file.fd, into, offset)
+	for more := done; !direct && err == nil && more > 0 && done < len(into); done += more { // a short read may have met an error
+		more, err = unix.Pread(file.fd, into[done:], offset+int64(done))
+	}
 	if direct && err == nil && done < len(into) { // the size matters only to a read that meets it
 		if err = n.freshen(file, ofSize); err == nil {
 			done, err = unix.Pread(file.fd, into, offset)
@@ -78,6 +81,9 @@ func (fs *fileSystem) Read(_ <-chan struct{}, in *fuse.ReadIn, into []byte) (fus
 		}
 		return err
 	})
+	if !status.Ok() { // go-fuse takes a result for success
+		return nil, status
+	}
 	return fuse.ReadResultData(into[:done]), status
 }
 

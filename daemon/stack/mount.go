@@ -25,6 +25,8 @@ const (
 	turnSize = 1 << 20
 	// maxBackground leaves room for the read-ahead of many files.
 	maxBackground = 1024
+	// Numbers from kernelsOwn up can leak from NFS. FUSE drops a reply that has one, and leaves its caller waiting.
+	kernelsOwn = 512
 )
 
 type fileSystem struct {
@@ -85,7 +87,7 @@ func (fs *fileSystem) call(op string, serve func() error) fuse.Status {
 	start := time.Now()
 	err := serve()
 	fs.calls.Record(op, start, err != nil)
-	if errno, ok := errors.AsType[syscall.Errno](err); ok || err == nil {
+	if errno, ok := errors.AsType[syscall.Errno](err); (ok && errno < kernelsOwn) || err == nil {
 		return fuse.Status(errno)
 	}
 	return fuse.EIO
