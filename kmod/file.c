@@ -29,11 +29,13 @@ static int plait_open(struct inode *inode, struct file *file)
  */
 static int plait_flush(struct file *file, fl_owner_t owner)
 {
+	struct plait_handle *handle = file->private_data;
 	struct inode *inode = file_inode(file);
 	errseq_t since = READ_ONCE(file->f_wb_err);
 	u64 start = ktime_get_ns();
 	int err;
 
+	smp_store_mb(handle->closed, true); /* for plait_closed_meanwhile() */
 	plait_unlock_all(inode, PLAIT_PROCESS_LOCK, owner);
 	if (!(file->f_mode & FMODE_WRITE))
 		return 0;

@@ -73,6 +73,7 @@ struct plait_handle {
 	u64 id;
 	u64 inode;
 	bool writable;
+	bool closed;			/* one of its descriptors was */
 	u64 failures;			/* of its inode, that it has heard of */
 	bool lost;			/* an fsync has said that writes were */
 	unsigned int evictions;		/* its inode's count when it was opened */

@@ -6,6 +6,7 @@
 
 #include <linux/slab.h>
 
+#include "closed.h"
 #include "io.h"
 
 static struct plait_lock holder(struct inode *inode, enum plait_lock_family family,
@@ -164,6 +165,8 @@ static struct plait_lock describe(struct inode *inode, struct file_lock *request
 /* Serves both fcntl() and flock(). */
 int plait_lock(struct file *file, int command, struct file_lock *request)
 {
+	struct plait_handle *handle = file->private_data;
+	fl_owner_t owner = plait_fl(request, owner);
 	struct inode *inode = file_inode(file);
 	struct plait_lock wanted = describe(inode, request);
 	int err;
@@ -174,6 +177,8 @@ int plait_lock(struct file *file, int command, struct file_lock *request)
 		return set(inode, NULL, &wanted);
 	for (;;) {
 		err = set(inode, file, &wanted);
+		if (!err && owner == current->files && plait_closed_meanwhile(file, &handle->closed))
+			plait_unlock_all(inode, PLAIT_PROCESS_LOCK, owner);
 		if (err != -EAGAIN || !(plait_fl(request, flags) & FL_SLEEP))
 			return err;
 		err = await(inode, &wanted);

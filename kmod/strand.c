@@ -421,6 +421,7 @@ int plait_strand_stats(struct plait_mount *mount, struct plait_strand_stats *sta
 	stats->reading_nanos = count_reads(server, 0);
 	mutex_lock(&strand->lock);
 	stats->connected = strand->socket && !strand->broken &&
+			   !READ_ONCE(strand->socket->sk->sk_shutdown) &&
 			   READ_ONCE(strand->socket->sk->sk_state) == TCP_ESTABLISHED;
 	if (stats->connected)
 		describe_socket(strand->socket->sk, stats);

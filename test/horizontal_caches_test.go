@@ -6,7 +6,6 @@ import (
 	"math/rand/v2"
 	"os"
 	"runtime"
-	"strings"
 	"sync/atomic"
 	"syscall"
 	"testing"
@@ -254,32 +253,6 @@ func lockWaitIsWoken(t *testing.T, a, _ string) {
 	must(t, openFile(t, a+"f", os.O_RDONLY).Close()) // any close frees a process's locks
 	wantEqual(t, "the waiter's result", waiter.end(t).Errno, 0)
 	wantError(t, "a lock beside the waiter's", posixKind.try(f, unix.F_WRLCK), unix.EAGAIN)
-}
-
-func lockGrantedAfterClose(t *testing.T, a, _ string) {
-	holder := startAgent(t)
-	held := holder.open(t, a+"f", os.O_RDWR|os.O_CREATE)
-	holder.beginLock(t, posixKind, held, unix.F_WRLCK)
-	wantEqual(t, "the holder's result", holder.end(t).Errno, 0)
-	fd, err := unix.Open(a+"f", os.O_RDWR|unix.O_CLOEXEC, 0)
-	must(t, err)
-	thread, result := make(chan int), make(chan error)
-	go func() {
-		runtime.LockOSThread()
-		thread <- unix.Gettid()
-		result <- unix.FcntlFlock(uintptr(fd), unix.F_SETLKW, &unix.Flock_t{Type: unix.F_WRLCK})
-	}()
-	call := fmt.Sprintf("/proc/self/task/%d/syscall", <-thread)
-	eventually(t, "the thread waits", func() bool { return strings.HasPrefix(readText(t, call), fmt.Sprint(unix.SYS_FCNTL, " ")) })
-	must(t, unix.Close(fd))
-	holder.kill(t)
-	if err := <-result; !errors.Is(err, unix.EINTR) {
-		wantError(t, "the wait", err, unix.EBADF)
-	}
-	f := openFile(t, a+"f", os.O_RDWR)
-	eventually(t, "the lock is free", func() bool {
-		return unix.FcntlFlock(f.Fd(), unix.F_OFD_SETLK, &unix.Flock_t{Type: unix.F_WRLCK}) == nil
-	})
 }
 
 var betweenMachines = []behaviour{{"an open sees what another machine has closed", closeToOpen}}

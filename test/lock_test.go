@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"runtime"
 	"strings"
 	"testing"
 
@@ -16,6 +17,7 @@ var locking = []behaviour{
 	{"a deadlock of locks is refused", deadlock},
 	{"a wait for a lock is woken, interrupted or killed", lockWaits},
 	{"locks die with their process", locksOfTheDead},
+	{"a lock that is granted after a close is freed", lockGrantedAfterClose},
 	{"a close does not take the next open file's lock along", relocking},
 }
 
@@ -245,4 +247,30 @@ func locksOfTheDead(t *testing.T, a, b string) {
 	wantLocksHeld(t, a)
 	holder.kill(t)
 	wantLocksFreed(t, a)
+}
+
+func lockGrantedAfterClose(t *testing.T, a, _ string) {
+	holder := startAgent(t)
+	held := holder.open(t, a+"f", os.O_RDWR|os.O_CREATE)
+	holder.beginLock(t, posixKind, held, unix.F_WRLCK)
+	wantEqual(t, "the holder's result", holder.end(t).Errno, 0)
+	fd, err := unix.Open(a+"f", os.O_RDWR|unix.O_CLOEXEC, 0)
+	must(t, err)
+	thread, result := make(chan int), make(chan error)
+	go func() {
+		runtime.LockOSThread()
+		thread <- unix.Gettid()
+		result <- unix.FcntlFlock(uintptr(fd), unix.F_SETLKW, &unix.Flock_t{Type: unix.F_WRLCK})
+	}()
+	call := fmt.Sprintf("/proc/self/task/%d/syscall", <-thread)
+	eventually(t, "the thread waits", func() bool { return strings.HasPrefix(readText(t, call), fmt.Sprint(unix.SYS_FCNTL, " ")) })
+	must(t, unix.Close(fd))
+	holder.kill(t)
+	if err := <-result; !errors.Is(err, unix.EINTR) {
+		wantError(t, "the wait", err, unix.EBADF)
+	}
+	f := openFile(t, a+"f", os.O_RDWR)
+	eventually(t, "the lock is free", func() bool {
+		return unix.FcntlFlock(f.Fd(), unix.F_OFD_SETLK, &unix.Flock_t{Type: unix.F_WRLCK}) == nil
+	})
 }

@@ -1,9 +1,9 @@
 // SPDX-License-Identifier: GPL-2.0
 /* The calls on an open file that its home serves: syncs, seeks, locks and mappings. */
 
-#include <linux/fdtable.h>
 #include <linux/file.h>
 
+#include "../closed.h"
 #include "stack.h"
 
 static int stack_flush(struct file *file, fl_owner_t owner)
@@ -13,7 +13,7 @@ static int stack_flush(struct file *file, fl_owner_t owner)
 	int err = home->f_op->flush ? home->f_op->flush(home, owner) : 0;
 
 	WRITE_ONCE(descriptor->closed, true);
-	smp_mb(); /* pairs with undo_if_closed() */
+	smp_mb(); /* pairs with plait_closed_meanwhile() */
 	locks_remove_posix(home, owner);
 	return err;
 }
@@ -48,21 +48,6 @@ static long stack_fallocate(struct file *file, int mode, loff_t pos, loff_t leng
 	return err;
 }
 
-static int is_file(const void *wanted, struct file *file, unsigned int number)
-{
-	return file == wanted;
-}
-
-/* A lock that is granted after its descriptor's close must go. The VFS looks on the upper inode. */
-static void undo_if_closed(struct file *file)
-{
-	struct plait_descriptor *descriptor = file->private_data;
-
-	smp_mb(); /* either that close sees the lock, or this sees the close */
-	if (READ_ONCE(descriptor->closed) && !iterate_fd(current->files, 0, is_file, file))
-		locks_remove_posix(plait_home_file(file), current->files);
-}
-
 /* The lower file stands in for the upper as a lock's owner too, so that its end frees the lock. */
 static int stack_lock(struct file *file, int command, struct file_lock *request)
 {
@@ -90,8 +75,8 @@ static int stack_lock(struct file *file, int command, struct file_lock *request)
 		err = locks_lock_file_wait(home, request);
 	plait_fl(request, file) = file;
 	plait_fl(request, owner) = owner;
-	if (!err && owner == current->files)
-		undo_if_closed(file);
+	if (!err && owner == current->files && plait_closed_meanwhile(file, &descriptor->closed))
+		locks_remove_posix(home, owner);
 	return err;
 }
 
