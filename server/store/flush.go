@@ -76,9 +76,14 @@ func (v *volume) syncMarked(marks []mark, mode flushMode) error {
 		if err := v.syncTiers(marks); err != nil {
 			return v.state.lostIf(err)
 		}
+		flushed := map[bool]bool{} // by tier
 		for _, m := range marks {
 			// A writeback that failed before the syncfs began is known to its file alone.
-			group.Go(func() error { return m.segment.sync(func() error { return m.file.AwaitWriteback(0, 0) }) })
+			check := func() error { return m.file.AwaitWriteback(0, 0) }
+			if !flushed[m.fast] { // with a clean log, XFS's syncfs leaves the disk's own cache as it is
+				flushed[m.fast], check = true, m.file.SyncData
+			}
+			group.Go(func() error { return m.segment.sync(check) })
 		}
 		return group.Wait()
 	}
