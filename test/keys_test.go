@@ -138,14 +138,14 @@ func revokedKey(t *testing.T, c *cluster) {
 	}
 	gone.run(t, "join", c.metaAddress(t), c.token(t, "client"), "--name", "gone").succeeds(t)
 	gone.run(t, "status").succeeds(t)
-	must(t, errors.Join(unix.Unmount(dir, unix.MNT_FORCE|unix.MNT_DETACH)))
+	must(t, unix.Unmount(dir, unix.MNT_FORCE|unix.MNT_DETACH))
 }
 
 // overheard returns the bytes that loopback carried during work.
 func overheard(t *testing.T, work func()) (heard []byte) {
 	fd, err := unix.Socket(unix.AF_PACKET, unix.SOCK_DGRAM, unix.ETH_P_IP>>8)
 	must(t, err)
-	defer unix.Close(fd)
+	defer func() { must(t, unix.Close(fd)) }()
 	must(t, errors.Join(unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_RCVBUFFORCE, 64*mib), unix.SetsockoptTimeval(fd, unix.SOL_SOCKET, unix.SO_RCVTIMEO, &unix.Timeval{Usec: 10000})))
 	var done atomic.Bool
 	together(t, func(*testing.T) {

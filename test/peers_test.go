@@ -18,6 +18,7 @@ const peerAddress = "192.0.2.1"
 
 // contender is a file system with three data servers on this machine, and two mounts.
 type contender struct {
+	config     string // Plait's settings
 	name       string
 	programs   string // what the names of its processes begin with
 	dir, other string
@@ -87,7 +88,8 @@ func (a arena) startPlait(binary, frontEnd string, copies int) contender {
 		options = append(options, "--set", "down_after=8s")
 	}
 	a.run(binary, options...)
-	a.run(binary, "mount", "--config", state+"/plait.toml", "-o", "client="+frontEnd, c.other)
+	c.config = state + "/plait.toml"
+	a.run(binary, "mount", "--config", c.config, "-o", "client="+frontEnd, c.other)
 	return c
 }
 

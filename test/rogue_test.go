@@ -180,19 +180,21 @@ func TestServersHoldAClientToItsKeyWhateverItSends(t *testing.T) {
 		must(t, err)
 		wantError(t, "a read of root's file", r.move(wire.OpRead, r.session, leased), unix.EACCES)
 	})
-	t.Run("with a used ticket, or no key", func(t *testing.T) {
-		r := newRogue(t, c)
-		defer r.leave()
-		address, ticket := r.ticket()
-		socket, err := rpc.DialStrand(r.ctx, address, rail.Rail{}, ticket, nil)
-		must(t, errors.Join(err, socket.Close()))
-		wantError(t, "a ticket's second use", failure(rpc.DialStrand(r.ctx, address, rail.Rail{}, ticket, nil)), unix.EACCES)
-		for _, node := range []string{address, c.metaAddress(t)} {
-			for _, name := range []string{"server.plait", "join.plait"} {
-				wantEqual(t, "the answers to a stranger who calls on "+name, answersToAStranger(t, node, name), 0)
-			}
+}
+
+func TestServersRefuseAUsedTicketAndAStranger(t *testing.T) {
+	c := newCluster(t, "--io", "1")
+	r := newRogue(t, c)
+	defer r.leave()
+	address, ticket := r.ticket()
+	socket, err := rpc.DialStrand(r.ctx, address, rail.Rail{}, ticket, nil)
+	must(t, errors.Join(err, socket.Close()))
+	wantError(t, "a ticket's second use", failure(rpc.DialStrand(r.ctx, address, rail.Rail{}, ticket, nil)), unix.EACCES)
+	for _, node := range []string{address, c.metaAddress(t)} {
+		for _, name := range []string{"server.plait", "join.plait"} {
+			wantEqual(t, "the answers to a stranger who calls on "+name, answersToAStranger(t, node, name), 0)
 		}
-	})
+	}
 }
 
 // answersToAStranger says hello without a certificate, asks about the node, and counts the replies to that which succeed.

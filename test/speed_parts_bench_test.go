@@ -35,6 +35,28 @@ func BenchmarkSpeedOfEachLayer(plain *testing.B) {
 	}
 }
 
+func BenchmarkSpeedWithEncryption(plain *testing.B) {
+	a, all := newArena(newBench(plain)), []*scores{newScores(), newScores()}
+	open, encrypted := a.startPlait(plaitBinary, "fuse", 1), contender{dir: a.newDir(), other: a.newDir()}
+	for _, dir := range []string{encrypted.dir, encrypted.other} {
+		a.run(plaitBinary, "mount", "--config", open.config, "-o", "client=fuse,encrypt", dir)
+	}
+	plan := jobs.Plan{Size: fullPlan.Size, Random: fullPlan.Random, Only: func(job string) bool { return isStream(job) || strings.Contains(job, "random") }}
+	for range number("PLAIT_TURNS", 3) {
+		a.play(open, plan, all[0])
+		a.play(encrypted, plan, all[1])
+	}
+	defer figures("encryption")()
+	printHeadings("work", "in the clear", "encrypted", "ratio", "CPU s/GiB: in the clear", "encrypted")
+	for _, job := range all[0].jobs {
+		row := []any{all[0].label(job), all[0].rates[job].spread(), all[1].rates[job].spread(), fmt.Sprintf("%.2f×", all[1].rates[job].over(all[0].rates[job]).median()), "", ""}
+		if isStream(job) {
+			row[4], row[5] = all[0].cpu[job].median(), all[1].cpu[job].median()
+		}
+		printRow(row...)
+	}
+}
+
 func BenchmarkSpeedGrowth(plain *testing.B) {
 	const megabits = 100
 	counts, all := []int{1, 2, 4, 8}, []*scores{}

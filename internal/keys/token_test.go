@@ -114,7 +114,7 @@ func TestNoLogShowsAKey(t *testing.T) {
 		slog.New(handler).Info("", "key", key, "authority", a, "applicant", applicant)
 	}
 	for _, private := range [][]byte{a.private, key.private, applicant.private} {
-		if text := strings.ToLower(log.String()); strings.Contains(text, strings.Trim(fmt.Sprint(private[:6]), "[]")) || strings.Contains(text, tokenPrefix) {
+		if text := strings.ToLower(log.String()); strings.Contains(text, strings.Trim(fmt.Sprintf("%d", private[:6]), "[]")) || strings.Contains(text, tokenPrefix) {
 			t.Errorf("the log has a secret:\n%s", &log)
 		}
 	}

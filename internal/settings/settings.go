@@ -169,6 +169,9 @@ func explain(err error) error {
 	}
 	if bad, ok := errors.AsType[*toml.DecodeError](err); ok {
 		line, _ := bad.Position()
+		if strings.Contains(bad.Error(), "struct field") {
+			return fmt.Errorf(`line %d: the value is of the wrong kind; write version = 1, meta = ["HOST:PORT"], join = true, and other values in quotes`, line)
+		}
 		return fmt.Errorf(`line %d: %s; lines look like version = 1 or meta = ["HOST:PORT"], in UTF-8`,
 			line, strings.TrimPrefix(bad.Error(), "toml: "))
 	}

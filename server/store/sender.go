@@ -77,7 +77,8 @@ func (s *sender) sendEncrypted(parts []part) error {
 	const piece = 256 << 10
 	buf := wire.NewBuffer(piece)
 	defer buf.Free()
-	out := append(buf.Bytes[:0], s.mu.head...)
+	out := buf.Bytes[:0]
+	out = append(out, s.mu.head...)
 	for _, p := range parts {
 		if p.file == nil {
 			p.length = len(p.bytes)

@@ -3,6 +3,7 @@ package main
 import (
 	"fmt"
 	"os"
+	"slices"
 	"strings"
 	"testing"
 
@@ -32,7 +33,7 @@ func TestTheReferenceOfCommandsIsCurrent(t *testing.T) {
 		heading := "\n| flag | |\n|---|---|\n"
 		cmd.LocalFlags().VisitAll(func(flag *pflag.Flag) {
 			usage := flag.Usage
-			if !strings.Contains(" false 0 [] ", " "+flag.DefValue+" ") && flag.DefValue != "" {
+			if !slices.Contains([]string{"", "false", "0", "[]"}, flag.DefValue) {
 				usage += " (default " + strings.Trim(flag.DefValue, "[]") + ")"
 			}
 			if !flag.Hidden {
