@@ -123,7 +123,7 @@ func stray(whole namespace.Whole, server uint32, holding *pb.Holding) bool {
 // shortfall says what the servers lack of a file, if anything. One that is being changed need only have its recorded segments.
 func shortfall(view *namespace.View, inode *pb.Inode, held map[uint32][]*pb.Holding, silent map[uint32]error) string {
 	l, number := inode.Layout, inode.Attr.Inode
-	if l == nil || l.Doubtful || view.Truncation(number) != nil {
+	if l == nil || inode.Small || l.Doubtful || view.Truncation(number) != nil { // a small file's layout is left by an unfolding that did not end
 		return ""
 	}
 	if l.Bereft && inode.Attr.Links > 0 {
