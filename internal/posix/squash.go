@@ -77,7 +77,7 @@ func (q Squash) Check(change *pb.Change) error {
 
 func (q Squash) make(change *pb.Make) error {
 	dir, kind := q.Inode(change.GetName().GetDir()).GetAttr(), change.GetMode()&syscall.S_IFMT
-	runsAsRootsGroup := kind != syscall.S_IFDIR && change.GetMode()&syscall.S_ISGID != 0 && (dir == nil || (dir.Mode&syscall.S_ISGID != 0 && dir.Gid == 0))
+	runsAsRootsGroup := kind != syscall.S_IFDIR && change.GetMode()&syscall.S_ISGID != 0 && dir.GetGid() == 0 // its batch may have it hand that down
 	device := kind == syscall.S_IFBLK || (kind == syscall.S_IFCHR && change.Device != 0)
 	return cmp.Or(q.need(change.GetName().GetDir(), Write|Search), forbid(change.GetUid() == 0 || change.Gid == 0 || device || runsAsRootsGroup))
 }

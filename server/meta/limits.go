@@ -31,6 +31,7 @@ type screening struct {
 	limits  *pb.Limits
 	realm   uint32
 	session uint64
+	late    bool // its changes were deferred, and so have been promised to their callers
 	traced  map[uint64]*record.Lineage
 	err     error // the first failure to find something out, after which no verdict counts
 }
@@ -180,6 +181,7 @@ func (v *screening) admitBatch(r *pb.ChangeRequest) error {
 }
 
 func (v *screening) admitJournal(r *pb.Journal) error {
+	v.late = true
 	applied := v.view().Journaled(r.Session)
 	r.Changes = slices.DeleteFunc(r.Changes, func(deferred *pb.Deferred) bool { return deferred.Serial <= applied })
 	for _, deferred := range r.Changes[:min(len(r.Changes), wire.MaxBatch+1)] {

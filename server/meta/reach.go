@@ -92,6 +92,9 @@ func (v *screening) reach(inode uint64) error {
 		return nil
 	}
 	_, err := v.climb(inode, map[uint64]bool{})
+	if err != nil && v.late && v.sessions.Disown(v.session, inode, time.Now()) { // it could not know that the way was gone
+		return nil
+	}
 	return err
 }
 

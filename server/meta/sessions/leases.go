@@ -313,3 +313,11 @@ func (t *Table) Written(inode uint64) bool {
 	}
 	return t.unsettled[inode] != 0
 }
+
+// Disown recalls a lease under which a session defers changes, and reports whether it has one.
+func (t *Table) Disown(id, inode uint64, now time.Time) bool {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	found := t.byID[id]
+	return found != nil && found.standings[inode] != nil && found.standings[inode].mode.Owns() && recall(found, inode, lease.None, now)
+}
