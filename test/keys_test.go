@@ -5,6 +5,8 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"net"
+	"net/http"
 	"os"
 	"path/filepath"
 	"slices"
@@ -82,6 +84,18 @@ func confinedKey(t *testing.T, c *cluster) {
 		return unix.Fstatat(int(below.Fd()), fmt.Sprint(tries), new(unix.Stat_t), 0) != nil
 	})
 	wantBytes(t, "a file that was open", readAt(t, held, make([]byte, mib), 0), someNoise(1, mib))
+
+	must(t, errors.Join(os.MkdirAll(dir+"/busy/below", 0o755), os.Mkdir(dir+"/stays", 0o755)))
+	busy, made := openFile(t, dir+"/busy/below", os.O_RDONLY), 0
+	must(t, unix.Mkdirat(int(busy.Fd()), "first", 0o755))
+	must(t, os.Rename(c.dir+"/projects/renamed/busy", c.dir+"/projects/busy"))
+	eventually(t, "a directory in which changes are deferred is out of reach", func() bool {
+		made++
+		writeText(t, fmt.Sprint(dir, "/stays/", made), "kept")
+		return unix.Mknodat(int(busy.Fd()), fmt.Sprint(made), unix.S_IFREG|0o644, 0) != nil
+	})
+	wantEqual(t, "the names that were made, there and elsewhere", len(strings.Fields(names(t, c.dir+"/projects/busy/below")+" "+names(t, c.dir+"/projects/renamed/stays"))), 2*made)
+	wantEqual(t, "changes that were lost", statsOf(t, dir).Journal.Lost, 0)
 }
 
 func squashedKey(t *testing.T, c *cluster) {
@@ -197,6 +211,10 @@ func TestServersRefuseWhoeverHasNoGoodKey(t *testing.T) {
 	join, _ := c.joining(t, "c2", c.token(t, "client"))
 	join.Args = append(join.Args, "--role", "io")
 	join.refuses(t, "does not allow")
+	c.run(t, "host", "revoke", "--force", "meta1").refuses(t, "plait meta remove")
+	promoted := c.newClient(t, "promoted", "--read-only")
+	promoted.run(t, "join", c.metaAddress(t), c.token(t, "io"), "--name", "promoted", "--role", "none").succeeds(t)
+	writeText(t, promoted.mount(t)+"/file", "with the server's key, and not the old one")
 
 	key := filepath.Dir(host.config) + "/keys/client.pem"
 	wantEqual(t, "the modes of the key and its directory", [2]uint32{lstat(t, key).Mode & 0o777, lstat(t, filepath.Dir(key)).Mode & 0o777}, [2]uint32{0o600, 0o700})
@@ -219,6 +237,35 @@ func TestServersRefuseWhoeverHasNoGoodKey(t *testing.T) {
 	if slices.ContainsFunc([]string{"plait1-", "PRIVATE", secret}, func(word string) bool { return strings.Contains(logs, word) }) {
 		t.Errorf("a log has a secret:\n%s", logs)
 	}
+}
+
+func TestServersCanStillBeJoinedAfterAStartHasFailed(t *testing.T) {
+	root := workspace(t)
+	taken, err := net.Listen("tcp", "127.0.0.1:7500")
+	must(t, err)
+	node := func(number int, args ...string) *process {
+		return plait(t, append(args, "--name", fmt.Sprint("s", number), "--config", fmt.Sprint(root, "/", number, "/plait.toml"),
+			"--dir", fmt.Sprint(root, "/", number, "/node"), "--listen", fmt.Sprint(7410+number), "--http", fmt.Sprint(7499+number))...)
+	}
+	first, c := "127.0.0.1:7411", &cluster{root: root, config: root + "/1/plait.toml"}
+	failed := node(1, "init", "--meta", first+",127.0.0.1:7412,127.0.0.1:7413", "--role", "meta,io")
+	failed.refuses(t, "choose a free port")
+	wantEqual(t, "the commands that it printed all the same", strings.Count(failed.stdout.String(), "plait join"), 3)
+	must(t, taken.Close())
+	c.run(t, "serve").background(t)
+	awaitStatus(t, "http://127.0.0.1:7500/healthz", http.StatusOK)
+	token := c.token(t, "meta") // with no leader
+	node(2, "join", first, token).succeeds(t)
+	node(3, "join", first, token).succeeds(t)
+	node(3, "join", first, token, "--rack", "other").refuses(t, "--rack", "[node]")
+	c.awaitHealth(t)
+
+	taken, err = net.Listen("tcp", "127.0.0.1:7503")
+	must(t, err)
+	node(4, "join", first, token).refuses(t, "choose a free port")
+	must(t, taken.Close())
+	node(4, "join", first, token).succeeds(t)
+	wantEqual(t, "that the fourth is a member", strings.Contains(c.run(t, "meta", "list").succeeds(t), "s4"), true)
 }
 
 func TestServersRenewAKeyBeforeItRunsOut(t *testing.T) {

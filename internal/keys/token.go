@@ -10,6 +10,8 @@ import (
 	"crypto/x509"
 	"encoding/base32"
 	"errors"
+	"io/fs"
+	"os"
 	"path/filepath"
 	"slices"
 	"strings"
@@ -17,6 +19,7 @@ import (
 
 	"google.golang.org/protobuf/proto"
 
+	"github.com/plaitfs/plait/internal/durable"
 	"github.com/plaitfs/plait/internal/wire"
 	"github.com/plaitfs/plait/internal/wire/pb"
 )
@@ -120,10 +123,12 @@ func (a *Applicant) String() string { return a.request.Name }
 // Request returns what to send over a connection with the settings of TLS.
 func (a *Applicant) Request() *pb.JoinRequest { return a.request }
 
-// Joins reports whether the token is of the cluster that a key file belongs to, be that expired or not.
-func (a *Applicant) Joins(keyFile string) bool {
-	_, chain, err := read(keyFile)
-	return err == nil && bytes.Equal(fingerprint(chain[len(chain)-1]), a.fingerprint)
+// Foreign reports whether dir has a key of another cluster than the token's, be that expired or not.
+func (a *Applicant) Foreign(dir string) bool {
+	return slices.ContainsFunc([]string{AuthorityFile, ServerFile, ClientFile}, func(file string) bool {
+		_, chain, err := read(filepath.Join(dir, file))
+		return err == nil && !bytes.Equal(fingerprint(chain[len(chain)-1]), a.fingerprint)
+	})
 }
 
 // TLS returns settings that admit only a server of the cluster that made the token.
@@ -158,5 +163,11 @@ func (a *Applicant) Store(dir string, reply *pb.JoinReply) error {
 	if len(reply.AuthorityKey) == ed25519.SeedSize {
 		err = write(filepath.Join(dir, AuthorityFile), ed25519.NewKeyFromSeed(reply.AuthorityKey), a.authority)
 	}
-	return errors.Join(err, write(filepath.Join(dir, ServerFile), a.private, certificate, a.authority))
+	if err := errors.Join(err, write(filepath.Join(dir, ServerFile), a.private, certificate, a.authority)); err != nil {
+		return err
+	}
+	if err := os.Remove(filepath.Join(dir, ClientFile)); !errors.Is(err, fs.ErrNotExist) { // mounts would prefer it, revoked or limited
+		return cmp.Or(err, durable.SyncDir(dir))
+	}
+	return nil
 }

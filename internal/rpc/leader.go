@@ -157,7 +157,7 @@ func (l *Leaders) find(ctx context.Context, r *reign) (*Conn, error) {
 			select {
 			case <-changed:
 			case <-timeout:
-				err = wire.Errorf(wire.Again, "the metadata servers have no leader, which takes more than half of them")
+				err = wire.Errorf(wire.Again, "the metadata servers have no leader, which takes more than half of them, and all in a new cluster")
 			case <-ctx.Done():
 				err = ctx.Err()
 			case <-l.lifetime.Done():

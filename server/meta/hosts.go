@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"slices"
+	"strings"
 	"syscall"
 	"time"
 
@@ -78,6 +79,12 @@ func (s *Server) revoke(ctx context.Context, r *pb.Host) (*pb.Empty, error) {
 	}
 	if r.Name == rpc.Peer(ctx).Name || r.Name == s.config.Key.Credential().Name {
 		return nil, wire.Errorf(syscall.EBUSY, "%q has the key of this command, or of the metadata server that leads: stop its node, and revoke it from another host", r.Name)
+	}
+	state, _ := s.host.State()
+	for _, member := range state.Roster.GetMembers() { // without whom there may be no leader to make the next token
+		if host, _, _ := strings.Cut(member.Name, "/"); host == r.Name {
+			return nil, wire.Errorf(syscall.EBUSY, "%q is a metadata server: run `plait meta remove %s` first", r.Name, member.Name)
+		}
 	}
 	err := s.changePolicy(func(_ namespace.Map, policy *record.Policy) error {
 		all := cmp.Or(policy.Revocations, &pb.Revocations{})

@@ -10,7 +10,6 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/plaitfs/plait/internal/keys"
 	"github.com/plaitfs/plait/internal/settings"
 	"github.com/plaitfs/plait/internal/wire/pb"
 )
@@ -35,11 +34,13 @@ func initCommand() *cobra.Command {
 			if file.Copies < 0 || file.Copies > settings.MaxCopies || (file.Copies == 0 && cmd.Flag("copies").Changed) {
 				return fmt.Errorf("--copies is %d: use 1 to %d", file.Copies, settings.MaxCopies)
 			}
-			dir := filepath.Dir(settings.Path(cmd.Flag("config").Value.String()))
+			dir, name := filepath.Split(settings.Path(cmd.Flag("config").Value.String()))
 			if len(args) > 0 {
 				dir = args[0]
+			} else if name != settings.FileName {
+				return fmt.Errorf("a new cluster's settings are called %s, not %s: name their directory instead", settings.FileName, name)
 			}
-			return found(cmd, dir, file, &here)
+			return found(cmd, filepath.Clean(dir), file, &here)
 		},
 	}
 	cmd.Flags().StringSliceVar(&file.Meta, "meta", []string{fmt.Sprintf("%s:%d", loopback, settings.DefaultPort)},
@@ -50,7 +51,7 @@ func initCommand() *cobra.Command {
 }
 
 func found(cmd *cobra.Command, dir string, file settings.File, here *setup) error {
-	if err := cmp.Or(here.check(), here.place(cmd.Context(), file.Meta)); err != nil {
+	if err := cmp.Or(here.check(), here.checkUnused(cmd), here.place(cmd.Context(), file.Meta)); err != nil {
 		return err
 	}
 	if here.node.Role != "" && (!here.isMeta || here.node.Join) {
@@ -71,25 +72,27 @@ func found(cmd *cobra.Command, dir string, file settings.File, here *setup) erro
 		return nil
 	}
 	say(cmd, "Wrote %s and its keys.", path)
-	if err := here.start(cmd, path); err != nil {
-		return err
-	}
-	return invite(cmd, path, here.node.Advertise, len(file.Meta))
+	return cmp.Or(here.start(cmd, path), invite(cmd, path, here.node.Advertise, len(file.Meta)))
 }
 
-// invite signs the tokens itself, since a cluster has no leader until its other metadata servers have used theirs.
-func invite(cmd *cobra.Command, settingsPath, address string, members int) error {
+// signHere is for a cluster that has no leader until its other metadata servers have used their tokens.
+func signHere(settingsPath string, terms *pb.Token) (string, error) {
 	_, key, err := loadMembers(settingsPath)
-	var authority *keys.Authority
-	if err == nil {
-		authority, err = key.LoadAuthority()
-	}
 	if err != nil {
-		return err
+		return "", err
 	}
+	authority, err := key.LoadAuthority()
+	if err != nil {
+		return "", err
+	}
+	terms.Made = time.Now().UnixNano()
+	return authority.Token(terms)
+}
+
+func invite(cmd *cobra.Command, settingsPath, address string, members int) error {
 	where := map[pb.Token_Role]string{pb.Token_META: "other metadata server", pb.Token_IO: "further I/O server", pb.Token_CLIENT: "client"}
 	for _, role := range []pb.Token_Role{pb.Token_META, pb.Token_IO, pb.Token_CLIENT} {
-		token, err := authority.Token(&pb.Token{Role: role, Made: time.Now().UnixNano(), ValidFor: uint32(defaultValidity.Seconds())})
+		token, err := signHere(settingsPath, &pb.Token{Role: role, ValidFor: uint32(defaultValidity.Seconds())})
 		if err != nil {
 			return err
 		}

@@ -70,10 +70,11 @@ func join(cmd *cobra.Command, addresses []string, token string, here *setup) err
 	if err != nil {
 		return err
 	}
-	if again && !applicant.Joins(file.ServerKey) && !applicant.Joins(file.ClientKey) {
-		return fmt.Errorf("%s is of another cluster than the token, or has lost its keys: move it away, or name another place with --config", path)
+	keysDir := filepath.Dir(file.ServerKey)
+	if applicant.Foreign(keysDir) {
+		return fmt.Errorf("%s has the keys of another cluster than the token: move it and its settings away, or name another place with --config", keysDir)
 	}
-	if err := here.fit(applicant.Role, file.Node); err != nil {
+	if err := here.fit(cmd, applicant.Role, file.Node); err != nil {
 		return err
 	}
 	reply, err := applyTo(ctx, addresses, applicant)
@@ -86,7 +87,6 @@ func join(cmd *cobra.Command, addresses []string, token string, here *setup) err
 	if err := here.place(ctx, reply.Meta); err != nil {
 		return err
 	}
-	keysDir := filepath.Dir(file.ServerKey)
 	if err = cmp.Or(durable.MkdirAll(filepath.Dir(path), 0o755), durable.MkdirAll(keysDir, 0o700)); err == nil {
 		err = applicant.Store(keysDir, reply)
 	}
@@ -104,7 +104,7 @@ func join(cmd *cobra.Command, addresses []string, token string, here *setup) err
 	if err := announce(ctx, path); err != nil {
 		say(cmd, "The cluster does not serve yet: %v", err)
 	}
-	say(cmd, "Mount it with: mount -t plait :/ /mnt/plait")
+	say(cmd, "Mount it with: plait mount DIR")
 	return nil
 }
 

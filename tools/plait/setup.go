@@ -47,18 +47,45 @@ func (s *setup) addFlags(cmd *cobra.Command, roleHelp string) {
 }
 
 // fit goes by what the token allows, and by the node that the machine has already.
-func (s *setup) fit(allowed pb.Token_Role, has settings.Node) (err error) {
+func (s *setup) fit(cmd *cobra.Command, allowed pb.Token_Role, has settings.Node) error {
 	if s.kept = has.Role != "" && allowed != pb.Token_CLIENT; s.kept {
+		for name, value := range s.node.Flags() {
+			if value, _ = canonical(name, value); cmd.Flag(name).Changed && value != has.Flags()[name] {
+				return fmt.Errorf("this machine has a node already, with another --%s: change or remove [node] in the settings, and run this again", name)
+			}
+		}
 		s.node = has
 	}
 	if s.node.Role = cmp.Or(s.node.Role, map[pb.Token_Role]string{pb.Token_IO: "io", pb.Token_META: "meta,io"}[allowed]); s.node.Role == "none" {
 		s.node.Role = ""
 	}
-	if err := s.check(); err != nil {
+	if err := cmp.Or(s.check(), s.checkUnused(cmd)); err != nil {
 		return err
 	}
 	if (s.isMeta && allowed != pb.Token_META) || (s.isIO && allowed == pb.Token_CLIENT) {
 		return fmt.Errorf("the token does not allow the role %s: make one with `plait token %s`", s.node.Role, map[bool]string{true: "meta", false: "io"}[s.isMeta])
+	}
+	return nil
+}
+
+// canonical spells a flag's value as the settings keep it.
+func canonical(flag, value string) (string, error) {
+	switch {
+	case value == "":
+	case flag == "listen" || flag == "http" || flag == "advertise":
+		return settings.ListenAddress(value)
+	case flag == "dir" || flag == "fast":
+		return filepath.Abs(value)
+	}
+	return value, nil
+}
+
+// checkUnused refuses the flags of a node where there is to be none.
+func (s *setup) checkUnused(cmd *cobra.Command) error {
+	for name := range s.node.Flags() {
+		if s.node.Role == "" && name != "name" && cmd.Flag(name).Changed {
+			return fmt.Errorf("--%s is for a node, and this makes none: leave it out, or give the machine a --role", name)
+		}
 	}
 	return nil
 }
@@ -73,20 +100,15 @@ func (s *setup) check() (err error) {
 	if s.isMeta, s.isIO, err = parseRoles(strings.Split(n.Role, ",")); err != nil {
 		return err
 	}
-	for _, address := range []*string{&n.Listen, &n.HTTP, &n.Advertise} {
-		if *address != "" && err == nil {
-			*address, err = settings.ListenAddress(*address)
-		}
-	}
-	for _, path := range []*string{&n.Dir, &n.Fast} {
-		if *path != "" && err == nil {
-			*path, err = filepath.Abs(*path)
+	for flag, value := range map[string]*string{"listen": &n.Listen, "http": &n.HTTP, "advertise": &n.Advertise, "dir": &n.Dir, "fast": &n.Fast} {
+		if *value, err = canonical(flag, *value); err != nil {
+			return err
 		}
 	}
 	config := node.Config{Dir: n.Dir, IO: s.isIO}
 	config.Fast.Dir = n.Fast
 	_, unfit := node.Check(n.Dir)
-	return cmp.Or(err, completeFast(&config, n.FastSize), unfit)
+	return cmp.Or(completeFast(&config, n.FastSize), unfit)
 }
 
 // place works out where the node listens. A metadata server that is not among the cluster's is to be added to them.
@@ -96,6 +118,11 @@ func (s *setup) place(ctx context.Context, members []string) error {
 		return nil
 	}
 	_, port, _ := net.SplitHostPort(n.Listen)
+	if !s.isMeta && port == "" && slices.ContainsFunc(members, func(address string) bool {
+		return strings.HasSuffix(address, fmt.Sprint(":", settings.DefaultPort)) && isHere(ctx, address)
+	}) {
+		return errors.New("this machine's port is a metadata server's: join with the token for those, or add --listen with another port")
+	}
 	if s.isMeta && n.Advertise == "" {
 		own := slices.DeleteFunc(slices.Clone(members), func(address string) bool {
 			return !isHere(ctx, address) || (port != "" && !strings.HasSuffix(address, ":"+port))
@@ -166,7 +193,7 @@ func (s *setup) settleIn(ctx context.Context, service *service, members int) err
 		return cmp.Or(service.failure(), errNoLeader)
 	}
 	defer leader.Close()
-	if s.node.Join && !s.kept {
+	if s.node.Join {
 		_, err = addMember(ctx, leader, s.node.Advertise)
 	}
 	if err != nil {

@@ -116,9 +116,9 @@ func diagnose(status client.Status) error {
 		}
 	}
 	for _, member := range status.Members {
-		if !member.Up {
+		if !member.Up && !slices.Contains(down, member.Name) {
 			down = append(down, member.Name)
-		} else if member.Full {
+		} else if member.Up && member.Full {
 			full = append(full, member.Name)
 		}
 	}
