@@ -2,9 +2,11 @@ package keys
 
 import (
 	"bytes"
+	"crypto/x509"
 	"errors"
 	"fmt"
 	"log/slog"
+	"net/url"
 	"os"
 	"path/filepath"
 	"strings"
@@ -131,6 +133,22 @@ func FuzzToken(f *testing.F) {
 		_, err := a.Admit(&pb.JoinRequest{Token: text, Name: "c1", PublicKey: genuine.PublicKey}, nil, time.Unix(0, 2))
 		if got, _, _, _ := parseToken(text); err == nil && !bytes.Equal(got, signed) {
 			t.Errorf("%q was admitted", text)
+		}
+	})
+}
+
+func FuzzCertificateTerms(f *testing.F) {
+	f.Add("joined=5&read-only=&root=9&root-path=%2Fa&squash-root=")
+	f.Add("joined=5&quota=1")
+	describe := func(uris []*url.URL) (*Credential, error) { return Describe(&x509.Certificate{URIs: uris}) }
+	f.Fuzz(func(t *testing.T, terms string) {
+		first, err := describe([]*url.URL{{RawQuery: terms}})
+		if err != nil {
+			return
+		}
+		renewed, err := describe(template(first.Host).URIs)
+		if err != nil || renewed.Realm != first.Realm || renewed.Joined != first.Joined || strings.HasSuffix(terms, "&quota=1") {
+			t.Errorf("%q is read as %v, and after a renewal as %v (%v)", terms, first.Host, renewed, err)
 		}
 	})
 }
