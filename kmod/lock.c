@@ -177,7 +177,8 @@ int plait_lock(struct file *file, int command, struct file_lock *request)
 		return set(inode, NULL, &wanted);
 	for (;;) {
 		err = set(inode, file, &wanted);
-		if (!err && owner == current->files && plait_closed_meanwhile(file, &handle->closed))
+		if (!err && owner == current->files &&
+		    plait_closed_meanwhile(file, &handle->closed))
 			plait_unlock_all(inode, PLAIT_PROCESS_LOCK, owner);
 		if (err != -EAGAIN || !(plait_fl(request, flags) & FL_SLEEP))
 			return err;

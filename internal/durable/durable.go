@@ -6,6 +6,7 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+	"syscall"
 )
 
 // TempSuffix ends the name of the file that a crash in WriteFile may leave behind.
@@ -18,7 +19,7 @@ func WriteFile(path string, data []byte, perm fs.FileMode) error {
 
 // Replace is WriteFile, and has prepare see to the new file before it takes the name.
 func Replace(path string, data []byte, perm fs.FileMode, prepare func(*os.File) error) error {
-	_ = os.Remove(path + TempSuffix) // it could have any mode, or be a link
+	_ = syscall.Unlink(path + TempSuffix) // it could have any mode, or be a link
 	file, err := os.OpenFile(path+TempSuffix, os.O_WRONLY|os.O_CREATE|os.O_EXCL, perm)
 	if err != nil {
 		return err

@@ -67,9 +67,9 @@ func TestTheServerChecksTheClientsKeyToo(t *testing.T) {
 	serverKey, clientKey := newKeys(t)
 	_, foreignKey := newKeys(t)
 	address, _ := serve(t, newServer(serverKey, repeat))
-	for _, certificates := range [][]tls.Certificate{nil, foreignKey.TLS().Certificates} {
+	for _, present := range []func(*tls.CertificateRequestInfo) (*tls.Certificate, error){nil, foreignKey.TLS().GetClientCertificate} {
 		config := clientKey.TLS()
-		config.Certificates = certificates
+		config.GetClientCertificate = present
 		err := greet(tls.Client(dialPlain(t, address), config), &pb.Hello{})
 		if err == nil {
 			t.Error("a client with no key of the cluster was welcomed")
