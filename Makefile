@@ -26,7 +26,8 @@ LEFT_TO_THE_HOST := $(LEFT_TO_THE_HOST)|WaitOutAnOutage|ALayoutIsSet|WritesGoOn|
 LEFT_OUT_6.1 = |TestShards|TestSnapshots|OutlastTheLeader|DeathOf|DamagedData|CopiesAreSplit|OpensNoSocket|TestUnmounting|TestPOSIX/posixtest
 LEFT_OUT_6.1 := $(LEFT_OUT_6.1)|TestCoherence|ACallThatWaits|ASilentClient|ANewDaemon|BrokenStrands|Journal|TestDeferred|Dirsync|SmallFilesNeed|AnFsyncCovers|TestKeys
 LEFT_OUT_6.1 := $(LEFT_OUT_6.1)|WaysToMount|TakeTurns|NamesAndAttributes|Trace|NFS|Rails|AnFsyncFails|LetsNoScattered|FioVerifies$(LEFT_TO_THE_HOST)
-LEFT_OUT_6.12 = |TestCoherence/kernel-fuse|TestCoherence/no_small|DeathOfADaemon|FioAndAnUntar|MountsEndCleanly$(LEFT_TO_THE_HOST)
+LEFT_OUT_6.12 = |TestCoherence/kernel-fuse|TestCoherence/no_small|DeathOfADaemon|FioAndAnUntar|MountsEndCleanly
+LEFT_OUT_6.12 := $(LEFT_OUT_6.12)|OfGluster/ttom|TestPOSIX/posixtest/ReadDirBasic|TraceSplits/kprobes|TestSnapshots/chain$(LEFT_TO_THE_HOST)
 
 # This kernel has no BTF.
 LEFT_OUT_debug = |Trace
@@ -76,6 +77,8 @@ test-packages: package
 
 # The module's checks use one core, and the host's tests often wait. So CI runs these in pairs.
 PAIRED = $(if $(CI),-j2 --output-sync)
+# The profile would have each of the three builds compile every package once more. A soak has it.
+test: export GOFLAGS := $(shell go env GOFLAGS 2>/dev/null) -pgo=off
 test:
 	scripts/install-deps test
 	$(MAKE) $(PAIRED) lint test-unit
