@@ -198,11 +198,14 @@ func TestACallThatWaitsForAServerCanBeKilledOrGoesOn(t *testing.T) {
 	dir := c.mount(t)
 	for node, calls := range map[string][][]string{
 		"meta1": {{"stat", dir + "/meta1"}, {"mkdir", dir + "/new"}},
-		"io1":   {{"cat", dir + "/io1"}, {"dd", "if=/dev/zero", "of=" + dir + "/written", "bs=1M", "count=3", "conv=fsync"}},
+		"io1":   {{"cat", dir + "/io1"}, {"dd", "if=/dev/zero", "of=" + dir + "/written", "bs=1M", "count=3", "conv=fsync,notrunc"}},
 	} {
-		writeNoise(t, filepath.Join(c.dir, node), 1, 3*mib) // each time anew, since a cached file needs no server
-		writeText(t, filepath.Join(c.dir, "written"), "")   // a new file would avoid the server
+		writeNoise(t, filepath.Join(c.dir, node), 1, 3*mib)      // each time anew, since a cached file needs no server
+		writeNoise(t, filepath.Join(c.dir, "written"), 2, 3*mib) // a new or small file would avoid the server
 		c.kill(t, node)
+		if node != "meta1" { // what waits must do so also once the cluster knows
+			eventually(t, "the server is missed", func() bool { return strings.Contains(readText(t, c.state+"/meta1/log"), "is down") })
+		}
 		for _, call := range calls {
 			doomed := command(t, call[0], call[1:]...)
 			ended := startWaiting(t, doomed)
