@@ -109,16 +109,29 @@ func (p *Pool) SetAway(away []uint32) {
 		p.find(id)
 	}
 	for id, known := range p.mu.byID {
-		switch was, is := known.present.Err() != nil, slices.Contains(away, id); {
-		case is:
-			known.leave()
-			if known.control != nil {
-				known.control.Close()
-			}
-		case was:
-			known.present, known.leave = context.WithCancel(p.lifetime)
-			known.failedAt = time.Time{}
+		if !slices.Contains(away, id) {
+			p.welcome(known)
+			continue
 		}
+		known.leave()
+		if known.control != nil {
+			known.control.Close()
+		}
+	}
+}
+
+// SetBack undoes [Pool.SetAway] for one server.
+func (p *Pool) SetBack(id uint32) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.welcome(p.find(id))
+}
+
+// welcome needs p.mu.
+func (p *Pool) welcome(known *server) {
+	if known.present.Err() != nil {
+		known.present, known.leave = context.WithCancel(p.lifetime)
+		known.failedAt = time.Time{}
 	}
 }
 

@@ -107,13 +107,18 @@ func (s *Server) pass(ctx context.Context, at post, request wire.Request, sums, 
 		peers = s.encryptedPeers
 	}
 	var err error = wire.Again
-	for backoff := (rpc.Backoff{}); errors.Is(err, wire.Again); {
+	for backoff, rechecked := (rpc.Backoff{}), false; errors.Is(err, wire.Again); {
 		passed := &strand.Request{Request: request, Sums: sums, Data: data}
 		if err = peers.Strand(next, slot).Do(limited, passed); err == nil {
 			err = passed.Reply.Status.Err("")
 		}
-		if errors.Is(err, wire.Again) {
+		switch {
+		case errors.Is(err, wire.Again):
 			err = cmp.Or(backoff.Wait(limited), err)
+		case errors.Is(err, strand.ErrUnreachable) && !rechecked && s.isUp(limited, next):
+			// The dial may have gone by old news of a server that has restarted, which must not cost a good copy.
+			peers.SetBack(next)
+			err, rechecked = wire.Again, true
 		}
 	}
 	switch status, _ := wire.StatusOf(err); {

@@ -97,6 +97,24 @@ func TestACopyThatMissesAWriteIsStaleBeforeThatIsConfirmed(t *testing.T) {
 	}
 }
 
+func TestOldNewsOfAServerThatIsBackCostsNoCopy(t *testing.T) {
+	for name, outdate := range map[string]func(first, second *rig){
+		"it has another address": func(_, second *rig) { second.stop(); second.start() },
+		"it was away":            func(first, second *rig) { first.peers.SetAway([]uint32{second.id}) },
+	} {
+		t.Run(name, func(t *testing.T) {
+			chain := newChain(t, 2)
+			chain[0].writeSynced(chain[0].file(), 0, fill('a', 10))
+			outdate(chain[0], chain[1])
+			chain[0].writeSynced(chain[0].file(), 0, fill('b', 10))
+			if left := chain[0].meta.layoutOf(1).Datafiles[0]; len(left.Servers) != 2 {
+				t.Fatalf("the datafile is %v", left)
+			}
+			chain[1].expect(chain[1].file(), 0, fill('b', 10))
+		})
+	}
+}
+
 func TestAHungCopyIsLeftBehindAlthoughItsClientKeepsGivingUp(t *testing.T) {
 	chain := newChain(t, 2)
 	thaw := make(chan struct{})

@@ -8,6 +8,8 @@ import (
 	"sync/atomic"
 	"time"
 
+	"golang.org/x/sync/singleflight"
+
 	"github.com/plaitfs/plait/internal/rpc"
 	"github.com/plaitfs/plait/internal/wire"
 	"github.com/plaitfs/plait/internal/wire/pb"
@@ -19,51 +21,75 @@ const directoryLifetime = 250 * time.Millisecond
 // directory is where the other I/O servers were last said to be.
 type directory struct {
 	sync.Mutex
-	addresses map[uint32]string
-	askedAt   time.Time
-	moves     uint64 // of servers' addresses, that it reflects
-	due       atomic.Uint64
+	servers map[uint32]*pb.Server
+	askedAt time.Time
+	moves   uint64 // of servers' addresses, that it reflects
+	due     atomic.Uint64
+	asking  singleflight.Group
 }
 
 // locate returns the address of another I/O server.
 func (s *Server) locate(ctx context.Context, id uint32, suspect bool) (string, error) {
 	d := &s.directory
 	d.Lock()
-	address, askedAt := d.addresses[id], d.askedAt
+	address, askedAt := d.servers[id].GetAddress(), d.askedAt
 	d.Unlock()
 	if address != "" && (!suspect || time.Since(askedAt) < directoryLifetime) {
 		return address, nil
 	}
-	addresses, err := s.readDirectory(ctx)
-	if addresses[id] == "" {
+	servers, err := s.readDirectory(ctx)
+	if address = servers[id].GetAddress(); address == "" {
 		return "", cmp.Or(err, fmt.Errorf("the cluster has no I/O server %d", id))
 	}
-	return addresses[id], nil
+	return address, nil
 }
 
-func (s *Server) readDirectory(ctx context.Context) (map[uint32]string, error) {
+// isUp reports whether the cluster hears from a server, by news that is no older than the call.
+func (s *Server) isUp(ctx context.Context, id uint32) bool {
 	d := &s.directory
-	askedAt, moves, addresses := time.Now(), d.due.Load(), map[uint32]string{}
+	for since := time.Now(); ; {
+		d.Lock()
+		server, askedAt := d.servers[id], d.askedAt
+		d.Unlock()
+		if !askedAt.Before(since) {
+			return server.GetUp()
+		}
+		_, err, _ := d.asking.Do("", func() (any, error) { // a server's death makes many ask at once
+			ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), metaPatience)
+			defer cancel()
+			return s.readDirectory(ctx)
+		})
+		if err != nil {
+			return false
+		}
+	}
+}
+
+func (s *Server) readDirectory(ctx context.Context) (map[uint32]*pb.Server, error) {
+	d := &s.directory
+	askedAt, moves, servers := time.Now(), d.due.Load(), map[uint32]*pb.Server{}
 	reply, err := rpc.Call(ctx, s.meta, wire.Cluster, &pb.ClusterRequest{})
 	if err != nil {
 		return nil, err
 	}
 	for _, server := range reply.Servers {
-		addresses[server.Id] = server.Address
+		servers[server.Id] = server
 		s.peers.Announce(server)
 		s.encryptedPeers.Announce(server)
 	}
 	d.Lock()
 	defer d.Unlock()
-	d.addresses, d.askedAt, d.moves = addresses, askedAt, moves
-	return addresses, nil
+	if askedAt.After(d.askedAt) {
+		d.servers, d.askedAt, d.moves = servers, askedAt, moves
+	}
+	return servers, nil
 }
 
 // followMoves takes the strands to other servers off a link that has gone down there.
 func (s *Server) followMoves(ctx context.Context) error {
 	d := &s.directory
 	d.Lock()
-	outdated := d.addresses != nil && d.moves != d.due.Load()
+	outdated := d.servers != nil && d.moves != d.due.Load()
 	d.Unlock()
 	if outdated {
 		_, _ = s.readDirectory(ctx) // it stays outdated otherwise
