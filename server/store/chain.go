@@ -115,7 +115,7 @@ func (s *Server) pass(ctx context.Context, at post, request wire.Request, sums, 
 		switch {
 		case errors.Is(err, wire.Again):
 			err = cmp.Or(backoff.Wait(limited), err)
-		case errors.Is(err, strand.ErrUnreachable) && !rechecked && s.isUp(limited, next):
+		case errors.Is(err, strand.ErrUnreachable) && !rechecked && !s.isAway(limited, next):
 			// The dial may have gone by old news of a server that has restarted, which must not cost a good copy.
 			peers.SetBack(next)
 			err, rechecked = wire.Again, true

@@ -44,15 +44,15 @@ func (s *Server) locate(ctx context.Context, id uint32, suspect bool) (string, e
 	return address, nil
 }
 
-// isUp reports whether the cluster hears from a server, by news that is no older than the call.
-func (s *Server) isUp(ctx context.Context, id uint32) bool {
+// isAway reports whether the cluster has missed a server, by news that is no older than the call.
+func (s *Server) isAway(ctx context.Context, id uint32) bool {
 	d := &s.directory
 	for since := time.Now(); ; {
 		d.Lock()
 		server, askedAt := d.servers[id], d.askedAt
 		d.Unlock()
 		if !askedAt.Before(since) {
-			return server.GetUp()
+			return server == nil || server.Away
 		}
 		_, err, _ := d.asking.Do("", func() (any, error) { // a server's death makes many ask at once
 			ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), metaPatience)
@@ -74,13 +74,16 @@ func (s *Server) readDirectory(ctx context.Context) (map[uint32]*pb.Server, erro
 	}
 	for _, server := range reply.Servers {
 		servers[server.Id] = server
-		s.peers.Announce(server)
-		s.encryptedPeers.Announce(server)
 	}
 	d.Lock()
 	defer d.Unlock()
-	if askedAt.After(d.askedAt) {
-		d.servers, d.askedAt, d.moves = servers, askedAt, moves
+	if askedAt.Before(d.askedAt) { // a later question has been answered
+		return d.servers, nil
+	}
+	d.servers, d.askedAt, d.moves = servers, askedAt, moves
+	for _, server := range servers {
+		s.peers.Announce(server)
+		s.encryptedPeers.Announce(server)
 	}
 	return servers, nil
 }

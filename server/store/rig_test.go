@@ -138,7 +138,7 @@ func newMockMeta(t tester) *mockMeta {
 	rpc.Handle(node, wire.Cluster, func(context.Context, *pb.ClusterRequest) (*pb.ClusterReply, error) {
 		reply := &pb.ClusterReply{}
 		for id, address := range m.addresses.Range {
-			reply.Servers = append(reply.Servers, &pb.Server{Id: id.(uint32), Address: address.(string), Up: true})
+			reply.Servers = append(reply.Servers, &pb.Server{Id: id.(uint32), Address: address.(string)})
 		}
 		return reply, nil
 	})
