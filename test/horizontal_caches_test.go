@@ -255,7 +255,44 @@ func lockWaitIsWoken(t *testing.T, a, _ string) {
 	wantError(t, "a lock beside the waiter's", posixKind.try(f, unix.F_WRLCK), unix.EAGAIN)
 }
 
-var betweenMachines = []behaviour{{"an open sees what another machine has closed", closeToOpen}}
+var betweenMachines = []behaviour{
+	{"an open sees what another machine has closed", closeToOpen},
+	{"a file that another machine grows can be read to the size that it shows", grownElsewhere},
+}
+
+func grownElsewhere(t *testing.T, a, b string) {
+	want := someNoise(1, 2*spreadSize)
+	must(t, os.WriteFile(b+"f", want[:spreadSize], 0o644))
+	readers := []*os.File{openFile(t, a+"f", os.O_RDONLY), openFile(t, a+"f", os.O_RDONLY|syscall.O_DIRECT)}
+	for _, f := range readers {
+		wantSamples(t, "before", f, want[:spreadSize])
+	}
+	writer := openFile(t, b+"f", os.O_WRONLY)
+	writeAt(t, writer, want[spreadSize:], spreadSize)
+	must(t, writer.Close())
+	eventually(t, "the new size shows", func() bool {
+		for range railCount { // one is the home, which then asks anew for its attributes while the others trust theirs
+			readAt(t, readers[1], aligned(t, block), 0)
+		}
+		var stat unix.Statx_t
+		must(t, unix.Statx(int(readers[0].Fd()), "", unix.AT_EMPTY_PATH|unix.AT_STATX_FORCE_SYNC, unix.STATX_SIZE, &stat))
+		return stat.Size == uint64(len(want))
+	})
+	for _, f := range readers {
+		for offset := spreadSize - block; offset+2*block < len(want); offset += mib {
+			wantBytes(t, "after", readAt(t, f, aligned(t, 2*block), int64(offset)), want[offset:offset+2*block])
+		}
+	}
+}
+
+func emptyFilesAreStamped(t *testing.T, a, _ string) {
+	writeText(t, a+"stamp", "")
+	must(t, os.Chtimes(a+"stamp", time.Unix(1, 0), time.Unix(1, 0)))
+	writeText(t, a+"stamp", "")
+	if lstat(t, a+"stamp").Mtim.Sec == 1 {
+		t.Error("O_TRUNC left the time as it was")
+	}
+}
 
 func closeToOpen(t *testing.T, a, b string) {
 	for round := range 3 {

@@ -26,6 +26,7 @@ var asOneMount = []behaviour{
 	{"a directory that is closed hides the names in it", closedDirectoriesHideTheirNames},
 	{"appends", appends},
 	{"truncate", truncation},
+	{"O_TRUNC moves the time of an empty file", emptyFilesAreStamped},
 	{"a removed file lives while it is open", removedWhileSpread},
 	{"a program runs from the mount", programs},
 	{"hard links", hardLinks},
@@ -81,6 +82,9 @@ func TestHorizontalMountsOfGlusterBehaveAsOne(t *testing.T) {
 			s.verify(dir, sizes{1, 8, 8, 256}.pick()*mib)
 			checkThrough(t, dir, dir, asOneMount)
 			checkThrough(t, dir, dir, []behaviour{{"an ACL hides a directory's names", aclsHideNames}})
+			if frontEnd() == "fuse" {
+				checkFlockEndsWithItsFile(t, dir)
+			}
 			other := s.mount(s.glusterArgs(volumes[:1], "-mc", "1")...)
 			checkThrough(t, dir, other, betweenMachines)
 			unmount(t, other)
@@ -132,6 +136,32 @@ func checkSpread(t *testing.T, s *site, dir, policy string) {
 	want("direct reads", in, policy != "ttos")
 	_, in = s.carrying(mib/2, func() { wantNoise(t, dir+"/one", 2, size) })
 	want("buffered reads", in, policy != "ttos")
+}
+
+// checkFlockEndsWithItsFile keeps the daemon's descriptors of a file alive, as a lower mount does that hears of their close late.
+func checkFlockEndsWithItsFile(t *testing.T, dir string) {
+	holder, next := openFile(t, dir+"/flocked", os.O_RDWR|os.O_CREATE), openFile(t, dir+"/flocked", os.O_RDWR)
+	must(t, unix.Flock(int(holder.Fd()), unix.LOCK_EX))
+	pid := statsOf(t, dir).PID
+	daemon, err := unix.PidfdOpen(pid, 0)
+	must(t, err)
+	kept := []int{daemon}
+	links, _ := filepath.Glob(fmt.Sprintf("/proc/%d/fd/*", pid))
+	for _, link := range links {
+		if path, _ := os.Readlink(link); filepath.Base(path) == "flocked" {
+			number, _ := strconv.Atoi(filepath.Base(link))
+			fd, err := unix.PidfdGetfd(daemon, number, 0)
+			must(t, err)
+			kept = append(kept, fd)
+		}
+	}
+	wantEqual(t, "the daemon has the file open", len(kept) > 1, true)
+	must(t, holder.Close())
+	eventually(t, "the lock is free", func() bool { return unix.Flock(int(next.Fd()), unix.LOCK_EX|unix.LOCK_NB) == nil })
+	for _, fd := range kept {
+		must(t, unix.Close(fd))
+	}
+	must(t, next.Close())
 }
 
 // checkDeaths kills the mount that has the names, under files that are at home on each.

@@ -34,12 +34,13 @@ func (fs *fileSystem) readFrom(h *handle, file spot, into []byte, offset int64, 
 	return done, nil
 }
 
-// read goes home if another mount cannot serve: it is dead, or the file removed.
+// read goes home if another mount cannot serve: it is dead, the file removed, or it has not heard that another machine has grown
+// the file. The kernel has the home's size, and would fill a short read up with zeros.
 func (fs *fileSystem) read(h *handle, mount int, into []byte, offset int64, direct bool) (int, error) {
 	if mount != h.home.mount && h.node.settled.Load() == 0 {
 		if file := fs.fileOn(h, mount); file != nowhere {
 			done, err := fs.readFrom(h, file, into, offset, direct)
-			if err == nil {
+			if err == nil && (done == len(into) || !reaches(h.home, offset+int64(done)+1)) {
 				return done, nil
 			}
 			fs.lowers.died(mount, err)

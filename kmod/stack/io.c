@@ -61,21 +61,28 @@ static ssize_t read_once(struct kiocb *iocb, struct iov_iter *to, unsigned int i
 	return err ?: plait_lower_io(iocb, to, index);
 }
 
-/* Reads from a lower mount, or at home if that cannot serve: it is dead, or the file removed. */
+/*
+ * Reads from a lower mount, or at home if that cannot serve: it is dead, the file removed, or it
+ * has not heard that another machine has grown the file.
+ */
 ssize_t plait_read_from(struct kiocb *iocb, struct iov_iter *to, unsigned int index)
 {
 	struct plait_descriptor *descriptor = iocb->ki_filp->private_data;
 	struct inode *inode = file_inode(iocb->ki_filp);
+	struct inode *home = file_inode(plait_home_file(iocb->ki_filp));
 	size_t count = iov_iter_count(to);
+	loff_t pos = iocb->ki_pos;
 	ssize_t moved;
 
 	if (index != descriptor->home && !READ_ONCE(plait_upper(inode)->settled) &&
 	    plait_lower_file(iocb->ki_filp, index)) {
 		moved = read_once(iocb, to, index);
-		if (moved >= 0 || moved == -EFAULT || moved == -EINTR || moved == -ERESTARTSYS)
+		if (moved == count || (moved >= 0 && pos + moved >= i_size_read(home)) ||
+		    moved == -EFAULT || moved == -EINTR || moved == -ERESTARTSYS)
 			return moved;
-		if (!plait_lower_died(plait_stack(inode), index, moved))
+		if (moved < 0 && !plait_lower_died(plait_stack(inode), index, moved))
 			set_bit(index, descriptor->refused);
+		iocb->ki_pos = pos;
 		iov_iter_revert(to, count - iov_iter_count(to));
 	}
 	return read_once(iocb, to, descriptor->home);
