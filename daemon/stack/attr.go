@@ -138,7 +138,16 @@ func (fs *fileSystem) truncate(n *node, at spot, in *fuse.SetAttrIn) error {
 	if number, ok := in.GetFh(); ok && fs.handle(number).writable() {
 		return unix.Ftruncate(fs.handle(number).home.fd, int64(in.Size))
 	}
-	return unix.Truncate(at.path(), int64(in.Size))
+	if !at.onNFS {
+		return unix.Truncate(at.path(), int64(in.Size))
+	}
+	// This may be an O_TRUNC, which must move the times. NFS does nothing for a path whose size stays.
+	file, err := at.reopen(unix.O_WRONLY)
+	if err != nil {
+		return err
+	}
+	defer file.close()
+	return unix.Ftruncate(file.fd, int64(in.Size))
 }
 
 func (fs *fileSystem) GetXAttr(_ <-chan struct{}, in *fuse.InHeader, name string, dest []byte) (size uint32, status fuse.Status) {

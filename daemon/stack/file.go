@@ -282,6 +282,9 @@ func (fs *fileSystem) Release(_ <-chan struct{}, in *fuse.ReleaseIn) {
 		for _, other := range h.mu.others {
 			other.close()
 		}
+		if h.locked.Load() { // a FUSE mount would hear of the close too late
+			err = errors.Join(err, unix.Flock(h.home.fd, unix.LOCK_UN))
+		}
 		h.mu.buffered.close()
 		h.home.close()
 		n.opening.Lock()

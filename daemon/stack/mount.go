@@ -41,6 +41,7 @@ type fileSystem struct {
 
 	releases  releases
 	retries   retries
+	unpinning sync.WaitGroup
 	files     sync.Map // *handle, by number
 	lastFile  atomic.Uint64
 	calls     daemon.Recorder
@@ -72,6 +73,12 @@ func Mount(mounts lower.Mounts, m daemon.Mount) (daemon.FrontEnd, error) {
 		m.Log.Warn("one reader will not keep all the mounts at work", "error", err)
 	}
 	return fs, nil
+}
+
+// Wait implements daemon.FrontEnd.
+func (fs *fileSystem) Wait() error {
+	defer fs.unpinning.Wait()
+	return fs.FUSEMount.Wait()
 }
 
 // raiseFileLimit takes what the machine allows. The limit that is there will do otherwise.

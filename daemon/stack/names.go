@@ -70,9 +70,10 @@ func (fs *fileSystem) Lookup(_ <-chan struct{}, in *fuse.InHeader, name string, 
 	})
 }
 
+// Forget must not wait for a lower mount: go-fuse starts no other reader of requests meanwhile.
 func (fs *fileSystem) Forget(id, lookups uint64) {
 	if n := fs.tree.forget(id, lookups); n != nil {
-		fs.unpin(n)
+		fs.unpinning.Go(func() { fs.unpin(n) })
 	}
 }
 
