@@ -6,6 +6,7 @@ import (
 	"math/rand/v2"
 	"os"
 	"runtime"
+	"strings"
 	"sync/atomic"
 	"syscall"
 	"testing"
@@ -283,6 +284,16 @@ func grownElsewhere(t *testing.T, a, b string) {
 			wantBytes(t, "after", readAt(t, f, aligned(t, 2*block), int64(offset)), want[offset:offset+2*block])
 		}
 	}
+}
+
+// GlusterFS would fetch such a file with its lookup, and keep it in its daemon.
+func smallFilesAreNotKept(t *testing.T, a, _ string) {
+	writeText(t, a+"f", "text")
+	time.Sleep(1100 * time.Millisecond) // until its home looks it up anew
+	wantEqual(t, "the file", readText(t, a+"f"), "text")
+	eventually(t, "it has left its home", func() bool { return strings.Trim(homesOf(t, a), "[0 ]") == "" })
+	must(t, errors.Join(os.Truncate(a+"f", 2), os.Truncate(a+"f", 5)))
+	wantEqual(t, "the changed file", readText(t, a+"f"), "te\x00\x00\x00")
 }
 
 func emptyFilesAreStamped(t *testing.T, a, _ string) {

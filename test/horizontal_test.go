@@ -260,6 +260,7 @@ func TestHorizontalMountsOfAManagedVolumeBehaveAsOne(t *testing.T) {
 	s.serve(24007, "unshare", "--mount", "--pid", "--fork", "--kill-child", "--mount-proc", "sh", "-c", script, s.Address(0)+":"+s.newDir(), ready)
 	eventually(t, "the volume has started", func() bool { return unix.Access(ready, unix.F_OK) == nil })
 	dir := s.mount(s.glusterArgs([]string{s.Address(0) + ":/v"}, "-mc", "3", "-o", "policy=ttom")...)
+	checkThrough(t, dir, dir, []behaviour{{"a small file that was changed is not read from a cache", smallFilesAreNotKept}})
 	checkThrough(t, dir, dir, asOneMount)
 }
 

@@ -13,8 +13,9 @@ const maxNFSConnections = 16
 // glusterCaches are those in GlusterFS's own daemon, which the kernel cannot be told to empty. The patterns match the names
 // in a managed volume. Writes may still be gathered, but only until a close and never with O_DIRECT.
 var glusterCaches = []string{
-	"*-md-cache.pass-through=true", "*-quick-read.pass-through=true", "*-io-cache.pass-through=true", "*-nl-cache.pass-through=true",
-	"*-read-ahead.pass-through=true", "*-open-behind.pass-through=true",
+	"*-md-cache.pass-through=true", "*-io-cache.pass-through=true", "*-nl-cache.pass-through=true",
+	"*-read-ahead.pass-through=true", "*-readdir-ahead.pass-through=true", "*-open-behind.pass-through=true",
+	"*-quick-read.max-file-size=0", // it has no pass-through, and an unknown option is ignored
 	"*write-behind.flush-behind=off", "*write-behind.strict-O_DIRECT=on",
 }
 
