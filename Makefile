@@ -130,9 +130,9 @@ test-fuse: build build/e2e.test build/steps/plait
 test-guest: build build/e2e.test
 	for guest in $(GUESTS); do $(MAKE) -o build -o build/e2e.test $$guest || exit; done
 
-# No front end plays a part in the tests of servers, so the host's run covers them.
+# No front end plays a part in the tests of servers, so the host's run covers them. The quick start builds, which a guest cannot.
 $(GUESTS) test-guest-debug: test-guest-%: build build/e2e.test $(if $(PLAIT_SOAK),build/skewed/plait build/steps/plait)
-	vagrant/run --kernel $* build/e2e.test -test.v -test.skip '^TestServers$(LONG)$(if $(PLAIT_SOAK),,$(LEFT_OUT_$*))' $(TESTFLAGS)
+	vagrant/run --kernel $* build/e2e.test -test.v -test.skip '^TestServers|QuickStart$(LONG)$(if $(PLAIT_SOAK),,$(LEFT_OUT_$*))' $(TESTFLAGS)
 
 soak: export PLAIT_SOAK = 1
 soak: export PLAIT_GUEST_TIMEOUT = 7200
