@@ -31,6 +31,7 @@ LEFT_OUT_6.12 := $(LEFT_OUT_6.12)|OfGluster/ttom|TestPOSIX/posixtest/ReadDirBasi
 
 # This kernel has no BTF.
 LEFT_OUT_debug = |Trace
+test-guest-debug: export PLAIT_GUEST_TIMEOUT ?= 7200
 
 MAKEFLAGS += --no-print-directory
 
